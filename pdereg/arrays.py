@@ -1,0 +1,33 @@
+"""Array types, and the conversion of what users pass into them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdereg.errors import InputError
+
+type Floats = NDArray[np.float64]
+type Integers = NDArray[np.integer[Any]]
+type Booleans = NDArray[np.bool_]
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """Copy lists, pandas objects or arrays of any real type into float64, with NaN where missing."""
+    try:
+        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
+            values = np.where(values.isna(), np.nan, values.to_numpy())
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        if np.asarray(values).dtype.kind in "cmM":
+            raise TypeError(f"got {np.asarray(values).dtype}")
+        return np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers in a regular array ({error}).") from None
+
+
+def listing(items: Any, count: int | None = None, most: int = 5) -> str:
+    """The first few items for a message, such as '3, 7, 9, 12, 15 and 4 more'; `count` is how many exist."""
+    count = len(items) if count is None else count
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if count <= most else f"{shown} and {count - most:,} more"

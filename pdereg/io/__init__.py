@@ -1,0 +1,1 @@
+"""Tables, saved fits and files for other programs."""

@@ -1,0 +1,1 @@
+"""PDE terms, unknowns, boundary conditions and time bases, as UFL forms."""

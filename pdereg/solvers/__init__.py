@@ -1,0 +1,1 @@
+"""The mixed system, and its direct and multigrid solvers, behind the smoother."""

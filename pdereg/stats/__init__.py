@@ -1,0 +1,1 @@
+"""Covariates, λ, families, the cascade and inference, all written above the smoother."""
