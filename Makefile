@@ -1,0 +1,33 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+BIN := .venv/bin
+STAMP := .venv/.ready
+
+# Seconds allowed for each run of the tests, so that a deadlock fails.
+TEST_SECONDS ?= 600
+LIMIT = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
+
+.PHONY: venv lint test test-serial test-parallel demo
+.NOTPARALLEL:
+
+venv: $(STAMP)
+
+$(STAMP): pyproject.toml scripts/venv.sh scripts/system-packages.sh
+	scripts/venv.sh
+	@touch $@
+
+lint: venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: test-serial test-parallel
+
+test-serial: venv
+	$(LIMIT) python -m pytest $(PYTEST_ARGS)
+
+test-parallel: venv
+	$(LIMIT) scripts/pytest-mpi.sh 2 $(PYTEST_ARGS)
+
+demo: venv
+	$(BIN)/python demos/swiss_rainfall.py
+	$(BIN)/mpiexec -n 2 $(BIN)/python demos/brain.py
