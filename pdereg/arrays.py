@@ -31,3 +31,17 @@ def listing(items: Any, count: int | None = None, most: int = 5) -> str:
     count = len(items) if count is None else count
     shown = ", ".join(str(item) for item in items[:most])
     return shown if count <= most else f"{shown} and {count - most:,} more"
+
+
+def as_points(points: Any, dim: int, name: str) -> Floats:
+    """Coordinates as (n, dim). A constant third column is dropped for a plane; one point may be flat."""
+    if points is None:
+        raise InputError(f"{name} is missing: pass an (n, {dim}) array (under MPI, at least on rank 0).")
+    array = as_floats(points, name)
+    if array.size == 0 or array.shape == (dim,):
+        array = array.reshape(-1, dim)
+    if dim == 2 and array.ndim == 2 and array.shape[1] == 3 and (array[:, 2] == array[0, 2]).all():
+        array = array[:, :2].copy()
+    if array.ndim != 2 or array.shape[1] != dim:
+        raise InputError(f"{name} must have shape (n, {dim}), one row for each point, but has {array.shape}.")
+    return array

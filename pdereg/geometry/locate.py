@@ -1,0 +1,204 @@
+"""Finding the cell of each point, on whichever rank holds it.
+
+DOLFINx's own search accepts points that are only inside a cell's bounding box, and its tolerances are
+absolute. Here containment is tested in barycentric coordinates, so it has no units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.spatial import cKDTree
+
+from pdereg.arrays import Booleans, Floats, Integers, as_points
+from pdereg.geometry import simplices
+from pdereg.parallel import Exchange, on_root, total
+from pdereg.rows import Rows, Sharing
+
+_ROUNDING = 2e-5  # of a cell's height: what single precision or a printed coordinate may be off by
+_SURFACE_GAP = 0.3  # of a triangle's longest edge: far above the sagitta of any usable mesh
+_MOST_NEIGHBOURS = 256  # cells tried for the nearest one, when a point is far from all
+_CHUNK = 1 << 16
+
+type _Measure = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """For each point: its global cell, its barycentric `weights` there, and by how much it misses it."""
+
+    cells: Integers
+    weights: Floats
+    miss: Floats
+
+    @property
+    def found(self) -> Booleans:
+        return self.cells >= 0
+
+
+class Locator:
+    """A search structure over a mesh's cells. The constructor and the public methods are collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.comm, self.dim = mesh.comm, mesh.geometry.dim
+        self.is_surface = mesh.topology.dim < self.dim
+        self.cells = Rows(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
+        self._nodes = mesh.geometry.x[:, : self.dim]
+        self._vertices = mesh.geometry.dofmaps[0][: self.cells.size]
+        self._stretch = self._thin_axes()
+        self._groups = self._group_by_size()
+        reach = max((radius for _, _, radius in self._groups), default=0.0)
+        self._padding = reach * (2 * _SURFACE_GAP if self.is_surface else 4 * _ROUNDING)
+        lower = self._nodes.min(axis=0, initial=np.inf) - self._padding
+        upper = self._nodes.max(axis=0, initial=-np.inf) + self._padding
+        self._boxes = np.array(self.comm.allgather([lower, upper]))
+
+    def contains(self, points: Any) -> Booleans:
+        """Whether each of rank 0's points (n, d) is in the domain; the whole answer on every rank."""
+        points = on_root(self.comm, lambda: as_points(points, self.dim, "points"))
+        sharing = Sharing(self.comm, 0 if points is None else len(points), distributed=False)
+        return sharing.give(self.locate(sharing.take(points)).found)
+
+    def locate(self, points: Floats) -> Location:
+        """The cells that hold this rank's points (n, d), or −1. Points near a surface are projected."""
+        boxes = self._boxes
+        destinations = [
+            np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)) for low, high in boxes
+        ]
+        return self._ask(points, destinations, self._find_projection if self.is_surface else self._find_cell)
+
+    def nearest(self, points: Floats) -> Location:
+        """The nearest point of the domain to each of this rank's points; `miss` is the distance."""
+        occupied = np.isfinite(self._boxes).all(axis=(1, 2))
+        destinations = [np.arange(len(points) if has_cells else 0) for has_cells in occupied]
+        return self._ask(points, destinations, lambda mine: self._search(mine, simplices.nearest, np.inf))
+
+    def _ask(
+        self, points: Floats, destinations: list[Integers], answer: Callable[[Floats], Location]
+    ) -> Location:
+        """Send points to the ranks that may hold them, and keep the best answer for each."""
+        if self.comm.size == 1 and len(destinations[0]) == len(points):
+            return answer(points)
+        exchange = Exchange(self.comm, np.array([len(rows) for rows in destinations]))
+        local = answer(exchange.forward(points[np.concatenate(destinations)]))
+        cells = exchange.back(np.where(local.found, local.cells + self.cells.offset, -1))
+        weights, miss = exchange.back(local.weights), exchange.back(local.miss)
+        best, start = self._nowhere(len(points)), 0
+        for rows in destinations:
+            replies = np.arange(start, start + len(rows))
+            better = (cells[replies] >= 0) & (miss[replies] < best.miss[rows])
+            winners, replies = rows[better], replies[better]
+            best.cells[winners], best.weights[winners] = cells[replies], weights[replies]
+            best.miss[winners] = miss[replies]
+            start += len(rows)
+        return best
+
+    def _find_cell(self, points: Floats) -> Location:
+        best = self._search(points, simplices.overshoot, None)
+        best.cells[best.miss > _ROUNDING] = -1
+        np.maximum(best.weights, 0.0, out=best.weights)
+        best.weights[best.found] /= best.weights[best.found].sum(axis=1, keepdims=True)
+        return best
+
+    def _find_projection(self, points: Floats) -> Location:
+        best = self._search(points, simplices.nearest, self._padding)
+        rows = np.flatnonzero(best.found)
+        corners = self._nodes[self._vertices[best.cells[rows]]]
+        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        best.cells[rows[best.miss[rows] > _SURFACE_GAP * longest]] = -1
+        return best
+
+    def _search(self, points: Floats, measure: _Measure, within: float | None) -> Location:
+        """The local cell that minimises `measure`: among those `within` a distance, or that may hold it."""
+        best = self._nowhere(len(points))
+        if len(points) == 0 or not self._groups:
+            return best
+        # Neighbouring points visit the same cells, so sorting them keeps the mesh in the cache.
+        extent = np.maximum(np.ptp(points, axis=0), np.finfo(float).tiny)
+        bins = ((points - points.min(axis=0)) / extent * 31).astype(np.int16)
+        order = np.argsort(bins @ (32 ** np.arange(self.dim)).astype(np.int16), kind="stable")
+        for start in range(0, len(points), _CHUNK):
+            pending = [order[start : start + _CHUNK]] * len(self._groups)
+            tried, count = 0, 1
+            while any(len(rows) for rows in pending) and (within is None or count <= _MOST_NEIGHBOURS):
+                ranks = np.arange(tried + 1, count + 1)
+                pending = [
+                    self._try_neighbours(points, rows, group, ranks, measure, within, best)
+                    for group, rows in enumerate(pending)
+                ]
+                tried, count = count, count * 4
+        return best
+
+    def _try_neighbours(
+        self,
+        points: Floats,
+        rows: Integers,
+        group: int,
+        ranks: Integers,
+        measure: _Measure,
+        within: float | None,
+        best: Location,
+    ) -> Integers:
+        """Improve `best` with each row's `ranks`-th nearest centres; return the rows that need more."""
+        tree, members, radius = self._groups[group]
+        settled = 1e-13 * (1.0 if within is None else radius)
+        stretch = self._stretch.max()
+        bound = radius * (1 + 8 * _ROUNDING) + stretch * (within or 0.0)
+        rows = rows[best.miss[rows] > settled]
+        remaining = [rows[:0]]
+        for part in np.array_split(rows, 1 + len(rows) * len(ranks) // (16 * _CHUNK)):
+            gaps, neighbours = tree.query(points[part] * self._stretch, k=ranks, distance_upper_bound=bound)
+            alive = np.arange(len(part))
+            for column in range(len(ranks)):
+                miss = best.miss[part[alive]]
+                useful = bound if within is None else np.minimum(bound, radius + stretch * miss)
+                alive = alive[(miss > settled) & (gaps[alive, column] < useful)]
+                if len(alive) == 0:
+                    break
+                which, cells = part[alive], members[neighbours[alive, column]]
+                miss, weights = measure(self._nodes[self._vertices[cells]], points[which])
+                better = miss < best.miss[which]
+                which = which[better]
+                best.cells[which], best.weights[which], best.miss[which] = (
+                    cells[better],
+                    weights[better],
+                    miss[better],
+                )
+            remaining.append(part[alive])
+        return np.concatenate(remaining)
+
+    def _nowhere(self, count: int) -> Location:
+        return Location(
+            np.full(count, -1), np.zeros((count, self._vertices.shape[1])), np.full(count, np.inf)
+        )
+
+    def _thin_axes(self) -> Floats:
+        """Factors that make the cells of a layered mesh round, so that a near centre means a near cell."""
+        sample = self._nodes[self._vertices[:: 1 + len(self._vertices) // 1000]]
+        extents = total(self.comm, np.ptp(sample, axis=1).sum(axis=0))
+        return np.ones(self.dim) if self.is_surface else np.floor(extents.max() / extents)
+
+    def _group_by_size(self) -> list[tuple[cKDTree, Integers, float]]:
+        """Trees of cell centres, each with its cells and a radius that covers them, the largest first.
+
+        One tree would do for a uniform mesh; on a graded one, its search radius would be the largest cell's.
+        """
+        count = self.cells.size
+        centres, squares = np.empty((count, self.dim)), np.zeros(count)
+        nodes = self._nodes * self._stretch
+        for start in range(0, count, _CHUNK // 8):
+            part = slice(start, start + _CHUNK // 8)
+            corners = nodes.take(self._vertices[part].T, axis=0)
+            centres[part] = corners.mean(axis=0)
+            corners -= centres[part]
+            squares[part] = np.einsum("kmd,kmd->km", corners, corners).max(axis=0)
+        sizes = np.log2(squares.max(initial=0.0) / squares).astype(np.int8) // 3
+        groups = []
+        for size in np.flatnonzero(np.bincount(sizes)):
+            members = np.flatnonzero(sizes == size).astype(np.int32)
+            chosen = centres if len(members) == count else centres[members]
+            tree = cKDTree(chosen, leafsize=32, balanced_tree=False, compact_nodes=False)
+            groups.append((tree, members, float(np.sqrt(squares[members].max()))))
+        return sorted(groups, key=lambda group: -len(group[1]))

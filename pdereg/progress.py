@@ -1,0 +1,58 @@
+"""Progress of long fits, shown by rank 0 on a terminal."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+_QUIET_SECONDS = 2.0
+_bars: list[Any] = []
+
+
+def _wanted() -> bool:
+    """PDEREG_PROGRESS=1 or 0 decides; otherwise, whether a person is watching."""
+    if "PDEREG_PROGRESS" in os.environ:
+        return os.environ["PDEREG_PROGRESS"] not in ("", "0")
+    return sys.stderr.isatty() or _launcher_has_terminal()
+
+
+def _launcher_has_terminal() -> bool:
+    """mpiexec gives its ranks pipes, so ask where the launcher's own errors go (Linux only)."""
+    if MPI.COMM_WORLD.size == 1:
+        return False
+    try:
+        return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))  # noqa: PTH115
+    except OSError:
+        return False
+
+
+@contextmanager
+def showing(comm: MPI.Comm, task: str) -> Iterator[None]:
+    """Count the solves made inside the block, once it has run for a few seconds."""
+    if _bars or comm.rank > 0 or not _wanted():
+        yield
+        return
+    from tqdm import tqdm
+
+    layout = "{desc}: {n} solves in {elapsed}"
+    with tqdm(desc=task, delay=_QUIET_SECONDS, leave=False, bar_format=layout, miniters=1) as bar:
+        _bars.append(bar)
+        try:
+            yield
+        finally:
+            _bars.pop()
+
+
+def stage(description: str) -> None:
+    """Say what the following solves are for."""
+    for bar in _bars:
+        bar.set_description_str(description, refresh=False)
+
+
+def solved(count: int) -> None:
+    """Report that `count` more right-hand sides are done."""
+    for bar in _bars:
+        bar.update(count)
