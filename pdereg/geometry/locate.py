@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import cKDTree
 
 from pdereg.arrays import Booleans, Floats, Integers, as_points
-from pdereg.geometry import simplices
+from pdereg.geometry import barycentric
 from pdereg.parallel import Exchange, on_root, total
 from pdereg.rows import Rows, Sharing
 
@@ -73,7 +73,7 @@ class Locator:
         """The nearest point of the domain to each of this rank's points; `miss` is the distance."""
         occupied = np.isfinite(self._boxes).all(axis=(1, 2))
         destinations = [np.arange(len(points) if has_cells else 0) for has_cells in occupied]
-        return self._ask(points, destinations, lambda mine: self._search(mine, simplices.nearest, np.inf))
+        return self._ask(points, destinations, lambda mine: self._search(mine, barycentric.nearest, np.inf))
 
     def _ask(
         self, points: Floats, destinations: list[Integers], answer: Callable[[Floats], Location]
@@ -96,14 +96,14 @@ class Locator:
         return best
 
     def _find_cell(self, points: Floats) -> Location:
-        best = self._search(points, simplices.overshoot, None)
+        best = self._search(points, barycentric.overshoot, None)
         best.cells[best.miss > _ROUNDING] = -1
         np.maximum(best.weights, 0.0, out=best.weights)
         best.weights[best.found] /= best.weights[best.found].sum(axis=1, keepdims=True)
         return best
 
     def _find_projection(self, points: Floats) -> Location:
-        best = self._search(points, simplices.nearest, self._padding)
+        best = self._search(points, barycentric.nearest, self._padding)
         rows = np.flatnonzero(best.found)
         corners = self._nodes[self._vertices[best.cells[rows]]]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)

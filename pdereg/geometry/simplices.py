@@ -1,58 +1,88 @@
-"""Barycentric coordinates and nearest points for many simplices at once."""
+"""Triangles and tetrahedra as plain arrays. Nothing here is collective."""
 
+import math
+from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats
+from pdereg.arrays import Floats, Integers
+from pdereg.errors import InputError
+
+MAX_CELLS_PER_RANK = 100_000_000
+UNTAGGED = -1
 
 
-def _solve(columns: Floats, right: Floats) -> Floats:
-    """Cramer's rule for m systems of size k ≤ 3; `columns[:, j]` is column j of each."""
-    size = right.shape[1]
-    if size == 1:
-        return right / columns[:, 0]
-    if size == 2:
-        adjugate = np.stack([columns[:, 1, ::-1] * [1, -1], columns[:, 0, ::-1] * [-1, 1]], axis=1)
-    else:
-        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
-    determinant = np.einsum("mi,mi->m", adjugate[:, 0], columns[:, 0])
-    return np.einsum("mji,mi->mj", adjugate, right) / determinant[:, None]
+@dataclass
+class MeshArrays:
+    """A whole mesh on one rank. The fields are the arguments of `Domain.from_arrays`."""
+
+    nodes: Floats
+    cells: Integers
+    cell_tags: Integers | None = None
+    facets: Integers | None = None
+    facet_tags: Integers | None = None
+    tag_names: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
-def barycentric(corners: Floats, points: Floats) -> Floats:
-    """The coordinates (m, k) of each point's projection on the span of its simplex `corners` (m, k, d)."""
-    if corners.shape[1] == 1:
-        return np.ones((len(points), 1))
-    edges, offsets = corners[:, 1:] - corners[:, :1], points - corners[:, 0]
-    if edges.shape[1] < edges.shape[2]:
-        edges, offsets = np.einsum("mid,mjd->mij", edges, edges), np.einsum("mid,md->mi", edges, offsets)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rest = _solve(edges, offsets)
-        return np.column_stack([1 - rest.sum(axis=1), rest])
+def measures(nodes: Floats, cells: Integers) -> Floats:
+    """The area or volume (m,) of each triangle or tetrahedron."""
+    result = np.empty(len(cells))
+    for start in range(0, len(cells), 2**16):  # In blocks, so that memory stays small.
+        block = cells[start : start + 2**16]
+        origin = nodes[block[:, 0]]
+        u, v, *w = (nodes[corner] - origin for corner in block.T[1:])
+        if nodes.shape[1] == 2:
+            spanned = np.abs(u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0])
+        elif w:
+            spanned = np.abs(np.einsum("ij,ij->i", np.cross(u, v), w[0]))
+        else:
+            spanned = np.linalg.norm(np.cross(u, v), axis=1)
+        result[start : start + 2**16] = spanned
+    return result / math.factorial(cells.shape[1] - 1)
 
 
-def overshoot(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """How far each point is beyond its simplex, as a share of the simplex's height, and its coordinates."""
-    weights = barycentric(corners, points)
-    return np.nan_to_num(np.maximum(-weights.min(axis=1), 0), nan=np.inf, posinf=np.inf), weights
+def edges_of(cells: Integers) -> Integers:
+    """The two nodes of every edge of every cell, (m, edges per cell, 2)."""
+    return cells[:, list(combinations(range(cells.shape[1]), 2))]
 
 
-def nearest(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """The distance from each point to its simplex, and the coordinates of the nearest point in it."""
-    count = corners.shape[1]
-    corners = corners - points[:, None]
-    distance, weights = np.full(len(points), np.inf), np.zeros((len(points), count))
-    unsettled = np.arange(len(points))
-    for size in range(count, 0, -1):
-        for face in combinations(range(count), size):
-            vertices = corners[unsettled[:, None], face]
-            trial = barycentric(vertices, np.zeros_like(vertices[:, 0]))
-            gap = np.linalg.norm(np.einsum("mk,mkd->md", trial, vertices), axis=1)
-            better = (trial >= 0).all(axis=1) & (gap < distance[unsettled])
-            rows = unsettled[better]
-            distance[rows], weights[rows] = gap[better], 0.0
-            weights[rows[:, None], face] = trial[better]
-        if size == count:
-            unsettled = np.flatnonzero(np.isinf(distance))
-    return distance, weights
+def facets_of(cells: Integers) -> Integers:
+    """The nodes of every facet of every cell, (m, facets per cell, nodes per facet)."""
+    return cells[:, list(combinations(range(cells.shape[1]), cells.shape[1] - 1))]
+
+
+def longest_edges(nodes: Floats, cells: Integers) -> Floats:
+    """The length (m,) of each cell's longest edge."""
+    longest = np.zeros(len(cells))
+    for first, second in combinations(cells.T, 2):
+        edge = nodes.take(first, axis=0) - nodes.take(second, axis=0)
+        np.maximum(longest, np.einsum("ij,ij->i", edge, edge), out=longest)
+    return np.sqrt(longest)
+
+
+def fingerprints(simplices: Integers, num_nodes: int) -> Integers:
+    """A 64-bit key for each row that ignores the order of its nodes, and sorts far faster than rows do."""
+    labels = np.random.default_rng(0).integers(2**64, size=num_nodes, dtype=np.uint64)
+    return labels[simplices].sum(axis=-1)
+
+
+def without_unused(nodes: Floats, cells: Integers) -> tuple[Floats, Integers]:
+    """The nodes that some cell uses, in their order, and the cells numbered to match."""
+    used, inverse = np.unique(cells, return_inverse=True)
+    return nodes[used], inverse.reshape(cells.shape)
+
+
+def place(point: Any) -> str:
+    """A position for a message."""
+    return "(" + ", ".join(f"{coordinate + 0.0:.9g}" for coordinate in point) + ")"
+
+
+def refuse_too_many(cells: float, cause: str, remedy: str, ranks: int = 1) -> None:
+    """Stop before building a mesh that no memory would hold."""
+    if not cells <= MAX_CELLS_PER_RANK * ranks:
+        raise InputError(
+            f"{cause} would need about {cells:.2g} cells, and the limit is "
+            f"{MAX_CELLS_PER_RANK:.0e} for each rank that builds the mesh. {remedy}"
+        )
