@@ -1,0 +1,1 @@
+"""The steps from the bytes of a table to typed columns: decoding, layout, cells and values."""
