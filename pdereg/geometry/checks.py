@@ -20,6 +20,14 @@ def as_integers(values: Any, name: str) -> Integers:
     return numbers.astype(np.int64)
 
 
+def positive_number(value: Any, name: str) -> float:
+    """Convert to one float above zero."""
+    number = as_floats(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise InputError(f"{name} must be a positive, finite number; got {value!r}.")
+    return float(number)
+
+
 def as_coordinates(values: Any, name: str) -> Floats:
     """Convert to an (n, 2) or (n, 3) array with at least one row."""
     points = as_floats(values, name)
@@ -42,7 +50,7 @@ def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
         raise InputError(
             f"{name} must have shape (m, 3) for triangles or (m, 4) for tetrahedra; got {cells.shape}."
         )
-    first = _first_index(nodes, cells, name)
+    first = first_index(nodes, cells, name)
     cells = cells - first if first else cells
     used = np.zeros(len(nodes), dtype=bool)
     used[cells] = True
@@ -78,7 +86,7 @@ def checked_tag_names(names: Any) -> dict[str, tuple[int, int]]:
         raise InputError(f"tag_names must map each name to (dimension, tag); got {names!r}.") from None
 
 
-def _first_index(nodes: Floats, cells: Integers, name: str) -> int:
+def first_index(nodes: Floats, cells: Integers, name: str) -> int:
     """Whether the nodes are numbered from 0 or from 1."""
     lowest, highest = cells.min(), cells.max()
     if lowest >= 1 and highest == len(nodes):

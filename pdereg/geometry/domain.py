@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Integral
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +11,17 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from pdereg.arrays import Booleans, Floats, Integers, listing
-from pdereg.errors import InputError
+from pdereg.errors import InputError, warn
 from pdereg.geometry.box import box_mesh
 from pdereg.geometry.checks import checked_mesh, checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells, scatter_mesh
 from pdereg.geometry.locate import Locator
+from pdereg.geometry.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.simplices import MeshArrays, measures
 from pdereg.parallel import anywhere, on_root, total
+
+type MeshSize = float | Callable[[Floats], Any] | None
 
 
 class Domain:
@@ -85,6 +89,80 @@ class Domain:
         `cells` is the number of steps along every axis, or one number for each axis.
         """
         return cls(box_mesh(comm, lower, upper, cells))
+
+    @classmethod
+    def from_polygon(cls, shape: Any, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+        """Triangles on a polygon, which may have holes and several parts.
+
+        A plain polygon is tiled exactly. One with much detail finer than `h`, such as a coast, is
+        simplified outwards only, so the mesh still holds all of it.
+
+        Args:
+            shape: A shapely geometry, a GeoJSON path or dict, an object with `__geo_interface__`, a list of
+                those, or a (k, 2) ring of points. Several features are united.
+            h: The typical edge length, or a function from (n, 2) points to (n,) lengths. The default gives
+                about 1,500 nodes.
+        """
+
+        def make() -> MeshArrays:
+            from pdereg.geometry.meshing.polygons import mesh_polygon
+
+            return mesh_polygon(shape, h)
+
+        return cls._build(comm, make)
+
+    @classmethod
+    def from_surface(
+        cls, nodes: Any, triangles: Any = None, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
+        """Tetrahedra inside a closed surface, which may have cavities and several parts.
+
+        A surface with much detail finer than `h` is coarsened outwards only, so the mesh still holds all of
+        the solid. Any other is filled exactly.
+
+        Args:
+            nodes: (n, 3) coordinates, or the path of a file of triangles, such as STL or PLY.
+            triangles: (m, 3) rows of `nodes`, in any orientation. Left out with a path.
+            h: The typical edge length, or a function from (n, 3) points to (n,) lengths. The default gives
+                about 10,000 nodes.
+        """
+
+        def make() -> MeshArrays:
+            from pdereg.geometry.meshing.surfaces import mesh_surface
+
+            return mesh_surface(*surface_arrays(nodes, triangles), h)
+
+        return cls._build(comm, make)
+
+    @classmethod
+    def around(
+        cls, points: Any, margin: float | None = None, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
+        """A convex domain for data that come with no boundary.
+
+        Args:
+            points: (n, 2) or (n, 3) sites.
+            margin: The length by which their convex hull is grown. The default is their mean spacing, kept
+                between 5% and 20% of their extent.
+            h: The typical edge length, or a function from (n, d) points to (n,) lengths. The default gives
+                about one node for each site: from 1,500 to 50,000 in 2D, and from 10,000 to 100,000 in 3D.
+        """
+
+        def make() -> MeshArrays:
+            from pdereg.geometry.meshing.hulls import mesh_around
+
+            return mesh_around(points, margin, h)
+
+        return cls._build(comm, make)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+        """The mesh in a gmsh, XDMF or VTK file, with its tags, or the surface in an STL, PLY or OBJ file."""
+        notes: list[str] = []
+        domain = cls._build(comm, lambda: read_mesh(path, notes))
+        for note in comm.bcast(notes):
+            warn(note)
+        return domain
 
     @classmethod
     def _build(cls, comm: MPI.Comm, make: Callable[[], MeshArrays]) -> Self:

@@ -14,7 +14,7 @@ from pdereg.parallel import Exchange
 
 # A simplex's points are its corners, then the middles of these edges: the order of a quadratic element.
 _EDGES = {1: [(0, 1)], 2: [(1, 2), (0, 2), (0, 1)], 3: [(2, 3), (1, 3), (1, 2), (0, 3), (0, 2), (0, 1)]}
-_CHILDREN = {
+_CHILDREN: dict[int, list[tuple[int, ...]]] = {
     1: [(0, 2), (2, 1)],
     2: [(0, 5, 4), (5, 1, 3), (4, 3, 2), (3, 4, 5)],
     3: [(0, 9, 8, 7), (9, 1, 6, 5), (8, 6, 2, 4), (7, 5, 4, 3)],

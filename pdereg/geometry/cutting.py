@@ -1,0 +1,78 @@
+"""Cutting triangles with polygons, and integrating the basis exactly over the pieces."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pdereg.arrays import Floats, Integers
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.domain import Domain
+
+
+def cut_cells(
+    domain: Domain, element: Any, polygons: dict[int, Any]
+) -> tuple[Integers, tuple[Integers, Integers, Floats]]:
+    """Meet the polygons of all ranks, each under its row, with the cells that this rank owns. Collective.
+
+    Returns:
+        Pairs (2, k) of a row and a cell that its polygon covers; and for the cells that are cut, the rows
+        (p,), the cells (p,) and the integrals (p, basis functions of a cell) over the pieces.
+    """
+    corners = domain.mesh.geometry.x[:, :2][owned_cells(domain.mesh)]
+    rows, areas = _polygons_near(domain, corners, polygons)
+    # Intersections computed at a large offset would lose digits.
+    origin, rounding = domain.bounds[0], np.finfo(float).eps * np.abs(domain.bounds).max()
+    corners, areas = corners - origin, shapely.transform(areas, lambda points: points - origin)
+    broken = ~shapely.is_valid(areas)  # The shift itself rounds, and may pinch a hairline gap.
+    areas[broken] = shapely.make_valid(areas[broken], method="structure", keep_collapsed=False)
+
+    triangles = np.asarray(shapely.polygons(corners))
+    shapely.prepare(areas)
+    which, cells = shapely.STRtree(triangles).query(areas, predicate="intersects")
+    covered = shapely.contains_properly(areas[which], triangles[cells])
+    whole = np.array([rows[which[covered]], cells[covered]])
+    which, cells = which[~covered], cells[~covered]
+
+    pieces, pair = shapely.get_parts(shapely.intersection(areas[which], triangles[cells]), return_index=True)
+    # A polygon that only touches a cell leaves points, lines, or slivers as thin as the rounding.
+    solid = shapely.area(pieces) > rounding * shapely.length(pieces)
+    pieces, pair = pieces[solid], pair[solid]
+    return whole, (rows[which[pair]], cells[pair], _integrals(element, pieces, corners[cells[pair]]))
+
+
+def _polygons_near(domain: Domain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
+    """The rows and polygons, from all ranks, that reach this rank's bounding box. Collective."""
+    rows, areas = np.array(list(polygons), dtype=np.int64), np.array(list(polygons.values()), dtype=object)
+    if domain.comm.size == 1:
+        return rows, areas
+    box = corners.min(axis=(0, 1), initial=np.inf), corners.max(axis=(0, 1), initial=-np.inf)
+    bounds, parcels = shapely.bounds(areas), []
+    for lower, upper in domain.comm.allgather(box):
+        near = ((bounds[:, :2] <= upper) & (bounds[:, 2:] >= lower)).all(axis=1)
+        parcels.append((rows[near], shapely.to_wkb(areas[near])))
+    received_rows, encoded = zip(*domain.comm.alltoall(parcels), strict=True)
+    return np.concatenate(received_rows), shapely.from_wkb(np.concatenate(encoded))
+
+
+def _integrals(element: Any, pieces: Any, corners: Floats) -> Floats:
+    """The integrals of the basis over polygons (p,), each inside the triangle with corners (p, 3, 2).
+
+    A ring is a fan of signed triangles, so holes subtract. On a triangle, the mean over the middles of the
+    sides is the exact mean of a quadratic.
+    """
+    result = np.zeros((len(pieces), element.dim))
+    if not len(pieces):
+        return result
+    rings, piece = shapely.get_rings(shapely.orient_polygons(pieces), return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    sides = np.flatnonzero(ring[:-1] == ring[1:])
+    piece, hubs = piece[ring[sides]], np.searchsorted(ring, ring[sides])
+    fan = points[np.column_stack([hubs, sides, sides + 1])]
+    weights = np.linalg.det(fan[:, 1:] - fan[:, :1]) / 6
+
+    reference = (fan - corners[piece, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])[piece]
+    middles = (reference + reference[:, [1, 2, 0]]) / 2
+    values = element.tabulate(0, middles.reshape(-1, 2))[0, :, :, 0].reshape(len(fan), 3, -1)
+    np.add.at(result, piece, weights[:, None] * values.sum(axis=1))
+    return result

@@ -1,0 +1,1 @@
+"""Meshing on one rank: a boundary is remeshed at the size asked for, and gmsh fills it."""

@@ -1,0 +1,74 @@
+"""Meshes of polygons."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pdereg.arrays import Booleans
+from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.geometry.meshing.filling import filled
+from pdereg.geometry.meshing.remeshing import is_plain, remeshed
+from pdereg.geometry.meshing.sizing import Frame, Size, on_lattice
+from pdereg.geometry.shapes import united_area
+from pdereg.geometry.simplices import MeshArrays
+
+_NARROWEST_GAP = 1e-8  # gmsh cannot tell closer nodes apart.
+
+
+def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
+    """Triangles that tile a plain polygon, or that cover one with much detail finer than `h`."""
+    area = united_area(shape, "shape")
+    if not area.boundary.is_simple:
+        area = shapely.union(area, area)  # Puts a vertex on both rings where two touch.
+    frame = Frame.around(shapely.get_coordinates(area))
+    area = shapely.transform(shapely.normalize(area), frame.to_unit)
+    boundary = rings_of(area)
+    size = Size.of(h, boundary, frame)
+    for outline in _outlines(area, boundary, size):
+        if (clearance := _clearance(outline)) > _NARROWEST_GAP:
+            break
+    return filled(outline, size, clearance)
+
+
+def _outlines(area: Any, boundary: Boundary, size: Size) -> Iterator[Boundary]:
+    """Boundaries to mesh, from the most faithful to the most robust."""
+    if not is_plain(boundary, size):
+        boundary = rings_of(shapely.simplify(area, size.frame.rounding))  # Without collinear vertices.
+    if is_plain(boundary, size):
+        yield remeshed(boundary, size, loose=False)
+    sizes = size(boundary.middles)
+    # Long sides stay where they are, since boundary conditions are often placed by their coordinates.
+    for detailed in (boundary.lengths < 2.13 * sizes, boundary.lengths > 0):
+        if detailed.any():
+            swollen = _swollen(area, boundary, detailed, sizes[detailed].min() / 20)
+            yield remeshed(rings_of(swollen), size, loose=True)
+
+
+def rings_of(area: Any) -> Boundary:
+    """The boundary of a polygon or multipolygon. Rings that touch share a node."""
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(area)))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    _, first, inverse = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    numbers = first[inverse]
+    real = (ring[:-1] == ring[1:]) & (numbers[:-1] != numbers[1:])
+    return Boundary(points, np.column_stack([numbers[:-1], numbers[1:]]), ring[1:]).keeping(real)
+
+
+def _swollen(area: Any, boundary: Boundary, segments: Booleans, distance: float) -> Any:
+    """The area with a narrow band along the marked segments, which widens hairs and closes cracks."""
+    ends = boundary.facets[segments]
+    runs = np.cumsum(np.r_[False, ends[1:, 0] != ends[:-1, 1]])
+    points = on_lattice(boundary.nodes[ends.ravel()], 2.0 ** np.floor(np.log2(distance / 21)))
+    # The rounding and both simplifications together stay well within the band.
+    lines = shapely.linestrings(points, indices=np.repeat(runs, 2))
+    lines = shapely.simplify(lines, distance / 4, preserve_topology=False)
+    bands = shapely.simplify(shapely.buffer(lines, distance, quad_segs=2), distance / 2)
+    if not area.is_valid:  # Scaling rounds, and may pinch a hairline gap.
+        area = shapely.make_valid(area, method="structure", keep_collapsed=False)
+    return shapely.normalize(shapely.union(area, shapely.union_all(bands)))
+
+
+def _clearance(boundary: Boundary) -> float:
+    return float(shapely.minimum_clearance(shapely.multilinestrings(boundary.corners)))

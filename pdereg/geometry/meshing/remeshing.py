@@ -1,0 +1,69 @@
+"""Giving a boundary edges of the wanted size, without uncovering anything inside it."""
+
+import numpy as np
+
+from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.geometry.meshing.crossings import crossings
+from pdereg.geometry.meshing.edits import SHORT, Freedom, collapse_edges, edge_keys, flip_edges, split_edges
+from pdereg.geometry.meshing.sizing import Size
+
+# A short edge costs nodes in proportion to the number of times that the size is halved to reach it.
+_AFFORDABLE_HALVINGS = 500
+
+
+def is_plain(boundary: Boundary, size: Size) -> bool:
+    """Whether the boundary has so little detail below the size that a mesh can follow it exactly."""
+    ratios = boundary.lengths / size(boundary.middles)
+    return bool(-np.log2(ratios[ratios < SHORT] + 1e-300).sum() <= _AFFORDABLE_HALVINGS)
+
+
+def remeshed(boundary: Boundary, size: Size, loose: bool) -> Boundary:
+    """The same shape with edges near the size; if `loose`, a slightly larger one without finer detail."""
+    # Crossings are rare and costly to look for, so the first attempt only looks at the end.
+    result = _edited(boundary, size, Freedom(loose, careful=False))
+    if len(crossings(result)[0]):
+        result = _edited(boundary, size, Freedom(loose, careful=True))
+    shells = np.concatenate(result.parts())
+    if loose:
+        widest = np.zeros(len(result.enclosed))
+        np.maximum.at(widest, result.shells, size(result.corners[:, 0]))
+        small_hole = (result.enclosed < 0) & (-result.enclosed < (0.23 * widest) ** result.dim)
+        shells = shells[~small_hole[shells]]
+    return result.keeping(np.isin(result.shells, shells))
+
+
+def subdivided(boundary: Boundary, size: Size) -> Boundary:
+    """Exactly the same shape without long edges."""
+    exact = Freedom(loose=False, careful=False)
+    while (finer := split_edges(boundary, size)) is not None:
+        boundary = flip_edges(finer, size, exact) or finer
+    return _flipped(boundary, size, exact)
+
+
+def _edited(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+    if boundary.dim == 3:  # Splitting long, thin triangles first would multiply them.
+        boundary = _flipped(_collapsed(boundary, size, freedom), size, freedom)
+    for _ in range(3):
+        boundary = _flipped(_collapsed(subdivided(boundary, size), size, freedom), size, freedom)
+    return boundary
+
+
+def _flipped(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+    for _ in range(8):
+        if (better := flip_edges(boundary, size, freedom)) is None:
+            break
+        boundary = better
+    return boundary
+
+
+def _collapsed(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+    """Try each short edge once. A collapse makes a new node, so the edges around it count as new."""
+    failed = np.empty(0, dtype=np.int64)
+    while True:
+        keys = edge_keys(boundary.edges)
+        known = np.isin(keys, failed)
+        short = np.flatnonzero((boundary.lengths < SHORT * size(boundary.middles)) & ~known)
+        if not len(short):
+            return boundary.keeping(np.ones(len(boundary.facets), dtype=bool))
+        boundary, tried = collapse_edges(boundary, short, size, freedom)
+        failed = np.concatenate([keys[known], keys[tried]])

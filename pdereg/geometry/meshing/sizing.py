@@ -1,0 +1,164 @@
+"""The size of the cells, in coordinates scaled so that the domain's longest side is 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+from pdereg.arrays import Floats, as_floats
+from pdereg.errors import InputError
+from pdereg.geometry.checks import positive_number
+from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.geometry.simplices import place, refuse_too_many
+
+DEFAULT_NODES = {2: 1_500, 3: 10_000}
+# In a mesh of regular cells with edges of length 1, per unit of area or volume.
+NODE_DENSITY = {2: 2 / 3**0.5, 3: 2**0.5}
+_CELL_DENSITY = {2: 4 / 3**0.5, 3: 6 * 2**0.5}
+_MOST_BRICKS = 400_000
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map between the user's coordinates and the unit square or cube."""
+
+    origin: Floats
+    scale: float
+    rounding: float = 1e-14  # How far rounding may have moved a point, in unit coordinates.
+
+    @classmethod
+    def around(cls, points: Floats) -> Self:
+        origin, scale = points.min(axis=0), float(np.ptp(points, axis=0).max())
+        return cls(
+            origin, scale, cls.rounding + float(2 * np.finfo(float).eps * np.abs(origin).max() / scale)
+        )
+
+    def to_unit(self, points: Floats) -> Floats:
+        return (points - self.origin) / self.scale
+
+    def to_user(self, points: Floats) -> Floats:
+        return points * self.scale + self.origin
+
+
+def few_digits(values: Any) -> Floats:
+    """Round to 10 bits, which removes the traces that a change of units leaves."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa * 1024) / 1024, exponent)
+
+
+def on_lattice(points: Floats, step: float = 2**-20) -> Floats:
+    """Round coordinates to multiples of `step`, for the same purpose."""
+    return np.round(points / step) * step + 0.0
+
+
+@dataclass(frozen=True)
+class Size:
+    """The edge length wanted at each point. `sample` gives NaN where the user's function has no answer."""
+
+    sample: Callable[[Floats], Floats]
+    frame: Frame
+    uniform: float | None = None
+
+    @classmethod
+    def of(cls, h: Any, boundary: Boundary, frame: Frame, nodes: int | None = None) -> "Size":
+        """The size for the user's `h`, by default that which gives about `nodes` nodes."""
+        dim = boundary.dim
+        if callable(h):
+            size = cls(lambda points: few_digits(_evaluated(h, frame.to_user(points)) / frame.scale), frame)
+            size(boundary.nodes)
+            corners, values = size.bricks(boundary)
+            weights = np.prod(np.ptp(corners, axis=1), axis=1) * boundary.roughly_contains(
+                corners.mean(axis=1)
+            )
+            cells, cause = float(weights @ values.mean(axis=1) ** -dim), "The function h"
+        else:
+            length = _default(boundary, nodes) if h is None else positive_number(h, "h") / frame.scale
+            uniform = float(few_digits(np.clip(length, 1e-90, 4)))
+            size = cls(lambda points: np.full(len(points), uniform), frame, uniform)
+            cells, cause = boundary.enclosed.sum() / uniform**dim, f"h={length * frame.scale:.3g}"
+        remedy = (
+            f"h is a length in the units of the coordinates, and the domain is {frame.scale:.3g} across: "
+            f"try h={_default(boundary, nodes) * frame.scale:.2g}."
+        )
+        refuse_too_many(_CELL_DENSITY[dim] * cells, cause, remedy)
+        return size
+
+    def __call__(self, points: Floats) -> Floats:
+        """The size (n,) at points of the domain."""
+        values = self.sample(points)
+        if np.isnan(values).any():
+            where = place(self.frame.to_user(points[np.isnan(values).argmax()]))
+            raise InputError(
+                f"h must return a positive, finite length all over the domain, but not at {where}."
+            )
+        return values
+
+    def graded_towards(self, boundary: Boundary) -> "Size":
+        """This size, reduced near the boundary's short edges so that the cells on them are not thin."""
+        short = boundary.lengths < 0.31 * self(boundary.middles)
+        if not short.any():
+            return self
+        tree, lengths = KDTree(boundary.middles[short]), boundary.lengths[short]
+
+        def sample(points: Floats) -> Floats:
+            distances, nearest = tree.query(points, k=list(range(1, min(8, len(lengths)) + 1)))
+            reachable = few_digits((1.37 * lengths[nearest] + 0.61 * distances).min(axis=1))
+            return np.minimum(self.sample(points), reachable)
+
+        return Size(sample, self.frame)
+
+    def bricks(self, boundary: Boundary) -> tuple[Floats, Floats]:
+        """The corners (k, 2^d, d) of the leaves of a tree that resolves the size, and its values there."""
+        dim = boundary.dim
+        offsets = np.array(list(product((0, 1), repeat=dim)))
+        width = 1 / 127 if dim == 2 else 1 / 23
+        origin = on_lattice(boundary.nodes.min(axis=0), 2**-10) - width / 3
+        counts = np.ceil((boundary.nodes.max(axis=0) - origin) / width + 0.1).astype(int)
+        active = np.indices(tuple(counts)).reshape(dim, -1).T
+        corners: list[Floats] = []
+        sizes: list[Floats] = []
+        for levels_left in reversed(range(24 if dim == 2 else 14)):
+            grid = active[:, None] + offsets
+            keys = grid @ (int(grid.max()) + 1) ** np.arange(dim)
+            _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+            values = self.sample(origin + width * grid.reshape(-1, dim)[first])[inverse].reshape(
+                len(grid), -1
+            )
+            smallest = values.min(axis=1)
+            split = (smallest < 0.73 * width) & (values.max(axis=1) > 1.23 * smallest)
+            split &= (
+                levels_left > 0 and sum(len(level) for level in sizes) + 2**dim * split.sum() < _MOST_BRICKS
+            )
+            corners.append(origin + width * grid[~split])
+            sizes.append(values[~split])
+            if not split.any():
+                break
+            active, width = (2 * active[split, None] + offsets).reshape(-1, dim), width / 2
+        # Outside the domain the function need not have a value: borrow one from the same brick.
+        values = np.concatenate(sizes)
+        borrowed = np.nan_to_num(np.fmax.reduce(values, axis=1, keepdims=True), nan=1.0)
+        return np.concatenate(corners), np.where(np.isnan(values), borrowed, values)
+
+
+def _evaluated(h: Callable[[Floats], Any], points: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        values = as_floats(h(points), "The result of h")
+    if values.shape not in ((), (len(points),), (len(points), 1)):
+        raise InputError(f"h must return one length for each of {len(points)} points; got {values.shape}.")
+    values = np.broadcast_to(values.ravel(), len(points))
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _default(boundary: Boundary, nodes: int | None) -> float:
+    """The edge length that gives about this many nodes, counting those on the boundary."""
+    dim = boundary.dim
+    inside = NODE_DENSITY[dim] * boundary.enclosed.sum()
+    outside = 0.6 * np.linalg.norm(boundary.normals, axis=1).sum()
+    wanted = nodes or DEFAULT_NODES[dim]
+    return np.exp(
+        brentq(lambda t: inside * np.exp(-dim * t) + outside * np.exp((1 - dim) * t) - wanted, -50, 5)
+    )

@@ -1,0 +1,113 @@
+"""Meshes of the solids inside closed surfaces."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from pdereg.arrays import Floats, Integers, listing
+from pdereg.errors import InputError
+from pdereg.geometry.checks import as_coordinates, as_integers, first_index, require_finite
+from pdereg.geometry.meshing.boundary import Boundary, triangle_quality
+from pdereg.geometry.meshing.crossings import crossings
+from pdereg.geometry.meshing.edits import edge_keys
+from pdereg.geometry.meshing.filling import filled
+from pdereg.geometry.meshing.remeshing import is_plain, remeshed
+from pdereg.geometry.meshing.sizing import Frame, Size
+from pdereg.geometry.simplices import MeshArrays, place, without_unused
+
+
+def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
+    """Tetrahedra that fill a plain surface exactly, or that cover one with much detail finer than `h`."""
+    nodes, triangles = _checked_arrays(nodes, triangles)
+    frame = Frame.around(nodes)
+    nodes = frame.to_unit(nodes)
+    triangles = _welded(nodes, triangles, max(frame.rounding, 1e-10))
+    # Welding turns some triangles into lines, as at the poles of a sphere.
+    rows = np.flatnonzero((triangles != triangles[:, [1, 2, 0]]).all(axis=1))
+    surface = Boundary(*without_unused(nodes, triangles[rows]), np.zeros(len(rows), dtype=int))
+    _require_closed(surface, rows, frame)
+    _require_simple(surface, rows, frame)
+    surface = oriented(surface.nodes, surface.facets)
+    if surface.enclosed.sum() <= frame.rounding:
+        raise InputError("The surface encloses no volume. For a flat domain, use Domain.from_arrays.")
+    size = Size.of(h, surface, frame)
+    return filled(remeshed(surface, size, loose=not is_plain(surface, size)), size)
+
+
+def oriented(nodes: Floats, triangles: Integers) -> Boundary:
+    """The shells of a closed surface, facing outwards. A shell directly inside another is a cavity."""
+    count = len(triangles)
+    directed = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    first, second = np.argsort(edge_keys(np.sort(directed, axis=1))).reshape(-1, 2).T
+    # Each triangle has a front, i, and a back, count + i. Sides that continue each other are joined.
+    turned = count * (directed[first, 0] == directed[second, 0])
+    joins = [np.r_[first // 3, first // 3 + count], np.r_[second // 3 + turned, second // 3 + count - turned]]
+    front, back = _components(np.transpose(joins), 2 * count).reshape(2, count)
+    shells = np.unique(np.minimum(front, back), return_inverse=True)[1]
+    surface = Boundary(nodes, np.where((front > back)[:, None], triangles[:, ::-1], triangles), shells)
+    is_cavity = np.array([len(around) % 2 == 1 for around in surface.surrounding_shells().values()])
+    inside_out = ((surface.enclosed < 0) != is_cavity)[shells]
+    return Boundary(nodes, np.where(inside_out[:, None], surface.facets[:, ::-1], surface.facets), shells)
+
+
+def _components(pairs: Integers, count: int) -> Integers:
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _welded(nodes: Floats, triangles: Integers, distance: float) -> Integers:
+    """The triangles, with nodes that coincide replaced by the first of them."""
+    groups = _components(KDTree(nodes).query_pairs(distance, output_type="ndarray"), len(nodes))
+    return np.unique(groups, return_index=True)[1][groups[triangles]]
+
+
+def _checked_arrays(nodes: Any, triangles: Any) -> tuple[Floats, Integers]:
+    nodes, triangles = as_coordinates(nodes, "nodes"), as_integers(triangles, "triangles")
+    if nodes.shape[1] != 3:
+        raise InputError(f"nodes must have shape (n, 3); got {nodes.shape}. In 2D, use Domain.from_polygon.")
+    if triangles.ndim != 2 or triangles.shape[1] != 3 or len(triangles) < 4:
+        raise InputError(f"triangles must have shape (m, 3) with m at least 4; got {triangles.shape}.")
+    triangles = triangles - first_index(nodes, triangles, "triangles")
+    require_finite(nodes, "nodes", np.isin(np.arange(len(nodes)), triangles))
+    nodes, triangles = without_unused(nodes, triangles)
+    if np.ptp(nodes, axis=0).min() == 0:
+        raise InputError("nodes lie in one plane, and enclose no volume. Use Domain.from_arrays.")
+    return nodes, triangles
+
+
+def _require_closed(surface: Boundary, rows: Integers, frame: Frame) -> None:
+    edges = np.sort(surface.facets[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    _, first, uses = np.unique(edge_keys(edges), return_index=True, return_counts=True)
+    for faulty, fault, remedy in (
+        (first[uses == 1], "is open: {:,} edges have a triangle on one side only", "Close the holes"),
+        (
+            first[uses > 2],
+            "branches: {:,} edges have more than two triangles",
+            "Remove inner walls and repeats",
+        ),
+    ):
+        if len(faulty):
+            start, end = frame.to_user(surface.nodes[edges[faulty[0]]])
+            raise InputError(
+                f"The surface {fault.format(len(faulty))}, such as that from {place(start)} to {place(end)}. "
+                f"{remedy}; see rows {listing(rows[np.unique(faulty // 3)])} of triangles."
+            )
+
+
+def _require_simple(surface: Boundary, rows: Integers, frame: Frame) -> None:
+    flat = np.flatnonzero(triangle_quality(surface.corners) < 1e-13)
+    if len(flat):
+        where = place(frame.to_user(surface.corners[flat[0]].mean(axis=0)))
+        raise InputError(
+            f"triangles has no area in rows {listing(rows[flat])}, the first near {where}. "
+            "Triangulate the surface anew there."
+        )
+    pairs, points = crossings(surface)
+    if len(pairs):
+        raise InputError(
+            f"The surface crosses or touches itself at {place(frame.to_user(points[0]))}; see rows "
+            f"{listing(rows[np.unique(pairs)])} of triangles. Repair it there, or unite overlapping parts."
+        )

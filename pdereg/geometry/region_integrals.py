@@ -1,0 +1,115 @@
+"""Integrals of the basis functions over polygons, lists of cells and tagged cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from scipy.sparse import coo_array
+
+from pdereg.arrays import Floats, Integers, listing
+from pdereg.errors import InputError
+from pdereg.geometry.distribution import cell_numbers, owned_cells
+from pdereg.geometry.domain import Domain
+from pdereg.geometry.simplices import measures
+from pdereg.parallel import anywhere, together
+
+type Triplets = tuple[Integers, Integers, Floats]
+
+
+@dataclass(frozen=True)
+class CellTags:
+    """The region made of the cells that have any of these tags."""
+
+    tags: tuple[int | str, ...]
+
+
+def integrate_shapes(
+    domain: Domain, space: Any, shapes: Sequence[Any], names: Sequence[str], first_row: int
+) -> Triplets:
+    """The work of `integrate_basis`, on this rank's shapes and their names. Collective."""
+    lists, tagged, polygons = {}, {}, {}
+    with together(domain.comm):
+        for row, (shape, name) in enumerate(zip(shapes, names, strict=True), start=first_row):
+            label = f"Region {row}" if name == str(row) else f"Region {name!r} (row {row})"
+            if isinstance(shape, CellTags):
+                tagged[row] = (label, shape.tags)
+            elif isinstance(shape, np.ndarray):
+                lists[row] = _checked_cells(domain, shape, label)
+            else:
+                polygons[row] = _checked_polygon(domain, shape, label)
+
+    whole = np.hstack([_listed_cells(domain, lists), _tagged_cells(domain, tagged)])
+    element = space.element.basix_element
+    rows, cells, values = whole[0, :0], whole[1, :0], np.empty((0, element.dim))
+    if anywhere(domain.comm, len(polygons)):
+        from pdereg.geometry.cutting import cut_cells
+
+        covered, (rows, cells, values) = cut_cells(domain, element, polygons)
+        whole = np.hstack([whole, covered])
+
+    points, weights = basix.make_quadrature(element.cell_type, element.degree)
+    means = weights @ element.tabulate(0, points)[0, :, :, 0] / np.sum(weights)
+    sizes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh)[whole[1]])
+    rows, cells, values = np.r_[rows, whole[0]], np.r_[cells, whole[1]], np.r_[values, np.outer(sizes, means)]
+
+    index_map = space.dofmap.index_map
+    shape = (int(rows.max(initial=0)) + 1, index_map.size_local + index_map.num_ghosts)
+    entries = (np.repeat(rows, element.dim), space.dofmap.list[cells].ravel())
+    matrix = coo_array((values.ravel(), entries), shape=shape).tocsr().tocoo()
+    return matrix.row.astype(np.int64), index_map.local_to_global(matrix.col.astype(np.int32)), matrix.data
+
+
+def _checked_cells(domain: Domain, cells: Integers, label: str) -> Integers:
+    strays = cells[(cells < 0) | (cells >= domain.num_cells)]
+    if len(strays):
+        raise InputError(
+            f"{label} lists cells {listing(strays)}, but the domain's cells are numbered 0 to "
+            f"{domain.num_cells - 1}. Use the rows of the cells given to Domain.from_arrays."
+        )
+    return cells
+
+
+def _checked_polygon(domain: Domain, shape: Any, label: str) -> Any:
+    from pdereg.geometry.shapes import valid_area
+
+    if domain.dim != 2:
+        raise InputError(
+            f"{label} is a polygon, but the domain is a {'solid' if domain.cell_dim == 3 else 'surface'} "
+            "in 3D. Give lists of cells, or use Regions.from_tags."
+        )
+    return valid_area(shape, label)
+
+
+def _listed_cells(domain: Domain, lists: dict[int, Integers]) -> Integers:
+    """Pairs (2, k) of a row and an owned cell that it lists. Collective."""
+    comm, pairs = domain.comm, [np.empty((2, 0), dtype=np.int64)]
+    if not anywhere(comm, len(lists)):
+        return pairs[0]
+    numbers = cell_numbers(domain.mesh)
+    order = np.argsort(numbers)
+    ascending = np.r_[numbers[order], domain.num_cells]
+    rows = np.repeat(np.array(list(lists), dtype=np.int64), [len(cells) for cells in lists.values()])
+    mine = (rows, np.concatenate([rows[:0], *lists.values()]))
+    for source in range(comm.size):  # In turn, so that no rank holds all the lists at once.
+        rows, wanted = comm.bcast(mine, root=source)
+        positions = np.searchsorted(ascending, wanted)
+        here = ascending[positions] == wanted
+        pairs.append(np.array([rows[here], order[positions[here]]]))
+    return np.hstack(pairs)
+
+
+def _tagged_cells(domain: Domain, tagged: dict[int, tuple[str, tuple[int | str, ...]]]) -> Integers:
+    """Pairs (2, k) of a row and an owned cell that has one of its tags. Collective."""
+    pairs, owned = [np.empty((2, 0), dtype=np.int64)], len(owned_cells(domain.mesh))
+    for share in domain.comm.allgather(tagged):
+        for row, (label, tags) in share.items():
+            try:
+                found = [domain.tagged(tag, domain.cell_dim) for tag in tags]
+            except InputError as error:
+                raise InputError(f"{label} cannot be found. {error}") from None
+            cells = np.unique(np.concatenate([pairs[0][1], *found]))
+            cells = cells[cells < owned]
+            pairs.append(np.array([np.full_like(cells, row), cells]))
+    return np.hstack(pairs)
