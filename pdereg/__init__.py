@@ -1,6 +1,44 @@
 """Spatial regression with PDE regularisation."""
 
 from pdereg import _runtime  # noqa: F401  (must come first)
-from pdereg.errors import ConvergenceError, FitWarning, InputError
 
-__all__ = ["ConvergenceError", "FitWarning", "InputError"]
+# isort: split
+from pdereg import datasets
+from pdereg.errors import ConvergenceError, FitWarning, InputError
+from pdereg.fit import Fit
+from pdereg.geometry.domain import Domain
+from pdereg.geometry.grading import size_by_density, size_by_speed
+from pdereg.geometry.regions import Regions
+from pdereg.model import Model
+from pdereg.physics.fields import Gridded, Scattered
+from pdereg.physics.pde import PDE, Dirichlet, Neumann, Parameter, Robin, Unknown
+from pdereg.physics.texture import Texture
+from pdereg.physics.time import Parabolic, Splines
+from pdereg.progress import echo
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PDE",
+    "ConvergenceError",
+    "Dirichlet",
+    "Domain",
+    "Fit",
+    "FitWarning",
+    "Gridded",
+    "InputError",
+    "Model",
+    "Neumann",
+    "Parabolic",
+    "Parameter",
+    "Regions",
+    "Robin",
+    "Scattered",
+    "Splines",
+    "Texture",
+    "Unknown",
+    "datasets",
+    "echo",
+    "size_by_density",
+    "size_by_speed",
+]

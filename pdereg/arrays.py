@@ -18,7 +18,7 @@ def as_floats(values: Any, name: str) -> Floats:
         if hasattr(values, "to_numpy") and hasattr(values, "isna"):
             values = np.where(values.isna(), np.nan, values.to_numpy())
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"got {np.asarray(values).dtype}")
         return np.array(values, dtype=np.float64, order="C")

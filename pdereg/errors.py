@@ -1,6 +1,7 @@
 """The errors and the warning that pdereg raises, always on every rank together."""
 
 import warnings
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,13 @@ class ConvergenceError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A result that was computed, but is doubtful or leaves something out."""
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """`value`, if it is among the `choices`."""
+    if not isinstance(value, str | Integral) or value not in choices:
+        raise InputError(f"{name} must be one of {list(choices)}, but is {value!r}.")
+    return value
 
 
 def warn(message: str) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from pdereg.arrays import Integers
+from pdereg.errors import InputError
 
 
 @contextmanager
@@ -40,14 +41,33 @@ def _portable(error: Exception | None) -> Exception | None:
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     """Run `work` on rank 0 alone, and share its error if it fails. Other ranks get None. Collective."""
     with together(comm):
-        result = work() if comm.rank == 0 else None
-    return result
+        return work() if comm.rank == 0 else None
 
 
 def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0 alone, and give its result or its error to every rank. Collective."""
     result = on_root(comm, work)
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def first_given[T](comm: MPI.Comm, able: bool, work: Callable[[], T]) -> T | None:
+    """The result of `work` on the lowest rank that is `able`, on every rank; None if none is. Collective."""
+    first = comm.allreduce(comm.rank if able else comm.size, op=MPI.MIN)
+    with together(comm):
+        result = work() if comm.rank == first else None
+    return comm.bcast(result, root=first) if first < comm.size else None
+
+
+def agreed(comm: MPI.Comm, **arguments: Any) -> None:
+    """Refuse arguments that differ between the ranks, which would otherwise part ways and hang. Collective."""
+    if comm.size == 1:
+        return
+    mine = {name: repr(value) for name, value in arguments.items()}
+    first = comm.bcast(mine)
+    with together(comm):
+        for name, value in mine.items():
+            if value != first[name]:
+                raise InputError(f"{name} must be the same on every rank, but is {first[name]} and {value}.")
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -1,4 +1,4 @@
-"""Progress of long fits, shown by rank 0 on a terminal."""
+"""What rank 0 prints: messages, and on a terminal the progress of long fits."""
 
 import os
 import sys
@@ -44,6 +44,12 @@ def showing(comm: MPI.Comm, task: str) -> Iterator[None]:
             yield
         finally:
             _bars.pop()
+
+
+def echo(*values: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Print on rank 0 alone. Call it on every rank, so that all of them evaluate its arguments."""
+    if comm.rank == 0:
+        print(*values, flush=True)
 
 
 def stage(description: str) -> None:

@@ -1,5 +1,6 @@
 """Arrays whose rows are spread over the ranks in consecutive blocks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from pdereg.arrays import Booleans, Floats, Integers, listing
 from pdereg.errors import InputError
-from pdereg.parallel import Exchange, total
+from pdereg.parallel import Exchange, from_root, total
 
 
 class Rows:
@@ -55,6 +56,10 @@ class Rows:
         """The Euclidean norm of each column of (size, k)."""
         return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block, block)))
 
+    def eigh(self, symmetric: Floats) -> tuple[Floats, Floats]:
+        """The eigenvalues and eigenvectors of a matrix that all ranks hold, with the same signs on all."""
+        return from_root(self.comm, lambda: np.linalg.eigh((symmetric + symmetric.T) / 2))
+
     def identity(self, columns: Integers) -> Floats:
         """This rank's rows of some columns of the identity matrix. Not collective."""
         return (self.indices[:, None] == columns).astype(float)
@@ -76,13 +81,14 @@ class Rows:
             shares = [whole[start:stop] for start, stop in zip(self.offsets, self.offsets[1:], strict=False)]
         return self.comm.scatter(shares)
 
-    def fetch(self, local: NDArray[Any], indices: Integers) -> NDArray[Any]:
-        """The rows with the given global numbers, wherever they are held."""
+    def fetch(self, lookup: Callable[[Integers], NDArray[Any]], indices: Integers) -> NDArray[Any]:
+        """The rows with the given global numbers; their holders find them with `lookup(local rows)`."""
         if self.comm.size == 1:
-            return local[indices]
+            return lookup(indices)
         order, exchange = self._route(indices)
-        fetched = np.empty((len(indices), *local.shape[1:]), dtype=local.dtype)
-        fetched[order] = exchange.back(local[exchange.forward(indices[order].astype(np.int64)) - self.offset])
+        answers = exchange.back(lookup(exchange.forward(indices[order].astype(np.int64)) - self.offset))
+        fetched = np.empty_like(answers)
+        fetched[order] = answers
         return fetched
 
     def send(self, indices: Integers, *arrays: NDArray[Any]) -> list[NDArray[Any]]:

@@ -47,7 +47,7 @@ class Fields:
             self.f + other.f, self.g + other.g, self.fitted + other.fitted, self.affine + other.affine
         )
 
-    def __mul__(self, factor: float) -> "Fields":
+    def __mul__(self, factor: float | Floats) -> "Fields":
         return Fields(self.f * factor, self.g * factor, self.fitted * factor, self.affine * factor)
 
 

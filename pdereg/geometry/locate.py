@@ -4,7 +4,7 @@ DOLFINx's own search accepts points that are only inside a cell's bounding box, 
 absolute. Here containment is tested in barycentric coordinates, so it has no units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,7 +76,7 @@ class Locator:
         return self._ask(points, destinations, lambda mine: self._search(mine, barycentric.nearest, np.inf))
 
     def _ask(
-        self, points: Floats, destinations: list[Integers], answer: Callable[[Floats], Location]
+        self, points: Floats, destinations: Sequence[Integers], answer: Callable[[Floats], Location]
     ) -> Location:
         """Send points to the ranks that may hold them, and keep the best answer for each."""
         if self.comm.size == 1 and len(destinations[0]) == len(points):
@@ -120,7 +120,7 @@ class Locator:
         bins = ((points - points.min(axis=0)) / extent * 31).astype(np.int16)
         order = np.argsort(bins @ (32 ** np.arange(self.dim)).astype(np.int16), kind="stable")
         for start in range(0, len(points), _CHUNK):
-            pending = [order[start : start + _CHUNK]] * len(self._groups)
+            pending: list[Integers] = [order[start : start + _CHUNK]] * len(self._groups)
             tried, count = 0, 1
             while any(len(rows) for rows in pending) and (within is None or count <= _MOST_NEIGHBOURS):
                 ranks = np.arange(tried + 1, count + 1)

@@ -1,0 +1,122 @@
+"""Joins the observations, the penalty, the smoother and the statistics into one finished estimate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdereg.arrays import Floats
+from pdereg.errors import warn
+from pdereg.field import Field
+from pdereg.observations import Observations
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.time import TimeBasis
+from pdereg.smoother import starting_theta
+from pdereg.solvers.mixed import MixedSmoother
+from pdereg.stats.cascade import Step
+from pdereg.stats.design import Design, orthonormal
+from pdereg.stats.families import Family
+from pdereg.stats.problem import Problem, State
+from pdereg.stats.selection import select
+from pdereg.stats.tuning import Request, Tuned
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything about a fit but its rows. `theta`, if given, fixes the unknowns."""
+
+    penalty: Penalty
+    time: TimeBasis
+    family: Family
+    names: list[str]
+    intercept: bool
+    request: Request
+    solver: str
+    petsc_options: Mapping[str, Any]
+    seed: int
+    trace: str | int
+    theta: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """A finished estimate, with the smoother that inference goes on using."""
+
+    plan: Plan
+    observations: Observations
+    smoother: MixedSmoother
+    tuned: Tuned
+    path: list[Step]
+    has_intercept: bool
+
+    @property
+    def state(self) -> State:
+        return self.tuned.state
+
+    @property
+    def beta(self) -> Floats:
+        return self.state.problem.design.to_beta @ self.state.estimate.gamma[:, 0]
+
+    def linear_predictor(self) -> Floats:
+        """η for all of this rank's input rows, fitted or not; NaN where there is no estimate. Collective."""
+        observations, field = self.observations, self.as_field(self.state.estimate.fields.f)
+        covariates = with_intercept(observations.covariates, self.has_intercept)
+        return (
+            field.values(field.probe_sites(observations.sites)) + covariates @ self.beta + observations.offset
+        )
+
+    def as_field(self, coefficients: Floats) -> Field:
+        time = self.plan.time
+        return Field(self.plan.penalty.basis, time, coefficients.reshape(-1, time.size), self.smoother.unseen)
+
+
+def with_intercept(covariates: Floats, wanted: bool) -> Floats:
+    """The covariates after a column of ones, if that is `wanted`."""
+    return np.column_stack([np.ones(len(covariates)), covariates]) if wanted else covariates
+
+
+def estimate(plan: Plan, observations: Observations) -> Estimation:
+    """Fit the kept rows. Collective."""
+    kept, sites, request = observations.kept, observations.sites, plan.request
+    smoother = MixedSmoother(
+        plan.penalty,
+        plan.time,
+        sites.basis if kept.all() else sites.basis[kept],
+        None if sites.time is None else sites.time[kept],
+        solver=plan.solver,
+        repeated=request.lams is None
+        or len(request.lams) > 1
+        or (plan.theta is None and bool(plan.penalty.blocks)),
+        petsc_options=plan.petsc_options,
+    )
+    _warn_of_parts(smoother)
+    rows = smoother.rows
+    # Where the penalty leaves constants free, the field is the intercept.
+    absorbed = rows.dot(orthonormal(rows, smoother.free), np.ones(rows.size))
+    has_intercept = plan.intercept and bool(absorbed @ absorbed < (1 - 1e-10) * rows.count)
+    covariates = with_intercept(observations.covariates[kept], has_intercept)
+    design = Design(rows, covariates, [INTERCEPT] * has_intercept + plan.names, smoother.free)
+    response = (observations.y[kept], observations.weights[kept], observations.offset[kept])
+    problem = Problem(smoother, design, plan.family, *response, plan.seed, plan.trace)
+
+    theta, blocks = starting_theta(smoother.blocks), smoother.blocks
+    if plan.theta is not None:
+        theta, blocks = plan.theta, []
+    elif request.time_thetas is not None:
+        theta[-1], blocks = request.time_thetas[0], blocks[:-1]
+    return Estimation(plan, observations, smoother, *select(problem, request, theta, blocks), has_intercept)
+
+
+def _warn_of_parts(smoother: MixedSmoother) -> None:
+    if count := smoother.unseen_parts:
+        warn(
+            f"{count} separate part{'s' * (count > 1)} of the domain (islands) hold no data. The field is NaN there."
+        )
+    if count := smoother.undetermined:
+        warn(
+            f"The data do not determine {count} of the field's levels: an island is seen only through a region that "
+            "it shares, or a part only at one time. Those were set as close as possible to the rest."
+        )

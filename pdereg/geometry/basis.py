@@ -1,0 +1,60 @@
+"""The Lagrange basis on a domain, and its values at points and over regions.
+
+Matrices are SciPy arrays that hold this rank's rows, with global column numbers.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from pdereg.arrays import Floats, Integers
+from pdereg.geometry.domain import Domain
+from pdereg.geometry.locate import Location
+from pdereg.geometry.regions import Regions, integrate_basis
+from pdereg.rows import Rows
+
+
+class Basis:
+    """Continuous piecewise polynomials of degree 1 or 2. The constructor and the methods are collective."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree = domain, degree
+        self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+        self.dofs = Rows(domain.comm, self.space.dofmap.index_map.size_local)
+        self.global_dofs: Integers = np.concatenate([self.dofs.indices, self.space.dofmap.index_map.ghosts])
+
+    @cached_property
+    def cell_dofs(self) -> Integers:
+        """The local dofs of each cell that this rank owns. Not collective."""
+        return self.space.dofmap.list[: self.domain.mesh.topology.index_map(self.domain.cell_dim).size_local]
+
+    @cached_property
+    def points(self) -> Floats:
+        """Where each local dof lies, ghosts included. Not collective."""
+        return self.space.tabulate_dof_coordinates()[:, : self.domain.dim]
+
+    def at(self, location: Location) -> csr_array:
+        """Ψ with Ψᵢⱼ = ψⱼ(pᵢ). A point that was not found has an empty row."""
+        found = location.found
+        columns = self.domain.locator.cells.fetch(
+            lambda cells: self.global_dofs[self.cell_dofs[cells]], location.cells[found]
+        )
+        values = location.weights[found]
+        if self.degree > 1 and len(values):
+            values = self.space.element.basix_element.tabulate(0, values[:, 1:].copy())[0, :, :, 0]
+        starts = np.concatenate([[0], np.cumsum(found)]) * self.cell_dofs.shape[1]
+        return csr_array((values.ravel(), columns.ravel(), starts), shape=(len(found), self.dofs.count))
+
+    def over(self, regions: Regions, rows: Rows) -> csr_array:
+        """Ψ with Ψᵢⱼ = ∫ψⱼ over region i, for this rank's `regions`. Its row sums are their measures."""
+        local, columns, values = rows.send(*integrate_basis(self.domain, self.space, regions, rows.offset))
+        return csr_array((values, (local, columns)), shape=(rows.size, self.dofs.count))
+
+    def function(self, coefficients: Floats, name: str) -> fem.Function:
+        """The DOLFINx function with these values at this rank's own dofs."""
+        function = fem.Function(self.space, name=name)
+        function.x.array[: self.dofs.size] = coefficients
+        function.x.scatter_forward()
+        return function

@@ -1,0 +1,287 @@
+"""The part of a fit that says how sure it is. All of it is conditional on λ and on the PDE."""
+
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdereg import progress
+from pdereg.arrays import Floats, Integers, as_floats
+from pdereg.crossvalidation import CrossValidation, cross_validate
+from pdereg.draws import Draws
+from pdereg.errors import InputError, one_of, warn
+from pdereg.estimation import Estimation
+from pdereg.field import Probe
+from pdereg.inputs import Inputs
+from pdereg.predictor import Predictor
+from pdereg.stats import hypotheses, uncertainty
+from pdereg.stats.hypotheses import BetaTest
+
+_DEFAULT_DRAWS = 200
+_MOST_COVARIANCE_ROWS = 5000
+
+
+class Inference(Predictor):
+    """Tests, intervals and validation. The methods, and the first use of a lazy figure, are collective."""
+
+    _estimation: Estimation | None
+    n: int
+
+    @cached_property
+    def edf(self) -> float:
+        """The effective degrees of freedom, q + tr S."""
+        return float(self._live("compute edf").tuned.with_edf().known_edf)
+
+    @cached_property
+    def sigma2(self) -> float:
+        """The scale φ: Pearson's χ² over n − edf (RSS/(n − edf) if Gaussian), or 1 where the family fixes it."""
+        if not self._family.free_scale:
+            return 1.0
+        state = self._live("compute sigma2").state
+        return float(state.problem.rows.sum(state.pearson**2) / max(self.n - self.edf, 1e-9))
+
+    @cached_property
+    def beta_covariance(self) -> Floats:
+        """(q, q), as the Wald test uses it."""
+        state = self._live("compute a covariance").state
+        return hypotheses.estimate_and_covariance(state, "wald", self.sigma2, self.edf)[1]
+
+    def test(
+        self,
+        method: str = "wald",
+        *,
+        null: Any = 0.0,
+        which: Any = None,
+        contrasts: Any = None,
+        level: float = 0.95,
+        flips: int = 999,
+        seed: int = 0,
+    ) -> BetaTest:
+        """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
+
+        Args:
+            method: "wald", "sandwich", "speckman", "sign-flip" or "eigen-sign-flip". A GLM has the first two.
+            null: One value for all, or one for each coefficient or contrast that is tested.
+            which: The names or positions of the coefficients to test; by default all.
+            contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
+            flips, seed: How many random sign flips, and which.
+        """
+        one_of("method", method, hypotheses.VARIANCE_METHODS + hypotheses.FLIP_METHODS)
+        _check_level(level)
+        if not self.names:
+            raise InputError("The fit has no covariates to test.")
+        if method not in ("wald", "sandwich") and self.family != "gaussian":
+            raise InputError(f"The {method} test is for the gaussian family. Use 'wald' or 'sandwich'.")
+        if contrasts is not None and (which is not None or method in hypotheses.FLIP_METHODS):
+            raise InputError("contrasts= goes with neither which= nor a flip test.")
+        chosen = self._positions(which)
+        matrix, names = np.eye(len(self.names))[chosen], [self.names[index] for index in chosen]
+        if contrasts is not None:
+            matrix = np.atleast_2d(as_floats(contrasts, "contrasts"))
+            if matrix.shape[1:] != (len(self.names),) or not (
+                np.isfinite(matrix).all() and matrix.any(axis=1).all()
+            ):
+                raise InputError(
+                    f"contrasts must be finite, non-zero rows with one entry for each of {self.names}."
+                )
+            names = [f"contrast {row}" for row in range(len(matrix))]
+        null = as_floats(null, "null")
+        if null.shape not in ((), (len(names),)) or not np.isfinite(null).all():
+            raise InputError(f"null must be one finite number, or one for each of {names}, but is {null}.")
+        null = np.broadcast_to(null, len(names))
+
+        beta, covariance = self.beta, None
+        if method != "wald":
+            state = self._live(f"run the {method} test").state
+            if method in hypotheses.FLIP_METHODS:
+                if method == "eigen-sign-flip":
+                    hypotheses.require_small(state)
+                return hypotheses.flip_test(state, method, chosen, null, level, _count(flips, "flips"), seed)
+            beta, covariance = hypotheses.estimate_and_covariance(state, method, self.sigma2, self.edf)
+        covariance = self.beta_covariance if covariance is None else covariance
+        return hypotheses.normal_test(
+            method, names, matrix @ beta, matrix @ covariance @ matrix.T, null, level
+        )
+
+    def standard_error(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        variance: str = "bayesian",
+        draws: int | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Floats:
+        """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
+
+        `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
+        if that is a small job. Otherwise, or if `draws` is given, it has the relative error 1/√(2·draws).
+        """
+        inputs = self._read(points, covariates, False, times=times, distributed=distributed)
+        probe = self._field.probe(inputs)
+        return inputs.sharing.give(
+            self._errors(inputs, probe, inputs.covariates is not None, variance, draws, seed)
+        )
+
+    def covariance(
+        self, points: Any, covariates: Any = None, *, times: Any = None, variance: str = "bayesian"
+    ) -> Floats:
+        """The (n, n) covariance of what `standard_error` describes. It costs a solve for each point."""
+        regression, bayesian = self._live("give covariances").state.regression, _is_bayesian(variance)
+        inputs = self._read(points, covariates, False, times=times, distributed=False)
+        if inputs.rows.count > _MOST_COVARIANCE_ROWS:
+            raise InputError(
+                f"covariance takes at most {_MOST_COVARIANCE_ROWS:,} points. For more, use draws()."
+            )
+        probe = self._field.probe(inputs)
+        targets, valid = self._targets(inputs, probe, inputs.covariates is not None)
+        blocks = [block for _, block in uncertainty.covariance_columns(regression, targets, bayesian)]
+        matrix = inputs.rows.gather(
+            np.where(valid[:, None], np.hstack([np.zeros((len(valid), 0)), *blocks]), np.nan)
+        )
+        return self.sigma2 * (matrix + matrix.T) / 2
+
+    def interval(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        kind: str = "confidence",
+        level: float = 0.95,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        times: Any = None,
+        variance: str = "bayesian",
+        draws: int | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Floats:
+        """Pointwise intervals (n, 2). The other arguments are those of `predict` and `standard_error`.
+
+        `kind` is "confidence" for the mean response, "prediction" for a new observation with the given
+        `weights`, or "field" for f alone on the link scale.
+        """
+        one_of("kind", kind, ("confidence", "prediction", "field"))
+        _check_level(level)
+        whole, vectors = kind != "field", {"offset": offset, "trials": trials, "weights": weights}
+        inputs = self._read(points, covariates, whole, times=times, distributed=distributed, **vectors)
+        probe = self._field.probe(inputs)
+        errors = self._errors(inputs, probe, whole, variance, draws, seed)
+        eta = self._linear(inputs, probe) if whole else self._field.values(probe)
+        count = np.ones(len(eta)) if inputs.trials is None else inputs.trials
+        if kind == "prediction":
+            weight = probe.precision if self._family.free_scale else np.ones(len(eta))
+            if inputs.weights is not None:
+                inputs.rows.refuse(
+                    inputs.weights == 0, "weights is 0 in {rows}, so an observation there has no bound."
+                )
+                weight = weight * inputs.weights
+            ends = uncertainty.predictive_interval(
+                self._family, eta, errors, self.sigma2 / weight, count, level
+            )
+        else:
+            ends = eta[:, None] + np.outer(errors, [-1, 1]) * ndtri((1 + level) / 2)
+            ends = np.sort(self._family.mean(ends), axis=1) * count[:, None] if whole else ends
+        return inputs.sharing.give(ends)
+
+    def draws(self, count: int = 100, *, seed: int = 0, variance: str = "bayesian") -> Draws:
+        """Random fields around the estimate, at one solve each. They do not depend on the number of ranks."""
+        state, scale = self._live("draw fields").state, np.sqrt(self.sigma2)
+        fields = np.empty((state.problem.smoother.coefficients.size, _count(count, "count")))
+        gammas, start = np.empty((len(self.names), count)), 0
+        with progress.showing(self.domain.comm, "Drawing fields"):
+            for _, drawn in uncertainty.deviations(state.regression, count, seed, _is_bayesian(variance)):
+                part, start = slice(start, start + len(drawn.gamma.T)), start + len(drawn.gamma.T)
+                fields[:, part], gammas[:, part] = scale * drawn.fields.f, scale * drawn.gamma
+        return Draws(self._field, fields, self.beta + (state.problem.design.to_beta @ gammas).T)
+
+    def loo(self) -> Floats:
+        """Leave-one-out residuals (n,) at the fitted λ and parameters, without refitting.
+
+        A GLM's are one Newton step from the fit. Where edf is stochastic, so are the leverages used here.
+        """
+        estimation = self._live("leave rows out")
+        state = estimation.state
+        leverage = uncertainty.leverages(state)
+        change = leverage / np.maximum(1 - leverage, 1e-14) * state.score / state.regression.setting.weights
+        return estimation.observations.aligned(state.problem.y - self._family.mean(state.eta - change))
+
+    def cross_validate(
+        self, folds: int = 10, *, groups: Any = None, seed: int = 0, reselect: bool = False
+    ) -> CrossValidation:
+        """Predict each fold from the others; rows with the same label in `groups` (n,) share a fold.
+
+        λ and the unknown terms keep their fitted values, unless `reselect` chooses them anew in every fold.
+        """
+        with progress.showing(self.domain.comm, "Cross-validating"):
+            return cross_validate(self._live("cross-validate"), folds, groups, seed, reselect)
+
+    def _live(self, action: str) -> Estimation:
+        if self._estimation is None:
+            raise InputError(f"A loaded fit has no solver, so it cannot {action}. Fit the model again.")
+        return self._estimation
+
+    def _positions(self, which: Any) -> Integers:
+        if which is None:
+            return np.arange(len(self.names))
+        wanted: list[Any] = [which] if isinstance(which, str | Integral) else list(which)
+        positions = [self.names.index(item) if item in self.names else item for item in wanted]
+        if (
+            not positions
+            or len(set(positions)) < len(positions)
+            or not set(positions) <= set(range(len(self.names)))
+        ):
+            raise InputError(
+                f"which must hold distinct names or positions among {self.names}, but is {which!r}."
+            )
+        return np.array(positions, dtype=int)
+
+    def _targets(self, inputs: Inputs, probe: Probe, whole: bool) -> tuple[uncertainty.Targets, Any]:
+        """The targets, and which of them are known."""
+        design = self._live("give standard errors or intervals").state.problem.design
+        covariates = self._covariates(inputs) if whole else np.zeros((inputs.rows.size, len(self.names)))
+        valid = probe.valid & ~np.isnan(covariates).any(axis=1)
+        return uncertainty.Targets(
+            inputs.rows, probe.observer, np.nan_to_num(covariates) @ design.to_beta
+        ), valid
+
+    def _errors(
+        self, inputs: Inputs, probe: Probe, whole: bool, variance: str, draws: int | None, seed: int
+    ) -> Floats:
+        (targets, valid), bayesian = self._targets(inputs, probe, whole), _is_bayesian(variance)
+        state = self._live("give standard errors or intervals").state
+        solves = uncertainty.exact_solves(state.regression, targets, bayesian)
+        with progress.showing(self.domain.comm, "Standard errors"):
+            if draws is None and (solves <= _DEFAULT_DRAWS or state.problem.affords(solves // 10)):
+                variances = uncertainty.variances(state.regression, targets, bayesian)
+            else:
+                count = _DEFAULT_DRAWS if draws is None else _count(draws, "draws")
+                if draws is None:
+                    warn(
+                        f"Exact standard errors would take {solves:,} solves, so they come from {count} draws, with a "
+                        f"Monte Carlo error of {1 / np.sqrt(2 * count):.0%}. Pass draws= to choose that yourself."
+                    )
+                drawn = uncertainty.deviations(state.regression, count, seed, bayesian, targets.rows.count)
+                squares = (np.sum(targets.of(estimate) ** 2, axis=1) for _, estimate in drawn)
+                variances = sum(squares, np.zeros(len(valid))) / count
+        return np.where(valid, np.sqrt(self.sigma2 * variances), np.nan)
+
+
+def _is_bayesian(variance: str) -> bool:
+    return one_of("variance", variance, ("bayesian", "sampling")) == "bayesian"
+
+
+def _check_level(level: float) -> None:
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+
+
+def _count(value: Any, name: str) -> int:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a positive whole number, but is {value!r}.")
+    return int(value)

@@ -1,0 +1,163 @@
+"""The specification of a model, and `fit`."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pdereg import progress
+from pdereg.covariates import Columns, Encoder
+from pdereg.errors import InputError, one_of
+from pdereg.estimation import Plan, estimate
+from pdereg.fit import Fit
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.domain import Domain
+from pdereg.inputs import Inputs, read_inputs
+from pdereg.observations import observe
+from pdereg.parallel import agreed, first_given
+from pdereg.physics.clock import Clock
+from pdereg.physics.pde import PDE
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.time import Parabolic, Splines, TimeBasis
+from pdereg.request import read_request
+from pdereg.stats.families import make_family
+
+
+class Model:
+    """A field on `domain` whose misfit to `pde` is penalised. The constructor is collective.
+
+    Args:
+        degree: Of the finite elements, 1 or 2.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "exponential".
+        link: "logit", "probit" or "cloglog" for the binomial; "log" or "inverse" for the gamma and the
+            exponential. The first is the default.
+        time: `Splines` or `Parabolic`, for a field that changes in time.
+        solver: "direct" (MUMPS), "iterative" (GMRES with multigrid), or "auto" to choose by size.
+        petsc_options: For the solver, without a prefix, such as {"ksp_max_it": 5000}.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        pde: PDE = PDE(),  # noqa: B008  (frozen)
+        *,
+        degree: int = 1,
+        family: str = "gaussian",
+        link: str | None = None,
+        time: Splines | Parabolic | None = None,
+        solver: str = "auto",
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        for name, value, kinds, example in (
+            ("domain", domain, Domain, "a Domain, such as Domain(mesh) or Domain.around(points)"),
+            ("pde", pde, PDE, "a PDE, such as PDE(diffusion=Unknown())"),
+            ("time", time, Splines | Parabolic | None, "Splines(knots), Parabolic(steps) or None"),
+        ):
+            if not isinstance(value, kinds):
+                raise InputError(f"{name} must be {example}, but is a {type(value).__name__}.")
+        self.domain, self.pde, self.time = domain, pde, time
+        self.degree = int(one_of("degree", degree, (1, 2)))
+        self.solver: str = one_of("solver", solver, ("auto", "direct", "iterative"))
+        self.petsc_options = dict(petsc_options or {})
+        self._family = make_family(family, link)
+        self.family, self.link = self._family.name, self._family.link
+        self._penalty = Penalty(Basis(domain, self.degree), pde)
+
+    def fit(
+        self,
+        where: Any,
+        z: Any,
+        covariates: Any = None,
+        *,
+        lam: Any = "gcv",
+        rho: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        times: Any = None,
+        intercept: bool = False,
+        outside: str = "raise",
+        distributed: bool = False,
+        seed: int = 0,
+        trace: str | int = "auto",
+        cascade_rho: Any = None,
+    ) -> Fit:
+        """Minimise Σ wᵢ·deviance(zᵢ, offsetᵢ + xᵢᵀβ + f(pᵢ)) + λ∫(Lf − u)². Collective.
+
+        Args:
+            where: (n, d) points, or `Regions`.
+            z: (n,) observations; successes if `trials` is given. A row with NaN is left out, with a warning.
+            covariates: (n,) or (n, q) numbers. Those of a table keep their names.
+            lam: A number, a list to choose from by GCV, "gcv" or "reml". With time, a pair (space, time)
+                stands for a number.
+            rho: In place of `lam`, the papers' ρ or a list of them: λ = ρn/((1 − ρ)|Ω|).
+            weights, offset, trials: (n,), or one number for all rows. A row of weight 0 is left out.
+            times: (n,) numbers or dates, or (n, 2) intervals, for a model with time.
+            intercept: Add a constant as the first covariate, unless the penalty leaves constants free.
+            outside: What to do with points outside the domain: "raise", "drop" or "snap".
+            distributed: Each rank passes its own rows and gets its own back. Otherwise rank 0's are used,
+                and results come back whole on every rank.
+            seed: For the stochastic trace.
+            trace: "exact", a number of random probes, or "auto" to choose by size.
+            cascade_rho: The ρ at which the cascade looks for unknown terms, in place of its own grid.
+        """
+        comm = self.domain.comm
+        agreed(
+            comm, lam=lam, rho=rho, intercept=intercept, outside=outside, distributed=distributed, seed=seed
+        )
+        one_of("outside", outside, ("raise", "drop", "snap"))
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"seed must be a whole number that is not negative, but is {seed!r}.")
+        if not (isinstance(trace, int) and trace > 0):
+            one_of("trace (or a number of probes)", trace, ("auto", "exact"))
+
+        passes = comm.rank == 0 or distributed
+        encoder: Encoder = first_given(
+            comm, passes and _has_rows(covariates), lambda: Columns.of(covariates)
+        ) or Columns([], False)
+        clock = first_given(comm, passes and _has_rows(times), lambda: Clock.of(times)) or Clock()
+        vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
+        inputs = read_inputs(
+            self.domain,
+            where,
+            distributed=distributed,
+            clock=clock,
+            encoder=encoder,
+            covariates=covariates,
+            times=times,
+            **vectors,
+        )
+        with progress.showing(comm, "Assembling"):
+            time = self._time_basis(inputs, clock)
+            observations = observe(self._penalty.basis, time, self._family, inputs, outside)
+            request = read_request(
+                lam, rho, cascade_rho, time, inputs.rows.sum(observations.kept) / self.domain.measure
+            )
+            plan = Plan(
+                self._penalty,
+                time,
+                self._family,
+                encoder.names,
+                intercept,
+                request,
+                self.solver,
+                self.petsc_options,
+                int(seed),
+                trace,
+            )
+            return Fit.of(estimate(plan, observations), encoder, self.pde)
+
+    def _time_basis(self, inputs: Inputs, clock: Clock) -> TimeBasis:
+        if self.time is None:
+            return TimeBasis.steady()
+        if inputs.times is None:
+            raise InputError("This model has time, so times= is needed: one for each row.")
+        finite = inputs.times[np.isfinite(inputs.times)]
+        return TimeBasis.build(self.time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
+
+
+def _has_rows(values: Any) -> bool:
+    return values is not None and (
+        not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) > 0
+    )

@@ -1,0 +1,93 @@
+"""The rows that a model is fitted to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdereg.arrays import Booleans, Floats
+from pdereg.errors import InputError, warn
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.regions import Regions
+from pdereg.inputs import Inputs
+from pdereg.physics.time import TimeBasis
+from pdereg.sites import Sites, describe_outside, find_sites, times_out_of_range
+from pdereg.stats.families import Binomial, Family
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
+
+    inputs: Inputs
+    sites: Sites
+    y: Floats
+    covariates: Floats
+    weights: Floats
+    offset: Floats
+    kept: Booleans
+
+    def without(self, held_out: Booleans) -> "Observations":
+        return replace(self, kept=self.kept & ~held_out)
+
+    def aligned(self, values: Floats) -> Floats:
+        """Values for the kept rows, in the caller's layout and with NaN in the others. Collective."""
+        full = np.full(len(self.kept), np.nan)
+        full[self.kept] = values
+        return self.inputs.sharing.give(full)
+
+
+def observe(basis: Basis, time: TimeBasis, family: Family, inputs: Inputs, outside: str) -> Observations:
+    """Check and locate the rows, and warn of those that are left out. Collective."""
+    rows = inputs.rows
+    if inputs.z is None:
+        raise InputError("z is missing: pass one value for each row (under MPI, at least on rank 0).")
+    if inputs.trials is not None and not isinstance(family, Binomial):
+        raise InputError(f"trials= is for the binomial family, but the family is {family.name}.")
+    if outside == "snap" and isinstance(inputs.where, Regions):
+        raise InputError("outside='snap' is for points. For regions use 'raise' or 'drop'.")
+    covariates = np.zeros((rows.size, 0)) if inputs.covariates is None else inputs.covariates
+    offset = np.zeros(rows.size) if inputs.offset is None else inputs.offset
+    y, weights = inputs.z, np.ones(rows.size) if inputs.weights is None else inputs.weights
+    if inputs.trials is not None:
+        rows.refuse((inputs.trials == 0) & (y > 0), "z has successes without trials in {rows}.")
+        y, weights = y / np.where(inputs.trials > 0, inputs.trials, 1.0), weights * inputs.trials
+
+    missing = np.isnan(y) | np.isnan(covariates).any(axis=1) | np.isnan(offset)
+    kept = ~missing & (weights > 0)
+    rows.refuse(
+        kept & ~family.accepts(y),
+        f"z must be {family.support} for the {family.name} family, unlike in {{rows}}.",
+    )
+    beyond = times_out_of_range(time, rows, inputs.times, allowed=outside == "drop")
+    sites = find_sites(basis, time, rows, inputs.where, inputs.times, snap=outside == "snap")
+    if lost := describe_outside(
+        basis.domain, rows, inputs.where, kept & ~sites.found, distance=outside == "raise"
+    ):
+        if outside == "raise":
+            raise InputError(f"{lost} Enlarge the domain, or pass outside='drop' or 'snap'.")
+        warn(f"{lost} They were dropped.")
+    if listed := rows.describe(kept & beyond):
+        warn(f"The times of {listed} are out of the model's range. They were dropped.")
+    if listed := rows.describe(missing):
+        warn(f"Left out of the fit, because z, a covariate or the offset is missing (NaN): {listed}.")
+    kept &= sites.found & ~beyond
+    if not rows.sum(kept):
+        raise InputError(
+            f"None of the {rows.count:,} rows can be fitted: they are missing, outside or have no weight."
+        )
+    _require_variation(family, inputs, y[kept])
+    # A count's variance is set by its mean, whatever the size of its region.
+    if family.free_scale:
+        weights = weights * sites.precision
+    return Observations(inputs, sites, y, covariates, weights, offset, kept)
+
+
+def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:
+    if not family.discrete:
+        return
+    rows = inputs.rows
+    if rows.max(y) == 0 or (isinstance(family, Binomial) and rows.max(1 - y) == 0):
+        outcome = "zero" if rows.max(y) == 0 else "a success"
+        raise InputError(
+            f"Every z is {outcome}, so the {family.name} model's linear predictor has no finite estimate."
+        )

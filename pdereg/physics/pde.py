@@ -1,0 +1,98 @@
+"""What a user says about the equation Lf = u: its terms, which of them are unknown, and its boundary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from pdereg.errors import InputError
+from pdereg.geometry.domain import Domain
+
+TERMS = ("diffusion", "transport", "reaction", "forcing")
+
+type Where = int | str | Callable[..., Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A term to estimate: all of it as a constant, or one positive factor of the known term `times`."""
+
+    times: Any = None
+
+
+class Parameter(fem.Constant):
+    """A named scalar to estimate within `bounds`, for use in a UFL expression of any term.
+
+    It is searched on a log scale if both bounds are positive, from `start` or else from their middle.
+    """
+
+    def __init__(
+        self, domain: Domain, name: str, bounds: tuple[float, float], start: float | None = None
+    ) -> None:
+        if np.shape(bounds) != (2,) or not -np.inf < bounds[0] < bounds[1] < np.inf:
+            raise InputError(f"Parameter {name!r} needs finite bounds (lower, upper), but got {bounds!r}.")
+        lower, upper = float(bounds[0]), float(bounds[1])
+        if start is None:
+            start = np.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
+        if not lower <= start <= upper:
+            raise InputError(f"Parameter {name!r} starts at {start}, outside its bounds {bounds!r}.")
+        super().__init__(domain.mesh, np.float64(start))
+        self.name, self.bounds, self.start = name, (lower, upper), float(start)
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """f = `value`, a number or a function of (n, d) points.
+
+    `where` is a facet tag or its name, or a function of (n, d) points that is true on all vertices of the
+    boundary facets meant. None means all the boundary that no other condition names.
+    """
+
+    value: Any
+    where: Where = None
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann:
+    """K∇f·n = `flux`, with n the outward normal. `where` is as for `Dirichlet`."""
+
+    flux: Any
+    where: Where = None
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """K∇f·n + `coefficient`·f = `value`, with n the outward normal. `where` is as for `Dirichlet`."""
+
+    coefficient: Any
+    value: Any
+    where: Where = None
+
+
+@dataclass(frozen=True, eq=False)
+class PDE:
+    """The equation −∇·(K∇f) + b·∇f + cf = u whose misfit is penalised.
+
+    Each term is a number, a constant array, a function of (n, d) points that returns (n, ...), a UFL
+    expression or a DOLFINx function. All but the forcing may be `Unknown`. The boundary has zero flux
+    wherever `boundary` sets no condition.
+    """
+
+    diffusion: Any = 1.0
+    transport: Any = 0.0
+    reaction: Any = 0.0
+    forcing: Any = 0.0
+    boundary: Any = ()
+
+    def __post_init__(self) -> None:
+        conditions = self.boundary if isinstance(self.boundary, list | tuple) else [self.boundary]
+        for condition in conditions:
+            if not isinstance(condition, Dirichlet | Neumann | Robin):
+                raise InputError(f"boundary holds {condition!r}; use Dirichlet, Neumann or Robin conditions.")
+        object.__setattr__(self, "boundary", tuple(conditions))
+        if isinstance(self.forcing, Unknown):
+            raise InputError(
+                "forcing cannot be Unknown. Write it as a UFL expression with a pdereg.Parameter."
+            )

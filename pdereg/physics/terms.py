@@ -1,0 +1,156 @@
+"""Turning the terms that users give into UFL coefficients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdereg.arrays import Floats, as_floats
+from pdereg.errors import InputError
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.simplices import place
+from pdereg.parallel import together, total
+from pdereg.physics.pde import Parameter
+
+_CELLS_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A coefficient in UFL, the measure that integrates it, and its value if that is a known constant."""
+
+    expression: Any
+    dx: Any
+    constant: Floats | None = None
+
+    def times(self, factor: Any) -> "Term":
+        return replace(self, expression=factor * self.expression, constant=None)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.constant is not None and not self.constant.any()
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return parameters_in(self.expression)
+
+    def size(self, basis: Basis) -> float:
+        """The root mean square over the domain; that of the eigenvalues for a tensor. Collective."""
+        if self.constant is not None:
+            square = float(np.sum(self.constant**2))
+        else:
+            integral = fem.assemble_scalar(fem.form(ufl.inner(self.expression, self.expression) * self.dx))
+            square = total(basis.domain.comm, integral) / basis.domain.measure
+        return float(np.sqrt(square / (basis.domain.dim if len(self.expression.ufl_shape) == 2 else 1)))
+
+
+def parameters_in(expression: Any) -> list[Parameter]:
+    """The `Parameter`s of a UFL expression or form."""
+    found = ufl.algorithms.analysis.extract_type(expression, ufl.Constant)
+    return sorted(
+        (constant for constant in found if isinstance(constant, Parameter)), key=lambda p: p.count()
+    )
+
+
+def shape_of(name: str, dim: int) -> tuple[int, ...]:
+    return {"diffusion": (dim, dim), "transport": (dim,)}.get(name, ())
+
+
+def make_term(name: str, given: Any, basis: Basis) -> Term:
+    """The term `name` from a number, an array, a function of points or UFL. Collective.
+
+    Values go into `Constant`s and `Function`s, so that one compiled form serves all terms of a kind.
+    """
+    domain = basis.domain
+    # Exact for coefficients that are linear within a cell.
+    degree = 2 * basis.degree + {"diffusion": -1, "reaction": 1}.get(name, 0)
+    dx = ufl.dx(domain=domain.mesh, degree=degree)
+    if isinstance(given, ufl.core.expr.Expr):
+        return Term(_checked_expression(name, given, basis), ufl.dx(domain=domain.mesh, degree=degree + 2))
+    if callable(given):
+        return Term(_at_quadrature_points(name, given, basis, degree), dx)
+    value = as_floats(given, name)
+    if name == "transport" and value.shape == () and value == 0:
+        value = np.zeros(domain.dim)
+    value = _checked_values(name, value[None], domain.dim, None)[0]
+    return Term(fem.Constant(domain.mesh, value), ufl.dx(domain=domain.mesh), np.asarray(value))
+
+
+def values_at(name: str, given: Any, points: Floats) -> Floats:
+    """A number or a function of points, at (n, d) `points`, with the shape that the term `name` has."""
+    count, dim = points.shape
+    if count == 0:
+        return np.zeros((0, *shape_of(name, dim)))
+    values = as_floats(given(points.copy()) if callable(given) else given, name)
+    if values.shape in ((), shape_of(name, dim)) and (
+        values.ndim == 0 or len(values) != count or values.ndim == 2
+    ):
+        values = np.broadcast_to(values, (count, *values.shape))
+    if len(values) != count:
+        raise InputError(
+            f"{name} was called with points of shape {points.shape} and returned shape {values.shape}. "
+            "It must return one row for each point: the coordinates are p[:, 0], p[:, 1], ..."
+        )
+    return _checked_values(name, values, dim, points)
+
+
+def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) -> Floats:
+    """Values (n, ...) in the term's full shape, once they are known to be finite and well posed."""
+
+    def refuse(bad: Any, problem: str) -> None:
+        if bad.any():
+            row = int(np.argmax(bad))
+            where = "" if points is None else f" at {place(points[row])}"
+            raise InputError(f"{name} {problem}, but is {values[row].tolist()}{where}.")
+
+    shape = shape_of(name, dim)
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    refuse(~np.isfinite(values.reshape(len(values), -1)).all(axis=1), "must be finite")
+    if name == "diffusion" and values.shape[1:] in ((), (dim,)):
+        values = values.reshape(len(values), -1, 1) * np.eye(dim)
+    if values.shape[1:] != shape:
+        raise InputError(
+            f"{name} must be {f'of shape {shape}' if shape else 'a number'} at each point, but has shape "
+            f"{values.shape[1:]}. For values that vary in space, pass a function, Gridded or Scattered."
+        )
+    if name == "diffusion":
+        skew = np.abs(values - values.transpose(0, 2, 1)).max(axis=(1, 2))
+        refuse(skew > 1e-6 * np.abs(values).max(axis=(1, 2)), "must be symmetric")
+        minors = [np.linalg.det(values[:, :size, :size]) for size in range(1, dim + 1)]
+        refuse(np.min(minors, axis=0) <= 0, "must be positive definite")
+    return values
+
+
+def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: Basis, degree: int) -> Any:
+    """Sample inside the cells, not at the nodes, so that a jump between cells stays sharp."""
+    mesh, dim = basis.domain.mesh, basis.domain.dim
+    shape = shape_of(name, dim)
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
+    result = fem.Function(fem.functionspace(mesh, element))
+    reference = basix.make_quadrature(mesh.basix_cell(), degree)[0]
+    weights = np.column_stack([1 - reference.sum(axis=1), reference])
+    slots, cells = result.x.array.reshape(-1, *shape), owned_cells(mesh)
+    with together(mesh.comm):
+        for start in range(0, len(cells), _CELLS_AT_ONCE):
+            corners = mesh.geometry.x[cells[start : start + _CELLS_AT_ONCE], :dim]
+            dofs = result.function_space.dofmap.list[start : start + len(corners)]
+            slots[dofs.ravel()] = values_at(name, function, (weights @ corners).reshape(-1, dim))
+    return result
+
+
+def _checked_expression(name: str, expression: Any, basis: Basis) -> Any:
+    dim, own = basis.domain.dim, basis.domain.mesh.ufl_domain()
+    if any(mesh is not own for mesh in ufl.domain.extract_domains(expression)):
+        raise InputError(f"{name} is defined on another mesh. Build it on domain.mesh.")
+    if name == "diffusion" and expression.ufl_shape == ():
+        expression = expression * ufl.Identity(dim)
+    if expression.ufl_shape != shape_of(name, dim):
+        raise InputError(f"{name} must have shape {shape_of(name, dim)}, but has {expression.ufl_shape}.")
+    return expression

@@ -1,0 +1,132 @@
+"""Where and when rows are: from points or regions, and times, to the matrix Ψ."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pdereg.arrays import Booleans, Floats, as_points
+from pdereg.errors import InputError
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.domain import Domain
+from pdereg.geometry.regions import Regions
+from pdereg.physics.time import TimeBasis
+from pdereg.rows import Rows
+
+type Where = Floats | Regions
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """This rank's rows of Ψ, and its factors in space and time.
+
+    `precision` is the weight that a row has by its extent: |D| for a mean, 1/|D| for an integral, and 1
+    for a point. A row that is not `found` in the domain is empty.
+    """
+
+    basis: csr_array
+    space: csr_array
+    time: csr_array | None
+    precision: Floats
+    found: Booleans
+
+
+def as_where(where: Any, dim: int, name: str) -> Where:
+    """Regions as they are; anything else as (n, dim) points."""
+    return where if isinstance(where, Regions) else as_points(where, dim, name)
+
+
+def find_sites(
+    basis: Basis, time: TimeBasis, rows: Rows, where: Where, times: Floats | None, snap: bool = False
+) -> Sites:
+    """Locate this rank's rows; with `snap`, a point outside goes to the nearest place inside. Collective."""
+    if isinstance(where, Regions):
+        space = basis.over(where, rows)
+        extent = space.sum(axis=1)
+        found = extent > 1e-14 * basis.domain.measure
+        extent = np.where(found, extent, 1.0)
+        space = csr_array(space.multiply((found / extent)[:, None]))
+    else:
+        rows.refuse(
+            ~np.isfinite(where).all(axis=1), "The coordinates of {rows} are NaN or infinite. Remove them."
+        )
+        location = basis.domain.locator.locate(where)
+        if snap and rows.sum(missing := ~location.found):
+            nearest = basis.domain.locator.nearest(where[missing])
+            location.cells[missing], location.weights[missing] = nearest.cells, nearest.weights
+        space, found, extent = basis.at(location), location.found, np.ones(rows.size)
+
+    matrix, in_time = space, None
+    if times is not None:
+        in_time = time.rows(times)
+        matrix = _row_products(space, in_time)
+        if times.ndim == 2:
+            extent = extent * (times[:, 1] - times[:, 0])
+    if isinstance(where, Regions) and where.kind == "integral":
+        return Sites(csr_array(matrix.multiply(extent[:, None])), space, in_time, 1 / extent, found)
+    return Sites(matrix, space, in_time, extent, found)
+
+
+def times_out_of_range(time: TimeBasis, rows: Rows, times: Floats | None, allowed: bool = False) -> Booleans:
+    """Check that `times` suit the model, and flag those beyond its knots if that is `allowed`. Collective."""
+    if times is None:
+        if time.kind != "none":
+            raise InputError("This model has time, so times= is needed: one for each row, or one for all.")
+        return np.zeros(rows.size, dtype=bool)
+    if time.kind == "none":
+        raise InputError("times= was given, but the model has no time. Pass time=Splines(...) to the Model.")
+    columns = times[:, None] if times.ndim == 1 else times
+    rows.refuse(~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them.")
+    rows.refuse(
+        (np.diff(columns) <= 0).any(axis=1),
+        "times has an interval that does not end after its start in {rows}.",
+    )
+    beyond = ~time.covers(columns).all(axis=1)
+    first, last = (time.clock.show(knot) for knot in time.knots[[0, -1]])
+    if not allowed:
+        rows.refuse(beyond, f"times is out of range in {{rows}}: the model runs from {first} to {last}.")
+    return beyond
+
+
+def describe_outside(
+    domain: Domain, rows: Rows, where: Where, outside: Booleans, distance: bool = False
+) -> str:
+    """Which rows lie outside the domain, and the likely cause; '' if none does. Collective."""
+    if isinstance(where, Regions):
+        listed = rows.describe(outside, where.names)
+        return listed and f"The regions in {listed} are empty or outside the domain."
+    if not (listed := rows.describe(outside)):
+        return ""
+    message = f"The points in {listed} of {rows.count:,} are outside the domain"
+    if distance:
+        sample = where[outside][:: 1 + rows.size // 200]
+        message += f", by up to about {rows.max(domain.locator.nearest(sample).miss):.3g}"
+    return message + "." + (_likely_cause(domain, rows, where) if rows.sum(outside) > rows.count / 2 else "")
+
+
+def _likely_cause(domain: Domain, rows: Rows, points: Floats) -> str:
+    lower, upper = domain.bounds
+
+    def mostly_inside(moved: Floats) -> bool:
+        return rows.sum(((moved >= lower) & (moved <= upper)).all(axis=1)) > 0.9 * rows.count
+
+    box = f" The domain spans {np.array2string(lower, precision=6)} to {np.array2string(upper, precision=6)}."
+    if not mostly_inside(points):
+        if mostly_inside(points[:, [1, 0, *range(2, domain.dim)]]):
+            return box + " Are x and y swapped?"
+        for factor in (1e-3, 1e3):
+            if mostly_inside(points * factor):
+                return box + f" Are they in other units, such as m and km? Times {factor:g} they would fit."
+    return box + " Check the units, the projection, and whether x and y are swapped."
+
+
+def _row_products(space: csr_array, time: csr_array) -> csr_array:
+    """The Kronecker product of each row of `space` with the same row of `time`."""
+    row = np.repeat(np.arange(space.shape[0]), np.diff(space.indptr))
+    repeated = time[row]
+    lengths = np.diff(repeated.indptr)
+    columns = np.repeat(space.indices.astype(np.int64), lengths) * time.shape[1] + repeated.indices
+    values = np.repeat(space.data, lengths) * repeated.data
+    shape = (space.shape[0], space.shape[1] * time.shape[1])
+    return csr_array((values, columns, repeated.indptr[space.indptr]), shape=shape)

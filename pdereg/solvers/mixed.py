@@ -1,0 +1,235 @@
+"""The smoother, built on the mixed finite-element system."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array
+
+from pdereg import progress
+from pdereg.arrays import Booleans, Floats, Integers
+from pdereg.errors import ConvergenceError, InputError, warn
+from pdereg.parallel import anywhere, from_root, together, total
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.terms import values_at
+from pdereg.physics.time import TimeBasis
+from pdereg.rows import Rows
+from pdereg.smoother import TOLERANCE, Block, Fields, Setting, starting_theta
+from pdereg.solvers.choice import choose_solver, direct_is_feasible
+from pdereg.solvers.direct import DirectSolver
+from pdereg.solvers.identifiability import require_identifiable
+from pdereg.solvers.iterative import IterativeSolver
+from pdereg.solvers.matrix import free_unused
+from pdereg.solvers.nullspace import FreeFields, connected_parts
+from pdereg.solvers.operators import Operators
+from pdereg.solvers.system import MixedSystem
+
+_TIME_RANGE = np.log(1e8)
+
+
+class MixedSmoother:
+    """Implements `pdereg.smoother.Smoother`, whose docstrings apply. All of it is collective.
+
+    Attributes:
+        unseen: For this rank's dofs in space, whether they lie on a part of the domain that has no data.
+    """
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        time: TimeBasis,
+        basis: csr_array,
+        time_rows: csr_array | None,
+        *,
+        solver: str,
+        repeated: bool,
+        petsc_options: Mapping[str, Any],
+    ) -> None:
+        """`basis` is this rank's rows of Ψ; `repeated` says that many solves will follow."""
+        self.rows = Rows(penalty.basis.domain.comm, basis.shape[0])
+        free_unused(self.rows.comm)
+        self.dimension = penalty.basis.domain.cell_dim
+        self._operators = operators = Operators(penalty, time)
+        self._system = system = MixedSystem(operators, self.rows, basis, time_rows)
+        self.coefficients, self.observer = system.coefficients, system.psi
+        self.blocks = list(penalty.blocks)
+        operators.set(np.concatenate([starting_theta(self.blocks), np.zeros(int(operators.has_time))]))
+        reactive = require_identifiable(operators)
+        if operators.has_time:
+            self.blocks.append(self._time_block())
+
+        labels, count = connected_parts(operators.dofs, penalty.mass)
+
+        def on_part(flagged: Booleans) -> Booleans:
+            return total(self.rows.comm, np.bincount(labels[flagged], minlength=count)) > 0
+
+        seen = on_part(system.counts_for(np.ones(self.rows.size)).reshape(-1, time.size).any(axis=1))
+        self.unseen, self.unseen_parts = ~seen[labels], int(np.sum(~seen))
+        self._fix(penalty.boundary.fixed | self.unseen)
+        self._free = FreeFields(system, labels, seen & ~on_part(reactive | penalty.boundary.fixed))
+        self.free, self.undetermined, system.springs = (
+            self._free.at_data,
+            self._free.undetermined,
+            self._free.springs,
+        )
+
+        self._may_switch, self._petsc_options = solver == "auto", petsc_options
+        direct = (choose_solver(system, repeated) if solver == "auto" else solver) == "direct"
+        self.solver = (DirectSolver if direct else IterativeSolver)(system, petsc_options)
+
+    @property
+    def factorised(self) -> bool:
+        return isinstance(self.solver, DirectSolver)
+
+    @property
+    def forced(self) -> bool:
+        return anywhere(self.rows.comm, self._lift.any() or self._operators.source.any())
+
+    def spatial_size(self) -> int:
+        return self._operators.dofs.count
+
+    def smooth(
+        self,
+        setting: Setting,
+        data: Floats,
+        *,
+        affine: bool = False,
+        load: tuple[Floats, Floats] | None = None,
+        guess: Fields | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Fields:
+        system, weights, columns = self._system, setting.weights, data.shape[1]
+        system.set(setting)
+        right = np.zeros((2, self.coefficients.size, columns))
+        known, rest = np.zeros((self.coefficients.size, 1)), data
+        if affine and self.forced:
+            known, rest = self._lift, data - system.psi @ self._lift
+            right[1] = system.root * (
+                self._operators.spread(self._operators.source) - self._operators.apply(known)
+            )
+            if self._operators.has_roughness:
+                right[0] = -setting.lam * self._operators.apply_roughness(known)
+        field_load = None if load is None else load[0]
+        level, level_at_data = self._free.absorb(weights, rest, field_load)
+        known = known + level
+        right[0] += system.psi.transposed(weights[:, None] * (rest - level_at_data))
+        if load is not None:
+            right += np.stack(load)
+        right[:, system.fixed] = 0.0
+
+        start = None
+        if guess is not None and not self.factorised:
+            start = np.stack([guess.f - known, guess.g])
+            start[:, system.fixed] = 0.0
+        f, g = self._solve(right, start, tolerance) if columns else right
+        f = f + known
+        fitted = system.psi @ f
+        level, level_at_data = self._free.absorb(weights, data - fitted, field_load)
+        return Fields(self._free.level(f + level), g, fitted + level_at_data, np.full(columns, float(affine)))
+
+    def penalty(self, setting: Setting, left: Fields, right: Fields) -> Floats:
+        operators = self._operators
+        operators.set(setting.theta)
+        products = left.g * operators.apply_mass(right.g)
+        if operators.has_roughness:
+            products += (
+                setting.lam * self._detrended(left.f) * operators.apply_roughness(self._detrended(right.f))
+            )
+        return self.coefficients.sum(products)
+
+    def sensitivity(self, setting: Setting, left: Fields, right: Fields, wanted: Integers) -> Floats:
+        operators, time = self._operators, self._operators.time
+        slopes = [self.penalty(setting, left, right).sum()]
+        for index in wanted:
+            if operators.has_time and index == len(setting.theta) - 1:
+                matrix, in_time, source = operators.mass, operators.drift, np.zeros(operators.dofs.size)
+            else:
+                rows, source = operators.penalty.differentiate(setting.theta, int(index))
+                matrix, in_time = operators.matrix(rows), time.gram
+            slope = 0.0
+            for one, other in [(left, right)] if left is right else [(left, right), (right, left)]:
+                change = operators.kron(matrix, in_time, other.f) - operators.spread(source) * other.affine
+                slope += np.sqrt(setting.lam) * np.vdot(one.g, change) * (2 if left is right else 1)
+            if matrix is operators.mass and operators.has_roughness:
+                slope += setting.lam * np.vdot(self._detrended(left.f), operators.apply_roughness(right.f))
+            slopes.append(total(self.rows.comm, slope))
+        free_unused(self.rows.comm)
+        return np.array(slopes)
+
+    def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> tuple[Floats, Floats]:
+        operators, time = self._operators, self._operators.time
+        operators.set(setting.theta)
+        columns = (np.arange(time.size)[:, None] + time.size * draws).ravel()
+
+        def coloured(purpose: str, covariance: Floats, lumped: bool) -> Floats:
+            values, vectors = from_root(self.rows.comm, lambda: eigh(covariance))
+            root = vectors * np.sqrt(np.where(values > 1e-14 * values.max(), values, 0.0)) @ vectors.T
+            white = operators.penalty.white_noise(seed, purpose, columns, lumped)
+            return operators.kron(None, root, white.reshape(-1, len(draws)))
+
+        misfit = coloured("misfit", time.gram, lumped=False)
+        if not operators.has_roughness:
+            return np.zeros_like(misfit), misfit
+        return coloured("curvature", setting.lam * operators.roughness, time.kind == "coefficient"), misfit
+
+    def lam_for(self, weights: Floats, theta: Floats, modes: float) -> float:
+        self._operators.set(theta)
+        return self._system.density_for(weights) / self._rate(modes) ** 2
+
+    def _rate(self, modes: float) -> float:
+        """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off (Weyl's law)."""
+        volume = (
+            (8.0 if self.dimension == 2 else 4 * np.sqrt(2) * np.pi) * modes / self._operators.domain.measure
+        )
+        return self._operators.diffusivity * volume ** (2 / self.dimension)
+
+    def _time_block(self) -> Block:
+        """log(λ_T/λ_S) for splines, log λ_T for a parabolic penalty; it starts with space and time on a par."""
+        operators, time = self._operators, self._operators.time
+        rate = self._rate(self.rows.count ** (self.dimension / (self.dimension + 5)))
+        frequency = np.pi * np.sqrt(len(time.knots)) / np.ptp(time.knots)
+        factor = rate / frequency if operators.has_drift else (rate / frequency**2) ** 2
+        if time.kind == "coefficient":
+            factor *= operators.domain.measure / operators.dofs.count / np.diff(time.knots).mean()
+        start, index = np.log([factor]), sum(len(block.start) for block in self.blocks)
+        reach = _TIME_RANGE / (2 if operators.has_drift else 1)
+        return Block("λ_T", "time", np.array([index]), start, start - reach, start + reach)
+
+    def _fix(self, fixed: Booleans) -> None:
+        """Mark the given entries of f, and make a field that has their values."""
+        operators, time = self._operators, self._operators.time
+        boundary = operators.penalty.boundary
+        # The mean value inside keeps a large offset of the boundary data out of the right-hand side.
+        mean = operators.dofs.sum(boundary.values) / max(operators.dofs.sum(boundary.fixed), 1)
+        lift = np.repeat(np.where(boundary.fixed, boundary.values, mean)[:, None], time.size, axis=1)
+        flags = np.repeat(fixed[:, None], time.size, axis=1)
+        if time.initial is not None:
+            with together(self.rows.comm):
+                points = operators.penalty.basis.points[: operators.dofs.size]
+                initial = values_at("initial", time.initial, points)[:, None]
+            lift[:, :1], lift[~fixed], flags[:, 0] = initial, initial[~fixed], True
+        self._lift, self._system.fixed = lift.reshape(-1, 1), flags.ravel()
+        if not anywhere(self.rows.comm, ~flags):
+            raise InputError(
+                "The Dirichlet conditions fix every node, so nothing is left to fit. Refine the mesh."
+            )
+
+    def _detrended(self, f: Floats) -> Floats:
+        """f less its mean over time, which ℛ ignores but rounding does not."""
+        split = f.reshape(-1, self._operators.time.size, f.shape[1])
+        return (split - split.mean(axis=1, keepdims=True)).reshape(f.shape)
+
+    def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
+        try:
+            solution = self.solver.solve(right, start, tolerance)
+        except ConvergenceError as error:
+            if self.factorised or not self._may_switch or not direct_is_feasible(self._system):
+                raise
+            warn(f"{str(error).split('. Use')[0]}. The direct solver took over.")
+            self.solver = DirectSolver(self._system, self._petsc_options)
+            solution = self.solver.solve(right, start, tolerance)
+        if self.factorised:
+            progress.solved(right.shape[2])
+        free_unused(self.rows.comm)
+        return solution

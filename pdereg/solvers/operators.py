@@ -1,0 +1,104 @@
+"""The penalty's matrices in space and time, applied through their Kronecker structure.
+
+Coefficients are ordered by node and then by time, so X⊗T keeps X's distribution over the ranks.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pdereg.arrays import Floats
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.time import TimeBasis
+from pdereg.solvers.matrix import Matrix
+
+
+class Operators:
+    """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time`, at the θ last set.
+
+    With time, the last entry of θ is the logarithm of the factor of E or R. Products are collective.
+    """
+
+    def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
+        self.penalty, self.time, self.dofs = penalty, time, penalty.basis.dofs
+        self.domain = penalty.basis.domain
+        self.mass = self.matrix(penalty.mass)
+        # Row sums vanish at the vertices of quadratic elements, so lump by the diagonal.
+        diagonal = self.mass.diagonal()
+        self.lumped = diagonal * self.domain.measure / self.dofs.sum(diagonal)
+        self.has_time = time.kind != "none"
+        self.time_factor = 1.0
+        self._theta: Floats | None = None
+
+    def matrix(self, rows: csr_array) -> Matrix:
+        return Matrix.from_rows(self.dofs.comm, rows, self.dofs.size)
+
+    def set(self, theta: Floats) -> None:
+        """Assemble A and uₕ, unless they are already those of θ. Collective."""
+        if self.has_time:
+            self.time_factor, theta = float(np.exp(theta[-1])), theta[:-1]
+        if self._theta is not None and np.array_equal(theta, self._theta):
+            return
+        self.rows, self.source = self.penalty.assemble(theta)
+        self.stiffness, self._theta = self.matrix(self.rows), theta.copy()
+        # Half of each row's absolute sum: the diagonal for a Laplacian, but not blind to transport.
+        self.row_sizes = (
+            csr_array((np.abs(self.rows.data), self.rows.indices, self.rows.indptr), self.rows.shape).sum(
+                axis=1
+            )
+            / 2
+        )
+
+    @property
+    def diffusivity(self) -> float:
+        """The κ for which −κΔ has entries of about A's size. Collective."""
+        dim = self.domain.cell_dim
+        return self.dofs.sum(self.row_sizes * self.lumped ** (2 / dim - 1)) / (2 * dim * self.dofs.count)
+
+    @property
+    def drift(self) -> Floats:
+        return self.time_factor * self.time.drift
+
+    @property
+    def roughness(self) -> Floats:
+        return self.time_factor * self.time.roughness
+
+    @cached_property
+    def has_drift(self) -> bool:
+        return bool(self.time.drift.any())
+
+    @cached_property
+    def has_roughness(self) -> bool:
+        return bool(self.time.roughness.any())
+
+    def kron(self, space: Matrix | None, time: Floats, block: Floats, transposed: bool = False) -> Floats:
+        """(space⊗time) or its transpose, times `block` (N·m, k). None stands for the identity."""
+        steps, columns = self.time.size, block.shape[1]
+        if space is not None:
+            wide = block.reshape(self.dofs.size, steps * columns)
+            block = (space.transposed(wide) if transposed else space @ wide).reshape(block.shape)
+        if not self.has_time:
+            return block
+        time = time.T if transposed else time
+        if columns == 1:
+            return (block.reshape(-1, steps) @ time.T).reshape(block.shape)
+        return (time @ block.reshape(self.dofs.size, steps, columns)).reshape(block.shape)
+
+    def apply(self, block: Floats, transposed: bool = False) -> Floats:
+        """𝒜 or 𝒜ᵀ times `block`."""
+        flip = transposed and not self.penalty.is_symmetric
+        product = self.kron(self.stiffness, self.time.gram, block, flip)
+        if self.has_drift:
+            product += self.kron(self.mass, self.drift, block, transposed)
+        return product
+
+    def apply_mass(self, block: Floats) -> Floats:
+        return self.kron(self.mass, self.time.gram, block)
+
+    def apply_roughness(self, block: Floats) -> Floats:
+        return self.kron(None if self.time.kind == "coefficient" else self.mass, self.roughness, block)
+
+    def spread(self, source: Floats) -> Floats:
+        """source⊗G1, as a column: a load or a mass that is the same at all times."""
+        return np.outer(source, self.time.gram.sum(axis=1)).reshape(-1, 1)

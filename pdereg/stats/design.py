@@ -1,0 +1,70 @@
+"""Covariates, checked for collinearity and put on a common scale."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pdereg.arrays import Floats
+from pdereg.errors import InputError
+from pdereg.rows import Rows
+
+
+def orthonormal(rows: Rows, block: Floats) -> Floats:
+    """An orthonormal basis of the columns of a distributed block, without its null directions. Collective."""
+    for _ in range(2):  # the second pass removes what squaring the condition number left
+        sizes = rows.norms(block)
+        block = block[:, sizes > 0] / sizes[sizes > 0]
+        values, vectors = rows.eigh(rows.dot(block, block))
+        kept = values > 1e-13 * values.max(initial=0.0)
+        block = block @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return block
+
+
+class Design:
+    """X = `columns`·`triangle`, where `columns` are orthonormal once the penalty's free directions are removed.
+
+    Fits work with γ = `triangle`·β, so the sizes and offsets of the covariates cost no accuracy.
+
+    Attributes:
+        columns: (n, q).
+        centred: (n, q) the columns without their part in the free directions.
+        to_beta: (q, q) with β = `to_beta`·γ.
+    """
+
+    def __init__(self, rows: Rows, covariates: Floats, names: list[str], free: Floats) -> None:
+        """Collective."""
+        count, fixed = len(names), free.shape[1]
+        if rows.count <= count + fixed:
+            raise InputError(
+                f"{rows.count} usable rows are too few for {count + fixed} unpenalised unknowns: {count} "
+                f"covariates{f' ({", ".join(names)})' if names else ''} and {fixed} for the level of the field."
+            )
+        level = orthonormal(rows, free)
+        self.centred = covariates.copy()
+        for _ in range(2):
+            self.centred -= level @ rows.dot(level, self.centred)
+        sizes, spreads = rows.norms(covariates), rows.norms(self.centred)
+        if flat := [
+            name for name, size, spread in zip(names, sizes, spreads, strict=True) if spread <= 1e-13 * size
+        ]:
+            raise InputError(
+                f"The covariates {flat} are zero, or constant where the penalty leaves constants free (on a "
+                "whole part of the domain; with splines, linear in time too). The field has that level: drop them."
+            )
+        self.triangle = np.zeros((count, count))
+        for j in range(count):
+            for _ in range(2):
+                overlap = rows.dot(self.centred[:, :j], self.centred[:, j])
+                self.centred[:, j] -= self.centred[:, :j] @ overlap
+                self.triangle[:j, j] += overlap
+            self.triangle[j, j] = rows.norms(self.centred[:, [j]])[0]
+            if self.triangle[j, j] <= max(1e-7 * spreads[j], 1e-13 * sizes[j]):
+                shares = (
+                    solve_triangular(self.triangle[:j, :j], self.triangle[:j, j]) * spreads[:j] / spreads[j]
+                )
+                tied = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)] + [names[j]]
+                raise InputError(
+                    f"The covariates {tied} are collinear{', up to a constant' if fixed else ''}. Drop one of them."
+                )
+            self.centred[:, j] /= self.triangle[j, j]
+        self.to_beta = solve_triangular(self.triangle, np.eye(count))
+        self.columns, self.names = covariates @ self.to_beta, names

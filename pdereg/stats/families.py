@@ -1,0 +1,237 @@
+"""Families and links, as functions of the linear predictor η for a prior weight of 1.
+
+Every pair here has a concave log-likelihood, so Newton's weights are positive.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from pdereg.arrays import Booleans, Floats
+from pdereg.errors import InputError
+
+_MOST_LOG = 300.0  # keeps exp(η) and its square finite
+
+
+def _exp(eta: Floats) -> Floats:
+    return np.exp(np.clip(eta, -_MOST_LOG, _MOST_LOG))
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of y given η. `alpha` is the negative binomial's dispersion."""
+
+    link: str
+    alpha: float = 0.0
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]
+    support: ClassVar[str]
+    free_scale: ClassVar[bool] = False
+    """Whether the variance has a factor φ that must be estimated."""
+    discrete: ClassVar[bool] = False
+
+    def mean(self, eta: Floats) -> Floats:
+        return _exp(eta)
+
+    def predictor(self, mean: Floats) -> Floats:
+        """The link function."""
+        return np.log(mean)
+
+    def start(self, y: Floats, weights: Floats) -> Floats:
+        """A mean near y at which the link is finite."""
+        return y
+
+    @abstractmethod
+    def accepts(self, y: Floats) -> Booleans: ...
+
+    @abstractmethod
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        """Twice the log-likelihood's distance from its maximum; infinite where η is impossible."""
+
+    @abstractmethod
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """The log-likelihood's derivative in η, and minus its second derivative."""
+
+    def information(self, eta: Floats) -> Floats:
+        """Fisher's weight. The second derivative is linear in y, so this is its value at the mean."""
+        return self.slopes(self.mean(eta), eta)[1]
+
+    @abstractmethod
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        """A frozen SciPy distribution of a new observation; `scale` is φ over its weight."""
+
+
+class Gaussian(Family):
+    name, links, support, free_scale = "gaussian", ("identity",), "finite", True
+
+    def mean(self, eta: Floats) -> Floats:
+        return eta
+
+    def predictor(self, mean: Floats) -> Floats:
+        return mean
+
+    def accepts(self, y: Floats) -> Booleans:
+        return np.isfinite(y)
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        return (y - eta) ** 2
+
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        return y - eta, np.ones_like(eta)
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        from scipy import stats
+
+        return stats.norm(mean, np.sqrt(scale))
+
+
+class Binomial(Family):
+    """y is the proportion of successes, and the trials are part of the prior weight."""
+
+    name, links, discrete = "binomial", ("logit", "probit", "cloglog"), True
+    support = "between 0 and 1, or between 0 and trials= if that is given"
+
+    def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """log μ, log(1 − μ), log μ′ and μ″/μ′, without the cancellation that 1 − μ suffers in the tails."""
+        if self.link == "logit":
+            success, failure = special.log_expit(eta), special.log_expit(-eta)
+            return success, failure, success + failure, -np.tanh(eta / 2)
+        if self.link == "probit":
+            return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + np.log(2 * np.pi)) / 2, -eta
+        eta = np.clip(eta, -_MOST_LOG, 30.0)
+        hazard = np.exp(eta)
+        return np.log(-np.expm1(-hazard)), -hazard, eta - hazard, 1 - hazard
+
+    def mean(self, eta: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.exp(self._logs(eta)[0])
+
+    def predictor(self, mean: Floats) -> Floats:
+        if self.link == "cloglog":
+            return np.log(-np.log1p(-mean))
+        return special.logit(mean) if self.link == "logit" else special.ndtri(mean)
+
+    def start(self, y: Floats, weights: Floats) -> Floats:
+        return (np.maximum(weights, 1) * y + 0.5) / (np.maximum(weights, 1) + 1)
+
+    def accepts(self, y: Floats) -> Booleans:
+        return (y >= 0) & (y <= 1)
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        success, failure, _, _ = self._logs(eta)
+        return -2 * (special.entr(y) + special.entr(1 - y) + y * success + (1 - y) * failure)
+
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        success, failure, slope, bend = self._logs(eta)
+        up, down = np.exp(slope - success), np.exp(slope - failure)
+        return y * up - (1 - y) * down, y * up * (up - bend) + (1 - y) * down * (down + bend)
+
+    def information(self, eta: Floats) -> Floats:
+        success, failure, slope, _ = self._logs(eta)
+        return np.exp(2 * slope - success - failure)
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        from scipy import stats
+
+        return stats.binom(np.rint(trials), mean)
+
+
+class Poisson(Family):
+    name, links, support, discrete = "poisson", ("log",), "finite and not negative", True
+
+    def start(self, y: Floats, weights: Floats) -> Floats:
+        return y + 0.5
+
+    def accepts(self, y: Floats) -> Booleans:
+        return (y >= 0) & np.isfinite(y)
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        return 2 * special.kl_div(y, _exp(eta))
+
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        return y - _exp(eta), _exp(eta)
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        from scipy import stats
+
+        return stats.poisson(mean)
+
+
+class NegativeBinomial(Poisson):
+    """The variance is μ + αμ²."""
+
+    name = "negative_binomial"
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        mean, size = _exp(eta), 1 / self.alpha
+        return 2 * (special.rel_entr(y, mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
+
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        mean = _exp(eta)
+        excess = 1 + self.alpha * mean
+        return (y - mean) / excess, mean / excess * (1 + self.alpha * y) / excess
+
+    def log_likelihood(self, y: Floats, eta: Floats) -> Floats:
+        mean, size = _exp(eta), 1 / self.alpha
+        ways = -special.betaln(size, y + 1) - np.log(y + size)
+        return ways + special.xlogy(y, mean / size) - (y + size) * np.log1p(mean / size)
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        from scipy import stats
+
+        return stats.nbinom(1 / self.alpha, 1 / (1 + self.alpha * mean))
+
+
+class Gamma(Family):
+    """The variance is φμ². The inverse link is μ = 1/η."""
+
+    name, links, support, free_scale = "gamma", ("log", "inverse"), "finite and positive", True
+
+    def mean(self, eta: Floats) -> Floats:
+        if self.link == "log":
+            return _exp(eta)
+        with np.errstate(divide="ignore"):
+            return np.where(eta <= 0, np.inf, 1 / eta)
+
+    def predictor(self, mean: Floats) -> Floats:
+        return np.log(mean) if self.link == "log" else 1 / mean
+
+    def accepts(self, y: Floats) -> Booleans:
+        return (y > 0) & np.isfinite(y)
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        return 2 * special.kl_div(1.0, y / self.mean(eta))
+
+    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        mean = self.mean(eta)
+        return (y / mean - 1, y / mean) if self.link == "log" else (mean - y, mean**2)
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        from scipy import stats
+
+        return stats.gamma(1 / scale, scale=mean * scale)
+
+
+class Exponential(Gamma):
+    name, free_scale = "exponential", False
+
+
+_FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Exponential)
+}
+
+
+def make_family(name: str, link: str | None = None, alpha: float = 1.0) -> Family:
+    """The family called `name`, with its first link by default."""
+    family = _FAMILIES.get(str(name).lower().replace("-", "_").replace(" ", "_"))
+    if family is None:
+        raise InputError(f"family must be one of {list(_FAMILIES)}, but is {name!r}.")
+    if link is not None and link not in family.links:
+        raise InputError(
+            f"The {family.name} family has the links {list(family.links)}, but link is {link!r}."
+        )
+    return family(link or family.links[0], alpha)

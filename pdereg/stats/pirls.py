@@ -1,0 +1,115 @@
+"""Minimising deviance + λ·penalty by penalised iteratively reweighted least squares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdereg.arrays import Floats
+from pdereg.errors import ConvergenceError
+from pdereg.smoother import TOLERANCE, Setting
+from pdereg.stats.problem import Problem, State
+from pdereg.stats.regression import Regression
+
+MOST_STEPS = 100
+_HALVINGS = 40
+_DECREASE = 1e-9  # of the objective; Newton's method squares what is left after such a step
+_ROUGH = 1e-5  # the solver's tolerance while the steps are large
+_PATIENCE = 6  # steps that may gain nothing while η still moves
+_SEPARATION = (
+    "Some fitted means run to the edge of their range, so their linear predictor has no finite estimate. "
+    "A covariate separates the outcomes, or a part of the domain has only zeros (or only successes). "
+    "Drop that covariate, join that part to the rest, or add a reaction term."
+)
+
+
+def fit_at(problem: Problem, lam: float, theta: Floats, start: State | None = None) -> State:
+    """The fit at λ and θ, starting from an earlier one if given. Collective.
+
+    Steps are Newton's, halved until the objective falls. They stop when the predicted gain is a tiny share
+    of the objective, which has no units.
+    """
+    if problem.is_linear:
+        return _regress(
+            problem, Setting(problem.weights, lam, theta), problem.y - problem.offset, start, TOLERANCE
+        )
+    rows, family = problem.rows, problem.family
+    state = _first_state(problem, lam, theta, start)
+    floor, idle = 1e-6 * rows.sum(problem.weights), 0
+    tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
+    for _ in range(MOST_STEPS):
+        proposal = _newton(problem, lam, theta, state.eta, state, tolerance)
+        change, weights = proposal.eta - state.eta, proposal.last.setting.weights
+        gain, objective = rows.sum(weights * change**2), _objective(state) + floor
+        settled = tolerance == TOLERANCE and gain <= _DECREASE * objective + 1e-15 * rows.sum(
+            weights * state.eta**2
+        )
+        if gain < 1e-3 * objective:
+            tolerance = TOLERANCE
+        # Near the minimum the objective's change is less than the solver's error in it.
+        state = _descend(state, proposal, objective * (1e-3 if gain < 1e-2 * objective else 0.0))
+        if settled:
+            unit = np.abs(state.eta) if family.link == "inverse" else np.maximum(np.abs(state.eta) / 10, 1.0)
+            if rows.max(np.abs(change) / unit) < 1e-3:
+                return state
+            if (idle := idle + 1) == _PATIENCE:
+                return replace(state, doubt=_SEPARATION)
+    raise ConvergenceError(
+        f"PIRLS did not converge in {MOST_STEPS} steps at λ = {lam:.3g}. Try a larger λ or another link, "
+        "and look for covariates that separate the outcomes."
+    )
+
+
+def _objective(state: State) -> float:
+    return state.deviance + state.penalty
+
+
+def _regress(
+    problem: Problem, setting: Setting, data: Floats, start: State | None, tolerance: float
+) -> State:
+    previous, guess = (start.last, start.estimate) if start else (None, None)
+    regression = Regression(problem.smoother, problem.design, setting, previous, tolerance)
+    estimate = regression.fit(data[:, None], affine=True, guess=guess, tolerance=tolerance)
+    return State(problem, regression, estimate)
+
+
+def _newton(
+    problem: Problem, lam: float, theta: Floats, eta: Floats, start: State | None, tolerance: float
+) -> State:
+    score, curvature = problem.family.slopes(problem.y, eta)
+    weights = problem.working(curvature)
+    target = eta - problem.offset + problem.weights * score / weights
+    return _regress(problem, Setting(weights, lam, theta), target, start, tolerance)
+
+
+def _first_state(problem: Problem, lam: float, theta: Floats, start: State | None) -> State:
+    """A step from the data or from `start`, or else a flat field if that is better."""
+    rows, family, weights = problem.rows, problem.family, problem.weights
+    means = family.start(problem.y, weights)
+    eta = family.predictor(means) if start is None else start.eta
+    stepped = _newton(problem, lam, theta, eta, start, _ROUGH if start is None else TOLERANCE)
+    mean, shift = rows.sum(weights[:, None] * np.column_stack([means, problem.offset])) / rows.sum(weights)
+    level = np.full(rows.size, family.predictor(mean) - shift)
+    if family.link == "inverse":
+        level[:] = family.predictor(mean) + rows.max(-problem.offset)
+    if _objective(stepped) <= problem.deviance(level + problem.offset):
+        return stepped
+    flat = State(problem, stepped.last, stepped.last.fit(level[:, None], affine=True))
+    best = min(stepped, flat, key=_objective)
+    if not np.isfinite(best.deviance):
+        raise ConvergenceError(
+            f"PIRLS found no start with a valid mean for the {family.link} link: the PDE, its boundary values "
+            "or the offset push the linear predictor below zero. Use link='log'."
+        )
+    return best
+
+
+def _descend(state: State, proposal: State, slack: float) -> State:
+    step, candidate = 1.0, proposal
+    for _ in range(_HALVINGS):
+        if _objective(candidate) <= _objective(state) + slack:
+            return candidate
+        step /= 2
+        candidate = State(state.problem, proposal.last, state.estimate.towards(proposal.estimate, step))
+    raise ConvergenceError(
+        f"PIRLS could not lower its objective at λ = {state.lam:.3g}, even with halved steps."
+    )

@@ -1,0 +1,111 @@
+"""Weighted least squares with covariates, as a low-rank update of the smoother."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdereg.arrays import Floats, Integers
+from pdereg.errors import ConvergenceError
+from pdereg.smoother import TOLERANCE, Fields, Setting, Smoother
+from pdereg.stats.design import Design, orthonormal
+
+_BLOCK_ENTRIES = 500_000  # small enough for the cache, and so that no block is dense in two large sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """k fits: γ (q, k), the fields, and `fitted` = Xβ + Ψf (n, k)."""
+
+    gamma: Floats
+    fields: Fields
+    fitted: Floats
+
+    def towards(self, other: "Estimate", step: float) -> "Estimate":
+        """The point a fraction `step` of the way to `other`."""
+        return Estimate(
+            self.gamma * (1 - step) + other.gamma * step,
+            self.fields * (1 - step) + other.fields * step,
+            self.fitted * (1 - step) + other.fitted * step,
+        )
+
+
+def batches(smoother: Smoother, count: int, other_rows: int = 0) -> Iterator[Integers]:
+    """The numbers 0 … count − 1, in groups that can be solved for together."""
+    tallest = max(smoother.coefficients.count, smoother.rows.count, other_rows)
+    width = max(_BLOCK_ENTRIES // tallest, 16 if smoother.factorised and tallest < 300_000 else 1)
+    for start in range(0, count, width):
+        yield np.arange(start, min(start + width, count))
+
+
+class Regression:
+    """Minimises Σ wᵢ(zᵢ − xᵢᵀβ − (Ψf)ᵢ)² + λ·penalty at one setting. All of it is collective.
+
+    With S the smoother, β = (XᵀW(I − S)X)⁻¹XᵀW(I − S)z. Smoothing X costs q solves, once.
+
+    Attributes:
+        smoothed: The fields that fit the columns of the design.
+        rough: (n, q) what those leave, (I − S)X.
+        inverse_information: (q, q) the inverse of XᵀW(I − S)X, for γ.
+    """
+
+    def __init__(
+        self,
+        smoother: Smoother,
+        design: Design,
+        setting: Setting,
+        previous: "Regression | None" = None,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.smoother, self.design, self.setting, self.rows = smoother, design, setting, smoother.rows
+        guess = previous.smoothed if previous else None
+        self.smoothed: Fields = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
+        self.rough = design.columns - self.smoothed.fitted
+        self._weighted = setting.weights[:, None] * design.centred
+        information = self.rows.dot(self._weighted, self.rough)
+        try:
+            self.inverse_information = np.linalg.inv((information + information.T) / 2)
+        except np.linalg.LinAlgError:
+            raise ConvergenceError(
+                f"At λ = {setting.lam:.3g} the field reproduces a covariate. Raise λ."
+            ) from None
+        self.root_weights = np.sqrt(setting.weights)[:, None]
+
+    def fit(
+        self,
+        data: Floats,
+        *,
+        affine: bool = False,
+        load: tuple[Floats, Floats] | None = None,
+        guess: Estimate | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Estimate:
+        """Fit each column of `data` (n, k). A `load` must not push on the free fields."""
+        start = guess.fields + self.smoothed @ guess.gamma if guess else None
+        plain = self.smoother.smooth(
+            self.setting, data, affine=affine, load=load, guess=start, tolerance=tolerance
+        )
+        if not self.design.names:
+            return Estimate(np.zeros((0, data.shape[1])), plain, plain.fitted)
+        gamma = self.inverse_information @ self.rows.dot(self._weighted, data - plain.fitted)
+        return Estimate(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
+
+    @cached_property
+    def unpenalised(self) -> Floats:
+        """An orthonormal basis (n, m) of √W times the covariates and the free fields."""
+        return orthonormal(
+            self.rows, self.root_weights * np.hstack([self.smoother.free, self.design.centred])
+        )
+
+    def penalised(self, vectors: Floats) -> Floats:
+        """`vectors` (n, k) without their part in the unpenalised directions."""
+        return vectors - self.unpenalised @ self.rows.dot(self.unpenalised, vectors)
+
+    def hat(self, vectors: Floats, tolerance: float = TOLERANCE) -> tuple[Floats, Estimate]:
+        """Ŝ times `vectors`, and the fits behind it.
+
+        Ŝ is the hat matrix, made symmetric by √W, with 0 for the eigenvalue 1 of the unpenalised directions.
+        """
+        estimate = self.fit(self.penalised(vectors) / self.root_weights, tolerance=tolerance)
+        return self.penalised(self.root_weights * estimate.fitted), estimate

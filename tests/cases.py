@@ -1,0 +1,57 @@
+"""The reference cases as models, and simulated data that several tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+import pdereg
+
+
+def load(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+def affine(entries):
+    constant, along_x, along_y = np.array(entries, dtype=float)
+    return lambda p: constant + np.multiply.outer(p[:, 0], along_x) + np.multiply.outer(p[:, 1], along_y)
+
+
+def model_of(case, **options):
+    terms = {name: case[name] for name in ("diffusion", "transport", "reaction") if name in case}
+    terms |= {name: affine(entries) for name, entries in case.get("affine", {}).items()}
+    if "dirichlet" in case:
+        terms["boundary"] = pdereg.Dirichlet(lambda p: 0.4 * p[:, 1], where=lambda p: np.isclose(p[:, 0], 0))
+    if case.get("time") == "coefficient":
+        options["time"] = pdereg.Splines(case["knots"], penalty="coefficient")
+    elif case.get("time") == "parabolic":
+        tree, initial = cKDTree(case["nodes"]), np.array(case["initial"])
+        options["time"] = pdereg.Parabolic(case["knots"], initial=lambda p: initial[tree.query(p)[1]])
+    domain = pdereg.Domain.from_arrays(case["nodes"], case["cells"])
+    family = case.get("family", "gaussian")
+    return pdereg.Model(domain, pdereg.PDE(**terms), degree=case.get("degree", 1), family=family, **options)
+
+
+def fit_of(case, lam=None, **options):
+    where = pdereg.Regions(case["regions"]) if "regions" in case else case["points"]
+    if lam is None:
+        lam = tuple(case["lam"]) if "time" in case else case["lam"]
+    return model_of(case, **options).fit(
+        where, case["z"], case.get("covariates"), lam=lam, times=case.get("times")
+    )
+
+
+def unit_box(cells, dim=2, **options):
+    return pdereg.Domain.box([0] * dim, [1] * dim, cells, **options)
+
+
+def hills(points):
+    return np.sin(5 * points[:, 0]) * np.cos(4 * points[:, 1]) + points[:, -1] ** 2
+
+
+def sample(count, dim=2, noise=0.2, seed=0):
+    """Points in the unit box, noisy `hills` plus 1.5·x₀ − 0.5·x₁, and those two covariates."""
+    rng = np.random.default_rng(seed)
+    points, covariates = rng.random((count, dim)), rng.normal(size=(count, 2))
+    return points, hills(points) + covariates @ [1.5, -0.5] + noise * rng.normal(size=count), covariates
