@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull
 from pdereg import InputError, datasets
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.grading import size_by_density, size_by_speed
-from pdereg.geometry.simplices import edges_of, longest_edges, measures
+from pdereg.geometry.simplices import edges_of, facets_of, longest_edges, measures
 
 RING = np.array([[0.0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [0, 2]])
 UTM = np.array([441871.0, 6329700.0, 0.0])
@@ -186,6 +186,16 @@ def test_h_rules_whatever_the_size_of_the_triangles(count, h):
 
 
 @pytest.mark.serial
+def test_finely_triangulated_cube_is_coarsened_exactly():
+    nodes, cells = arrays(Domain.box([0, 0, 0], [1, 1, 1], 12))
+    faces = facets_of(cells).reshape(-1, 3)
+    outer = ((nodes[faces] == 0).all(axis=1) | (nodes[faces] == 1).all(axis=1)).any(axis=1)
+    domain = Domain.from_surface(nodes, faces[outer], h=0.4)
+    assert domain.measure == pytest.approx(1, rel=1e-13)
+    assert domain.num_nodes < 150
+
+
+@pytest.mark.serial
 def test_coarse_brain_holds_its_voxels():
     voxels, nodes, triangles = datasets.brain_fmri()
     domain = Domain.from_surface(nodes, triangles, h=15)
@@ -239,6 +249,12 @@ def test_points_on_a_line_or_in_a_plane(span):
     assert Domain.around(points, h=0.2).contains(points).all()
     with pytest.raises(InputError, match="Give a positive margin"):
         Domain.around(points, margin=0)
+
+
+@pytest.mark.serial
+def test_margin_as_thin_as_rounding():
+    points = np.random.default_rng(0).random((100, 3))
+    assert Domain.around(points, margin=1e-12, h=0.3).contains(points).all()
 
 
 def test_one_site_needs_a_margin():

@@ -188,6 +188,15 @@ class _Stars:
         return (outer_nodes == survivors) & (survivors == 2 if self.boundary.dim == 2 else survivors >= 3)
 
 
+def flat_share(boundary: Boundary, size: Size) -> float:
+    """The share of a surface's edges whose two triangles lie in one plane; 0 for rings."""
+    if boundary.dim == 2:
+        return 0.0
+    facets, opposite = _wings(boundary)
+    heights = dot(boundary.nodes[opposite[:, 1]] - boundary.middles, unit(boundary.normals[facets[:, 0]]))
+    return float(np.mean(np.abs(heights) <= 4 * size.frame.rounding))
+
+
 def edge_keys(pairs: Integers) -> Integers:
     """One integer for each ordered pair of nodes."""
     return pairs[:, 0].astype(np.int64) << 32 | pairs[:, 1]

@@ -1,5 +1,6 @@
 """Filling a boundary with triangles or tetrahedra, by gmsh."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from pdereg.arrays import Floats, Integers
 from pdereg.errors import InputError
 from pdereg.geometry.gmsh_session import gmsh_model
 from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.remeshing import subdivided
 from pdereg.geometry.meshing.sizing import Size, on_lattice
-from pdereg.geometry.simplices import MeshArrays, longest_edges
+from pdereg.geometry.simplices import MeshArrays, longest_edges, place
 
 # Defaults are spelled out too, since a session of the user's may have changed them.
 _OPTIONS = {
@@ -47,8 +49,7 @@ def filled(boundary: Boundary, size: Size, clearance: float = 1.0) -> MeshArrays
     """A mesh in the user's coordinates. `clearance` bounds the gaps between parts of the boundary."""
     size = size.graded_towards(boundary := subdivided(boundary, size))
     boundary, dim = subdivided(boundary, size), boundary.dim
-    # gmsh turns a change in the last digit into another mesh, so it only sees rounded nodes.
-    step = 2.0 ** np.floor(np.log2(0.737 * min(boundary.lengths.min() / 2**10, clearance / 8, 2**-17)))
+    step = _rounding_step(boundary, size, clearance)
     options = {"Mesh.MeshSizeMax": size.uniform or 4, "Mesh.MeshSizeFactor": _SIZE_FACTOR[dim]}
     with gmsh_model(_OPTIONS | options) as gmsh:
         add = _add_polygons if dim == 2 else _add_solids
@@ -62,6 +63,22 @@ def filled(boundary: Boundary, size: Size, clearance: float = 1.0) -> MeshArrays
         nodes, cells = _generated(gmsh, boundary)
     size(nodes)
     return MeshArrays(size.frame.to_user(nodes), _without_films(nodes, cells, len(boundary.nodes), step))
+
+
+def _rounding_step(boundary: Boundary, size: Size, clearance: float) -> float:
+    """gmsh turns a change in the last digit into another mesh, so it only sees nodes on a lattice.
+
+    The lattice must not make the boundary cross itself, on which gmsh may crash.
+    """
+    coarsest = 2.0 ** np.floor(np.log2(0.737 * min(boundary.lengths.min() / 2**10, clearance / 8, 2**-17)))
+    for step in (coarsest, coarsest / 2**12, coarsest / 2**24):
+        pairs, points = crossings(replace(boundary, nodes=on_lattice(boundary.nodes, step)))
+        if not len(pairs):
+            return step
+    raise InputError(
+        f"The boundary has detail near {place(size.frame.to_user(points[0]))} that is too fine to mesh, "
+        "under a billionth of its extent. Merge the vertices or close the gap there."
+    )
 
 
 def _add_polygons(gmsh: Any, boundary: Boundary, nodes: Floats) -> None:

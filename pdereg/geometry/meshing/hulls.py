@@ -10,12 +10,13 @@ from pdereg.errors import InputError
 from pdereg.geometry.checks import as_coordinates, require_finite
 from pdereg.geometry.meshing.boundary import Boundary
 from pdereg.geometry.meshing.filling import filled
-from pdereg.geometry.meshing.remeshing import is_plain, remeshed
+from pdereg.geometry.meshing.remeshing import remeshed, remeshed_closely
 from pdereg.geometry.meshing.sizing import DEFAULT_NODES, Frame, Size, few_digits, on_lattice
 from pdereg.geometry.meshing.surfaces import oriented
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
 _MOST_DEFAULT_NODES = {2: 50_000, 3: 100_000}
+_THINNEST_MARGIN = 1e-5  # Of the extent. Below it, the faces of the rounded edges are lost in rounding.
 
 
 def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
@@ -36,11 +37,15 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
                 "nothing. Give a positive margin, or leave it out."
             )
     else:
-        points = _grown(points, None if margin is None else float(margin) / frame.scale)
+        points = _grown(
+            points, None if margin is None else max(float(margin) / frame.scale, _THINNEST_MARGIN)
+        )
         frame = Frame(frame.origin, frame.scale)  # These points carry none of the user's rounding.
     boundary = _hull(points)
     size = Size.of(h, boundary, frame, int(np.clip(count, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim])))
-    return filled(remeshed(boundary, size, loose=bool(margin != 0) or not is_plain(boundary, size)), size)
+    return filled(
+        remeshed_closely(boundary, size) if margin == 0 else remeshed(boundary, size, loose=True), size
+    )
 
 
 def _flat_directions(points: Floats, thickness: float) -> Floats:

@@ -4,17 +4,35 @@ import numpy as np
 
 from pdereg.geometry.meshing.boundary import Boundary
 from pdereg.geometry.meshing.crossings import crossings
-from pdereg.geometry.meshing.edits import SHORT, Freedom, collapse_edges, edge_keys, flip_edges, split_edges
+from pdereg.geometry.meshing.edits import (
+    SHORT,
+    Freedom,
+    collapse_edges,
+    edge_keys,
+    flat_share,
+    flip_edges,
+    split_edges,
+)
 from pdereg.geometry.meshing.sizing import Size
 
 # A short edge costs nodes in proportion to the number of times that the size is halved to reach it.
 _AFFORDABLE_HALVINGS = 500
 
 
-def is_plain(boundary: Boundary, size: Size) -> bool:
+def is_plain(boundary: Boundary, size: Size, allowance: float = 0) -> bool:
     """Whether the boundary has so little detail below the size that a mesh can follow it exactly."""
     ratios = boundary.lengths / size(boundary.middles)
-    return bool(-np.log2(ratios[ratios < SHORT] + 1e-300).sum() <= _AFFORDABLE_HALVINGS)
+    return bool(-np.log2(ratios[ratios < SHORT] + 1e-300).sum() <= _AFFORDABLE_HALVINGS + allowance)
+
+
+def remeshed_closely(boundary: Boundary, size: Size) -> Boundary:
+    """The exact shape if that takes few short edges, and otherwise a slightly larger one."""
+    # Short edges inside flat faces can go at no cost, and thin faces can bring new ones.
+    if is_plain(boundary, size) or flat_share(boundary, size) > 0.6:
+        exact = remeshed(boundary, size, loose=False)
+        if is_plain(exact, size, allowance=len(exact.edges) / 5):
+            return exact
+    return remeshed(boundary, size, loose=True)
 
 
 def remeshed(boundary: Boundary, size: Size, loose: bool) -> Boundary:

@@ -14,7 +14,7 @@ from pdereg.geometry.meshing.boundary import Boundary, triangle_quality
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.edits import edge_keys
 from pdereg.geometry.meshing.filling import filled
-from pdereg.geometry.meshing.remeshing import is_plain, remeshed
+from pdereg.geometry.meshing.remeshing import remeshed_closely
 from pdereg.geometry.meshing.sizing import Frame, Size
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
@@ -34,7 +34,7 @@ def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
     if surface.enclosed.sum() <= frame.rounding:
         raise InputError("The surface encloses no volume. For a flat domain, use Domain.from_arrays.")
     size = Size.of(h, surface, frame)
-    return filled(remeshed(surface, size, loose=not is_plain(surface, size)), size)
+    return filled(remeshed_closely(surface, size), size)
 
 
 def oriented(nodes: Floats, triangles: Integers) -> Boundary:
