@@ -121,14 +121,15 @@ class Locator:
         order = np.argsort(bins @ (32 ** np.arange(self.dim)).astype(np.int16), kind="stable")
         for start in range(0, len(points), _CHUNK):
             pending: list[Integers] = [order[start : start + _CHUNK]] * len(self._groups)
-            tried, count = 0, 1
+            count = 1
             while any(len(rows) for rows in pending) and (within is None or count <= _MOST_NEIGHBOURS):
-                ranks = np.arange(tried + 1, count + 1)
+                # From the nearest again: the tree may order equally distant centres differently each time.
+                ranks = np.arange(1, count + 1)
                 pending = [
                     self._try_neighbours(points, rows, group, ranks, measure, within, best)
                     for group, rows in enumerate(pending)
                 ]
-                tried, count = count, count * 4
+                count *= 4
         return best
 
     def _try_neighbours(
