@@ -78,6 +78,18 @@ class Field:
         in_time = self.time.rows(moment[None]).toarray()
         return Field(self.basis, TimeBasis.steady(), self.coefficients @ in_time.T, self.unseen)
 
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """Draw the field, as `Fit.plot` does: a matplotlib Figure on rank 0, and None on the other ranks."""
+        from pdereg.plotting.pictures import plot_field
+
+        return plot_field(self, path, options)
+
+    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+        """Write the field under the name f, as `Fit.write` does."""
+        from pdereg.io.writing import write_field
+
+        write_field(self, path, times, grid)
+
     def probe(self, inputs: Inputs) -> Probe:
         """Locate new rows, and warn of those that have no estimate."""
         times_out_of_range(self.time, inputs.rows, inputs.times)

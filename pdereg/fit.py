@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,6 +169,41 @@ class Fit(Inference):
     def summary(self) -> str:
         """The model, its figures and a Wald table of β, as text."""
         return summarise(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file for `pdereg.load`. A failure leaves any earlier file whole. Collective."""
+        from pdereg.io.saving import save
+
+        save(self, path)
+
+    def plot(self, path: Any = None, *, kind: str = "field", **options: Any) -> Any:
+        """Draw the fit, and save the picture to `path` if that is given. Collective.
+
+        Args:
+            kind: "field", "standard_error", "residuals", "gcv" or "mesh".
+            options: `title`, `label`, `cmap`, `limits`, `ax`, `times`, `scale`, `data`, `physics`, `view`,
+                `through`, `levels`, `camera`, `draws` and `seed`; docs/pictures.md describes them.
+
+        Returns:
+            A matplotlib Figure on rank 0, and None on the other ranks.
+        """
+        from pdereg.plotting.pictures import plot_fit
+
+        return plot_fit(self, path, kind, options)
+
+    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+        """Write f and g for ParaView (.xdmf, .pvd, .vtu, .bp), or a grid (.csv, .tsv, .parquet). Collective.
+
+        A table has the grid points inside the domain (a surface's nodes), f and, unless the fit has
+        covariates, the `prediction` at offset 0.
+
+        Args:
+            times: The times to write; by default the knots or steps.
+            grid: The number of points along the longest side, or along each. By default 200, and 50 in 3D.
+        """
+        from pdereg.io.writing import write_fit
+
+        write_fit(self, path, times, grid)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.family}, {self.n:,} rows, λ = {self.lam}>"

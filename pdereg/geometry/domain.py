@@ -228,6 +228,12 @@ class Domain:
         arrays = gather_mesh(self.mesh, self.cell_tags, self.facet_tags)
         return None if arrays is None else vars(arrays) | {"tag_names": dict(self.tag_names)}
 
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """Draw the mesh, as `Fit.plot` does: a matplotlib Figure on rank 0, else None. Collective."""
+        from pdereg.plotting.pictures import plot_domain
+
+        return plot_domain(self, path, options)
+
     def __repr__(self) -> str:
         kind = "surface in 3D" if self.dim > self.cell_dim else f"{self.dim}D"
         cells = "triangles" if self.cell_dim == 2 else "tetrahedra"

@@ -1,0 +1,86 @@
+"""The diffusion and the transport of a plane fit, on a lattice of points."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdereg.arrays import Floats, Integers
+from pdereg.fit import Fit
+from pdereg.parallel import from_root
+from pdereg.physics.pde import Unknown
+from pdereg.physics.terms import parameters_in, values_at
+
+_LEAST_RATIO = 1.02  # rounder ellipses say nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Glyphs:
+    """K (n, 2, 2) and b (n, 2) at `points` that are `spacing` apart; None if isotropic, zero or not known."""
+
+    points: Floats
+    spacing: float
+    diffusion: Floats | None
+    transport: Floats | None
+
+
+def glyphs_of(fit: Fit, count: int) -> Glyphs:
+    """The terms at about `count` points. Collective."""
+    domain = fit.domain
+    lower, upper = domain.bounds
+    spacing = max(float(np.sqrt(domain.measure / count)), float(np.max(upper - lower)) / 30)
+    counts = np.maximum(np.round((upper - lower) / spacing), 1)
+    axes = [
+        middle + spacing * (np.arange(n) - (n - 1) / 2)
+        for middle, n in zip((lower + upper) / 2, counts, strict=True)
+    ]
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    location = domain.locator.locate(points)
+    corners = points[:, None] + 0.2 * spacing * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    clear = location.found & domain.locator.locate(corners.reshape(-1, 2)).found.reshape(-1, 4).all(axis=1)
+    # Glyphs stay off the border, unless the domain is too narrow for that.
+    shown = clear if 2 * clear.sum() > location.found.sum() else location.found
+    points, cells = points[shown], location.cells[shown]
+    diffusion, transport = (_term(fit, name, points, cells) for name in ("diffusion", "transport"))
+    if diffusion is not None:
+        least, most = np.linalg.eigvalsh(diffusion).T
+        diffusion = diffusion if (most > _LEAST_RATIO * least).any() else None
+    return Glyphs(points, spacing, diffusion, transport if np.any(transport) else None)
+
+
+def _term(fit: Fit, name: str, points: Floats, cells: Integers) -> Floats | None:
+    given, factor = getattr(fit._pde, name, None), 1.0
+    if np.ndim(fit.parameters.get(name, 0.0)) > 0:
+        given = fit.parameters[name]
+    elif isinstance(given, Unknown):
+        given, factor = given.times, fit.parameters.get(name, 1.0)
+    if isinstance(given, ufl.core.expr.Expr):
+        values = _in_cells(fit, given, cells)
+        return None if values is None else factor * values
+    if given is None or (not callable(given) and np.ndim(given) == 0):
+        return None
+    if not callable(given):
+        return factor * np.repeat(values_at(name, given, np.zeros((1, 2))), len(points), axis=0)
+    return factor * from_root(fit.domain.comm, lambda: values_at(name, given, points))
+
+
+def _in_cells(fit: Fit, expression: Any, cells: Integers) -> Floats | None:
+    """A UFL vector or tensor at the centres of `cells`, with its parameters at their estimates."""
+    coefficients = ufl.algorithms.extract_coefficients(expression)
+    if not expression.ufl_shape or any(part.ufl_element().is_quadrature for part in coefficients):
+        return None
+    mesh = fit.domain.mesh
+    # The parameters themselves hold whatever the latest search left in them.
+    estimates = {
+        parameter: fem.Constant(mesh, np.float64(fit.parameters[parameter.name]))
+        for parameter in parameters_in(expression)
+    }
+    compiled = fem.Expression(ufl.replace(expression, estimates), np.full((1, 2), 1 / 3), comm=mesh.comm)
+
+    def evaluate(local: Integers) -> Floats:
+        values = compiled.eval(mesh, local.astype(np.int32)) if len(local) else np.zeros(0)
+        return values.reshape(len(local), *expression.ufl_shape)
+
+    return fit.domain.locator.cells.fetch(evaluate, cells)

@@ -1,0 +1,109 @@
+"""Drawing in the plane, with matplotlib."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import EllipseCollection, LineCollection, PathCollection, PolyCollection
+from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from pdereg.arrays import Floats
+from pdereg.plotting.canvas import BLANK, INK, LINE, Colours, tidy
+from pdereg.plotting.glyphs import Glyphs
+from pdereg.plotting.marks import Marks
+from pdereg.plotting.patches import Patch
+
+
+def frame(axes: Any, patch: Patch, bounds: Floats, names: str = "xy") -> None:
+    """The outline of `patch`, in axes that show `bounds` to scale unless they are very thin."""
+    axes.add_collection(
+        LineCollection(list(patch.outline), colors=INK, linewidths=0.7, capstyle="round", zorder=3)
+    )
+    extent = bounds[1] - bounds[0]
+    lower, upper = bounds[0] - 0.025 * extent, bounds[1] + 0.025 * extent
+    axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    axes.set_aspect("equal" if extent.max() < 15 * extent.min() else "auto")
+    axes.locator_params(nbins=6)
+    tidy(axes, *names)
+
+
+def draw_values(axes: Any, patch: Patch, colours: Colours, contours: bool = True) -> None:
+    """The field, with or without its `contours`, and grey where it has no estimate."""
+    known = np.isfinite(patch.values)[patch.triangles].all(axis=1)
+    if not known.all():
+        blank = list(patch.points[patch.triangles[~known]])
+        axes.add_collection(PolyCollection(blank, color=BLANK, linewidths=0.3, rasterized=True))
+    if not known.any():
+        return
+    mesh = Triangulation(patch.points[:, 0], patch.points[:, 1], patch.triangles[known])
+    values = np.where(np.isfinite(patch.values), patch.values, colours.low)
+    axes.tripcolor(mesh, values, shading="gouraud", rasterized=True, gid="field", **colours.style)
+    low, high = values[mesh.triangles].min(), values[mesh.triangles].max()
+    ticks = MaxNLocator(9).tick_values(colours.low, colours.high)
+    levels = [level for level in ticks if low < level < high]
+    # Tracing needs a proper mesh, and a flat field has only noise to trace.
+    if contours and patch.whole and levels and high - low > 1e-3 * (colours.high - colours.low):
+        axes.tricontour(mesh, values, levels, colors="white", linewidths=0.45, linestyles="solid", alpha=0.45)
+
+
+def draw_mesh(axes: Any, patch: Patch, edges: bool) -> None:
+    """The domain in a plain colour, with or without its `edges`."""
+    corners = list(patch.points[patch.triangles])
+    axes.add_collection(PolyCollection(corners, color="#eef2f5", linewidths=0.3, rasterized=True))
+    if edges:
+        width = float(np.clip(25 / np.sqrt(len(corners)), 0.08, 0.8))
+        axes.triplot(*patch.points.T, patch.triangles, color=LINE, linewidth=width)
+
+
+def draw_marks(axes: Any, marks: Marks, values: Floats | None, colours: Colours, room: float = 1.0) -> None:
+    """Dots in the colours of `values`, or plain ones, and the regions' borders. `room` scales their area."""
+    if marks.shapes:
+        borders = PathCollection(_paths(marks.shapes), facecolors="none", edgecolors="white", gid="regions")
+        borders.set(linewidth=0.5, alpha=0.8, zorder=2.5)
+        axes.add_collection(borders, autolim=False)
+    size = float(np.clip(room * 7000 / max(len(marks.points), 1), 4, 32 * np.sqrt(room)))
+    style: dict[str, Any] = {"s": size / 2.5, "c": "white", "edgecolors": INK}
+    if values is not None:
+        rims = np.where(colours.are_dark(values), BLANK, INK)
+        style = {"s": size, "c": colours.clipped(values), "edgecolors": rims.tolist(), **colours.style}
+    axes.scatter(*marks.points.T, linewidths=0.1 * np.sqrt(style["s"]), zorder=4, gid="data", **style)
+
+
+def fill_regions(axes: Any, marks: Marks, values: Floats, colours: Colours) -> None:
+    """Each region in the colour of its value."""
+    regions = PathCollection(_paths(marks.shapes), edgecolors=INK, linewidths=0.3, gid="regions")
+    regions.set(array=values, **colours.style)
+    axes.add_collection(regions, autolim=False)
+
+
+def draw_glyphs(axes: Any, glyphs: Glyphs) -> None:
+    """Ellipses whose axes go as the roots of K's eigenvalues, and arrows along b."""
+    if glyphs.diffusion is not None:
+        squares, directions = np.linalg.eigh(glyphs.diffusion)
+        minor, major = (np.sqrt(squares / squares.max()) * 0.55 * glyphs.spacing).T
+        angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+        ellipses = EllipseCollection(
+            major, minor, angles, units="xy", offsets=glyphs.points, offset_transform=axes.transData
+        )
+        ellipses.set(facecolor="none", edgecolor="white", linewidth=0.9, zorder=5, gid="diffusion")
+        ellipses.set_path_effects([withStroke(linewidth=1.8, foreground=INK, alpha=0.45)])
+        axes.add_collection(ellipses, autolim=False)
+    if glyphs.transport is not None:
+        scale = np.linalg.norm(glyphs.transport, axis=1).max() / (0.6 * glyphs.spacing)
+        shape = {"units": "xy", "width": 0.045 * glyphs.spacing, "angles": "xy", "scale_units": "xy"}
+        paint = {"color": "white", "edgecolor": INK, "linewidth": 0.5, "zorder": 6, "gid": "transport"}
+        axes.quiver(*glyphs.points.T, *glyphs.transport.T, scale=scale, pivot="mid", **shape, **paint)
+
+
+def _paths(shapes: list[Any]) -> list[Path]:
+    import shapely
+
+    def path(shape: Any) -> Path:
+        # Holes are left open only if they wind the other way.
+        parts = shapely.orient_polygons(shapely.get_parts(shapely.get_parts(shape)))
+        rings = [Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(parts)]
+        return Path.make_compound_path(*rings)
+
+    return [path(shape) for shape in shapes]

@@ -1,0 +1,120 @@
+"""The options of a picture, and their checks."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pdereg.arrays import Floats, as_floats
+from pdereg.errors import InputError, one_of
+from pdereg.geometry.domain import Domain
+from pdereg.io.frames import read_moments
+from pdereg.parallel import from_root
+from pdereg.physics.time import TimeBasis
+
+_MOST_PANELS = 36
+_MESH = ("title", "ax", "camera")
+_FIELD = (*_MESH, "label", "cmap", "limits", "times", "view", "through", "levels")
+_ACCEPTED = {
+    "field": (*_FIELD, "scale", "data", "physics"),
+    "standard_error": (*_FIELD, "data", "draws", "seed"),
+    "residuals": ("title", "camera", "label", "cmap", "limits"),
+    "gcv": ("title", "ax"),
+    "mesh": _MESH,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What the user asked for, the same on every rank. `ax` is the axes on rank 0, and True on the others."""
+
+    path: Path | None = None
+    kind: str = "field"
+    title: str | None = None
+    label: str | None = None
+    cmap: Any = None
+    limits: Any = None
+    ax: Any = None
+    times: Floats | None = None
+    scale: str | None = None
+    data: bool = True
+    physics: bool = True
+    view: str = "slices"
+    through: Floats | None = None
+    levels: Floats | None = None
+    camera: Any = (-55.0, 25.0)
+    draws: int = 100
+    seed: int = 0
+
+
+def read_options(
+    domain: Domain, time: TimeBasis, path: Any, kind: str | None, given: Mapping[str, Any]
+) -> Options:
+    """Check rank 0's arguments. `kind` is None for a field that is not a fit. Collective."""
+    comm: MPI.Comm = domain.comm
+    options = from_root(comm, lambda: _checked(domain, time, path, kind, dict(given)))
+    return replace(options, ax=given.get("ax")) if comm.rank == 0 else options
+
+
+def _checked(domain: Domain, time: TimeBasis, path: Any, kind: str | None, given: dict[str, Any]) -> Options:
+    import matplotlib
+    from matplotlib.axes import Axes
+
+    accepted = _FIELD if kind is None else _ACCEPTED[one_of("kind", kind, tuple(_ACCEPTED))]
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        if name not in accepted:
+            raise InputError(f"{name}={value!r} is not an option of this picture. Use {', '.join(accepted)}.")
+        if name in ("view", "through", "levels") and domain.cell_dim != 3:
+            raise InputError(f"{name}={value!r} is for solids, but the domain is {domain!r}. Leave it out.")
+    for name, count, meaning in (
+        ("limits", 2, "two numbers (low, high)"),
+        ("camera", 2, "two angles in degrees (azimuth, elevation)"),
+        ("through", 3, "a point (x, y, z)"),
+        ("levels", None, "one or more numbers"),
+    ):
+        if name in given:
+            numbers = np.atleast_1d(as_floats(given[name], name))
+            fits = numbers.shape == (count or max(len(numbers), 1),) and np.isfinite(numbers).all()
+            if not fits or (name == "limits" and numbers[0] >= numbers[1]):
+                raise InputError(f"{name} must be {meaning}, but is {given[name]!r}.")
+            given[name] = numbers
+    view = given.setdefault("view", "isosurfaces" if "levels" in given else "slices")
+    stray = "levels" if one_of("view", view, ("slices", "isosurfaces")) == "slices" else "through"
+    if stray in given:
+        raise InputError(f"{stray}= does not go with view={view!r}. Leave it out.")
+    one_of("scale", given.get("scale", "link"), ("response", "link"))
+    if "cmap" in given:
+        try:
+            given["cmap"] = matplotlib.colormaps.get_cmap(given["cmap"])
+        except (TypeError, ValueError, KeyError):
+            raise InputError(
+                f"cmap must name a colour map, such as 'magma', but is {given['cmap']!r}."
+            ) from None
+    moments = given["times"] = read_moments(time, given.get("times"))
+    if moments is not None and len(moments) > _MOST_PANELS:
+        raise InputError(f"times has {len(moments)} entries. Draw at most {_MOST_PANELS}, or use write().")
+    if "ax" in given:
+        if not isinstance(given["ax"], Axes):
+            raise InputError(f"ax must be one matplotlib Axes, but is a {type(given['ax']).__name__}.")
+        if time.kind != "none" and "times" in accepted and (moments is None or len(moments) > 1):
+            raise InputError("ax= holds one panel, but the field has time. Pass one time as times=.")
+        given["ax"] = True
+    return Options(None if path is None else _checked_path(path), kind or "field", **given)
+
+
+def _checked_path(path: Any) -> Path:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    formats = set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"}
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix[1:].lower() not in formats:
+        hint = f" For that kind of picture, pass kind={path!r}." if str(path) in _ACCEPTED else ""
+        raise InputError(f"Cannot save a picture as {path}: path must end in .png, .pdf, .svg or .jpg.{hint}")
+    # Said now, because the picture may take many solves.
+    if not Path(path).expanduser().parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no such folder. Name one that exists.")
+    return Path(path)

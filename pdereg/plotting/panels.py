@@ -1,0 +1,139 @@
+"""What each panel of a field's picture holds. All ranks work it out, and rank 0 gets the content."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from pdereg.arrays import Floats
+from pdereg.errors import InputError
+from pdereg.field import Field
+from pdereg.geometry.domain import Domain
+from pdereg.io.frames import own_values
+from pdereg.parallel import total
+from pdereg.physics.time import TimeBasis
+from pdereg.plotting import sections
+from pdereg.plotting.marks import Marks, Observed
+from pdereg.plotting.options import Options
+from pdereg.plotting.patches import Patch
+
+_PANELS = 6
+
+type Scale = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The field at one time, on the scale that is shown.
+
+    Attributes:
+        patches: The whole sheet, three slices, or an isosurface for each level.
+        extremes: The least and the greatest value that the colours must span.
+        dots: The values of the `marks`, if they have any.
+    """
+
+    title: str
+    patches: list[Patch]
+    extremes: Floats
+    marks: Marks | None
+    dots: Floats | None
+
+
+def panels_of(
+    field: Field, options: Options, observed: Observed | None, scale: Scale, through: Floats | None
+) -> list[Panel]:
+    """One panel for each time; a solid is sliced `through` a point if one is given. Collective."""
+    basis, time, solid = field.basis, field.time, field.domain.cell_dim == 3
+    moments = _moments(time, observed) if options.times is None else options.times
+    frames = [basis.function(own_values(field, moment), "f").x.array.copy() for moment in moments]
+    extremes = _extremes(field.domain.comm, [scale(frame) for frame in frames])
+    panels = []
+    for moment, frame in zip(moments, frames, strict=True):
+        if solid and options.view == "isosurfaces":
+            levels = _levels(*extremes) if options.levels is None else options.levels
+            patches = [sections.isosurface(basis, scale(frame), level) for level in levels]
+        else:
+            if through is not None:
+                patches = [sections.cross_section(basis, frame, *plane) for plane in enumerate(through)]
+            else:
+                patches = [sections.sheet(basis, frame)]
+            patches = [replace(patch, values=scale(patch.values)) for patch in patches]
+        marks = dots = None
+        if observed is not None and options.data and not solid:
+            marks = observed.marks(None if time.kind == "none" else moment)
+            dots = scale(marks.levels) if options.kind == "field" else None
+        title = (
+            ""
+            if time.kind == "none"
+            else time.clock.show(moment)
+            if time.clock.dated
+            else f"t = {moment:.6g}"
+        )
+        spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
+        panels.append(Panel(title, patches, spanned, marks, dots))
+    return panels
+
+
+def slicing_point(domain: Domain, options: Options) -> Floats:
+    """Where the three slices meet: by default the middle, or near it if a slice would be empty. Collective."""
+    lower, upper = domain.bounds
+    if options.through is not None:
+        if ((options.through < lower) | (options.through > upper)).any():
+            raise InputError(
+                f"through={options.through.tolist()} is beyond the domain. "
+                f"Choose a point from {lower.tolist()} to {upper.tolist()}."
+            )
+        return options.through
+    point, mesh = (lower + upper) / 2, domain.mesh
+    for axis in range(3):
+        heights = mesh.geometry.x[:, axis] - point[axis]
+        below = (heights < 0)[mesh.geometry.dofmaps[0]]
+        if not domain.comm.allreduce(int(np.sum(below.any(axis=1) & ~below.all(axis=1)))):
+            above = heights[heights >= 0]
+            count, height = total(domain.comm, [len(above), above.sum()])
+            point[axis] += height / count
+    return point
+
+
+def _moments(time: TimeBasis, observed: Observed | None) -> Floats:
+    """Even times, moved to those of the surveys if the data have any, or else rounded."""
+    if time.kind == "none":
+        return time.knots
+    first, last = time.knots[[0, -1]]
+    even = np.linspace(first, last, _PANELS, endpoint=not time.periodic)
+    surveys = None if observed is None else observed.survey_times()
+    if surveys is not None and len(surveys) > 1:
+        return (
+            surveys
+            if len(surveys) <= _PANELS
+            else np.unique(surveys[np.abs(surveys[:, None] - even).argmin(axis=0)])
+        )
+    unit = 10 ** np.floor(np.log10((last - first) / 20))
+    if time.clock.dated:
+        units = (1.0, 1 / 24, 1 / 1440, 1 / 86400)
+        unit = next((unit for unit in units if last - first >= _PANELS * unit), unit)
+    return (
+        np.unique(np.clip(np.round(even / unit), np.ceil(first / unit), np.floor(last / unit))) * unit + 0.0
+    )
+
+
+def _extremes(comm: MPI.Comm, frames: list[Floats]) -> Floats:
+    ends = [
+        [np.max(sign * frame[np.isfinite(frame)], initial=-np.inf) for sign in (-1, 1)] for frame in frames
+    ]
+    return total(comm, np.max(ends, axis=0), MPI.MAX) * [-1, 1]
+
+
+def _levels(low: float, high: float) -> Floats:
+    """Round levels between the extremes. The zero of a signed field is left out: it would hide the rest."""
+    size = max(-low, high)
+    if not high - low > 1e-7 * size:
+        return np.zeros(0)
+    signed = min(-low, high) > 0.4 * size
+    levels = (
+        size * np.array([-0.7, -0.35, 0.35, 0.7])
+        if signed
+        else low + (high - low) * np.array([0.25, 0.5, 0.75])
+    )
+    return np.round(levels, int(-np.floor(np.log10((high - low) / 20))))

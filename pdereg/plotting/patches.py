@@ -1,0 +1,69 @@
+"""Triangles with values at their corners: all that rank 0 is sent of a mesh."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdereg.arrays import Floats, Integers
+from pdereg.geometry.domain import Domain
+
+MOST_TRIANGLES = 300_000
+_EXACT_BINS = 1 << 20
+_COARSE_BINS = {2: 500, 3: 200}
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """`points` (n, d), `triangles` (t, 3) and `values` (n,). It is `whole` if no triangle was merged away."""
+
+    points: Floats
+    triangles: Integers
+    values: Floats
+    whole: bool = True
+
+    @property
+    def outline(self) -> Floats:
+        """The edges (e, 2, d) that belong to one triangle only."""
+        edges = np.sort(self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1).astype(np.int64)
+        _, first, counts = np.unique(edges @ [len(self.points), 1], return_index=True, return_counts=True)
+        return self.points[edges[first[counts == 1]]]
+
+    def flattened(self, axis: int) -> "Patch":
+        """A slice across `axis`, in its own plane."""
+        return replace(self, points=np.delete(self.points, axis, axis=1), whole=False)
+
+    def welded(self, bounds: Floats, bins: int) -> "Patch":
+        """With one point for each cell of a grid of `bins` steps over `bounds`, and without unused points."""
+        used = np.flatnonzero(np.bincount(self.triangles.ravel(), minlength=len(self.points)))
+        # The odd shift keeps the nodes of a regular mesh away from the edges of the bins.
+        steps = ((self.points[used] - bounds[0]) / (bounds[1] - bounds[0]) * bins + 0.371).astype(np.int64)
+        keys = steps @ (bins + 2) ** np.arange(steps.shape[1])
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        numbers = np.zeros(len(self.points), dtype=np.int64)
+        numbers[used] = inverse
+        triangles = numbers[self.triangles]
+        proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
+        kept = used[first]
+        return Patch(
+            self.points[kept], triangles[proper], self.values[kept], self.whole and bool(proper.all())
+        )
+
+
+def gather(domain: Domain, local: Patch) -> Patch:
+    """All ranks' triangles on rank 0, and none on the others. Collective.
+
+    If there are too many, each rank first merges those that are about as small as a pixel.
+    """
+    comm, bounds = domain.comm, domain.bounds
+    many = comm.allreduce(len(local.triangles)) > MOST_TRIANGLES
+    bins = _COARSE_BINS[domain.dim] if many else _EXACT_BINS
+    parts = comm.gather(local.welded(bounds, bins))
+    if parts is None:
+        return Patch(local.points[:0], local.triangles[:0], local.values[:0])
+    starts = np.cumsum([0, *(len(part.points) for part in parts)])
+    return Patch(
+        np.concatenate([part.points for part in parts]),
+        np.concatenate([part.triangles + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.values for part in parts]),
+        all(part.whole for part in parts),
+    ).welded(bounds, bins)

@@ -1,0 +1,123 @@
+"""Drawing in space: pyvista renders a scene, and the image goes into matplotlib axes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pdereg.arrays import Floats
+from pdereg.plotting.canvas import BLANK, INK, LINE, MUTED, Colours
+from pdereg.plotting.offscreen import plotter
+from pdereg.plotting.patches import Patch
+
+_MATTE = {"ambient": 0.55, "diffuse": 0.5, "specular": 0.0, "show_scalar_bar": False}
+
+
+class Scene:
+    """Things in space, seen from one direction. It is scaled to unit size, as OpenGL has single precision."""
+
+    def __init__(self, renderer: Any, skin: Patch, camera: Floats, pixels: int) -> None:
+        self._renderer, self._skin, self._pixels = renderer, skin, pixels
+        lower, upper = skin.points.min(axis=0), skin.points.max(axis=0)
+        self._centre, self._size = (lower + upper) / 2, np.linalg.norm(upper - lower)
+        azimuth, elevation = np.radians(camera)
+        towards = np.array(
+            [*np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.sin(elevation)]
+        )
+        right = np.array([-np.sin(azimuth), np.cos(azimuth), 0.0])
+        self._view = np.array([right, np.cross(towards, right), towards])
+
+    def add_values(self, patch: Patch, colours: Colours, opacity: float = 1.0, flat: bool = False) -> None:
+        """A patch in the colours of its values. A `flat` one is hardly shaded, to match the colour bar."""
+        if len(patch.triangles):
+            light = {"ambient": 0.8, "diffuse": 0.22} if flat else {"smooth_shading": True}
+            style = _MATTE | light | _painted(patch.values, colours)
+            self._renderer.add_mesh(self._surface(patch), opacity=opacity, **style)
+            if flat:
+                self._add_lines(patch.outline, INK)
+
+    def add_mesh(self, edges: bool) -> None:
+        """The skin in a plain colour, with or without its `edges`."""
+        self._renderer.add_mesh(
+            self._surface(self._skin), color="#eef2f5", show_edges=edges, edge_color=LINE, **_MATTE
+        )
+
+    def add_glass(self) -> None:
+        """The skin as a faint shell, with its sharp edges."""
+        surface = self._surface(self._skin)
+        self._renderer.add_mesh(surface, color="#a9b8c8", opacity=0.1, smooth_shading=True, **_MATTE)
+        edges = surface.extract_feature_edges(75, non_manifold_edges=False, manifold_edges=False)
+        if edges.n_cells and self._skin.whole:
+            self._renderer.add_mesh(edges, color=MUTED, line_width=1.5, opacity=0.5, lighting=False)
+
+    def add_dots(self, points: Floats, values: Floats | None, colours: Colours) -> None:
+        """Small balls in the colours of `values`, or white ones."""
+        import pyvista
+
+        if len(points):
+            cloud = pyvista.PolyData(self._scaled(points))
+            ball = pyvista.Sphere(
+                radius=np.clip(0.12 / np.sqrt(len(points)), 0.003, 0.008),
+                theta_resolution=10,
+                phi_resolution=8,
+            )
+            style = (
+                {"color": "white"} if values is None else _painted(np.repeat(values, ball.n_points), colours)
+            )
+            balls = cloud.glyph(geom=ball, scale=False, orient=False)
+            self._renderer.add_mesh(balls, **_MATTE | {"ambient": 0.25, "diffuse": 0.8} | style)
+
+    def show(self, axes: Any) -> None:
+        """Render into `axes`, cropped to the skin."""
+        seen = self._scaled(self._skin.points) @ self._view[:2].T
+        lower, upper = seen.min(axis=0) - 0.02, seen.max(axis=0) + 0.02
+        middle, extent = (lower + upper) / 2 @ self._view[:2], upper - lower
+        renderer = self._renderer
+        renderer.window_size = np.maximum(self._pixels * extent / extent.max(), 16).astype(int).tolist()
+        renderer.enable_parallel_projection()
+        renderer.camera_position = [middle + 3 * self._view[2], middle, self._view[1]]
+        renderer.camera.parallel_scale = extent[1] / 2
+        renderer.camera.clipping_range = (2, 4)
+        axes.imshow(renderer.screenshot(return_img=True), interpolation="antialiased", gid="scene")
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        self._draw_compass(axes)
+
+    def _draw_compass(self, axes: Any) -> None:
+        place = {"xycoords": "axes fraction", "textcoords": "offset points", "annotation_clip": False}
+        line = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.8, "shrinkA": 0, "shrinkB": 0}
+        text = {"color": MUTED, "fontsize": 8, "ha": "center", "va": "center"}
+        for name, direction in zip("xyz", self._view[:2].T, strict=True):
+            if np.linalg.norm(direction) > 0.3:
+                axes.annotate(name, (0.03, 0.06), 24 * direction, arrowprops=line, **place, **text)
+
+    def _add_lines(self, segments: Floats, colour: str) -> None:
+        import pyvista
+
+        if len(segments):
+            lines = pyvista.line_segments_from_points(self._scaled(segments.reshape(-1, 3)))
+            self._renderer.add_mesh(lines, color=colour, line_width=1.5, lighting=False)
+
+    def _scaled(self, points: Floats) -> Floats:
+        return (points - self._centre) / self._size
+
+    def _surface(self, patch: Patch) -> Any:
+        import pyvista
+
+        surface = pyvista.PolyData.from_regular_faces(self._scaled(patch.points), patch.triangles)
+        # This turns all triangles the same way, which shading and sharp edges depend on.
+        return surface.compute_normals(cell_normals=False, consistent_normals=True)
+
+
+@contextmanager
+def scene_in(axes: Any, skin: Patch, camera: Floats, pixels: int) -> Iterator[Scene]:
+    """A scene around `skin` to add things to, which is then shown in `axes`."""
+    with plotter(pixels) as renderer:
+        scene = Scene(renderer, skin, camera, pixels)
+        yield scene
+        scene.show(axes)
+
+
+def _painted(values: Floats, colours: Colours) -> dict[str, Any]:
+    shares = (colours.clipped(values) - colours.low) / (colours.high - colours.low)
+    return {"scalars": shares, "clim": (0, 1), "cmap": colours.cmap, "nan_color": BLANK}

@@ -1,0 +1,128 @@
+"""The parts of a field that can be seen: its sheet, slices, isosurfaces and the skin of its domain.
+
+Each rank cuts its own cells, and rank 0 gets the triangles. `values` are at the local dofs, ghosts included.
+Every public function is collective.
+"""
+
+import dolfinx
+import numpy as np
+
+from pdereg.arrays import Floats, Integers
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.domain import Domain
+from pdereg.plotting.patches import MOST_TRIANGLES, Patch, gather
+
+_SMOOTH_TRIANGLES = 20_000  # colours are blended within a triangle, which is right only in small ones
+_MOST_SPLITS = 24
+
+# By how many of a tetrahedron's sorted corners are below the level: the edges that each triangle joins.
+_CROSSINGS = (
+    (1, [[0, 1], [0, 2], [0, 3]]),
+    (2, [[0, 2], [0, 3], [1, 3]]),
+    (2, [[0, 2], [1, 3], [1, 2]]),
+    (3, [[0, 3], [1, 3], [2, 3]]),
+)
+# A quadratic tetrahedron as eight linear ones, in Basix's numbering.
+_EIGHTHS = np.array(
+    [
+        [0, 7, 8, 9],
+        [1, 5, 6, 9],
+        [2, 4, 6, 8],
+        [3, 4, 5, 7],
+        [4, 9, 5, 6],
+        [4, 9, 6, 8],
+        [4, 9, 8, 7],
+        [4, 9, 7, 5],
+    ]
+)
+
+
+def skin(domain: Domain) -> Patch:
+    """The mesh's own triangles, or those on the boundary of a solid."""
+    mesh, nodes = domain.mesh, domain.mesh.geometry.x[:, : domain.dim]
+    triangles = owned_cells(mesh)
+    if domain.cell_dim == 3:
+        mesh.topology.create_connectivity(2, 3)
+        mesh.topology.create_connectivity(3, 2)
+        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        triangles = dolfinx.mesh.entities_to_geometry(mesh, 2, facets).reshape(-1, 3)
+    return gather(domain, Patch(nodes, triangles, np.zeros(len(nodes))))
+
+
+def sheet(basis: Basis, values: Floats) -> Patch:
+    """The whole of a field on triangles."""
+    if basis.domain.num_cells * basis.degree**2 > MOST_TRIANGLES:
+        return gather(basis.domain, Patch(basis.points, basis.cell_dofs[:, :3], values))
+    count = len(basis.cell_dofs)
+    return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
+
+
+def cross_section(basis: Basis, values: Floats, axis: int, position: float) -> Patch:
+    """A solid's field on the plane where coordinate `axis` is `position`."""
+    lower, upper = basis.domain.bounds[:, axis]
+    heights = basis.points[:, axis] - position
+    heights[np.abs(heights) < 1e-9 * (upper - lower)] = 0.0
+    # A face that lies in the plane is taken from the cell below it, and the lowest faces have none.
+    heights *= 1 if position > (lower + upper) / 2 else -1
+    return _sampled(basis, values, *_cut(heights, basis.cell_dofs[:, :4]))
+
+
+def isosurface(basis: Basis, values: Floats, level: float) -> Patch:
+    """Where a solid's field equals `level`."""
+    cells = basis.cell_dofs[_crossed(values - level, basis.cell_dofs)]
+    if basis.degree == 2:
+        cells = cells[:, _EIGHTHS].reshape(-1, 4)
+    which, corners = _cut(values - level, cells)
+    points = (corners @ basis.points[cells[which]]).reshape(-1, 3)
+    triangles = np.arange(len(points)).reshape(-1, 3)
+    return gather(basis.domain, Patch(points, triangles, np.full(len(points), level)))
+
+
+def _crossed(heights: Floats, cells: Integers) -> Integers:
+    return np.flatnonzero((heights < 0)[cells].any(axis=1) & (heights >= 0)[cells].any(axis=1))
+
+
+def _cut(heights: Floats, tetrahedra: Integers) -> tuple[Integers, Floats]:
+    """The triangles on which `heights` is 0: their tetrahedra (t,), and barycentric corners (t, 3, 4)."""
+    crossed = _crossed(heights, tetrahedra)
+    at_corners = heights[tetrahedra[crossed]]
+    order, below = np.argsort(at_corners, axis=1), (at_corners < 0).sum(axis=1)
+    cells, corners = [], []
+    for count, edges in _CROSSINGS:
+        rows = np.flatnonzero(below == count)
+        low, high = np.moveaxis(order[rows][:, edges], 2, 0)
+        depth, height = -at_corners[rows[:, None], low], at_corners[rows[:, None], high]
+        share = (depth / (depth + height))[..., None]
+        cells.append(crossed[rows])
+        corners.append((1 - share) * np.eye(4)[low] + share * np.eye(4)[high])
+    return np.concatenate(cells), np.concatenate(corners)
+
+
+def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats) -> Patch:
+    """The field on triangles within `cells`, each split until the picture is smooth."""
+    count, width = max(basis.domain.comm.allreduce(len(cells)), 1), corners.shape[2]
+    lattice, triangles = _lattice(
+        int(np.clip(np.sqrt(_SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS))
+    )
+    weights, dofs = lattice @ corners, basis.cell_dofs[cells]
+    points = (weights @ basis.points[dofs[:, :width]]).reshape(-1, basis.domain.dim)
+    if basis.degree > 1 and len(cells):
+        table = basis.space.element.basix_element.tabulate(0, weights.reshape(-1, width)[:, 1:].copy())
+        weights = table.reshape(len(cells), len(lattice), -1)
+    sampled = np.einsum("tpk,tk->tp", weights, values[dofs[:, : weights.shape[2]]])
+    triangles = (triangles + len(lattice) * np.arange(len(cells))[:, None, None]).reshape(-1, 3)
+    return gather(basis.domain, Patch(points, triangles, sampled.ravel()))
+
+
+def _lattice(splits: int) -> tuple[Floats, Integers]:
+    """The barycentric points and the triangles of a triangle whose edges are cut into `splits` parts."""
+    steps = [(i, j) for i in range(splits + 1) for j in range(splits + 1 - i)]
+    number = {step: index for index, step in enumerate(steps)}
+    triangles = [
+        [number[corner] for corner in triangle]
+        for i, j in steps
+        for triangle in (((i, j), (i + 1, j), (i, j + 1)), ((i + 1, j), (i + 1, j + 1), (i, j + 1)))
+        if all(corner in number for corner in triangle)
+    ]
+    return np.array([(splits - i - j, i, j) for i, j in steps]) / splits, np.array(triangles)

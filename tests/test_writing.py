@@ -1,0 +1,175 @@
+"""Files for ParaView and grids, read back and compared with the fit."""
+
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+import pyvista
+from cases import hills, sample, unit_box
+
+import pdereg
+from pdereg.io.frames import own_values
+from pdereg.io.tables import read_table
+
+DAYS = np.datetime64("2024-01-01") + np.array([0, 10, 20, 30])
+CELL_TYPES = {(2, 1): "triangle", (2, 2): "triangle6", (3, 1): "tetra", (3, 2): "tetra10"}
+
+
+def steady_fit(dim=2, degree=1):
+    points = sample(80, dim)[0]
+    return pdereg.Model(unit_box(2, dim), degree=degree).fit(points, hills(points), lam=1e-3)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return steady_fit()
+
+
+@pytest.fixture(scope="module")
+def dated():
+    points, steps = sample(120)[0], np.arange(120) % 4
+    model = pdereg.Model(unit_box(3), time=pdereg.Splines(DAYS))
+    return model.fit(points, hills(points) * steps, times=DAYS[steps], lam=(1e-3, 1.0))
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
+@pytest.mark.parametrize(("dim", "degree"), CELL_TYPES)
+def test_f_and_g_are_at_the_nodes(folder, suffix, dim, degree):
+    fit = steady_fit(dim, degree)
+    fit.write(folder / f"fit{suffix}")
+    mesh = meshio.read(folder / f"fit{suffix}")
+    nodes, cells = mesh.points[:, :dim], mesh.cells_dict[CELL_TYPES[dim, degree]]
+    assert (len(nodes), len(cells)) == ((2 * degree + 1) ** dim, fit.domain.num_cells)
+    assert mesh.point_data["f"].ravel() == pytest.approx(fit.field(nodes))
+    assert mesh.point_data["g"].ravel() == pytest.approx(fit._misfit(nodes))
+    # VTK's own interpolation agrees only if each cell lists its nodes in VTK's order.
+    inner = sample(20, dim, seed=1)[0]
+    probed = pyvista.PolyData(np.pad(inner, ((0, 0), (0, 3 - dim)))).sample(pyvista.from_meshio(mesh))
+    assert probed["f"].ravel() == pytest.approx(fit.field(inner), abs=1e-4)
+
+
+@pytest.mark.parametrize("suffix", [".pvd", ".xdmf"])
+def test_time_series(folder, dated, suffix):
+    dated.write(folder / f"fit{suffix}")
+    if suffix == ".pvd":
+        reader = pyvista.get_reader(folder / "fit.pvd")
+        days = reader.time_values
+        reader.set_active_time_point(2)
+        nodes, values = reader.read()[0].points, reader.read()[0].point_data
+    else:
+        with meshio.xdmf.TimeSeriesReader(folder / "fit.xdmf") as reader:
+            nodes = reader.read_points_cells()[0]
+            days, values = [reader.read_data(step)[0] for step in range(4)], reader.read_data(2)[1]
+    assert days == DAYS.astype(float).tolist()
+    assert values["f"].ravel() == pytest.approx(dated.field(nodes[:, :2], DAYS[2]))
+    assert values["g"].ravel() == pytest.approx(dated._misfit(nodes[:, :2], DAYS[2]))
+
+
+def test_one_vtu_file_holds_chosen_times(folder, dated):
+    dated.write(folder / "fit.vtu", times=["2024-01-05", "2024-01-25"])
+    mesh = pyvista.read(folder / "fit.vtu")
+    assert mesh["f at 2024-01-25"] == pytest.approx(dated.field(mesh.points, "2024-01-25"))
+    dated.at("2024-01-05").write(folder / "one.vtu")
+    assert pyvista.read(folder / "one.vtu")["f"] == pytest.approx(mesh["f at 2024-01-05"])
+
+
+def test_bp_holds_every_step_and_replaces_an_earlier_one(folder, dated, fit):
+    fit.write(folder / "fit.bp")
+    dated.write(folder / "fit.bp")
+    # ADIOS2 has no reader among the dependencies, but it stores the arrays as they are.
+    stored = b"".join(file.read_bytes() for file in (folder / "fit.bp").glob("data.*"))
+    for field in (dated._field, dated._misfit):
+        assert all(own_values(field, day).tobytes() in stored for day in DAYS.astype(float))
+    assert fit.f.x.array.tobytes() not in stored
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".parquet"])
+def test_grid_has_the_points_inside_and_the_response(folder, suffix):
+    wedge = pdereg.Domain.from_arrays([[0, 0], [2, 0], [0, 1]], [[0, 1, 2]]).refine()
+    points = sample(40)[0] / 2
+    fit = pdereg.Model(wedge, family="poisson").fit(points, np.arange(40) % 5, lam=1.0)
+    fit.write(folder / f"grid{suffix}", grid=5)
+    table = read_table(folder / f"grid{suffix}")
+    assert list(table) == ["x", "y", "f", "prediction"]
+    assert table["x"].tolist() == [0, 0.5, 1, 1.5, 2, 0, 0.5, 1, 0]
+    assert table["prediction"].to_numpy() == pytest.approx(fit.predict(table[["x", "y"]]))
+    assert table["f"].to_numpy() == pytest.approx(np.log(table["prediction"]))
+
+
+def test_grid_keeps_points_that_are_equally_far_from_several_cells(folder):
+    pdereg.Model(unit_box(4)).fit(*sample(50), lam=1.0).write(folder / "grid.parquet", grid=97)
+    assert len(read_table(folder / "grid.parquet")) == 97**2
+
+
+def test_grid_in_time_has_dates(folder, dated):
+    dated.write(folder / "grid.csv", grid=(3, 2))
+    table = read_table(folder / "grid.csv")
+    assert (table["time"] == np.repeat(DAYS, 6)).all()
+    assert table["f"].to_numpy() == pytest.approx(dated.field(table[["x", "y"]], table["time"]))
+
+
+def test_covariates_leave_f_alone_on_the_grid(folder):
+    fit = pdereg.Model(unit_box(2, 3)).fit(*sample(80, 3), lam=1e-2)
+    fit.write(folder / "grid.csv", grid=3)
+    table = read_table(folder / "grid.csv")
+    assert list(table) == ["x", "y", "z", "f"] and len(table) == 27
+    assert table["f"].to_numpy() == pytest.approx(fit.field(table[["x", "y", "z"]]))
+
+
+def test_surface_is_tabulated_at_its_nodes(folder):
+    nodes = np.vstack([np.zeros(3), np.eye(3)])
+    shell = pdereg.Domain.from_arrays(nodes, [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]])
+    fit = pdereg.Model(shell).fit(nodes, [1, 2, 3, 4], lam=0.01)
+    fit.write(folder / "nodes.csv")
+    table = read_table(folder / "nodes.csv")
+    assert len(table) == 4 and table["f"].to_numpy() == pytest.approx(fit.field(table[["x", "y", "z"]]))
+    with pytest.raises(pdereg.InputError, match="cannot follow a surface"):
+        fit.write(folder / "nodes.csv", grid=10)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_ranks_without_cells(folder, degree):
+    triangle = pdereg.Domain.from_arrays([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    fit = pdereg.Model(triangle, degree=degree).fit(sample(20)[0] / 2, np.arange(20), lam=1.0)
+    for suffix in (".bp", ".pvd", ".csv", ".xdmf", ".vtu"):
+        fit.write(folder / f"fit{suffix}")
+    for name in ("fit.xdmf", "fit.vtu", "fit_0000.vtu"):
+        mesh = meshio.read(folder / name)
+        assert mesh.point_data["f"].ravel() == pytest.approx(fit.field(mesh.points[:, :2]))
+    assert ElementTree.parse(folder / "fit.pvd").find(".//DataSet").get("file") == "fit_0000.vtu"
+
+
+def test_parts_without_data_are_nan(folder, fit):
+    basis = fit._field.basis
+    replace(fit._field, unseen=basis.points[: basis.dofs.size, 0] > 0.9).write(folder / "field.vtu")
+    mesh = pyvista.read(folder / "field.vtu")
+    assert (np.isnan(mesh["f"]) == (mesh.points[:, 0] > 0.9)).all()
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd", ".vtu", ".bp", ".csv"])
+def test_unwritable_paths_are_refused_on_all_ranks(folder, fit, comm, suffix):
+    (folder / f"taken{suffix}").mkdir(exist_ok=True)
+    comm.barrier()
+    for path in (folder / "absent" / f"fit{suffix}", folder / f"taken{suffix}"):
+        with pytest.raises(pdereg.InputError, match="Cannot write"):
+            fit.write(path)
+    assert [entry.name for entry in folder.iterdir()] == [f"taken{suffix}"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("fit.txt", {}, "must end in .xdmf"),
+        ("fit.vtu", {"grid": 5}, "is for tables"),
+        ("fit.csv", {"grid": 1}, "at least 2"),
+        ("fit.csv", {"grid": (3, 3, 3)}, "each of 2 axes"),
+        ("fit.csv", {"grid": 10**6}, "smaller grid"),
+        ("fit.pvd", {"times": "2025-01-01"}, "from 2024-01-01 to 2024-01-31"),
+        ("fit.pvd", {"times": 3.0}, "must be dates"),
+    ],
+)
+def test_bad_arguments(folder, dated, name, options, message):
+    with pytest.raises(pdereg.InputError, match=message):
+        dated.write(folder / name, **options)
