@@ -168,7 +168,9 @@ class Inference(Predictor):
         """
         one_of("kind", kind, ("confidence", "prediction", "field"))
         _check_level(level)
-        whole, vectors = kind != "field", {"offset": offset, "trials": trials, "weights": weights}
+        whole, vectors = kind != "field", {"offset": offset, "trials": trials}
+        if kind == "prediction" or weights is not None:
+            vectors["weights"] = weights
         inputs = self._read(points, covariates, whole, times=times, distributed=distributed, **vectors)
         probe = self._field.probe(inputs)
         errors = self._errors(inputs, probe, whole, variance, draws, seed)

@@ -1,6 +1,6 @@
 """The specification of a model, and `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -147,6 +147,33 @@ class Model:
                 trace,
             )
             return Fit.of(estimate(plan, observations), encoder, self.pde)
+
+    def fit_table(
+        self,
+        table: Any,
+        formula: str,
+        coords: str | Sequence[str] | None = None,
+        *,
+        regions: str = "mean",
+        context: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Fit:
+        """Fit a formula such as "rainfall ~ altitude + C(soil)" to a table. Collective.
+
+        The fit remembers its columns, transforms and levels, so it predicts from a table alone.
+
+        Args:
+            table: A DataFrame, a GeoDataFrame or a dict of columns. Rank 0's counts, unless `distributed`.
+            coords: The columns of the coordinates, or one column of shapely points or polygons. The default
+                is the table's geometry.
+            regions: Whether a row with a polygon is the "mean" or the "integral" of the field over it.
+            context: Your own functions and values, by their names in the formula. Such a fit cannot be saved.
+            options: Those of `fit`. `weights`, `offset` and `trials` may be columns or expressions such as
+                "log(births)", and `times` a column, or two for intervals.
+        """
+        from pdereg.tabular.fitting import fit_table
+
+        return fit_table(self, table, formula, coords, regions, context, options)
 
     def _time_basis(self, inputs: Inputs, clock: Clock) -> TimeBasis:
         if self.time is None:

@@ -1,6 +1,6 @@
 """The part of a fit that predicts. It needs no solver, so it is all there in a loaded fit too."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,12 +10,17 @@ from pdereg.errors import InputError, warn
 from pdereg.estimation import INTERCEPT, with_intercept
 from pdereg.field import Field, Probe
 from pdereg.inputs import Inputs, read_inputs
-from pdereg.parallel import from_root
+from pdereg.parallel import from_root, together
 from pdereg.stats.families import Binomial, Family
+
+if TYPE_CHECKING:
+    from pdereg.tabular.layout import Layout
 
 
 class Predictor:
     """An estimated field and coefficients. The methods are collective, and take rows as `Model.fit` does.
+
+    After `Model.fit_table`, `points` may be a table, which then also gives the arguments that are left out.
 
     Attributes:
         beta: (q,) the coefficients, the intercept first if there is one.
@@ -37,10 +42,12 @@ class Predictor:
         self.domain, self.family, self.link = field.domain, family.name, family.link
         self.beta, self.names = beta, [INTERCEPT] * has_intercept + encoder.names
         self.f = field.f
+        self._layout: Layout | None = None
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """f alone (n,), on the link scale, at points or over `Regions`. NaN outside, with a warning."""
-        return self._field(points, times, distributed=distributed)
+        inputs = self._read(points, None, False, times=times, distributed=distributed)
+        return inputs.sharing.give(self._field.values(self._field.probe(inputs)))
 
     def predict(
         self,
@@ -76,9 +83,12 @@ class Predictor:
     def _read(self, points: Any, covariates: Any, whole: bool, **arguments: Any) -> Inputs:
         """New rows; if they are for the `whole` predictor, they must bring all that the fit had."""
         clock, names = self._field.time.clock, self._encoder.names
-        inputs = read_inputs(
-            self.domain, points, clock=clock, encoder=self._encoder, covariates=covariates, **arguments
-        )
+        found = arguments | {"where": points, "covariates": covariates}
+        if self._layout is not None:
+            with together(self.domain.comm):
+                if self.domain.comm.rank == 0 or arguments["distributed"]:
+                    found = self._layout.unpack(points, covariates, whole, arguments)
+        inputs = read_inputs(self.domain, clock=clock, encoder=self._encoder, **found)
         if whole and inputs.rows.count:
             if names and inputs.covariates is None:
                 raise InputError(
