@@ -9,6 +9,7 @@ from pdereg.fit import Fit
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.grading import size_by_density, size_by_speed
 from pdereg.geometry.regions import Regions
+from pdereg.io.loading import load
 from pdereg.model import Model
 from pdereg.physics.fields import Gridded, Scattered
 from pdereg.physics.pde import PDE, Dirichlet, Neumann, Parameter, Robin, Unknown
@@ -39,6 +40,7 @@ __all__ = [
     "Unknown",
     "datasets",
     "echo",
+    "load",
     "size_by_density",
     "size_by_speed",
 ]
