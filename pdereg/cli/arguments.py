@@ -1,0 +1,179 @@
+"""The command's options and its help."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pdereg import __version__
+
+_FIT = "pdereg fit stations.csv --formula 'rainfall ~ altitude' --coords x,y"
+_EXAMPLES = {
+    "": f"""pdereg sample swiss_rainfall
+  {_FIT} --save rain.pdereg --plot rain.png
+  pdereg predict rain.pdereg stations.csv --output predicted.csv""",
+    "fit": f"""{_FIT} --plot rain.png
+  {_FIT} --domain border.geojson --h 7.5 --diffusion unknown --json
+  pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)'
+  mpiexec -n 4 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl""",
+    "predict": "pdereg predict rain.pdereg grid.csv --output predicted.csv",
+    "mesh": """pdereg mesh border.geojson --h 7.5 --output border.msh
+  pdereg mesh stations.csv --around --coords x,y --output hull.vtu""",
+    "sample": "pdereg sample swiss_rainfall",
+}
+_TERMS = """The penalty is the misfit to -div(K grad f) + b.grad f + c f = u. A TERM is a number, a
+vector 1,0.5, a matrix '2,1;1,2', a table FILE or FILE:u,v of values at coordinates,
+'unknown' to estimate it, or unknown:TERM to estimate a factor of that."""
+
+
+class UsageError(Exception):
+    """A command line that cannot be understood."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options. Without any arguments it prints the help and exits."""
+    parser = _Parser(prog="pdereg", **_texts("", "Spatial regression with PDE regularisation."))
+    parser.add_argument("--version", action="version", version=f"pdereg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
+    for name, purpose, add_options in (
+        ("fit", "fit a model to a table, and print its summary", _fit),
+        ("predict", "predict at the rows of a table from a saved fit", _predict),
+        ("mesh", "mesh a domain once, for use with --domain", _mesh),
+        ("sample", "copy a sample data set into a folder", _sample),
+    ):
+        add_options(commands.add_parser(name, help=purpose, **_texts(name, f"{purpose.capitalize()}.")))
+    return parser.parse_args(_joining_negatives(arguments) or ["--help"])
+
+
+def _texts(command: str, description: str) -> dict[str, Any]:
+    return {
+        "description": description,
+        "epilog": f"examples:\n  {_EXAMPLES[command]}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _joining_negatives(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--transport -1,0` for an option."""
+    joined: list[str] = []
+    for argument in map(str, arguments):
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s DATA --formula FORMULA [--coords X,Y[,Z]] [--domain FILE] [options]"
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV or Parquet table, or GeoJSON features")
+    add = parser.add_argument_group("model").add_argument
+    add("--formula", required=True, help="such as 'rainfall ~ altitude + C(soil)', or 'rainfall ~ 1'")
+    add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
+    families = "gaussian (default), binomial, poisson, negative_binomial, gamma or exponential"
+    add("--family", default="gaussian", help=families)
+    add("--link", help="logit, probit or cloglog for the binomial; log or inverse for the gamma")
+    add("--weights", metavar="COLUMN", help="the weight of each row: a column or an expression")
+    add("--offset", metavar="COLUMN", help="a known part of the linear predictor, such as 'log(births)'")
+    add("--trials", metavar="COLUMN", help="the binomial's trials; the response is then the successes")
+    add(
+        "--regions",
+        choices=("mean", "integral"),
+        default="mean",
+        help="what a polygon's value is of the field",
+    )
+
+    group = parser.add_argument_group("domain")
+    group.add_argument("--domain", metavar="FILE", help=f"{_DOMAINS} (default: a hull around the data)")
+    _meshing(group)
+    add = group.add_argument
+    add("--degree", type=int, choices=(1, 2), default=1, help="of the finite elements (default: 1)")
+    add("--outside", choices=("raise", "drop", "snap"), default="raise", help="for rows outside the domain")
+
+    add = parser.add_argument_group("smoothing").add_mutually_exclusive_group().add_argument
+    lam = "gcv (default), reml, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
+    add("--lam", "--lambda", default="gcv", help=lam)
+    add("--rho", help="in place of --lam: a number between 0 and 1, or a list of them")
+
+    add = parser.add_argument_group("PDE", _TERMS).add_argument
+    add("--diffusion", metavar="TERM", help="K (default: 1)")
+    add("--transport", metavar="TERM", help="b (default: 0)")
+    add("--reaction", metavar="TERM", help="c (default: 0)")
+    add("--forcing", metavar="TERM", help="u, which cannot be unknown (default: 0)")
+    add("--dirichlet", type=float, metavar="VALUE", help="the field on the boundary (default: no flux)")
+    add("--dirichlet-on", metavar="TAG", help="only on the facets with this tag or name in the mesh file")
+
+    add = parser.add_argument_group("time").add_argument
+    add("--time", metavar="COLUMN", help="numbers or dates; or START,END for means over intervals")
+    add("--knots", "--steps", help="how many, or a list of times (default: 8)")
+    add("--penalty", choices=("integral", "coefficient"), help="of the splines (default: integral)")
+    add("--periodic", action="store_true", help="the first and the last of --knots are one period apart")
+    add("--parabolic", action="store_true", help="penalise df/dt + Lf - u, in place of splines")
+    add("--initial", type=float, metavar="VALUE", help="with --parabolic, the field at the first step")
+
+    add = parser.add_argument_group("computation").add_argument
+    add("--solver", choices=("auto", "direct", "iterative"), default="auto", help="(default: by size)")
+    add("--seed", type=int, default=0, help="for the stochastic trace of large fits (default: 0)")
+
+    add = parser.add_argument_group("outputs").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--save", metavar="FILE", help="the fit, for 'pdereg predict' and pdereg.load")
+    add("--plot", metavar="FILE", help="a picture of the field, such as map.png")
+    add("--write", metavar="FILE", help="the field for ParaView, such as field.vtu, or on a grid as .csv")
+    add("--fitted", metavar="FILE", help="the rows with fitted values and residuals: .csv, .tsv or .parquet")
+    _reading(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help="a file from 'pdereg fit --save' or fit.save")
+    add("data", metavar="POINTS", help="a table, or GeoJSON, with the columns that the fit used")
+    add("-o", "--output", metavar="FILE", help=".csv, .tsv or .parquet (default: print CSV)")
+    add("--field", action="store_true", help="the field alone, on the link scale, which needs no covariates")
+    add = parser.add_argument_group("columns, where they differ from the fit's").add_argument
+    add("--coords", metavar="X,Y[,Z]", help="the coordinates")
+    add("--time", metavar="COLUMN", help="the times, or START,END")
+    add("--offset", metavar="COLUMN", help="a column or an expression; 0 gives the rate")
+    add("--trials", metavar="COLUMN", help="a column or an expression; 1 gives the probability")
+    _reading(parser)
+
+
+def _mesh(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help=f"{_DOMAINS}; with --around, a table of data")
+    add("-o", "--output", required=True, metavar="FILE", help=".msh, .vtu or .vtk")
+    add("--around", action="store_true", help="mesh a hull around the rows of SOURCE")
+    add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates in a table (default: x,y)")
+    _meshing(parser)
+    _reading(parser)
+
+
+def _sample(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the data set; without it, they are listed")
+    parser.add_argument("--to", default=".", metavar="FOLDER", help="(default: the current folder)")
+
+
+_DOMAINS = "GeoJSON, a ring of points in a table, a closed surface (STL, PLY, OBJ) or a mesh file"
+
+
+def _meshing(group: Any) -> None:
+    add = group.add_argument
+    add("--h", "--mesh-size", type=float, metavar="LENGTH", help="the typical edge, in the coordinates' unit")
+    add("--margin", type=float, metavar="LENGTH", help="how far a hull reaches beyond the data")
+    add(
+        "--surface", action="store_true", help="keep an STL, PLY or OBJ file as a surface, and do not fill it"
+    )
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading tables", "Needed only where a file is ambiguous.").add_argument
+    add("--encoding", help="such as cp1252")
+    add("--delimiter", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")

@@ -1,0 +1,156 @@
+"""`pdereg fit`."""
+
+import json
+import re
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mpi4py import MPI
+
+from pdereg.cli import domains, settings
+from pdereg.cli.files import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
+from pdereg.errors import InputError, warn
+from pdereg.fit import Fit
+from pdereg.io.parsing.decoding import name_key
+from pdereg.io.tables import write_table
+from pdereg.model import Model
+from pdereg.parallel import from_root, on_root, together
+from pdereg.stats.families import make_family
+from pdereg.tabular.fitting import IN_DEGREES, Reading
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_FIELDS = (".vtu", ".pvd", ".xdmf", ".bp", ".csv", ".tsv", ".parquet")
+
+
+def run(comm: MPI.Comm, options: Namespace) -> None:
+    """Collective."""
+    coords = split_names(options.coords, "--coords", (2, 3)) or (
+        [] if is_geojson(options.data) else ["x", "y"]
+    )
+    named = {name: getattr(options, name) for name in ("weights", "offset", "trials")}
+    times = split_names(options.time, "--time", (1, 2))
+    named["times"] = times[0] if len(times) == 1 else times or None
+    smoothing, time = settings.smoothing(options), settings.time_model(options)
+    make_family(options.family, options.link)
+    on_root(comm, lambda: _check_outputs(options))
+
+    source, table, where = on_root(comm, lambda: _read(options, coords, named)) or (None, None, None)
+    if comm.bcast(source is not None and source.in_degrees and not coords):
+        warn(IN_DEGREES)
+    dim = comm.bcast(where.shape[1] if isinstance(where, np.ndarray) else 2)
+    places = coords or ["x", "y", "z"][:dim]
+    pde = from_root(comm, lambda: settings.pde(options, places))
+    if options.domain is None:
+        domain = domains.around(comm, where, options)
+    else:
+        domain = domains.from_file(comm, options.domain, places, options)
+    if domain.dim > dim and coords:
+        raise InputError(
+            f"The domain is in 3D, but --coords names only {','.join(coords)}. Name three columns."
+        )
+    model = Model(
+        domain,
+        pde,
+        degree=options.degree,
+        family=options.family,
+        link=options.link,
+        time=time,
+        solver=options.solver,
+    )
+    general = {"regions": options.regions, "outside": options.outside, "seed": options.seed}
+    fit = model.fit_table(table, options.formula, coords or None, **general, **named, **smoothing)
+
+    # A picture that fails must not cost a long fit, so these two come first.
+    if options.save:
+        fit.save(options.save)
+    print(json.dumps(_report(fit, options), allow_nan=False) if options.json else fit.summary(), flush=True)
+    with together(comm):
+        if options.fitted and source is not None:
+            results = {"fitted": fit.fitted, "residual": fit.residuals}
+            write_table(source.beside(table, results), options.fitted)
+    if options.write:
+        fit.write(options.write)
+    if options.plot:
+        fit.plot(options.plot)
+
+
+def _check_outputs(options: Namespace) -> None:
+    outputs = {
+        "--save": (options.save, ()),
+        "--plot": (options.plot, _PICTURES),
+        "--write": (options.write, _FIELDS),
+        "--fitted": (options.fitted, TABLE_SUFFIXES),
+    }
+    check_outputs(outputs, [options.data, options.domain, *settings.term_files(options)])
+
+
+def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple[Source, pd.DataFrame, Any]:
+    """The source, the columns that the fit uses, and where their rows are."""
+    source = Source(options.data, options)
+
+    def read(header: list[str]) -> Reading:
+        return Reading.of(options.formula, header, coords or None, options.regions, named)
+
+    # An option such as `--weights 'cell area'` is a column if the file has it, and otherwise an expression.
+    texts = [text for name, text in named.items() if text and name != "times" and not text.isidentifier()]
+    known = [text for text in texts if source.has([text])] + split_names(options.time, "--time", (1, 2))
+    reading = read(known)
+    if re.search(r"(?<![\w`])\.(?![\w`])", options.formula):
+        spelled = {name_key(name): name for name in reading.columns}
+        reading = read([spelled.get(name_key(name), name) for name in source.header()])
+    expressions = [*reading.expressions.values(), *reading.formula.factors.values()]
+    for expression in expressions if options.save else ():
+        expression.describe()
+
+    numeric = {name for one in expressions for name in one.columns if name not in one.factors}
+    numeric |= {*coords, *reading.layout.times}
+    factors = [name for one in expressions for name in one.factors if name not in numeric]
+    try:
+        table = source.read([*reading.columns, *([] if coords else ["geometry"])], factors)
+    except InputError as error:
+        unnamed = options.coords is None and re.search("no column '[xy]'", str(error))
+        raise InputError(f"{error}{' Name the coordinates with --coords.' if unnamed else ''}") from None
+    for name in factors:
+        table[name] = _numbered(table[name])
+    return source, table, reading.layout.where(table)
+
+
+def _numbered(levels: pd.Series) -> pd.Series:
+    """Levels that are all whole numbers, as numbers: 2 then sorts before 10, and `Treatment(2)` finds it."""
+    whole = re.compile(r"-?(0|[1-9]\d{0,14})(\.0+)?", re.ASCII)
+    return levels.astype(float) if all(whole.fullmatch(str(x)) for x in levels.dropna().unique()) else levels
+
+
+def _report(fit: Fit, options: Namespace) -> Any:
+    test = fit.test() if fit.names else None
+    figures = (
+        "lam",
+        "rho",
+        "criterion",
+        "edf",
+        "gcv",
+        "sigma2",
+        "dispersion",
+        "deviance",
+        "n",
+        "names",
+        "beta",
+    )
+    report = {name: getattr(fit, name) for name in figures}
+    report |= {name: getattr(test, name, []) for name in ("standard_errors", "pvalues", "intervals")}
+    report |= {name: getattr(fit, name) for name in ("parameters", "family", "link", "solver", "probes")}
+    mesh = {"nodes": fit.domain.num_nodes, "cells": fit.domain.num_cells, "measure": fit.domain.measure}
+    return _plain(report | {"formula": options.formula, "domain": mesh, "warnings": options.warnings})
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no arrays of numpy's, and no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

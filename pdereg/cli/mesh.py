@@ -1,0 +1,64 @@
+"""`pdereg mesh`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pdereg.cli import domains
+from pdereg.cli.files import Source, check_outputs, is_geojson, split_names
+from pdereg.errors import InputError
+from pdereg.geometry.simplices import UNTAGGED, MeshArrays
+from pdereg.io.atomic import replacing
+from pdereg.parallel import on_root, together
+from pdereg.tabular.layout import Layout
+
+_KINDS = {2: "line", 3: "triangle", 4: "tetra"}
+
+
+def run(comm: MPI.Comm, options: Namespace) -> None:
+    """Collective."""
+    outputs = {"--output": (options.output, (".msh", ".vtu", ".vtk"))}
+    on_root(comm, lambda: check_outputs(outputs, [options.source]))
+    coords = split_names(options.coords, "--coords", (2, 3))
+    if options.around:
+        layout = Layout(
+            coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {}
+        )
+        where = on_root(comm, lambda: layout.where(Source(options.source, options).read(layout.coords)))
+        domain = domains.around(comm, where, options)
+    else:
+        domain = domains.from_file(comm, options.source, coords, options)
+    arrays = domain.to_arrays()
+    with together(comm):
+        if arrays is not None:
+            _write(MeshArrays(**arrays), options.output)
+    print(f"{options.output}: {repr(domain).removeprefix('<Domain: ').removesuffix('>')}")
+
+
+def _write(arrays: MeshArrays, path: str) -> None:
+    import meshio
+
+    cell_tags = np.full(len(arrays.cells), UNTAGGED) if arrays.cell_tags is None else arrays.cell_tags
+    blocks: list[Any] = [(arrays.cells, cell_tags)]
+    if arrays.facets is not None:
+        blocks.append((arrays.facets, arrays.facet_tags))
+    mesh = meshio.Mesh(
+        np.pad(arrays.nodes, ((0, 0), (0, 3 - arrays.nodes.shape[1]))),
+        [(_KINDS[simplices.shape[1]], simplices) for simplices, _ in blocks],
+    )
+    tags = [values.astype(np.int32) for _, values in blocks]
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind == "msh":
+        if any((values == 0).any() for values in tags):
+            raise InputError(f"The mesh has the tag 0, which {path} could not keep. Write a .vtu file.")
+        groups = [np.maximum(values, 0) for values in tags]
+        # gmsh gives a physical group to a whole entity, so each group is one.
+        mesh.cell_data = {"gmsh:physical": groups, "gmsh:geometrical": [values + 1 for values in groups]}
+        mesh.field_data = {name: np.array([tag, dim]) for name, (dim, tag) in arrays.tag_names.items()}
+    elif any((values >= 0).any() for values in tags):
+        mesh.cell_data = {"tags": tags}
+    with replacing(path) as temporary:
+        meshio.write(temporary, mesh, "gmsh22" if kind == "msh" else kind, binary=kind != "msh")
