@@ -110,6 +110,15 @@ def test_rows_that_are_left_out_teach_the_transforms_nothing(model, table):
         assert_allclose(fit.predict(table[6:9]), expected.fitted[:3] * [1, np.nan, 1])
 
 
+def test_an_empty_cell_of_weights_or_trials_leaves_its_row_out(model, table):
+    binomial, table = pdereg.Model(model.domain, family="binomial"), table.reset_index(drop=True)
+    options = {"lam": 1, "trials": "births", "weights": "w"}
+    expected = binomial.fit_table(table[2:], "deaths ~ scale(a)", XY, **options)
+    table = table.assign(births=table.births.where(table.index != 0), w=table.w.where(table.index != 1))
+    with pytest.warns(FitWarning, match=r"2 rows \(0, 1\)"):
+        assert_allclose(binomial.fit_table(table, "deaths ~ scale(a)", XY, **options).beta, expected.beta)
+
+
 def test_offsets_trials_and_times_go_by_name(model, table):
     where = points(table)
     poisson = pdereg.Model(model.domain, family="poisson")
@@ -226,6 +235,7 @@ def test_the_users_own_functions_work_row_by_row(model, table):
         ("soil ~ a", {}, "must be a number"),
         ("z ~ offset(a)", {}, "with offset="),
         ("z ~ log(soil)", {}, r"'log\(soil\)' cannot be evaluated"),
+        ("z ~ I(a^2)", {}, "Write a power as"),
         ("z ~ poly(zone, 2)", {}, "distinct values"),
         ("z ~ C(a > 0)", {}, "only the level True"),
         ("z ~ C(soil, Treatment('rock'))", {}, "rock"),

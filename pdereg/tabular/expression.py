@@ -126,7 +126,8 @@ class Expression:
             raise
         except Exception as error:  # pandas, numpy and formulaic each have their own
             reason = " ".join(str(error).split()).rstrip(".")
-            raise InputError(f"{self.label!r} cannot be evaluated: {reason}.") from None
+            hint = " Write a power as **, not as ^." if "^" in self.label else ""
+            raise InputError(f"{self.label!r} cannot be evaluated: {reason}.{hint}") from None
 
 
 def _collect(x: Any, *args: Any, **options: Any) -> tuple[Floats, tuple[Any, ...], dict[str, Any]]:

@@ -127,6 +127,10 @@ def fit_table(
         matrix[usable] = formula.encode(values[usable])
     covariates = dict(zip(formula.names, matrix.T, strict=True))
     options["z"] = np.where(missing, np.nan, options["z"])
+    for name in layout.vectors.keys() - {"offset"}:
+        # An empty cell leaves its row out, where a NaN in an array of weights is an error.
+        if len(frame):
+            options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
         options |= dict.fromkeys((*_VECTORS, "times"))
     fit = model.fit(where, covariates=covariates or None, intercept=formula.intercept, **options)
