@@ -117,8 +117,8 @@ def _draw_scene(
     assert stage.skin is not None
     with scene_in(axes, stage.skin, options.camera, pixels) as scene:
         nested = len(panel.extremes) > 0
-        for patch in panel.patches:
-            opacity = _opacity(patch, colours) if nested and len(panel.patches) > 1 else 1.0
+        opacities = _opacities(panel.patches, colours) if nested else np.ones(len(panel.patches))
+        for patch, opacity in zip(panel.patches, opacities, strict=True):
             scene.add_values(patch, colours, opacity, flat=stage.through is not None)
         if nested or stage.through is not None:
             scene.add_glass()
@@ -126,11 +126,12 @@ def _draw_scene(
             scene.add_dots(panel.marks.points, panel.dots, colours)
 
 
-def _opacity(isosurface: Patch, colours: Colours) -> float:
-    """Strong levels are solid, and the weak ones around them let them show through."""
+def _opacities(isosurfaces: list[Patch], colours: Colours) -> Floats:
+    """The strongest levels are solid, and the weaker ones around them let them show through."""
     floor = 0.0 if colours.low == -colours.high else colours.low
-    strength = np.abs(isosurface.values - floor).max(initial=0.0) / (colours.high - floor)
-    return 1.0 if strength > 0.62 else 0.15 + 0.55 * float(strength)
+    strengths = np.array([np.abs(patch.values - floor).max(initial=0.0) for patch in isosurfaces])
+    shares = strengths / (strengths.max(initial=0.0) or 1.0)
+    return np.where(shares > 0.9, 1.0, 0.15 + 0.3 * shares)
 
 
 def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:

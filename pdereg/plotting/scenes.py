@@ -49,7 +49,14 @@ class Scene:
         self._renderer.add_mesh(surface, color="#a9b8c8", opacity=0.1, smooth_shading=True, **_MATTE)
         edges = surface.extract_feature_edges(75, non_manifold_edges=False, manifold_edges=False)
         if edges.n_cells and self._skin.whole:
-            self._renderer.add_mesh(edges, color=MUTED, line_width=1.5, opacity=0.5, lighting=False)
+            # Short creases are accidents of the mesh, and would look like scratches.
+            edges = edges.connectivity().compute_cell_sizes(area=False, volume=False)
+            chains = edges.cell_data["RegionId"]
+            long = np.bincount(chains, edges.cell_data["Length"])[chains] > 0.5
+            if long.any():
+                self._renderer.add_mesh(
+                    edges.extract_cells(long), color=MUTED, line_width=1.5, opacity=0.5, lighting=False
+                )
 
     def add_dots(self, points: Floats, values: Floats | None, colours: Colours) -> None:
         """Small balls in the colours of `values`, or white ones."""
