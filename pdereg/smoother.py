@@ -5,6 +5,7 @@ plane, a surface or a volume, whether the data are points or regions, and whethe
 below it. Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -55,8 +56,9 @@ class Fields:
 class Block:
     """The entries of θ that describe one unknown, with their start and bounds. They have no units.
 
-    A "shape" leaves the operator's size about as it is, so the squared error at a fixed λ can estimate it.
-    A "size" cannot be estimated that way, since that error only falls as the operator shrinks.
+    At a fixed λ the squared error only falls as the operator shrinks, so it cannot estimate a "size". It can
+    estimate a "shape", which either keeps the operator's size or says by how much it does not:
+    `stiffening(θ, modes)` is the factor that λ must be divided by to keep that many degrees of freedom.
     """
 
     name: str
@@ -65,6 +67,12 @@ class Block:
     start: Floats
     lower: Floats
     upper: Floats
+    stiffening: Callable[[Floats, float], float] | None = None
+
+
+def cutoff(dimension: int, modes: float) -> float:
+    """The wavenumber at which a smoother on a domain of unit size has `modes` degrees of freedom (Weyl's law)."""
+    return float(((8.0 if dimension == 2 else 4 * np.sqrt(2) * np.pi) * modes) ** (1 / dimension))
 
 
 def starting_theta(blocks: list[Block]) -> Floats:

@@ -125,6 +125,7 @@ class Penalty:
                 c.start,
                 c.lower,
                 c.upper,
+                c.stiffening,
             )
             for c, end in zip(self._charts, ends, strict=True)
         ]

@@ -13,12 +13,13 @@ from pdereg.geometry.basis import Basis
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown
 from pdereg.physics.terms import Term, make_term, shape_of
+from pdereg.smoother import cutoff
 
 _WAVES = 10.0  # terms are compared at this wavenumber times the domain's length: a feature of its own size
 _ORDERS = {"diffusion": 2, "transport": 1, "reaction": 0}
 _MOST_RATIO = 100.0
 _FACTOR_RANGE = np.log(1e4)
-_MOST_SPEED = np.arcsinh(1000.0)
+_MOST_CELL_PECLET = 10.0  # beyond it, oscillations from node to node go all but unpenalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Chart:
     start: Floats
     lower: Floats
     upper: Floats
+    stiffening: Callable[[Floats, float], float] | None = None
 
 
 def _tensor_chart(constant: fem.Constant, dim: int) -> Chart:
@@ -53,22 +55,34 @@ def _tensor_chart(constant: fem.Constant, dim: int) -> Chart:
     return Chart("diffusion", True, constant, value, slope, 0 * bound, -bound, bound)
 
 
-def _vector_chart(constant: fem.Constant, dim: int, unit: float) -> Chart:
-    """b = unit·sinh|θ|·θ/|θ|: linear near 0, where b has no direction, and logarithmic in large speeds."""
+def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
+    """b = unit·sinh|θ|·θ/|θ|: linear near 0, where b has no direction, and logarithmic in large speeds.
 
-    def length(theta: Floats) -> float:
-        return max(float(np.linalg.norm(theta)), 1e-8)
+    The speed stops rising at the most that the mesh can carry, so that the bound does not turn b.
+    """
+    dim, cell_dim = basis.domain.dim, basis.domain.cell_dim
+    most = float(np.arcsinh(2 * _MOST_CELL_PECLET * basis.dofs.count ** (1 / cell_dim) / _WAVES))
+
+    def polar(theta: Floats) -> tuple[float, float]:
+        length = max(float(np.linalg.norm(theta)), 1e-8)
+        return length, float(np.sinh(min(length, most)))
 
     def value(theta: Floats) -> Floats:
-        return unit * np.sinh(length(theta)) / length(theta) * theta
+        length, speed = polar(theta)
+        return unit * speed / length * theta
 
     def slope(theta: Floats, k: int) -> Floats:
-        size = length(theta)
-        gain = np.sinh(size) / size
-        return unit * (gain * np.eye(dim)[k] + (np.cosh(size) - gain) * theta * theta[k] / size**2)
+        length, speed = polar(theta)
+        along = np.cosh(length) * (length < most) - speed / length
+        return unit * (speed / length * np.eye(dim)[k] + along * theta * theta[k] / length**2)
 
-    bound = np.full(dim, _MOST_SPEED)
-    return Chart("transport", True, constant, value, slope, 0 * bound, -bound, bound)
+    def stiffening(theta: Floats, modes: float) -> float:
+        """From the volume of the wavenumbers that pass, which narrows along b and widens across it."""
+        peclet = polar(theta)[1] * _WAVES / cutoff(cell_dim, modes)
+        return float((1 + peclet**2 / 2) ** (2 / (cell_dim + 1)))
+
+    bound = np.full(dim, most)
+    return Chart("transport", True, constant, value, slope, 0 * bound, -bound, bound, stiffening)
 
 
 def _positive_chart(name: str, constant: fem.Constant, start: float, lower: float, upper: float) -> Chart:
@@ -119,7 +133,7 @@ def make_terms(pde: PDE, basis: Basis, boundary: Boundary) -> tuple[dict[str, Te
             constant = terms[name].expression
             terms[name] = Term(constant, terms[name].dx)
             if name == "transport":
-                charts.append(_vector_chart(constant, domain.dim, rate / wave))
+                charts.append(_vector_chart(constant, basis, rate / wave))
                 continue
             charts.append(_tensor_chart(constant, domain.dim))
             # With nothing known to measure it against, the size of K is just λ.

@@ -21,6 +21,7 @@ _OPTIONS = {
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
 _RESTARTS = 4
+_BRISK = 60  # iterations
 
 
 class _Shell:
@@ -80,10 +81,12 @@ class IterativeSolver:
         source, target = ksp.getOperators()[0].createVecs()
         most, used = ksp.getTolerances()[3], 0
         for _ in range(_RESTARTS):
-            if miss <= tolerance * size or used >= most or not np.isfinite(miss):
+            # Slow convergence means a large condition number, which multiplies the residual into the error.
+            wanted = tolerance * size / np.clip((used / _BRISK) ** 2, 1, 100)
+            if miss <= wanted or used >= most or not np.isfinite(miss):
                 break
             source.getArray()[:] = (residual * scales).ravel()
-            ksp.setTolerances(atol=0.9 * tolerance * size, max_it=most - used)
+            ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
             ksp.solve(source, target)
             used += ksp.getIterationNumber()
             solution += target.getArray(readonly=True).reshape(right.shape)

@@ -15,7 +15,7 @@ from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at
 from pdereg.physics.time import TimeBasis
 from pdereg.rows import Rows
-from pdereg.smoother import TOLERANCE, Block, Fields, Setting, starting_theta
+from pdereg.smoother import TOLERANCE, Block, Fields, Setting, cutoff, starting_theta
 from pdereg.solvers.choice import choose_solver, direct_is_feasible
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
@@ -178,11 +178,9 @@ class MixedSmoother:
         return self._system.density_for(weights) / self._rate(modes) ** 2
 
     def _rate(self, modes: float) -> float:
-        """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off (Weyl's law)."""
-        volume = (
-            (8.0 if self.dimension == 2 else 4 * np.sqrt(2) * np.pi) * modes / self._operators.domain.measure
-        )
-        return self._operators.diffusivity * volume ** (2 / self.dimension)
+        """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off."""
+        length = self._operators.domain.measure ** (1 / self.dimension)
+        return self._operators.diffusivity * (cutoff(self.dimension, modes) / length) ** 2
 
     def _time_block(self) -> Block:
         """log(λ_T/λ_S) for splines, log λ_T for a parabolic penalty; it starts with space and time on a par."""

@@ -1,5 +1,7 @@
 """Parameter cascading: Algorithm 1 of Tomasetto et al. (2024), on a grid that has no units."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +41,7 @@ class Cascade:
         self._problem, self._request = problem, request
         self._timing = [block for block in blocks if block.kind == "time"]
         self._blocks = [block for block in blocks if block.kind != "time"]
-        self._chosen: dict[str, int | None] = {}
+        self._chosen: dict[str, float] = {}
         self.path: list[Step] = []
 
     def run(self, theta: Floats) -> Tuned:
@@ -64,53 +66,73 @@ class Cascade:
             return replace(final, converged=final.converged and best.converged)
         return best
 
-    def _levels(self, theta: Floats) -> Floats:
-        """Rising λ: from a third of the possible degrees of freedom, down to a handful."""
-        if self._request.levels is not None:
-            return np.sort(self._request.levels)
-        problem = self._problem
-        most = min(
-            most_modes(problem) / 3, 16 * problem.rows.count ** (1 - 4 / (problem.smoother.dimension + 4))
-        )
-        weights = typical_weights(problem)
-        return np.array(
-            [problem.smoother.lam_for(weights, theta, m) for m in np.geomspace(max(most, 4), 2, _LEVELS)]
-        )
-
     def _explore(self, block: Block, theta: Floats, start: State | None) -> Tuned:
-        """The best candidate along the levels, each started from the one before."""
-        best = self._note(block, np.nan, tune_lam(self._problem, self._request, theta, start))
-        self._chosen[block.name], state = None, best.state
-        for index, level in enumerate(self._levels(theta)):
-            minimum = descend(
-                fit_at(self._problem, level, state.theta, state), "deviance", [block], (level, level)
-            )
-            state = minimum.state
-            candidate = self._note(
-                block, level, tune_lam(self._problem, self._request, state.theta, best.state)
-            )
-            if candidate.gcv < best.gcv:
-                best, self._chosen[block.name] = replace(candidate, converged=minimum.converged), index
-        return best
+        """The best candidate along the rising levels, each started from the one before."""
+        candidates: dict[float, Tuned] = {}
 
-    def _refine(self, start: Tuned) -> Tuned:
-        problem, request, theta, tuned = self._problem, self._request, start.state.theta, start
+        def attempt(position: float, near: State | None) -> State:
+            candidates[position] = self._candidate(block, position, near.theta if near else theta, near)
+            return candidates[position].state
+
+        given = self._request.levels
+        for position in range(_LEVELS if given is None else len(given)):
+            start = attempt(position, start)
+        chosen = min(candidates, key=lambda position: candidates[position].gcv)
+        for between in (chosen - 0.5, chosen + 0.5):  # the default grid is coarse
+            if given is None and 0 < between < _LEVELS - 1:
+                attempt(between, candidates[chosen].state)
+        self._chosen[block.name] = min(candidates, key=lambda position: candidates[position].gcv)
+        return candidates[self._chosen[block.name]]
+
+    def _candidate(self, block: Block, position: float, theta: Floats, near: State | None) -> Tuned:
+        """Minimise the deviance over a shape at one position on the grid, and then choose λ for the result."""
+        problem = self._problem
+        level, stiffening = self._level(position, theta)
+        start = fit_at(problem, level / stiffening(theta), theta, near)
+        minimum = descend(start, "deviance", [block], (start.lam, start.lam), stiffening)
+        tuned = tune_lam(problem, self._request, minimum.state.theta, near)
+        return self._note(
+            block, minimum.state.lam, replace(tuned, converged=tuned.converged and minimum.converged)
+        )
+
+    def _level(self, position: float, theta: Floats) -> tuple[float, Callable[[Floats], float]]:
+        """The λ at a position on the grid, and what it is divided by as θ moves.
+
+        A given grid holds λ, as in the papers. The default holds the degrees of freedom, from ample to two.
+        """
+        if self._request.levels is not None:
+            return float(np.sort(self._request.levels)[int(position)]), lambda theta: 1.0
+        problem, dimension = self._problem, self._problem.smoother.dimension
+        most = max(min(most_modes(problem) / 3, 16 * problem.rows.count ** (dimension / (dimension + 4))), 4)
+        modes, plain = most * (2 / most) ** (position / (_LEVELS - 1)), theta.copy()
+        stiffening = [(block, block.stiffening) for block in self._blocks if block.stiffening]
+        for block, _ in stiffening:
+            plain[block.indices] = block.start
+        level = problem.smoother.lam_for(typical_weights(problem), plain, modes)
+        return level, lambda theta: math.prod(
+            factor(theta[block.indices], modes) for block, factor in stiffening
+        )
+
+    def _refine(self, best: Tuned) -> Tuned:
+        """Move each unknown again, given the others, and keep the moves that lower GCV.
+
+        The terms minimise the deviance at different levels, so without that guard they can drift for ever.
+        """
+        problem, request = self._problem, self._request
         for _ in range(MOST_ROUNDS):
-            before = theta
+            before = best.state.theta
             for block in self._blocks:
+                theta = best.state.theta
                 if block.kind == "size":
-                    tuned = tune_jointly(problem, request, theta, [block], tuned.state)
-                    theta = tuned.state.theta
-                elif (index := self._chosen[block.name]) is not None:
-                    level = self._levels(theta)[index]
-                    theta = descend(
-                        fit_at(problem, level, theta), "deviance", [block], (level, level)
-                    ).state.theta
-            if settled := np.abs(theta - before).max() < _SETTLED:
-                break
-        refined = tune_lam(problem, request, theta, tuned.state).with_edf()
-        self.path.append(Step("refinement", np.nan, theta, refined.gcv))
-        return replace(refined, converged=bool(settled))
+                    moved = self._note(
+                        block, np.nan, tune_jointly(problem, request, theta, [block], best.state)
+                    )
+                else:
+                    moved = self._candidate(block, self._chosen[block.name], theta, best.state)
+                best = min(best, moved, key=lambda tuned: tuned.gcv)
+            if np.abs(best.state.theta - before).max() < _SETTLED:
+                return best
+        return replace(best, converged=False)
 
     def _note(self, block: Block, level: float, tuned: Tuned) -> Tuned:
         tuned = tuned.with_edf()

@@ -1,5 +1,6 @@
 """Minimising a criterion over log λ and part of θ, by L-BFGS-B with exact gradients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +27,17 @@ class Minimum:
     converged: bool
 
 
-def descend(start: State, criterion: str, blocks: list[Block], limits: tuple[float, float]) -> Minimum:
+def descend(
+    start: State,
+    criterion: str,
+    blocks: list[Block],
+    limits: tuple[float, float],
+    stiffening: Callable[[Floats], float] = lambda theta: 1.0,
+) -> Minimum:
     """Minimise over the `blocks` of θ and over λ within `limits`, which may coincide. Collective.
 
-    Every rank runs the optimiser, on identical numbers.
+    On top of that, λ moves in inverse proportion to `stiffening(θ)`. Every rank runs the optimiser, on
+    identical numbers.
     """
     problem = start.problem
     wanted = np.concatenate([np.zeros(0, dtype=int), *(block.indices for block in blocks)])
@@ -43,7 +51,15 @@ def descend(start: State, criterion: str, blocks: list[Block], limits: tuple[flo
     def steepness(step: Floats, gradient: Floats) -> float:
         return float(np.abs(np.clip(step - gradient, lower, upper) - step).max())
 
-    first, first_gradient, edf = evaluate(start, criterion, wanted)
+    def measure(state: State) -> tuple[float, Floats, float]:
+        value, gradient, edf = evaluate(state, criterion, wanted)
+        for row, nudge in enumerate(1e-5 * np.eye(len(state.theta))[wanted], start=1):
+            gradient[row] -= (
+                gradient[0] * np.log(stiffening(state.theta + nudge) / stiffening(state.theta - nudge)) / 2e-5
+            )
+        return value, gradient, edf
+
+    first, first_gradient, edf = measure(start)
     best, slope = Minimum(start, first, edf, False), steepness(0 * origin, first_gradient)
     # The optimiser's first step is the gradient itself, so scale that to a factor of e at most.
     scale = float(np.abs(first_gradient[lower < upper]).max(initial=0.0)) or 1.0
@@ -56,8 +72,9 @@ def descend(start: State, criterion: str, blocks: list[Block], limits: tuple[flo
         theta = start.theta.copy()
         theta[wanted] += step[1:]
         try:
-            state = fit_at(problem, start.lam * float(np.exp(step[0])), theta, best.state)
-            value, gradient, edf = evaluate(state, criterion, wanted)
+            lam = start.lam * float(np.exp(step[0])) * stiffening(start.theta) / stiffening(theta)
+            state = fit_at(problem, lam, theta, best.state)
+            value, gradient, edf = measure(state)
         except ConvergenceError:
             return float(np.abs(step).sum()), np.zeros_like(step)  # a trial too wild to solve: back off
         if value < best.value:

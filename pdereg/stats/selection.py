@@ -18,7 +18,7 @@ from pdereg.stats.smoothing import first_lam, lam_limits
 from pdereg.stats.tuning import Request, Tuned, tune_jointly
 
 _ALPHA_LIMITS = (1e-8, 1e4)
-_CROWDED = 0.8  # edf/n above which a chosen λ is suspect
+_CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 
 
 def select(
@@ -131,11 +131,13 @@ def _warn_of_doubts(tuned: Tuned, request: Request, blocks: list[Block]) -> None
         )
     for block in blocks:
         values, margin = state.theta[block.indices], 1e-3 * (block.upper - block.lower)
+        if block.kind == "shape":
+            values = np.linalg.norm(values, keepdims=True)
         low, high = any(values <= block.lower + margin), any(values >= block.upper - margin)
         if low or high:
             side = "a" if block.kind == "shape" else "its lower" if low else "its upper"
             warn(
-                f"The estimate of {block.name} ran to {side} bound, so the data do not determine it. Fix its value."
+                f"The estimate of {block.name} ran to {side} bound, so the data or the mesh do not determine it."
             )
     if request.lams is not None and len(np.unique(request.lams)) == 1:
         return

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from cases import hills, sample, unit_box
+from numpy.testing import assert_allclose
+
+from pdereg import PDE, ConvergenceError, Dirichlet, FitWarning, Model, Regions
+
+
+def both(domain, pde, where, z, lam, **options):
+    return [
+        Model(domain, pde, solver=solver, **options).fit(where, z, lam=lam)
+        for solver in ("direct", "iterative")
+    ]
+
+
+@pytest.mark.parametrize(("dim", "sizes"), [(2, (48, 96, 192)), (3, (13, 20, 30))])
+def test_iterations_stay_bounded(dim, sizes):
+    points, z, _ = sample(5000, dim)
+    counts = [Model(unit_box(n, dim), solver="iterative").fit(points, z, lam=0.01).iterations for n in sizes]
+    assert 0 < max(counts) <= 30
+    assert counts[-1] <= counts[0] + 6
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, 60), (3, 13)])
+@pytest.mark.parametrize("peclet", [1, 5, 50])
+def test_strong_transport(dim, cells, peclet):
+    points, z, _ = sample(2000, dim)
+    speed = 2 * peclet * cells
+    pde = PDE(transport=speed * np.array([0.8, 0.6, 0.0])[:dim])
+    direct, iterative = both(unit_box(cells, dim), pde, points, z, 1 / speed**2)
+    probes = np.random.default_rng(1).random((500, dim))
+    assert_allclose(iterative.field(probes), direct.field(probes), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "lam"),
+    [("clustered", 1e-3), ("few", 1e-6), ("stiff", 1e8), ("anisotropic", 1e-2), ("dirichlet", 1e-2)],
+)
+def test_solvers_agree_on_hard_problems(name, lam):
+    points = sample(200 if name == "few" else 3000)[0]
+    if name == "clustered":
+        points[150:] *= 0.1
+    pde = {
+        "anisotropic": PDE(diffusion=[[2.6, 2.4], [2.4, 2.6]]),
+        "dirichlet": PDE(forcing=30.0, boundary=Dirichlet(1e3, lambda p: p[:, 0] < 1e-9)),
+    }.get(name, PDE())
+    direct, iterative = both(unit_box(60), pde, points, hills(points) + 1e3, lam)
+    probes = np.random.default_rng(1).random((500, 2))
+    assert_allclose(iterative.field(probes), direct.field(probes), atol=1e-5, rtol=0)
+
+
+def test_quadratic_elements_with_multigrid():
+    points, z, _ = sample(2000, 3)
+    direct, iterative = both(unit_box(7, 3), PDE(), points, z, 1e-2, degree=2)
+    assert_allclose(iterative.fitted, direct.fitted, atol=1e-6)
+    assert iterative.iterations <= 40
+
+
+def test_large_regions_keep_the_system_sparse():
+    import shapely
+
+    centres = np.random.default_rng(0).random((40, 2))
+    regions = Regions([shapely.Point(centre).buffer(0.4) for centre in centres])
+    direct, iterative = both(unit_box(60), PDE(), regions, hills(centres), 1e-6)
+    assert not direct._estimation.smoother._system.has_sparse_gram
+    assert_allclose(iterative.fitted, direct.fitted, atol=1e-6)
+    assert_allclose(direct.field(regions), direct.fitted, atol=1e-12)
+
+
+def test_an_unconverged_solve_raises():
+    points, z, _ = sample(500)
+    with pytest.raises(ConvergenceError, match="after 2 iterations"):
+        Model(unit_box(20), solver="iterative", petsc_options={"ksp_max_it": 2}).fit(points, z, lam=0.01)
+
+
+def test_a_loose_krylov_tolerance_does_not_loosen_the_fit():
+    points, z, _ = sample(500)
+    loose = {"ksp_rtol": 1e-3, "ksp_pc_side": "left"}
+    fit = Model(unit_box(20), solver="iterative", petsc_options=loose).fit(points, z, lam=0.01)
+    assert_allclose(fit.fitted, Model(unit_box(20)).fit(points, z, lam=0.01).fitted, atol=1e-6)
+
+
+def test_auto_falls_back_to_the_direct_solver():
+    points, z, _ = sample(500, 3)
+    domain = unit_box(19, 3)
+    with pytest.warns(FitWarning, match="direct solver took over"):
+        fit = Model(domain, petsc_options={"ksp_max_it": 2}).fit(points, z, lam=0.01)
+    usual = Model(domain).fit(points, z, lam=0.01)
+    assert (fit.solver, usual.solver) == ("direct", "iterative")
+    assert_allclose(fit.fitted, usual.fitted, atol=1e-6)
