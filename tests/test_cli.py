@@ -236,6 +236,7 @@ def test_warnings_are_single_lines_beside_the_json(table, run, comm):
     assert err.splitlines() == [f"pdereg: warning: {note}" for note in json.loads(out)["warnings"]]
     assert len(err.splitlines()) == 2
     assert "pass --outside drop or snap" in run(FIT)[2]
+    assert "the coordinate 'z' is missing or infinite in rows 3," in run(f"{FIT} --coords x,z")[2]
 
 
 @pytest.mark.parametrize(
@@ -281,6 +282,12 @@ def test_bad_input_ends_with_one_line(table, run, folder, line, message):
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_the_summary_prints_in_any_locale(table, comm, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "ascii"))
+    assert main(shlex.split(f"{FIT} --lam 1")) == 0
+    assert ("λ" in printed.getvalue().decode()) == (comm.rank == 0)
 
 
 def test_samples_are_copied_but_replace_nothing(table, run, comm):

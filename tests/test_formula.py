@@ -119,6 +119,14 @@ def test_an_empty_cell_of_weights_or_trials_leaves_its_row_out(model, table):
         assert_allclose(binomial.fit_table(table, "deaths ~ scale(a)", XY, **options).beta, expected.beta)
 
 
+def test_likely_typing_errors_are_pointed_out(model, table):
+    table["soil"] = ["Sand ", *table.soil[1:]]
+    with pytest.warns(FitWarning, match=r"separate levels \['Sand ', 'sand'\]"):
+        assert len(model.fit_table(table, "z ~ soil", XY, lam=1).names) == 3
+    with pytest.raises(InputError, match="The column 'a' is empty"):
+        model.fit_table(table.assign(a=np.nan), "z ~ w + a", XY, lam=1)
+
+
 def test_offsets_trials_and_times_go_by_name(model, table):
     where = points(table)
     poisson = pdereg.Model(model.domain, family="poisson")

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
-from io import StringIO
+from io import StringIO, TextIOWrapper
 from typing import Any
 
 from mpi4py import MPI
@@ -46,6 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             notes.append(_one_line(message))
             say("warning", message)
 
+    # The summary has Greek letters, which an ASCII or Latin-1 locale could not print.
+    if isinstance(sys.stdout, TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(encoding="utf-8")
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", FitWarning)

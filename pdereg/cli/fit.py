@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
+from pdereg.arrays import listing
 from pdereg.cli import domains, settings
 from pdereg.cli.files import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
 from pdereg.errors import InputError, warn
@@ -114,7 +115,14 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
         raise InputError(f"{error}{' Name the coordinates with --coords.' if unnamed else ''}") from None
     for name in factors:
         table[name] = _numbered(table[name])
-    return source, table, reading.layout.where(table)
+    where = reading.layout.where(table)
+    for name in coords:
+        if len(rows := np.flatnonzero(~np.isfinite(table[name].astype(float)))):
+            raise InputError(
+                f"{options.data}: the coordinate {name!r} is missing or infinite in rows {listing(rows)}, "
+                "counted from 0. Fill them in, or remove them."
+            )
+    return source, table, where
 
 
 def _numbered(levels: pd.Series) -> pd.Series:

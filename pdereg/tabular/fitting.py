@@ -21,6 +21,7 @@ from pdereg.smoother import starting_theta
 from pdereg.tabular.columns import as_frame, complete, variables
 from pdereg.tabular.expression import Expression
 from pdereg.tabular.layout import Layout
+from pdereg.tabular.levels import lookalikes
 
 IN_DEGREES = (
     "The coordinates look like degrees of longitude and latitude, which distort distances away from the "
@@ -118,6 +119,9 @@ def fit_table(
 
     inside = _inside(model, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
     usable, missing = _learn(comm, reading, values, inside, options)
+    for label, levels in formula.levels.items():
+        if alike := lookalikes(levels):
+            warn(f"{label!r} has the separate levels {alike}. If they are one, spell them alike.")
     if formula.settle(comm, values[usable]) and _leaves_constants_free(model):
         # One column for each level would repeat the level of the field.
         formula.intercept = True
@@ -148,6 +152,9 @@ def _learn(
     distributed, count = bool(options.get("distributed")), len(values)
     # Without `distributed` only rank 0 has rows, and the others take what it learns.
     learners = comm if distributed else MPI.COMM_SELF
+    for name in values:
+        if not anywhere(comm, values[name].notna()):
+            raise InputError(f"The column {name!r} is empty. Fill it in, or fit without it.")
     missing = ~complete(values)
     usable = inside & ~missing
     while True:

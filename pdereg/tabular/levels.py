@@ -1,5 +1,6 @@
 """The levels of a factor: finding them in the fitted rows, and recognising them in new ones."""
 
+import unicodedata
 from numbers import Real
 from typing import Any
 
@@ -52,6 +53,16 @@ def unite(surveys: list[tuple[list[Level], list[Level]]]) -> list[Level]:
     if order and all(other == order for _, other in surveys):
         return [level for level in order if level in seen]
     return sorted(seen, key=lambda level: (isinstance(level, str), level))
+
+
+def lookalikes(levels: list[Level]) -> list[str]:
+    """The first levels that differ only in case, spaces, width or a final stop, as typing errors do."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            groups.setdefault(key, []).append(level)
+    return next((group for group in groups.values() if len(group) > 1), [])
 
 
 def codes(values: Any, levels: list[Level], label: str) -> Integers:
