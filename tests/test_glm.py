@@ -102,7 +102,7 @@ def test_wald_errors_of_a_glm():
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_lambda_minimises_its_criterion(criterion):
-    z, fit = fitted("poisson", "log", criterion)
+    _, fit = fitted("poisson", "log", criterion)
     basis, penalty = MESH.basis(POINTS), MESH.penalty()
 
     def score(log_lam):

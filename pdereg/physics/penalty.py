@@ -148,22 +148,29 @@ class Penalty:
         return directions, compiled[0], compiled[1]
 
     @cached_property
-    def _workspace(self) -> tuple[la.MatrixCSR, Integers, Integers]:
-        """A matrix to assemble into, with the global columns and the row starts of this rank's rows."""
-        matrix = fem.create_matrix(self._mass_form)
-        starts = matrix.indptr[: self.basis.dofs.size + 1]
-        numbers = np.concatenate([self.basis.dofs.indices, matrix.index_map(1).ghosts])
-        kind = np.int32 if max(self.basis.dofs.count, starts[-1]) < 2**31 else np.int64
-        return matrix, numbers.astype(kind)[matrix.indices[: starts[-1]]], starts.astype(kind)
+    def _workspace(self) -> tuple[la.MatrixCSR, csr_array]:
+        """A matrix to assemble into, and the common pattern, whose values are positions in that matrix."""
+        matrix, dofs = fem.create_matrix(self._mass_form), self.basis.dofs
+        starts = matrix.indptr[: dofs.size + 1]
+        kind = np.int32 if max(dofs.count, starts[-1]) < 2**31 else np.int64
+        columns = np.concatenate([dofs.indices, matrix.index_map(1).ghosts], dtype=kind)[
+            matrix.indices[: starts[-1]]
+        ]
+        pattern = csr_array(
+            (np.arange(len(columns), dtype=kind), columns, starts.astype(kind)), (dofs.size, dofs.count)
+        )
+        pattern.sort_indices()  # or SciPy may do it later, in place, under the matrices that share them
+        return matrix, pattern
 
     def _matrix(self, form: Any) -> csr_array:
-        matrix, columns, starts = self._workspace
+        matrix, pattern = self._workspace
         matrix.data[:] = 0.0
         if form is not None:
             fem.assemble_matrix(matrix, form)
             matrix.scatter_reverse()
-        values = self._finite(matrix.data[: len(columns)].copy())
-        return csr_array((values, columns, starts), shape=(self.basis.dofs.size, self.basis.dofs.count))
+        return csr_array(
+            (self._finite(matrix.data[pattern.data]), pattern.indices, pattern.indptr), pattern.shape
+        )
 
     def _vector(self, form: Any) -> Floats:
         if form is None:

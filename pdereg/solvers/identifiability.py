@@ -11,8 +11,7 @@ from pdereg.solvers.operators import Operators
 
 
 def _moves_constants(rows: csr_array) -> Booleans:
-    sizes = csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape).sum(axis=1)
-    return np.abs(rows.sum(axis=1)) > 1e-12 * sizes
+    return np.abs(rows.sum(axis=1)) > 1e-12 * abs(rows).sum(axis=1)
 
 
 def require_identifiable(operators: Operators) -> Booleans:

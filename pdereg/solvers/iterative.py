@@ -40,7 +40,7 @@ class IterativeSolver:
     """Keeps the multigrid hierarchy while the system changes. All of it is collective.
 
     Attributes:
-        iterations: The most that any one right-hand side has taken at the current setting.
+        iterations: The most that any one right-hand side has taken at the current λ.
     """
 
     name = "iterative"
@@ -48,7 +48,7 @@ class IterativeSolver:
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system, self._user_options = system, user_options
         self._preconditioner: BlockPreconditioner | None = None
-        self._version, self.iterations = -1, 0
+        self._version, self._lam, self.iterations = -1, 0.0, 0
 
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for each column of `right` (2, N, k), from `guess` if that is better than zero."""
@@ -57,7 +57,8 @@ class IterativeSolver:
             self._preconditioner = BlockPreconditioner(system, self._user_options)
         if self._version != system.version:
             self._scales = system.scales(self._preconditioner.update())
-            self._version, self.iterations = system.version, 0
+            self.iterations *= self._lam == system.lam
+            self._version, self._lam = system.version, system.lam
         ksp, solution = self._krylov(self._preconditioner), np.empty_like(right)
         try:
             for column in range(right.shape[2]):

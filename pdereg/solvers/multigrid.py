@@ -12,10 +12,8 @@ from pdereg.solvers.matrix import from_rows, options, to_rows
 
 _SMALL = 2000  # rows; such an operator is factorised on every rank
 _COARSENING = {
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_threshold_scale": 0.5,
+    "pc_gamg_threshold_scale": 0.0,
     "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_coarse_eq_limit": 400,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "jacobi",
@@ -34,14 +32,21 @@ def _chosen(user_options: Mapping[str, Any], start: str) -> dict[str, Any]:
     return {name: value for name, value in user_options.items() if name.lstrip("-").startswith(start)}
 
 
-def coarsen(symmetric: PETSc.Mat, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
-    """GAMG's interpolations for a positive definite operator, the finest first. Collective."""
+def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
+    """GAMG's interpolations for a positive definite operator, the finest first. Collective.
+
+    If `selective`, aggregates follow only the strong couplings. Flat cells need that, but in 3D it triples
+    the cost of the set-up.
+    """
     if symmetric.getSize()[0] <= _SMALL:
         return []
     pc = PETSc.PC().create(symmetric.comm)
     symmetric.setOption(PETSc.Mat.Option.SPD, True)
     pc.setOperators(symmetric)
-    with options({"pc_type": "gamg", **_COARSENING, **_chosen(user_options, "pc_gamg")}) as prefix:
+    threshold = {"pc_gamg_threshold": 0.02 if selective else -1.0}
+    with options(
+        {"pc_type": "gamg", **_COARSENING, **threshold, **_chosen(user_options, "pc_gamg")}
+    ) as prefix:
         pc.setOptionsPrefix(prefix)
         pc.setFromOptions()
         pc.setUp()

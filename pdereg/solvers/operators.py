@@ -43,12 +43,7 @@ class Operators:
         self.rows, self.source = self.penalty.assemble(theta)
         self.stiffness, self._theta = self.matrix(self.rows), theta.copy()
         # Half of each row's absolute sum: the diagonal for a Laplacian, but not blind to transport.
-        self.row_sizes = (
-            csr_array((np.abs(self.rows.data), self.rows.indices, self.rows.indptr), self.rows.shape).sum(
-                axis=1
-            )
-            / 2
-        )
+        self.row_sizes = abs(self.rows).sum(axis=1) / 2
 
     @property
     def diffusivity(self) -> float:

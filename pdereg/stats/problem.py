@@ -17,7 +17,7 @@ _ALWAYS_EXACT = 64
 _MOST_EXACT = 2000  # the side of the matrix that is diagonalised
 _EXACT_WORK = {True: 6e6, False: 4e5}  # right-hand sides times their length, with and without factors
 # A large fit has many degrees of freedom, and the trace's relative error is about √(2/(edf·probes)).
-_PROBES = ((10_000, 32), (30_000, 16), (100_000, 8), (300_000, 4), (np.inf, 2))
+_PROBES = ((10_000, 32), (30_000, 16), (100_000, 8), (250_000, 4), (np.inf, 2))
 
 
 @dataclass(frozen=True, eq=False)
