@@ -157,7 +157,7 @@ def test_a_tensor_in_general_position(lam):
     rotation = Rotation.from_euler("zyx", [0.6, -0.5, 0.8]).as_matrix()
     tensor, points = rotation @ np.diag([4, 1, 0.25]) @ rotation.T, sample(2500, 3)[0]
     z = waves(points, tensor, 0, 6) + 0.2 * np.random.default_rng(0).normal(size=2500)
-    shape = Model(unit_box(11, 3), PDE(Unknown())).fit(points, z, lam=lam, trace=8).anisotropy
+    shape = Model(unit_box(13, 3), PDE(Unknown())).fit(points, z, lam=lam, trace=8).anisotropy
     assert max(angle_between(axis, true) for axis, true in zip(shape.axes, rotation.T, strict=True)) < 0.25
     assert shape.gamma[0] > 2 * shape.gamma[1] > 4
 

@@ -124,3 +124,11 @@ def test_intercept():
     assert_allclose(fit.beta, (ridge.solve @ (z + 50))[:3], rtol=1e-8)
     assert_allclose(fit.predict(points, x), fit.fitted, rtol=1e-10)
     assert "conditional on λ" in fit.summary()
+
+
+def test_a_stochastic_search_stops_short_of_interpolation():
+    points = sample(300)[0]
+    with pytest.warns(FitWarning) as caught:
+        fit = Model(unit_box(60)).fit(points, hills(points), trace=8)
+    assert any("lower end" in str(warning.message) for warning in caught)
+    assert fit.edf == pytest.approx(270)

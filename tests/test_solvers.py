@@ -88,3 +88,8 @@ def test_auto_falls_back_to_the_direct_solver():
     usual = Model(domain).fit(points, z, lam=0.01)
     assert (fit.solver, usual.solver) == ("direct", "iterative")
     assert_allclose(fit.fitted, usual.fitted, atol=1e-6)
+
+
+def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
+    points, z, x = sample(300, 3)
+    assert Model(unit_box(17, 3)).fit(points, z, x[:, 0], lam=1e-5).solver == "direct"

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from pdereg import progress
 from pdereg.arrays import Floats
 from pdereg.errors import ConvergenceError
+from pdereg.smoother import TOLERANCE
 from pdereg.solvers.matrix import options, petsc_comm
 from pdereg.solvers.preconditioner import BlockPreconditioner
 from pdereg.solvers.system import MixedSystem
@@ -83,7 +84,7 @@ class IterativeSolver:
         most, used = ksp.getTolerances()[3], 0
         for _ in range(_RESTARTS):
             # Slow convergence means a large condition number, which multiplies the residual into the error.
-            wanted = tolerance * size / np.clip((used / _BRISK) ** 2, 1, 100)
+            wanted = tolerance * size / np.clip((used / _BRISK) ** 2, 1, 100 if tolerance <= TOLERANCE else 1)
             if miss <= wanted or used >= most or not np.isfinite(miss):
                 break
             source.getArray()[:] = (residual * scales).ravel()
@@ -119,10 +120,12 @@ class IterativeSolver:
         ksp.getPC().setPythonContext(_Shell(lambda residual: preconditioner(residual / scales)))
         ksp.setTolerances(rtol=1e-12)
         restart = int(np.clip(_BASIS_BYTES / (8 * count), 50, 300))
+        # Orthogonalising twice costs little on a small system, and lets even the worst of them converge.
+        careful = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"} if count < 20_000 else {}
         chosen = {
             name: value for name, value in self._user_options.items() if name.lstrip("-").startswith("ksp")
         }
-        with options({**_OPTIONS, "ksp_gmres_restart": restart, **chosen}) as prefix:
+        with options({**_OPTIONS, "ksp_gmres_restart": restart, **careful, **chosen}) as prefix:
             ksp.setOptionsPrefix(prefix)
             ksp.setFromOptions()
         return ksp

@@ -16,7 +16,7 @@ from pdereg.physics.terms import values_at
 from pdereg.physics.time import TimeBasis
 from pdereg.rows import Rows
 from pdereg.smoother import TOLERANCE, Block, Fields, Setting, cutoff, starting_theta
-from pdereg.solvers.choice import choose_solver, direct_is_feasible
+from pdereg.solvers.choice import choose_solver, direct_is_feasible, direct_is_quicker
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
 from pdereg.solvers.iterative import IterativeSolver
@@ -219,6 +219,8 @@ class MixedSmoother:
         return (split - split.mean(axis=1, keepdims=True)).reshape(f.shape)
 
     def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
+        if self._may_switch and direct_is_quicker(self._system, self.solver.iterations):
+            self.solver = DirectSolver(self._system, self._petsc_options)
         try:
             solution = self.solver.solve(right, start, tolerance)
         except ConvergenceError as error:

@@ -55,16 +55,19 @@ def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, An
     return interpolations
 
 
-def upwinded(operator: PETSc.Mat) -> PETSc.Mat:
+def upwinded(operator: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
     """The operator plus the least diffusion that cancels the positive entries its transport makes.
 
     Gauss–Seidel diverges on central differences once the cell Péclet number passes 1, and on coarse levels
-    it always does. The pattern must be symmetric. Collective.
+    it always does. If `symmetric`, the transport is dropped and all of its upwind diffusion is added. Row sums
+    are kept. The pattern must be symmetric. Collective.
     """
     flipped = operator.transpose(PETSc.Mat())
     rows, mirrored = to_rows(operator), to_rows(flipped).data
     flipped.destroy()
     added = np.maximum(np.abs(rows.data - mirrored) + np.minimum(rows.data + mirrored, 0), 0) / 2
+    if symmetric:
+        added = np.maximum(rows.data - mirrored, 0)
     row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     values = rows.data - added
     diagonal = rows.indices == row + operator.getOwnershipRange()[0]

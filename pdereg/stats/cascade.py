@@ -88,6 +88,9 @@ class Cascade:
         """Minimise the deviance over a shape at one position on the grid, and then choose λ for the result."""
         problem = self._problem
         level, stiffening = self._level(position, theta)
+        if (reach := np.linalg.norm(theta[block.indices] / block.upper)) > 0.9:
+            theta = theta.copy()
+            theta[block.indices] *= 0.9 / reach  # at its bound a shape has no slope to come back by
         start = fit_at(problem, level / stiffening(theta), theta, near)
         minimum = descend(start, "deviance", [block], (start.lam, start.lam), stiffening)
         tuned = tune_lam(problem, self._request, minimum.state.theta, near)
@@ -98,12 +101,13 @@ class Cascade:
     def _level(self, position: float, theta: Floats) -> tuple[float, Callable[[Floats], float]]:
         """The λ at a position on the grid, and what it is divided by as θ moves.
 
-        A given grid holds λ, as in the papers. The default holds the degrees of freedom, from ample to two.
+        A given grid holds λ, as in the papers. The default holds the degrees of freedom, from ample to two. It
+        starts smoother than a small sample's own fit, since a shape shows only where the penalty matters.
         """
         if self._request.levels is not None:
             return float(np.sort(self._request.levels)[int(position)]), lambda theta: 1.0
         problem, dimension = self._problem, self._problem.smoother.dimension
-        most = max(min(most_modes(problem) / 3, 16 * problem.rows.count ** (dimension / (dimension + 4))), 4)
+        most = max(min(most_modes(problem) / 5, 16 * problem.rows.count ** (dimension / (dimension + 4))), 4)
         modes, plain = most * (2 / most) ** (position / (_LEVELS - 1)), theta.copy()
         stiffening = [(block, block.stiffening) for block in self._blocks if block.stiffening]
         for block, _ in stiffening:

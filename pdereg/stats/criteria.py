@@ -75,7 +75,7 @@ def evaluate(state: State, criterion: str, wanted: Integers) -> tuple[float, Flo
             if problem.is_linear
             else state.reweighted(problem.family.slopes(problem.y, state.eta)[1])
         )
-        adjoint = newton.fit((by_eta / newton.setting.weights)[:, None])
+        adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
         gradient = gradient - smoother.sensitivity(newton.setting, adjoint.fields, fields, wanted)
     return float(value), gradient, edf
 

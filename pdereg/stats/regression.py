@@ -11,7 +11,7 @@ from pdereg.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, Fields, Setting, Smoother
 from pdereg.stats.design import Design, orthonormal
 
-_BLOCK_ENTRIES = 120_000  # small enough for the cache, and so that no block is dense in two large sizes
+_BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
 
 
 @dataclass(frozen=True, eq=False)

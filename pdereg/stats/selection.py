@@ -14,10 +14,14 @@ from pdereg.stats.criteria import degrees_of_freedom
 from pdereg.stats.families import NegativeBinomial
 from pdereg.stats.pirls import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.smoothing import first_lam, lam_limits
+from pdereg.stats.smoothing import MOST_STOCHASTIC_SHARE, first_lam, lam_limits
 from pdereg.stats.tuning import Request, Tuned, tune_jointly
 
 _ALPHA_LIMITS = (1e-8, 1e4)
+_END_MEANS = {
+    "lower": "the fit all but interpolates",
+    "upper": "the data show nothing beyond what the PDE leaves free",
+}
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 
 
@@ -122,47 +126,43 @@ def _best_alpha(state: State) -> float:
 
 
 def _warn_of_doubts(tuned: Tuned, request: Request, blocks: list[Block]) -> None:
-    state, problem, name = tuned.state, tuned.state.problem, request.criterion.upper()
+    state, count = tuned.state, tuned.state.problem.rows.count
     if state.doubt:
         warn(state.doubt)
-    if not tuned.converged:
+    bounded = [(block.name, side) for block in blocks if (side := _bound_reached(block, state.theta))]
+    for name, side in bounded:
+        warn(f"The estimate of {name} ran to its {side} bound, so the data or the mesh do not determine it.")
+    if not tuned.converged and not bounded:
         warn(
             "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
         )
-    for block in blocks:
-        values, margin = state.theta[block.indices], 1e-3 * (block.upper - block.lower)
-        if block.kind == "shape":
-            values = np.linalg.norm(values, keepdims=True)
-        low, high = any(values <= block.lower + margin), any(values >= block.upper - margin)
-        if low or high:
-            side = "a" if block.kind == "shape" else "its lower" if low else "its upper"
-            warn(
-                f"The estimate of {block.name} ran to {side} bound, so the data or the mesh do not determine it."
-            )
-    if request.lams is not None and len(np.unique(request.lams)) == 1:
-        return
-    if request.lams is None:
-        lower, upper = lam_limits(problem, state.theta)
-        # A descent stops on the plateau, short of the limit itself.
-        low, high = (
-            state.lam < 1.01 * lower,
-            state.lam > 0.99 * upper or tuned.known_edf < problem.unpenalised + 0.05,
-        )
-    else:
-        given = (
-            request.lams
-            if request.time_thetas is None
-            else request.lams[request.time_thetas == state.theta[-1]]
-        )
-        low, high = (len(given) > 1 and state.lam == end for end in (given.min(), given.max()))
-    if low or high:
-        meaning = (
-            "the fit all but interpolates" if low else "the data show nothing beyond what the PDE leaves free"
-        )
-        advice = meaning if request.lams is None else "extend the list, or use lam='gcv'"
-        warn(
-            f"{name} is lowest at the {'lower' if low else 'upper'} end of the range of λ ({state.lam:.3g}): {advice}."
-        )
-    if tuned.known_edf > _CROWDED * problem.rows.count:
+    if side := _end_reached(tuned, request):
+        advice = _END_MEANS[side] if request.lams is None else "extend the list, or use lam='gcv'"
+        name = request.criterion.upper()
+        warn(f"{name} is lowest at the {side} end of the range of λ ({state.lam:.3g}): {advice}.")
+    if tuned.known_edf > _CROWDED * count and (request.lams is None or len(request.lams) > 1):
         advice = " GCV undersmooths small samples: try lam='reml'." if request.criterion == "gcv" else ""
-        warn(f"The fit has {tuned.known_edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}")
+        warn(f"The fit has {tuned.known_edf:.1f} degrees of freedom for {count} rows.{advice}")
+
+
+def _bound_reached(block: Block, theta: Floats) -> str:
+    values, margin = theta[block.indices], 1e-3 * (block.upper - block.lower)
+    if block.kind == "shape":
+        values = np.linalg.norm(values, keepdims=True)
+    return "lower" if any(values <= block.lower + margin) else "upper" * any(values >= block.upper - margin)
+
+
+def _end_reached(tuned: Tuned, request: Request) -> str:
+    state, problem, given = tuned.state, tuned.state.problem, request.lams
+    if given is not None:
+        if request.time_thetas is not None:
+            given = given[request.time_thetas == state.theta[-1]]
+        if given.min() == given.max():
+            return ""
+        return "lower" if state.lam == given.min() else "upper" * bool(state.lam == given.max())
+    lower, upper = lam_limits(problem, state.theta)
+    crowded = tuned.known_edf > 0.999 * MOST_STOCHASTIC_SHARE * problem.rows.count and not problem.is_exact
+    if state.lam < 1.01 * lower or crowded:
+        return "lower"
+    # A descent stops on the plateau, short of the limit itself.
+    return "upper" * bool(state.lam > 0.99 * upper or tuned.known_edf < problem.unpenalised + 0.05)

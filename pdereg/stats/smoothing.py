@@ -6,7 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from pdereg.arrays import Floats
 from pdereg.errors import ConvergenceError
@@ -20,6 +20,8 @@ _WINDOW = {True: 1e5, False: 300.0}
 _TRUST = {True: 1e3, False: 20.0}
 _MOST_STEPS = 60
 _MOST_CENTRES = 12
+MOST_STOCHASTIC_SHARE = 0.9
+"""Nearer to interpolation, the probes' noise swamps n − edf and multigrid is slow."""
 
 
 class Curve(NamedTuple):
@@ -32,10 +34,9 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best λ with its GCV and edf, the curve around it, and the fit that the spectrum came from."""
+    """The best λ with its edf, the curve around it, and the fit that the spectrum came from."""
 
     lam: float
-    gcv: float
     edf: float
     curve: Curve
     centre: State
@@ -86,22 +87,42 @@ def best_lam(
         trust = _TRUST[exact] * 2 ** max(attempt - 4, 0)
         best, earlier = lam, None
         for step, spectrum in enumerate(islice(spectra(state, criterion), _MOST_STEPS)):
-            previous, best = best, _argmin(getattr(spectrum, criterion), window, None if exact else lam)
-            near = abs(np.log(best / lam)) <= np.log(trust)
-            if near and (
-                exact or (earlier and abs(np.log(best / previous)) < 3e-3 and _agree(spectrum, earlier, best))
-            ):
-                around = np.unique(np.clip(best * np.logspace(-3, 3, 49), *window))
-                if earlier:
-                    around = around[_agree(spectrum, earlier, around, 1e-3) | (around == best)]
-                curve = Curve(around, spectrum.gcv(around), spectrum.edf(around))
-                return Optimum(best, float(spectrum.gcv(best)), float(spectrum.edf(best)), curve, state)
-            if not near and step >= 4:
+            allowed = window if exact else _short_of_interpolation(spectrum, window)
+            previous, best = best, _argmin(getattr(spectrum, criterion), allowed, None if exact else lam)
+            near, still = abs(np.log(best / lam)) <= np.log(trust), abs(np.log(best / previous)) < 3e-3
+            if near and (exact or (earlier and still and _agree(spectrum, earlier, best))):
+                return _optimum(spectrum, earlier, best, allowed, state)
+            if not near and step >= 3:
                 break
             earlier = spectrum
-        lam = best if exact else float(np.clip(best, lam / 100, lam * 100))
+        # Solves get slower as λ falls, so go down in steps that cannot overshoot by much.
+        lam = best if exact else float(np.clip(best, lam / (2 * trust), lam * 100))
     raise ConvergenceError(
         f"The search for λ did not settle; it was last at {lam:.3g}. Pass lam= a list or a number."
+    )
+
+
+def _short_of_interpolation(spectrum: Spectrum, window: tuple[float, float]) -> tuple[float, float]:
+    """The part of the window where edf is at most `MOST_STOCHASTIC_SHARE` of n."""
+
+    def excess(log_lam: float) -> float:
+        return float(spectrum.edf(np.exp(log_lam))) - MOST_STOCHASTIC_SHARE * spectrum.count
+
+    ends = np.log(window)
+    if excess(ends[0]) <= 0 or excess(ends[1]) >= 0:
+        return window
+    return float(np.exp(brentq(excess, *ends))), window[1]
+
+
+def _optimum(
+    spectrum: Spectrum, earlier: Spectrum | None, lam: float, window: tuple[float, float], centre: State
+) -> Optimum:
+    """The curve reaches as far as the last two Lanczos steps agree."""
+    around = np.unique(np.clip(lam * np.logspace(-3, 3, 49), *window))
+    if earlier:
+        around = around[_agree(spectrum, earlier, around, 1e-3) | (around == lam)]
+    return Optimum(
+        lam, float(spectrum.edf(lam)), Curve(around, spectrum.gcv(around), spectrum.edf(around)), centre
     )
 
 

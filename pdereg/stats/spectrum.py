@@ -18,7 +18,7 @@ from pdereg.stats.problem import State
 from pdereg.stats.regression import Regression, batches
 
 EXACT_TOLERANCE = 1e-10
-PROBE_TOLERANCE = 1e-6
+PROBE_TOLERANCE = 1e-5  # for random vectors, whose own noise is far larger
 
 
 @dataclass(frozen=True, eq=False)
