@@ -1,0 +1,79 @@
+"""What the benchmarks share. Import it first: it keeps every library to one thread."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+from mpi4py import MPI
+
+import pdereg
+
+WORLD = MPI.COMM_WORLD
+
+
+def box(cells, dim=3):
+    return pdereg.Domain.box([0] * dim, [1] * dim, cells)
+
+
+def field(points):
+    return np.sin(5 * points[:, 0]) * np.cos(4 * points[:, 1]) + points[:, -1] ** 2
+
+
+def sample(count, dim=3, covariates=0, seed=0):
+    """Uniform points in the unit box, the field plus each covariate plus noise 0.2, and the covariates or None."""
+    rng = np.random.default_rng(seed)
+    points, x = rng.random((count, dim)), rng.normal(size=(count, covariates))
+    return points, field(points) + x.sum(axis=1) + 0.2 * rng.normal(size=count), x if covariates else None
+
+
+def timed(work):
+    """The result of `work()`, and the seconds that the slowest rank took."""
+    WORLD.barrier()
+    start = time.perf_counter()
+    result = work()
+    return result, WORLD.allreduce(time.perf_counter() - start, op=MPI.MAX)
+
+
+def warm_up(dim=3, pde=None):
+    """Load the compiled forms, so that no timing includes the compiler."""
+    pdereg.Model(box(2, dim), pde or pdereg.PDE()).fit(*sample(50, dim), lam=1.0)
+
+
+def peaks():
+    """Each rank's peak resident memory so far, in GB."""
+    return WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+
+
+def launch(ranks, script, *arguments, env=None):
+    """Run a script in new processes, so that its peak memory is its own, and return what it `reply`s."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [mpiexec, "-n", str(ranks), sys.executable, script, "--worker", *map(str, arguments)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | (env or {}))
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def worker_arguments():
+    """The arguments that `launch` passed, or None in the launching process."""
+    return sys.argv[2:] if sys.argv[1:2] == ["--worker"] else None
+
+
+def reply(**figures):
+    pdereg.echo(json.dumps(figures))
+
+
+def row(*cells):
+    """Print a row of a Markdown table."""
+    pdereg.echo("| " + " | ".join(map(str, cells)) + " |")
+
+
+def header(*titles):
+    row(*titles)
+    pdereg.echo("|" + "---|" * len(titles))

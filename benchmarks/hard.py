@@ -1,0 +1,98 @@
+"""Problems that are harder than the uniform cube, each as a multiple of that cube's fit.
+
+python benchmarks/hard.py [words that pick cases]
+"""
+
+import sys
+
+from _common import box, field, header, row, sample, timed, warm_up
+
+# isort: split
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import pdereg
+from pdereg import PDE, Model, Unknown
+
+RNG = np.random.default_rng(0)
+CELLS, COUNT, LAM = 46, 50_000, 0.01
+TURN = Rotation.from_euler("zyx", [0.6, -0.5, 0.8]).as_matrix()
+STRETCH = np.diag([25, 1, 1]) / 25 ** (1 / 3)
+CUBE, (POINTS, Z, _) = box(CELLS), sample(COUNT)
+
+
+def fit(points=POINTS, pde=None, lam=LAM, domain=CUBE, z=None, **options):
+    z = field(points) + 0.2 * RNG.normal(size=len(points)) if z is None else z
+    return lambda: Model(pdereg.Domain(domain.mesh), pde or PDE(), **options).fit(points, z, lam=lam)
+
+
+def graded_brain():
+    voxels, nodes, triangles = pdereg.datasets.brain_fmri()
+    voxels = voxels[voxels.inside == 1]
+    centre = voxels.loc[voxels.stat.idxmax(), ["x", "y", "z"]].to_numpy(float)
+    domain = pdereg.Domain.from_surface(
+        nodes, triangles, h=lambda p: 0.9 + 0.035 * np.linalg.norm(p - centre, axis=1)
+    )
+    return fit(voxels[["x", "y", "z"]].to_numpy(), lam=1.0, domain=domain, z=voxels.stat)
+
+
+def boreholes():
+    heads = np.repeat(RNG.random((100, 2)), 200, axis=0)
+    return fit(np.column_stack([heads, np.tile(np.linspace(0.2, 1, 200), 100)]))
+
+
+def transport(peclet):
+    speed = 2 * peclet * CELLS
+    pde = PDE(transport=speed * TURN[:, 0])
+    warm_up(3, pde)
+    return fit(pde=pde, lam=LAM * (10 / speed) ** 2)
+
+
+def cascade(lam):
+    waves = 3 * RNG.normal(size=(200, 3)) / [2, 1, 0.5] @ TURN.T
+    z = np.cos(POINTS @ waves.T + RNG.uniform(0, 7, 200)).sum(axis=1) / 10 + 0.5 * RNG.normal(size=COUNT)
+    return fit(pde=PDE(diffusion=Unknown()), lam=lam, z=z)
+
+
+def swiss():
+    table = pdereg.datasets.swiss_rainfall()
+    points = table[["x", "y"]].to_numpy()
+    work = fit(points, PDE(diffusion=Unknown()), "gcv", pdereg.Domain.around(points), table.rainfall)
+    work()
+    return work
+
+
+CASES = {
+    "Uniform data": fit,
+    "Graded gmsh mesh of the brain": graded_brain,
+    "100 boreholes of 200 samples": boreholes,
+    "95% of the data in one corner": lambda: fit(np.vstack([POINTS[:2500], 0.1 * POINTS[2500:]])),
+    "Near interpolation: 500 points, λ = 1e-5": lambda: fit(POINTS[:500], lam=1e-5),
+    "γ = 25 along an axis": lambda: fit(pde=PDE(STRETCH)),
+    "γ = 25 in general position": lambda: fit(pde=PDE(TURN @ STRETCH @ TURN.T)),
+    "Transport, cell Péclet 1": lambda: transport(1),
+    "Transport, cell Péclet 5": lambda: transport(5),
+    "Poisson counts": lambda: fit(z=RNG.poisson(np.exp(1 + field(POINTS))), lam=0.25, family="poisson"),
+    "GCV": lambda: fit(lam="gcv"),
+    "Cascade for a 3D tensor": lambda: cascade("gcv"),
+    "Swiss rainfall, cascade for K": swiss,
+}
+
+warm_up()
+unit = min(timed(fit())[1] for _ in range(2))
+header("Case", "Nodes", "Time", "Uniform fits", "Iterations")
+for name, prepare in CASES.items():
+    if not sys.argv[1:] or any(word.lower() in name.lower() for word in sys.argv[1:]):
+        result, seconds = timed(prepare())
+        row(
+            name,
+            f"{result.domain.num_nodes:,}",
+            f"{seconds:.1f} s",
+            f"{seconds / unit:.1f}",
+            result.iterations or "direct",
+        )
+        if name.startswith("Cascade"):
+            errors = np.arccos(np.minimum(np.abs(np.sum(result.anisotropy.axes * TURN.T, axis=1)), 1))
+            pdereg.echo(
+                f"  axes off by {np.round(errors, 3)} rad; γ = {np.round(result.anisotropy.gamma, 1)}, truth (16, 4)"
+            )

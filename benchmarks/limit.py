@@ -1,0 +1,146 @@
+"""pdereg beside its floor, one Poisson problem on the same mesh, and how it scales.
+
+python benchmarks/limit.py [cells along a side, 100 by default]
+"""
+
+import sys
+
+from _common import (
+    WORLD,
+    box,
+    field,
+    header,
+    launch,
+    peaks,
+    reply,
+    row,
+    sample,
+    timed,
+    warm_up,
+    worker_arguments,
+)
+
+# isort: split
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import pdereg
+
+LAM = 0.01
+
+
+def poisson(domain):
+    """Assemble −Δu + u = cos πx, set up GAMG with PETSc's defaults, and run CG to 1e-8."""
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
+    matrix = petsc.assemble_matrix(fem.form((ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx))
+    matrix.assemble()
+    load = petsc.assemble_vector(fem.form(ufl.cos(np.pi * x[0]) * v * ufl.dx(degree=1)))
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    ksp, solution = PETSc.KSP().create(WORLD), matrix.createVecRight()
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("gamg")
+    ksp.setTolerances(rtol=1e-8)
+    ksp.solve(load, solution)
+    assert ksp.getConvergedReason() > 0
+    for used in (ksp, matrix, load, solution):
+        used.destroy()
+
+
+def measure(cells, count, tasks):
+    warm_up()
+    poisson(box(2))
+    mesh, seconds = timed(lambda: box(cells).mesh)
+    points, z, x = sample(count, covariates=2)
+    figures = {"mesh": seconds}
+
+    def fit(name, lam, covariates):
+        # A new Domain each time, so that every fit locates its points from nothing.
+        data = z if covariates else z - x.sum(axis=1)
+        result, figures[name] = timed(
+            lambda: pdereg.Model(pdereg.Domain(mesh)).fit(points, data, x if covariates else None, lam=lam)
+        )
+        figures[f"{name} iterations"], figures[f"{name} memory"] = result.iterations, sum(peaks())
+        return result
+
+    if "plain" in tasks:
+        figures["nodes"] = fit("plain", LAM, False).domain.num_nodes
+    if "covariates" in tasks:
+        fit("covariates", LAM, True)
+    if "gcv" in tasks:
+        result = fit("gcv", "gcv", True)
+        figures["chosen"] = [result.lam, result.edf, np.std(result.field(points) - field(points))]
+        figures["tests"] = [
+            timed(lambda m=m, r=result: r.test(m))[1] for m in ("wald", "sandwich", "speckman", "sign-flip")
+        ]
+        del result
+    if "floor" in tasks:
+        figures["floor"] = timed(lambda: poisson(pdereg.Domain(mesh)))[1]
+    reply(**figures)
+
+
+def report(cells):
+    count = cells**3 // 5
+    two = launch(2, __file__, cells, count, "plain,covariates,gcv,floor")
+    one = launch(1, __file__, cells, count, "plain,floor")
+    print(
+        f"{two['nodes']:,} nodes and {count:,} observations. The mesh took {one['mesh']:.0f} s, and {two['mesh']:.0f} s on two ranks.\n"
+    )
+    header("Run", "Ranks", "Time", "Iterations", "Peak memory, all ranks", "Ratio")
+    for ranks, run in ((1, one), (2, two)):
+        row("Floor", ranks, f"{run['floor']:.1f} s", "", "", "")
+    for label, ranks, run, name, ratio in [
+        ("Fixed λ", 1, one, "plain", f"{one['plain'] / one['floor']:.2f} floors"),
+        (
+            "Fixed λ",
+            2,
+            two,
+            "plain",
+            f"{two['plain'] / two['floor']:.2f} floors; {one['plain'] / two['plain']:.2f}× one rank",
+        ),
+        ("Fixed λ, 2 covariates", 2, two, "covariates", f"{two['covariates'] / two['floor']:.2f} floors"),
+        ("GCV, 2 covariates", 2, two, "gcv", f"{two['gcv'] / two['covariates']:.2f} fixed fits"),
+    ]:
+        row(
+            label,
+            ranks,
+            f"{run[name]:.1f} s",
+            run[f"{name} iterations"],
+            f"{run[f'{name} memory']:.2f} GB",
+            ratio,
+        )
+    print("\nGCV chose λ = {:.3g} with edf {:.0f}; the field's RMSE is {:.4f}.".format(*two["chosen"]))
+    print(
+        "Wald, sandwich, Speckman and sign-flip tests took {:.1f}, {:.1f}, {:.1f} and {:.1f} s.\n".format(
+            *two["tests"]
+        ),
+        flush=True,
+    )
+
+    header("Nodes", "Observations", "Time on two ranks", "Iterations", "Peak memory, all ranks")
+    tenth = round((cells + 1) / 10 ** (1 / 3)) - 1
+    for size, rows in [
+        (tenth, count),
+        (cells, count),
+        (tenth, 5 * count // 2),
+        (tenth, 25 * count),
+        (cells, 25 * count),
+    ]:
+        run = two if (size, rows) == (cells, count) else launch(2, __file__, size, rows, "plain")
+        row(
+            f"{run['nodes']:,}",
+            f"{rows:,}",
+            f"{run['plain']:.1f} s",
+            run["plain iterations"],
+            f"{run['plain memory']:.2f} GB",
+        )
+
+
+if (arguments := worker_arguments()) is None:
+    report(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+else:
+    measure(int(arguments[0]), int(arguments[1]), arguments[2].split(","))

@@ -1,0 +1,109 @@
+"""pdereg beside fdaPDE, on the same meshes and data, on one core each.
+
+Both are timed from arrays of nodes, cells and data to the fitted values. For GCV, fdaPDE tries 10 values of λ
+with its default stochastic trace, and pdereg searches freely. Without fdaPDE, only pdereg is timed.
+
+    python benchmarks/peer.py [case numbers]
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from _common import box, header, launch, reply, row, sample, timed, warm_up, worker_arguments
+
+# isort: split
+import numpy as np
+
+import pdereg
+
+GRID = np.logspace(-4, 0.5, 10)
+# Dimension, cells along a side, observations, covariates and λ.
+CASES = [
+    (2, 32, 500, 2, "gcv"),
+    (2, 100, 5000, 2, "gcv"),
+    (2, 316, 50_000, 0, 0.01),
+    (3, 20, 5000, 2, "gcv"),
+    (3, 30, 10_000, 0, 0.01),
+]
+
+
+def has_peer():
+    check = ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'fdaPDE')))"]
+    return shutil.which("Rscript") and subprocess.run(check, capture_output=True).returncode == 0
+
+
+def run_peer(mesh, points, z, x, lams):
+    """fdaPDE's seconds, its λ and its fitted values."""
+    tables = {
+        "nodes": mesh["nodes"],
+        "cells": mesh["cells"] + 1,
+        "points": points,
+        "z": z,
+        "lams": lams,
+        "x": x,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            if table is not None:
+                np.savetxt(Path(folder) / name, table, fmt="%.17g")
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True, capture_output=True)
+        seconds, lam, *fitted = np.loadtxt(Path(folder) / "result")
+    return seconds, lam, np.array(fitted)
+
+
+def compare(dim, cells, count, covariates, lam):
+    warm_up(dim)
+    mesh, (points, z, x) = box(cells, dim).to_arrays(), sample(count, dim, covariates)
+
+    def fit_at(lam):
+        return pdereg.Model(pdereg.Domain.from_arrays(mesh["nodes"], mesh["cells"])).fit(
+            points, z, x, lam=lam
+        )
+
+    fit, seconds = sorted((timed(lambda: fit_at(lam)) for _ in range(3)), key=lambda run: run[1])[1]
+    figures = [
+        f"{dim}D, {'GCV, 2 covariates' if lam == 'gcv' else 'fixed λ'}",
+        f"{len(mesh['nodes']):,}",
+        f"{count:,}",
+    ]
+    if not has_peer():
+        return row(*figures, "", f"{seconds:.2f} s", "", "", "")
+    peer_seconds, peer_lam, peer_fitted = run_peer(mesh, points, z, x, GRID if lam == "gcv" else [lam])
+    same = fit_at(peer_lam)
+    quality = f"{fit.gcv / same.gcv:.4f}" if lam == "gcv" else ""
+    gap = np.abs(same.fitted - peer_fitted).max()
+    if gap > 1e-5:
+        sys.exit(f"The fitted values differ by {gap:.1e} in {figures}.")
+    return row(
+        *figures,
+        f"{peer_seconds:.3g} s",
+        f"{seconds:.2f} s",
+        f"{peer_seconds / seconds:.0f}×",
+        f"{gap:.0e}",
+        quality,
+    )
+
+
+if worker_arguments() is not None:
+    reply(seconds=timed(warm_up)[1])
+else:
+    header(
+        "Case",
+        "Nodes",
+        "Observations",
+        "fdaPDE",
+        "pdereg",
+        "Speed-up",
+        "Largest difference",
+        "GCV, ours / theirs",
+    )
+    for number in sys.argv[1:] or range(1, len(CASES) + 1):
+        compare(*CASES[int(number) - 1])
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (timed(lambda: launch(1, __file__, env={"XDG_CACHE_HOME": cache}))[1] for _ in range(2))
+    print(
+        f"\nA process that makes one tiny fit takes {cold:.1f} s with an empty form cache, and {warm:.1f} s after."
+    )
