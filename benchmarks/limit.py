@@ -88,7 +88,8 @@ def report(cells):
     two = launch(2, __file__, cells, count, "plain,covariates,gcv,floor")
     one = launch(1, __file__, cells, count, "plain,floor")
     print(
-        f"{two['nodes']:,} nodes and {count:,} observations. The mesh took {one['mesh']:.0f} s, and {two['mesh']:.0f} s on two ranks.\n"
+        f"{two['nodes']:,} nodes and {count:,} observations. "
+        f"The mesh took {one['mesh']:.0f} s, and {two['mesh']:.0f} s on two ranks.\n"
     )
     header("Run", "Ranks", "Time", "Iterations", "Peak memory, all ranks", "Ratio")
     for ranks, run in ((1, one), (2, two)):

@@ -59,9 +59,8 @@ models = {
     "η by REML": (estimated, "reml"),
 }
 
-pdereg.echo(
-    f"{'':<14}{'temperature':<34}oxygen on temperature\n{'':<14}{'η':<9}{'edf':<7}{'RMSE (°C)':<18}{'η':<9}β, 95% interval"
-)
+pdereg.echo(f"{'':<14}{'temperature':<34}oxygen on temperature")
+pdereg.echo(f"{'':<14}{'η':<9}{'edf':<7}{'RMSE (°C)':<18}{'η':<9}β, 95% interval")
 for name, (pde, lam) in models.items():
     model = pdereg.Model(domain, pde)
     warmth, oxygen = model.fit(sites, buoys.SST, lam=lam), model.fit(sites, buoys.DO, buoys.SST, lam=lam)
@@ -69,7 +68,8 @@ for name, (pde, lam) in models.items():
     etas = [f"{fit.parameters['diffusion']:.3g}" if fit.parameters else "" for fit in (warmth, oxygen)]
     lower, upper = oxygen.test().intervals[0]
     pdereg.echo(
-        f"{name:<14}{etas[0]:<9}{warmth.edf:<7.1f}{error:<18.2f}{etas[1]:<9}{oxygen.beta[0]:.3f} ({lower:.3f}, {upper:.3f})"
+        f"{name:<14}{etas[0]:<9}{warmth.edf:<7.1f}{error:<18.2f}{etas[1]:<9}"
+        f"{oxygen.beta[0]:.3f} ({lower:.3f}, {upper:.3f})"
     )
     if name.startswith("η ="):
         warmth.plot(options.output / "florida.png", title="Sea surface temperature", label="°C")

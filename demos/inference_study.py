@@ -74,6 +74,25 @@ figure.axes[1].legend(frameon=False)
 if MPI.COMM_WORLD.rank == 0:
     figure.savefig(options.output / "inference_power.png", dpi=130)
 
+
+# The smoothing bias is the same in every replicate, so one draw of a covariate can be lucky or not. Drawing it
+# anew each time gives the size on average over such draws.
+def redrawn(seed):
+    rng, z = np.random.default_rng([3, seed]), observe(seed)
+    covariates = {
+        name: gaussian_field(rng, points / scale, rho) for name, (rho, scale, _) in COVARIATES.items()
+    }
+    tests = {
+        name: model.fit(points, z, x).test("eigen-sign-flip", seed=seed) for name, x in covariates.items()
+    }
+    return {name[0]: test.pvalues[0] <= 0.05 for name, test in tests.items()}
+
+
+sizes = ", ".join(
+    f"{name} {rejected.mean():.1%}" for name, rejected in replicate(replicates, redrawn).items()
+)
+pdereg.echo(f"Eigen-sign-flip with the covariate drawn anew each time: {sizes}")
+
 # Three covariates that share a component; a fourth, correlated with them, has a real effect.
 a, b, c, d = (covariate / covariate.std() for covariate in drawn.values())
 several = np.column_stack([a + d, b + d, c + d, d])
