@@ -21,7 +21,10 @@ parser.add_argument("--sites", type=int, default=300, help="the paper has 100, 3
 options = parser.parse_args()
 replicates, count = (2, 60) if options.quick else (options.replicates, options.sites)
 
-METHODS = ("wald", "sandwich", "speckman", "sign-flip", "eigen-sign-flip")
+METHODS = {
+    name: {"method": name} for name in ("wald", "sandwich", "speckman", "sign-flip", "eigen-sign-flip")
+}
+METHODS["eigen, partial"] = {"method": "eigen-sign-flip", "partial": True}
 # Each covariate's correlation, its scale and its variance.
 COVARIATES = {
     "a. Gaussian": (lambda distance: np.exp(-(distance**2)), 0.3, 1),
@@ -53,7 +56,7 @@ def observe(seed):
 def rejections(seed, covariate):
     """Adding β·x to the data moves each interval by β and changes nothing else, so one fit serves all β."""
     fit = model.fit(points, observe(seed), covariate)
-    intervals = {method: fit.test(method, seed=seed).intervals[0] for method in METHODS}
+    intervals = {method: fit.test(**METHODS[method], seed=seed).intervals[0] for method in METHODS}
     return {
         method: (lower + EFFECTS > 0) | (upper + EFFECTS < 0) for method, (lower, upper) in intervals.items()
     }
@@ -100,7 +103,10 @@ several = np.column_stack([a + d, b + d, c + d, d])
 
 def joint(seed):
     fit = model.fit(points, observe(seed) + d, several)
-    return {method: fit.test(method, which=[0, 1, 2], seed=seed).joint_pvalue <= 0.05 for method in METHODS}
+    return {
+        method: fit.test(**METHODS[method], which=[0, 1, 2], seed=seed).joint_pvalue <= 0.05
+        for method in METHODS
+    }
 
 
 rejected = replicate(replicates, joint)

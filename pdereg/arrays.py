@@ -45,3 +45,9 @@ def as_points(points: Any, dim: int, name: str) -> Floats:
     if array.ndim != 2 or array.shape[1] != dim:
         raise InputError(f"{name} must have shape (n, {dim}), one row for each point, but has {array.shape}.")
     return array
+
+
+def column_names(table: Any) -> list[str] | None:
+    """The names of a table's columns, if it has any that are text."""
+    names = list(getattr(table, "columns", []))
+    return names if names and all(isinstance(name, str) for name in names) else None

@@ -72,7 +72,7 @@ def _assign(observations: Observations, kept: Rows, folds: int, groups: Any, see
     labels, units, count = sharing.take(labels), kept.indices, kept.count
     if labels is not None:
         names = np.unique(np.concatenate(rows.comm.allgather(np.unique(labels[observations.kept]))))
-        shuffled = np.random.default_rng(seed).permutation(len(names))
+        shuffled = np.random.default_rng(noise.checked_seed(seed)).permutation(len(names))
         units, count = shuffled[np.searchsorted(names, labels[observations.kept])], len(names)
     if not isinstance(folds, Integral) or not 2 <= folds <= count:
         raise InputError(f"folds must be from 2 to the number of rows or groups, {count}, but is {folds!r}.")

@@ -11,7 +11,6 @@ from pdereg.errors import warn
 from pdereg.field import Field
 from pdereg.observations import Observations
 from pdereg.physics.penalty import Penalty
-from pdereg.physics.time import TimeBasis
 from pdereg.smoother import starting_theta
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.stats.cascade import Step
@@ -29,7 +28,6 @@ class Plan:
     """Everything about a fit but its rows. `theta`, if given, fixes the unknowns."""
 
     penalty: Penalty
-    time: TimeBasis
     family: Family
     names: list[str]
     intercept: bool
@@ -69,7 +67,7 @@ class Estimation:
         )
 
     def as_field(self, coefficients: Floats) -> Field:
-        time = self.plan.time
+        time = self.observations.time
         return Field(self.plan.penalty.basis, time, coefficients.reshape(-1, time.size), self.smoother.unseen)
 
 
@@ -83,7 +81,7 @@ def estimate(plan: Plan, observations: Observations) -> Estimation:
     kept, sites, request = observations.kept, observations.sites, plan.request
     smoother = MixedSmoother(
         plan.penalty,
-        plan.time,
+        observations.time,
         sites.basis if kept.all() else sites.basis[kept],
         None if sites.time is None else sites.time[kept],
         solver=plan.solver,

@@ -11,7 +11,7 @@ from pdereg.errors import InputError, warn
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.domain import Domain
 from pdereg.inputs import Inputs, read_inputs
-from pdereg.parallel import anywhere
+from pdereg.parallel import anywhere, from_root
 from pdereg.physics.time import TimeBasis
 from pdereg.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.solvers.matrix import Matrix, free_unused
@@ -71,7 +71,7 @@ class Field:
         """The field in space at one time."""
         if self.time.kind == "none":
             raise InputError("This field has no time to cut at.")
-        moment = self.time.clock.read(time, "time")
+        moment = from_root(self.domain.comm, lambda: self.time.clock.read(time, "time"))
         if moment.ndim != 0 or not self.time.covers(moment):
             first, last = (self.time.clock.show(knot) for knot in self.time.knots[[0, -1]])
             raise InputError(f"time must be a single time from {first} to {last}, but is {time!r}.")
@@ -93,7 +93,7 @@ class Field:
     def probe(self, inputs: Inputs) -> Probe:
         """Locate new rows, and warn of those that have no estimate."""
         times_out_of_range(self.time, inputs.rows, inputs.times)
-        sites = find_sites(self.basis, self.time, inputs.rows, inputs.where, inputs.times)
+        sites = find_sites(self.basis, inputs.rows, inputs.where).during(self.time, inputs.times)
         if lost := describe_outside(self.domain, inputs.rows, inputs.where, ~sites.found):
             warn(f"{lost} Their values are NaN.")
         probe = self.probe_sites(sites)

@@ -58,6 +58,7 @@ class Record:
     solver: str
     iterations: int
     probes: int
+    coordinates: list[str] | None
 
 
 class Fit(Inference):
@@ -103,7 +104,7 @@ class Fit(Inference):
             pde,
             estimation,
         )
-        self.g = misfit.functions("g")
+        self.g, self._coordinates = misfit.functions("g"), record.coordinates
         self.n, self.lam, self.criterion, self.deviance = (
             record.n,
             record.lam,
@@ -120,7 +121,7 @@ class Fit(Inference):
         """The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time."""
 
     @classmethod
-    def of(cls, estimation: Estimation, encoder: Encoder, pde: PDE) -> "Fit":
+    def of(cls, estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: list[str] | None) -> "Fit":
         """Not for users. Collective."""
         state, inputs = estimation.state, estimation.observations.inputs
         fields = state.estimate.fields
@@ -130,7 +131,7 @@ class Fit(Inference):
             state.problem.family,
             encoder,
             estimation.beta,
-            _record(estimation),
+            _record(estimation, coordinates),
             Data(inputs.where, inputs.times, estimation.observations.y, inputs.sharing.distributed),
             has_intercept=estimation.has_intercept,
             has_offset=inputs.offset is not None,
@@ -150,7 +151,10 @@ class Fit(Inference):
 
     @cached_property
     def gcv_curve(self) -> Curve:
-        """`.lam`, `.gcv` and `.edf`, over the list that was given or around the fitted λ (λ_S with time)."""
+        """`.lam`, `.gcv` and `.edf`, over the list that was given or around the fitted λ.
+
+        With time it is around λ_S, which λ_T follows in proportion for splines.
+        """
         estimation = self._live("compute a GCV curve that was not saved with it")
         state = estimation.state
         lams = state.lam * np.logspace(-2, 2, 33 if state.problem.is_linear else 9)
@@ -214,7 +218,7 @@ class Fit(Inference):
         return self.parameters[term]
 
 
-def _record(estimation: Estimation) -> Record:
+def _record(estimation: Estimation, coordinates: list[str] | None) -> Record:
     state, plan, observations = estimation.state, estimation.plan, estimation.observations
     problem, family, aligned = state.problem, state.problem.family, observations.aligned
     residuals = problem.y - family.mean(state.eta)
@@ -225,7 +229,7 @@ def _record(estimation: Estimation) -> Record:
     given = plan.request.lams is not None and len(plan.request.lams) == 1
     return Record(
         n=problem.rows.count,
-        lam=reported_lam(state.lam, state.theta, plan.time),
+        lam=reported_lam(state.lam, state.theta, observations.time),
         criterion="given" if given else plan.request.criterion,
         deviance=state.deviance,
         parameters=plan.penalty.parameters(state.theta),
@@ -237,4 +241,5 @@ def _record(estimation: Estimation) -> Record:
         solver=estimation.smoother.solver.name,
         iterations=estimation.smoother.solver.iterations,
         probes=0 if problem.is_exact else problem.probe_count,
+        coordinates=coordinates,
     )

@@ -58,6 +58,7 @@ class Inference(Predictor):
         level: float = 0.95,
         flips: int = 999,
         seed: int = 0,
+        partial: bool = False,
     ) -> BetaTest:
         """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
 
@@ -67,6 +68,8 @@ class Inference(Predictor):
             which: The names or positions of the coefficients to test; by default all.
             contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
             flips, seed: How many random sign flips, and which.
+            partial: For the flip tests: take the smooth part out of the covariate too, which holds the size
+                better when it is spatially correlated.
         """
         one_of("method", method, hypotheses.VARIANCE_METHODS + hypotheses.FLIP_METHODS)
         _check_level(level)
@@ -98,7 +101,9 @@ class Inference(Predictor):
             if method in hypotheses.FLIP_METHODS:
                 if method == "eigen-sign-flip":
                     hypotheses.require_small(state)
-                return hypotheses.flip_test(state, method, chosen, null, level, _count(flips, "flips"), seed)
+                return hypotheses.flip_test(
+                    state, method, chosen, null, level, _count(flips, "flips"), seed, partial
+                )
             beta, covariance = hypotheses.estimate_and_covariance(state, method, self.sigma2, self.edf)
         covariance = self.beta_covariance if covariance is None else covariance
         return hypotheses.normal_test(
@@ -169,7 +174,7 @@ class Inference(Predictor):
         one_of("kind", kind, ("confidence", "prediction", "field"))
         _check_level(level)
         whole, vectors = kind != "field", {"offset": offset, "trials": trials}
-        if kind == "prediction" or weights is not None:
+        if kind == "prediction":
             vectors["weights"] = weights
         inputs = self._read(points, covariates, whole, times=times, distributed=distributed, **vectors)
         probe = self._field.probe(inputs)
@@ -209,8 +214,14 @@ class Inference(Predictor):
         """
         estimation = self._live("leave rows out")
         state = estimation.state
-        leverage = uncertainty.leverages(state)
-        change = leverage / np.maximum(1 - leverage, 1e-14) * state.score / state.regression.setting.weights
+        leverage, first = uncertainty.leverages(state), estimation.observations.inputs.rows.offset
+        alone = leverage > 1 - 1e-11
+        if listed := state.problem.rows.describe(alone, np.flatnonzero(estimation.observations.kept) + first):
+            warn(
+                f"The other rows say nothing about {listed} (an island or a level of its own). They are NaN."
+            )
+        odds = leverage / np.where(alone, np.nan, 1 - leverage)
+        change = odds * state.score / state.regression.setting.weights
         return estimation.observations.aligned(state.problem.y - self._family.mean(state.eta - change))
 
     def cross_validate(
@@ -256,7 +267,8 @@ class Inference(Predictor):
         self, inputs: Inputs, probe: Probe, whole: bool, variance: str, draws: int | None, seed: int
     ) -> Floats:
         (targets, valid), bayesian = self._targets(inputs, probe, whole), _is_bayesian(variance)
-        state = self._live("give standard errors or intervals").state
+        estimation = self._live("give standard errors or intervals")
+        state = estimation.state
         solves = uncertainty.exact_solves(state.regression, targets, bayesian)
         with progress.showing(self.domain.comm, "Standard errors"):
             if draws is None and (solves <= _DEFAULT_DRAWS or state.problem.affords(solves // 10)):
@@ -271,7 +283,8 @@ class Inference(Predictor):
                 drawn = uncertainty.deviations(state.regression, count, seed, bayesian, targets.rows.count)
                 squares = (np.sum(targets.of(estimate) ** 2, axis=1) for _, estimate in drawn)
                 variances = sum(squares, np.zeros(len(valid))) / count
-        return np.where(valid, np.sqrt(self.sigma2 * variances), np.nan)
+        unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
+        return np.where(valid, np.where(unbounded, np.inf, np.sqrt(self.sigma2 * variances)), np.nan)
 
 
 def _is_bayesian(variance: str) -> bool:

@@ -50,11 +50,7 @@ def read_inputs(
     """
     comm, arrays = domain.comm, dict[str, Any]()
     with together(comm):
-        if (
-            (where is not None or any(v is not None for v in vectors.values()))
-            if distributed
-            else comm.rank == 0
-        ):
+        if (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0:
             arrays["where"] = as_where(where, domain.dim, "points")
             count = len(arrays["where"])
             if covariates is not None and encoder is not None and (count or np.size(covariates)):
@@ -72,6 +68,10 @@ def read_inputs(
     count = len(arrays.get("where", ()))
     if distributed and comm.allreduce(count) > 0 and count == 0:
         arrays.clear()  # the other ranks know the kinds and the shapes
+    if distributed and len(set(comm.allgather(_kinds(arrays))) - {()}) > 1:
+        raise InputError(
+            "With distributed=True, all ranks that have rows must pass the same kinds of arguments."
+        )
     sharing = Sharing(comm, count, distributed)
     inputs = Inputs(
         sharing,
@@ -81,6 +81,10 @@ def read_inputs(
         raise InputError("No rank passed any points or regions.")
     _check_values(inputs)
     return inputs
+
+
+def _kinds(arrays: dict[str, Any]) -> tuple[Any, ...]:
+    return tuple((name, getattr(array, "kind", None) or array.shape[1:]) for name, array in arrays.items())
 
 
 def _column(values: Floats, name: str, count: int) -> Floats:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pdereg import progress
+from pdereg.arrays import column_names
 from pdereg.covariates import Columns, Encoder
 from pdereg.errors import InputError, one_of
 from pdereg.estimation import Plan, estimate
 from pdereg.fit import Fit
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.domain import Domain
-from pdereg.inputs import Inputs, read_inputs
+from pdereg.inputs import read_inputs
+from pdereg.noise import checked_seed
 from pdereg.observations import observe
 from pdereg.parallel import agreed, first_given
 from pdereg.physics.clock import Clock
@@ -22,6 +24,7 @@ from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines, TimeBasis
 from pdereg.request import read_request
 from pdereg.stats.families import make_family
+from pdereg.stats.tuning import Request
 
 
 class Model:
@@ -103,13 +106,13 @@ class Model:
             cascade_rho: The ρ at which the cascade looks for unknown terms, in place of its own grid.
         """
         comm = self.domain.comm
-        agreed(
-            comm, lam=lam, rho=rho, intercept=intercept, outside=outside, distributed=distributed, seed=seed
-        )
+        shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}
+        agreed(comm, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared)
         one_of("outside", outside, ("raise", "drop", "snap"))
-        if not isinstance(seed, Integral) or seed < 0:
-            raise InputError(f"seed must be a whole number that is not negative, but is {seed!r}.")
-        if not (isinstance(trace, int) and trace > 0):
+        seed = checked_seed(seed)
+        if isinstance(trace, Integral) and int(trace) > 0:
+            trace = int(trace)
+        else:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
 
         passes = comm.rank == 0 or distributed
@@ -129,24 +132,16 @@ class Model:
             **vectors,
         )
         with progress.showing(comm, "Assembling"):
-            time = self._time_basis(inputs, clock)
-            observations = observe(self._penalty.basis, time, self._family, inputs, outside)
-            request = read_request(
-                lam, rho, cascade_rho, time, inputs.rows.sum(observations.kept) / self.domain.measure
-            )
+            observations = observe(self._penalty.basis, self.time, clock, self._family, inputs, outside)
+            density = inputs.rows.sum(observations.kept) / self.domain.measure
+            request = read_request(lam, rho, cascade_rho, observations.time, density)
+            penalty, options = self._penalty_for(observations.time, request), self.petsc_options
             plan = Plan(
-                self._penalty,
-                time,
-                self._family,
-                encoder.names,
-                intercept,
-                request,
-                self.solver,
-                self.petsc_options,
-                int(seed),
-                trace,
+                penalty, self._family, encoder.names, intercept, request, self.solver, options, seed, trace
             )
-            return Fit.of(estimate(plan, observations), encoder, self.pde)
+            estimation = estimate(plan, observations)
+        coordinates = first_given(comm, passes and _has_rows(where), lambda: column_names(where))
+        return Fit.of(estimation, encoder, self.pde, coordinates)
 
     def fit_table(
         self,
@@ -175,13 +170,13 @@ class Model:
 
         return fit_table(self, table, formula, coords, regions, context, options)
 
-    def _time_basis(self, inputs: Inputs, clock: Clock) -> TimeBasis:
-        if self.time is None:
-            return TimeBasis.steady()
-        if inputs.times is None:
-            raise InputError("This model has time, so times= is needed: one for each row.")
-        finite = inputs.times[np.isfinite(inputs.times)]
-        return TimeBasis.build(self.time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
+    def _penalty_for(self, time: TimeBasis, request: Request) -> Penalty:
+        """A given λ_T makes ∂f/∂t a known term, against which the size of the unknown ones can be told."""
+        if time.kind != "parabolic" or request.time_thetas is None or not self._penalty.blocks:
+            return self._penalty
+        return Penalty(
+            self._penalty.basis, self.pde, pace=np.exp(request.time_thetas.mean()) * time.frequency
+        )
 
 
 def _has_rows(values: Any) -> bool:

@@ -1,12 +1,15 @@
 """Random numbers that are a function of (seed, purpose, row, column), and so not of the number of ranks."""
 
 import zlib
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pdereg.arrays import Floats, Integers
+from pdereg.errors import InputError
 
 
 def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -16,10 +19,18 @@ def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return state ^ (state >> np.uint64(31))
 
 
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number that is not negative, but is {seed!r}.")
+    return int(seed)
+
+
 def uniform(seed: int, purpose: str, rows: Integers, columns: Integers) -> Floats:
     """Independent draws from (0, 1), of shape (len(rows), len(columns))."""
     step = np.uint64(0x9E3779B97F4A7C15)
-    key = np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)
+    key = np.random.SeedSequence([checked_seed(seed), zlib.crc32(purpose.encode())]).generate_state(
+        1, np.uint64
+    )
     streams = _mix(key + step * np.asarray(columns).astype(np.uint64))
     bits = _mix(_mix(step * (np.asarray(rows).astype(np.uint64) + np.uint64(1)))[:, None] + streams)
     return ((bits >> np.uint64(12)).astype(float) + 0.5) * 2.0**-52

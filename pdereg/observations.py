@@ -9,7 +9,8 @@ from pdereg.errors import InputError, warn
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.regions import Regions
 from pdereg.inputs import Inputs
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.clock import Clock
+from pdereg.physics.time import Parabolic, Splines, TimeBasis
 from pdereg.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.stats.families import Binomial, Family
 
@@ -19,6 +20,7 @@ class Observations:
     """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
 
     inputs: Inputs
+    time: TimeBasis
     sites: Sites
     y: Floats
     covariates: Floats
@@ -36,7 +38,9 @@ class Observations:
         return self.inputs.sharing.give(full)
 
 
-def observe(basis: Basis, time: TimeBasis, family: Family, inputs: Inputs, outside: str) -> Observations:
+def observe(
+    basis: Basis, time: Splines | Parabolic | None, clock: Clock, family: Family, inputs: Inputs, outside: str
+) -> Observations:
     """Check and locate the rows, and warn of those that are left out. Collective."""
     rows = inputs.rows
     if inputs.z is None:
@@ -58,28 +62,43 @@ def observe(basis: Basis, time: TimeBasis, family: Family, inputs: Inputs, outsi
         kept & ~family.accepts(y),
         f"z must be {family.support} for the {family.name} family, unlike in {{rows}}.",
     )
-    beyond = times_out_of_range(time, rows, inputs.times, allowed=outside == "drop")
-    sites = find_sites(basis, time, rows, inputs.where, inputs.times, snap=outside == "snap")
+    sites = find_sites(basis, rows, inputs.where, snap=outside == "snap")
     if lost := describe_outside(
         basis.domain, rows, inputs.where, kept & ~sites.found, distance=outside == "raise"
     ):
         if outside == "raise":
             raise InputError(f"{lost} Enlarge the domain, or pass outside='drop' or 'snap'.")
         warn(f"{lost} They were dropped.")
-    if listed := rows.describe(kept & beyond):
+    kept &= sites.found
+    in_time = _time_basis(time, clock, inputs, kept)
+    beyond = times_out_of_range(in_time, rows, inputs.times, kept, allowed=outside == "drop")
+    if listed := rows.describe(beyond):
         warn(f"The times of {listed} are out of the model's range. They were dropped.")
     if listed := rows.describe(missing):
         warn(f"Left out of the fit, because z, a covariate or the offset is missing (NaN): {listed}.")
-    kept &= sites.found & ~beyond
+    kept &= ~beyond
     if not rows.sum(kept):
         raise InputError(
             f"None of the {rows.count:,} rows can be fitted: they are missing, outside or have no weight."
         )
     _require_variation(family, inputs, y[kept])
+    if inputs.times is not None:
+        # The rows that are left out may have any times, or none.
+        stand_in = in_time.knots[0] if inputs.times.ndim == 1 else in_time.knots[:2, None]
+        sites = sites.during(in_time, np.where(kept, inputs.times.T, stand_in).T)
     # A count's variance is set by its mean, whatever the size of its region.
     if family.free_scale:
         weights = weights * sites.precision
-    return Observations(inputs, sites, y, covariates, weights, offset, kept)
+    return Observations(inputs, in_time, sites, y, covariates, weights, offset, kept)
+
+
+def _time_basis(time: Splines | Parabolic | None, clock: Clock, inputs: Inputs, kept: Booleans) -> TimeBasis:
+    if time is None:
+        return TimeBasis.steady()
+    if inputs.times is None:
+        raise InputError("This model has time, so times= is needed: one for each row.")
+    finite = inputs.times[kept][np.isfinite(inputs.times[kept])]
+    return TimeBasis.build(time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
 
 
 def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:

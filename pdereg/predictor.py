@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, as_points
+from pdereg.arrays import Floats, as_points, column_names
 from pdereg.covariates import Encoder
 from pdereg.errors import InputError, warn
 from pdereg.estimation import INTERCEPT, with_intercept
@@ -43,6 +43,7 @@ class Predictor:
         self.beta, self.names = beta, [INTERCEPT] * has_intercept + encoder.names
         self.f = field.f
         self._layout: Layout | None = None
+        self._coordinates: list[str] | None = None
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """f alone (n,), on the link scale, at points or over `Regions`. NaN outside, with a warning."""
@@ -64,6 +65,10 @@ class Predictor:
             points, covariates, True, times=times, distributed=distributed, offset=offset, trials=trials
         )
         mean = self._family.mean(self._linear(inputs, self._field.probe(inputs)))
+        if listed := inputs.rows.describe(np.isinf(mean)):
+            warn(
+                f"The linear predictor is not positive in {listed}, so the inverse link gives no finite mean."
+            )
         return inputs.sharing.give(mean if inputs.trials is None else mean * inputs.trials)
 
     def at(self, time: Any) -> Field:
@@ -83,6 +88,12 @@ class Predictor:
     def _read(self, points: Any, covariates: Any, whole: bool, **arguments: Any) -> Inputs:
         """New rows; if they are for the `whole` predictor, they must bring all that the fit had."""
         clock, names = self._field.time.clock, self._encoder.names
+        if (
+            self._layout is None
+            and self._coordinates
+            and set(self._coordinates) <= set(column_names(points) or ())
+        ):
+            points = points[self._coordinates]
         found = arguments | {"where": points, "covariates": covariates}
         if self._layout is not None:
             with together(self.domain.comm):

@@ -31,7 +31,8 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
     if time.kind == "none":
         return Request(lams=_positive(lam), levels=levels)
     space, in_time = _pairs(lam).T
-    return Request("gcv", space, np.log(in_time if time.kind == "parabolic" else in_time / space), levels)
+    thetas = np.log(in_time if time.kind == "parabolic" else in_time / space)
+    return Request("gcv", space, thetas, levels, in_time)
 
 
 def reported_lam(lam: float, theta: Floats, time: TimeBasis) -> float | tuple[float, float]:

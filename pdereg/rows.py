@@ -135,8 +135,6 @@ class Sharing:
         empty = next((empty for empty in empties if empty is not None), None)
         if empty is None:
             return None
-        if any(size > 0 and given is None for size, given in zip(self.rows.sizes, empties, strict=True)):
-            raise InputError("With distributed=True, an argument was given on some ranks and None on others.")
         return empty if passed is None else passed
 
     def give(self, local: NDArray[Any]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """Where and when rows are: from points or regions, and times, to the matrix Ψ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,35 @@ type Where = Floats | Regions
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """This rank's rows of Ψ, and its factors in space and time.
+    """This rank's rows: the basis at their points or its mean over their regions, and the same in time.
 
-    `precision` is the weight that a row has by its extent: |D| for a mean, 1/|D| for an integral, and 1
-    for a point. A row that is not `found` in the domain is empty.
+    `extent` is a region's measure times an interval's length, with 1 for a point or a moment. A row that is
+    not `found` in the domain is empty.
     """
 
-    basis: csr_array
     space: csr_array
-    time: csr_array | None
-    precision: Floats
+    extent: Floats
     found: Booleans
+    integral: bool = False
+    time: csr_array | None = None
+
+    def during(self, time: TimeBasis, times: Floats | None) -> "Sites":
+        """The same places at `times`, (n,) or intervals (n, 2)."""
+        if times is None:
+            return self
+        lengths = times[:, 1] - times[:, 0] if times.ndim == 2 else 1.0
+        return replace(self, extent=self.extent * lengths, time=time.rows(times))
+
+    @cached_property
+    def basis(self) -> csr_array:
+        """Ψ."""
+        means = self.space if self.time is None else _row_products(self.space, self.time)
+        return csr_array(means.multiply(self.extent[:, None])) if self.integral else means
+
+    @property
+    def precision(self) -> Floats:
+        """The weight that a row has by its extent."""
+        return 1 / self.extent if self.integral else self.extent
 
 
 def as_where(where: Any, dim: int, name: str) -> Where:
@@ -37,39 +56,30 @@ def as_where(where: Any, dim: int, name: str) -> Where:
     return where if isinstance(where, Regions) else as_points(where, dim, name)
 
 
-def find_sites(
-    basis: Basis, time: TimeBasis, rows: Rows, where: Where, times: Floats | None, snap: bool = False
-) -> Sites:
-    """Locate this rank's rows; with `snap`, a point outside goes to the nearest place inside. Collective."""
+def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False) -> Sites:
+    """Locate this rank's rows in space; with `snap`, a point outside goes to the nearest place. Collective."""
     if isinstance(where, Regions):
         space = basis.over(where, rows)
         extent = space.sum(axis=1)
         found = extent > 1e-14 * basis.domain.measure
         extent = np.where(found, extent, 1.0)
-        space = csr_array(space.multiply((found / extent)[:, None]))
-    else:
-        rows.refuse(
-            ~np.isfinite(where).all(axis=1), "The coordinates of {rows} are NaN or infinite. Remove them."
+        return Sites(
+            csr_array(space.multiply((found / extent)[:, None])), extent, found, where.kind == "integral"
         )
-        location = basis.domain.locator.locate(where)
-        if snap and rows.sum(missing := ~location.found):
-            nearest = basis.domain.locator.nearest(where[missing])
-            location.cells[missing], location.weights[missing] = nearest.cells, nearest.weights
-        space, found, extent = basis.at(location), location.found, np.ones(rows.size)
-
-    matrix, in_time = space, None
-    if times is not None:
-        in_time = time.rows(times)
-        matrix = _row_products(space, in_time)
-        if times.ndim == 2:
-            extent = extent * (times[:, 1] - times[:, 0])
-    if isinstance(where, Regions) and where.kind == "integral":
-        return Sites(csr_array(matrix.multiply(extent[:, None])), space, in_time, 1 / extent, found)
-    return Sites(matrix, space, in_time, extent, found)
+    rows.refuse(
+        ~np.isfinite(where).all(axis=1), "The coordinates of {rows} are NaN or infinite. Remove them."
+    )
+    location = basis.domain.locator.locate(where)
+    if snap and rows.sum(missing := ~location.found):
+        nearest = basis.domain.locator.nearest(where[missing])
+        location.cells[missing], location.weights[missing] = nearest.cells, nearest.weights
+    return Sites(basis.at(location), np.ones(rows.size), location.found)
 
 
-def times_out_of_range(time: TimeBasis, rows: Rows, times: Floats | None, allowed: bool = False) -> Booleans:
-    """Check that `times` suit the model, and flag those beyond its knots if that is `allowed`. Collective."""
+def times_out_of_range(
+    time: TimeBasis, rows: Rows, times: Floats | None, used: Booleans | bool = True, allowed: bool = False
+) -> Booleans:
+    """Check the `used` rows' times, and flag those beyond the knots if that is `allowed`. Collective."""
     if times is None:
         if time.kind != "none":
             raise InputError("This model has time, so times= is needed: one for each row, or one for all.")
@@ -77,12 +87,12 @@ def times_out_of_range(time: TimeBasis, rows: Rows, times: Floats | None, allowe
     if time.kind == "none":
         raise InputError("times= was given, but the model has no time. Pass time=Splines(...) to the Model.")
     columns = times[:, None] if times.ndim == 1 else times
-    rows.refuse(~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them.")
     rows.refuse(
-        (np.diff(columns) <= 0).any(axis=1),
-        "times has an interval that does not end after its start in {rows}.",
+        used & ~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them."
     )
-    beyond = ~time.covers(columns).all(axis=1)
+    backwards = used & (np.diff(columns) <= 0).any(axis=1)
+    rows.refuse(backwards, "times has an interval that does not end after its start in {rows}.")
+    beyond = used & ~time.covers(columns).all(axis=1)
     first, last = (time.clock.show(knot) for knot in time.knots[[0, -1]])
     if not allowed:
         rows.refuse(beyond, f"times is out of range in {{rows}}: the model runs from {first} to {last}.")

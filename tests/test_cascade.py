@@ -262,3 +262,17 @@ def test_a_texture_beats_the_laplacian_on_a_field_that_follows_roads():
         fit = Model(unit_box(40), PDE(diffusion)).fit(points, z, lam=1e-5)
         errors.append(np.std(fit.field(probes) - rings(probes)))
     assert errors[1] < 0.7 * errors[0]
+
+
+def test_a_parameter_that_cannot_move_the_fit_warns():
+    domain = unit_box(6)
+    with pytest.warns(FitWarning) as caught:
+        Model(domain, PDE(forcing=10 * Parameter(domain, "source", (0.1, 10)))).fit(*sample(80))
+    assert any("does not depend on source" in str(warning.message) for warning in caught)
+
+
+def test_a_tilted_plane_does_not_show_a_tensor_in_3d():
+    mesh, (points, z, _) = Mesh(4), sample(30)
+    tilt = np.array([[1, 0, 0.5], [0, 1, 0]])
+    with pytest.raises(InputError, match="surface is flat"):
+        Model(Domain.from_arrays(mesh.nodes @ tilt, mesh.cells), PDE(Unknown())).fit(points @ tilt, z)

@@ -71,15 +71,16 @@ def test_wald_sandwich_and_contrasts(fit):
     assert_allclose(fit.test("sandwich").standard_errors ** 2, sandwich)
 
 
+@pytest.mark.parametrize("partial", [False, True])
 @pytest.mark.parametrize("method", ["sign-flip", "eigen-sign-flip"])
-def test_flip_intervals_invert_the_test(fit, method):
-    result = fit.test(method)
+def test_flip_intervals_invert_the_test(fit, method, partial):
+    result = fit.test(method, partial=partial)
     assert_allclose(result.pvalues, 1 / 1000)
     assert_allclose(result.intervals, fit.test().intervals, atol=0.03)
     for end, outward in zip(result.intervals.T, (-1e-7, 1e-7), strict=True):
-        assert (fit.test(method, null=end - outward).pvalues > 0.05).all()
-        assert (fit.test(method, null=end + outward).pvalues <= 0.05).all()
-    assert fit.test(method, seed=1).intervals[0, 0] != result.intervals[0, 0]
+        assert (fit.test(method, partial=partial, null=end - outward).pvalues > 0.05).all()
+        assert (fit.test(method, partial=partial, null=end + outward).pvalues <= 0.05).all()
+    assert fit.test(method, partial=partial, seed=1).intervals[0, 0] != result.intervals[0, 0]
 
 
 @pytest.mark.serial
@@ -164,3 +165,23 @@ def test_cross_validation(fit):
     assert_array_equal(np.bincount(fit.cross_validate(5, seed=2).folds), 18)
     with pytest.raises(InputError, match="folds must be from 2 to"):
         fit.cross_validate(7, groups=groups)
+
+
+def test_a_row_with_a_coefficient_to_itself():
+    fit = model().fit(POINTS, Z, np.arange(90) == 7, lam=0.01)
+    with pytest.warns(FitWarning, match=r"say nothing about 1 row \(7\)"):
+        assert np.flatnonzero(np.isnan(fit.loo())).tolist() == [7]
+    with pytest.warns(FitWarning, match="cannot see its noise"):
+        fit.test("sandwich")
+
+
+def test_prediction_intervals_for_huge_counts():
+    fit = model(family="poisson").fit(POINTS, np.random.default_rng(0).poisson(5e9, 90), lam=1e15)
+    ends = fit.interval([0.5, 0.5], kind="prediction")[0] - fit.predict([0.5, 0.5])
+    assert_allclose(ends, np.array([-1, 1]) * 1.96 * np.sqrt(5e9 * (1 + 1 / 90)), rtol=0.01)
+
+
+def test_the_printed_statistic_is_for_the_null_value(fit):
+    assert float(str(fit.test(null=fit.beta)).splitlines()[1].split()[3]) == 0
+    with pytest.raises(InputError, match="seed must be"):
+        fit.draws(seed=-1)

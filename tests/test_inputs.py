@@ -12,6 +12,7 @@ from cases import load, sample, unit_box
 from dense import Mesh
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pdereg
 from pdereg import PDE, Dirichlet, Domain, FitWarning, InputError, Model, Neumann, Splines
 
 POINTS, Z, X = sample(80)
@@ -168,6 +169,7 @@ def test_bad_arguments(model, arguments, message):
             {"boundary": [Dirichlet(0, lambda p: p[:, 0] < 0.6), Neumann(1, lambda p: p[:, 1] < 0.6)]},
             "overlaps",
         ),
+        ({"boundary": Dirichlet(np.zeros(32))}, "a number or a function"),
         ({"boundary": [0.0]}, "use Dirichlet"),
     ],
 )
@@ -251,3 +253,10 @@ def test_no_growth_from_fit_to_fit(solver):
 
     # One fit that was never freed would hold 2 MB or more.
     assert -megabytes_after(10) + megabytes_after(30) < 20
+
+
+def test_prediction_matches_coordinates_by_name(model, folder):
+    table = pd.DataFrame(POINTS, columns=["east", "north"])
+    model.fit(table, Z, lam=0.1).save(folder / "fit.pdereg")
+    for fit in (model.fit(table, Z, lam=0.1), pdereg.load(folder / "fit.pdereg")):
+        assert_allclose(fit.field(table[["north", "east"]]), fit.fitted)

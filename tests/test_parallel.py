@@ -55,6 +55,9 @@ def test_other_ranks_may_pass_none():
     fit = Model(unit_box(6)).fit(*mine, lam=0.01)
     assert_allclose(fit.fitted, whole.fitted, atol=1e-12)
     assert_allclose(fit.predict(mine[0], mine[2]), whole.fitted, atol=1e-12)
+    for kind in ("confidence", "prediction"):
+        ends = fit.interval(mine[0], mine[2], kind=kind, weights=2.0 if WORLD.rank == 0 else None)
+        assert_allclose(ends, whole.interval(data[0], data[2], kind=kind, weights=2.0))
 
 
 @pytest.mark.parametrize("share", ["even", "all on the last", "none on the others"])
@@ -66,13 +69,13 @@ def test_distributed_rows(share):
         np.array_split(np.arange(300), WORLD.size)[WORLD.rank] if share == "even" else np.arange(300 * last)
     )
     points, z, x = (None if share == "none on the others" and not last else array[rows] for array in data)
-    fit = Model(unit_box(6)).fit(points, z, x, trace=4, distributed=True)
+    fit = Model(unit_box(6)).fit(points, z, x, trace=4, offset=0.0, distributed=True)
     assert fit.lam == pytest.approx(alone.lam, rel=1e-6)
     assert_allclose(fit.fitted, alone.fitted[rows], atol=1e-7)
     assert_allclose(fit.loo(), alone.loo()[rows], atol=1e-6)
-    assert_allclose(fit.predict(points, x, distributed=True), alone.fitted[rows], atol=1e-7)
+    assert_allclose(fit.predict(points, x, offset=0, distributed=True), alone.fitted[rows], atol=1e-7)
     assert_allclose(
-        fit.interval(points, x, distributed=True), alone.interval(data[0], data[2])[rows], atol=1e-6
+        fit.interval(points, x, offset=0, distributed=True), alone.interval(data[0], data[2])[rows], atol=1e-6
     )
 
 
@@ -119,6 +122,9 @@ def test_a_fault_on_one_rank_is_raised_on_all():
 def test_options_that_differ_between_ranks_are_refused():
     with pytest.raises(InputError, match="lam must be the same on every rank"):
         Model(unit_box(4)).fit(*sample(20), lam=1.0 + WORLD.rank)
+    fit = Model(unit_box(4)).fit(*sample(20), lam=1.0)
+    with pytest.raises(InputError, match="same kinds of arguments"):
+        fit.field([[0.5, 0.5]] if WORLD.rank else Regions([[0]]), distributed=True)
 
 
 if __name__ == "__main__":

@@ -205,3 +205,51 @@ def test_bad_time_input():
     with pytest.warns(FitWarning, match="only at one time"):
         fit = model(Splines(KNOTS)).fit(POINTS, Z, times=0.4, lam=(1e6, 1))
     assert_allclose(fit.curve([0.5, 0.5], [0, 2]), Z.mean(), atol=1e-3)
+    assert np.isinf(fit.standard_error(POINTS[:2], times=[0.4, 2])).tolist() == [False, True]
+
+
+def test_rows_that_are_left_out_do_not_place_the_knots():
+    plain = model(Splines(4)).fit(POINTS, Z, times=TIMES, lam=(0.01, 0.1))
+    points, z = np.vstack([POINTS, [[0.5, 0.5], [0.5, 0.5], [9, 9]]]), np.append(Z, [np.nan, np.nan, 0])
+    with pytest.warns(FitWarning):
+        fit = model(Splines(4)).fit(
+            points, z, times=np.append(TIMES, [1e3, np.nan, -50]), lam=(0.01, 0.1), outside="drop"
+        )
+    assert_allclose(fit.fitted[:250], plain.fitted, atol=1e-10)
+
+
+@pytest.mark.parametrize("unknown", [Unknown(), Unknown(times=1.0)], ids=["tensor", "factor"])
+def test_the_diffusivity_of_a_heat_equation(unknown):
+    domain, heat = unit_box(8), Parabolic(np.linspace(0, 2, 6), initial=hills)
+    truth = Model(domain, PDE(0.05), time=heat).fit(POINTS, Z, times=TIMES, lam=(1e9, 1)).fitted
+    fit = Model(domain, PDE(unknown), time=heat).fit(
+        POINTS, truth + 0.005 * X[:, 0], times=TIMES, lam=(1e3, 1), trace=2
+    )
+    assert_allclose(np.linalg.eigvalsh(np.atleast_2d(fit.parameters["diffusion"])), 0.05, rtol=0.1)
+
+
+def test_kinds_of_initial_field():
+    steady = Model(unit_box(4)).fit(POINTS, Z, lam=0.01)
+    fit = Model(steady.domain, time=Parabolic(3, steady.f)).fit(POINTS, Z, times=TIMES, lam=(1, 1))
+    assert_allclose(fit.field(POINTS, TIMES.min()), steady.fitted, atol=1e-12)
+    with pytest.raises(InputError, match="initial must be a number or a function"):
+        model(Parabolic(3, MESH.nodes[:, 0])).fit(POINTS, Z, times=TIMES, lam=(1, 1))
+
+
+def test_the_end_of_a_list_for_time_warns():
+    with pytest.warns(FitWarning, match="upper end of the list for λ_T"):
+        model(Splines(KNOTS)).fit(POINTS, Z, X, times=TIMES, lam=(0.001, [1e-9, 1e-8]))
+
+
+def test_gaps_that_move_about():
+    points, z, _ = sample(9000)
+    times = np.random.default_rng(1).uniform(0, 10, 9000)
+    clear = np.sin(5 * points[:, 0] + 2 * times) * np.cos(4 * points[:, 1] - times) < 0.1
+    fits = [
+        Model(unit_box(10), time=Splines(11), solver=solver).fit(
+            points[clear], z[clear], times=times[clear], lam=(1e-5, 1e-5)
+        )
+        for solver in ("direct", "iterative")
+    ]
+    assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
+    assert fits[1]._estimation.smoother.solver._preconditioner._local is not None

@@ -209,6 +209,7 @@ def _record(figures: dict[str, Any], rows: dict[str, Any]) -> Record:
         solver=str(figures["solver"]),
         iterations=int(figures["iterations"]),
         probes=int(figures["probes"]),
+        coordinates=[str(name) for name in figures.get("coordinates") or ()] or None,
         **{name: rows[name] for name in ROW_FIGURES},
     )
 

@@ -11,7 +11,7 @@ from pdereg.errors import InputError
 from pdereg.geometry.basis import Basis
 from pdereg.parallel import anywhere, together
 from pdereg.physics.pde import Dirichlet, Neumann, Robin
-from pdereg.physics.terms import values_at
+from pdereg.physics.terms import checked_expression, values_at
 
 
 class Boundary:
@@ -47,15 +47,13 @@ class Boundary:
                 self._add(self.flux, "Robin value", condition.value, dofs, ds(label))
 
     def _fix(self, value: Any, dofs: Integers) -> None:
-        if isinstance(value, ufl.core.expr.Expr):
-            raise InputError("Dirichlet value must be a number or a function of (n, d) points, not UFL.")
         with together(self._basis.domain.comm):
             self.values[dofs] = values_at("Dirichlet value", value, self._basis.points[dofs])
         self.fixed[dofs] = True
 
     def _add(self, integrals: list[tuple[Any, Any]], name: str, given: Any, dofs: Integers, ds: Any) -> None:
         if isinstance(given, ufl.core.expr.Expr):
-            integrals.append((given, ds))
+            integrals.append((checked_expression(name, given, self._basis), ds))
             return
         coefficient, comm = fem.Function(self._basis.space), self._basis.domain.comm
         with together(comm):

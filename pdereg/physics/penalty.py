@@ -28,10 +28,11 @@ from pdereg.smoother import Block
 class Penalty:
     """A PDE on a basis: the mass matrix M, and the matrix A and the load uₕ at θ. All of it is collective."""
 
-    def __init__(self, basis: Basis, pde: PDE) -> None:
-        self.basis = basis
+    def __init__(self, basis: Basis, pde: PDE, pace: float = 0.0) -> None:
+        """`pace` is the size of a known term λ_T ∂/∂t, if there is one."""
+        self.basis, self.pace = basis, pace
         self.boundary = Boundary(basis, pde.boundary)
-        terms, self._charts = make_terms(pde, basis, self.boundary)
+        terms, self._charts = make_terms(pde, basis, self.boundary, pace)
         diffusion, transport, reaction, forcing = (terms[name] for name in TERMS)
 
         f, v = ufl.TrialFunction(basis.space), ufl.TestFunction(basis.space)

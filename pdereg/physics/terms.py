@@ -16,7 +16,7 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.simplices import place
 from pdereg.parallel import together, total
-from pdereg.physics.pde import Parameter
+from pdereg.physics.pde import TERMS, Parameter
 
 _CELLS_AT_ONCE = 1 << 16
 
@@ -72,7 +72,7 @@ def make_term(name: str, given: Any, basis: Basis) -> Term:
     degree = 2 * basis.degree + {"diffusion": -1, "reaction": 1}.get(name, 0)
     dx = ufl.dx(domain=domain.mesh, degree=degree)
     if isinstance(given, ufl.core.expr.Expr):
-        return Term(_checked_expression(name, given, basis), ufl.dx(domain=domain.mesh, degree=degree + 2))
+        return Term(checked_expression(name, given, basis), ufl.dx(domain=domain.mesh, degree=degree + 2))
     if callable(given):
         return Term(_at_quadrature_points(name, given, basis, degree), dx)
     value = as_floats(given, name)
@@ -85,6 +85,11 @@ def make_term(name: str, given: Any, basis: Basis) -> Term:
 def values_at(name: str, given: Any, points: Floats) -> Floats:
     """A number or a function of points, at (n, d) `points`, with the shape that the term `name` has."""
     count, dim = points.shape
+    if isinstance(given, ufl.core.expr.Expr) or not (callable(given) or name in TERMS or np.ndim(given) == 0):
+        # An array would be in an order of nodes that the user does not know.
+        raise InputError(
+            f"{name} must be a number or a function of (n, d) points, but is a {type(given).__name__}."
+        )
     if count == 0:
         return np.zeros((0, *shape_of(name, dim)))
     values = as_floats(given(points.copy()) if callable(given) else given, name)
@@ -100,6 +105,22 @@ def values_at(name: str, given: Any, points: Floats) -> Floats:
     return _checked_values(name, values, dim, points)
 
 
+def values_at_dofs(name: str, given: Any, basis: Basis) -> Floats:
+    """A number, a function of points or a DOLFINx function on the same mesh, at this rank's dofs. Collective."""
+    size = basis.dofs.size
+    if (
+        isinstance(given, fem.Function)
+        and given.function_space.mesh is basis.domain.mesh
+        and not given.ufl_shape
+    ):
+        copy = fem.Function(basis.space)
+        copy.interpolate(given)
+        with together(basis.domain.comm):
+            return _checked_values(name, copy.x.array[:size], basis.domain.dim, basis.points)
+    with together(basis.domain.comm):
+        return values_at(name, given, basis.points[:size])
+
+
 def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) -> Floats:
     """Values (n, ...) in the term's full shape, once they are known to be finite and well posed."""
 
@@ -112,7 +133,7 @@ def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) 
     shape = shape_of(name, dim)
     if values.shape[1:] == (1,):
         values = values[:, 0]
-    refuse(~np.isfinite(values.reshape(len(values), -1)).all(axis=1), "must be finite")
+    refuse(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))), "must be finite")
     if name == "diffusion" and values.shape[1:] in ((), (dim,)):
         values = values.reshape(len(values), -1, 1) * np.eye(dim)
     if values.shape[1:] != shape:
@@ -145,7 +166,8 @@ def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: B
     return result
 
 
-def _checked_expression(name: str, expression: Any, basis: Basis) -> Any:
+def checked_expression(name: str, expression: Any, basis: Basis) -> Any:
+    """A UFL expression on the right mesh, in the full shape of the term `name`."""
     dim, own = basis.domain.dim, basis.domain.mesh.ufl_domain()
     if any(mesh is not own for mesh in ufl.domain.extract_domains(expression)):
         raise InputError(f"{name} is defined on another mesh. Build it on domain.mesh.")

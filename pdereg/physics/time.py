@@ -103,6 +103,11 @@ class TimeBasis:
     def size(self) -> int:
         return len(self.knots) if self.kind in ("none", "parabolic") else self._spline.c.shape[1]
 
+    @property
+    def frequency(self) -> float:
+        """A middling one: between that of the whole span and that of the knots."""
+        return float(np.pi * np.sqrt(len(self.knots)) / np.ptp(self.knots))
+
     @cached_property
     def gram(self) -> Floats:
         if self.kind == "integral":

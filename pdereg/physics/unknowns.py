@@ -106,7 +106,9 @@ def parameter_chart(parameter: Parameter) -> Chart:
     )
 
 
-def make_terms(pde: PDE, basis: Basis, boundary: Boundary) -> tuple[dict[str, Term], list[Chart]]:
+def make_terms(
+    pde: PDE, basis: Basis, boundary: Boundary, pace: float
+) -> tuple[dict[str, Term], list[Chart]]:
     """The PDE's terms in UFL, and a chart for each `Unknown` in the order K, b, c. Collective."""
     domain = basis.domain
     given = {name: getattr(pde, name) for name in TERMS}
@@ -124,7 +126,7 @@ def make_terms(pde: PDE, basis: Basis, boundary: Boundary) -> tuple[dict[str, Te
     anchors = [
         name for name in TERMS if name not in unknown and not (terms[name].is_zero or terms[name].parameters)
     ]
-    rate = sum(rates.get(name, 0.0) for name in anchors) or rates["diffusion"]
+    rate = pace + sum(rates.get(name, 0.0) for name in anchors) or rates["diffusion"]
 
     charts = []
     for name, term in unknown.items():
@@ -137,7 +139,7 @@ def make_terms(pde: PDE, basis: Basis, boundary: Boundary) -> tuple[dict[str, Te
                 continue
             charts.append(_tensor_chart(constant, domain.dim))
             # With nothing known to measure it against, the size of K is just λ.
-            if not (anchors or boundary.absorption or boundary.flux):
+            if not (pace or anchors or boundary.absorption or boundary.flux):
                 continue
         start = rate / (rates[name] or rate) / (10 if name == "reaction" else 1)
         label = "diffusion size" if whole and name == "diffusion" else name

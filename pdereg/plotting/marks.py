@@ -90,7 +90,7 @@ class Observed:
         fit, comm = self._fit, self._rows.comm
         field, data, link = fit._field, fit._data, fit._family.predictor
         where, times = data.where[chosen], None if data.times is None else data.times[chosen]
-        sites = find_sites(field.basis, field.time, Rows(comm, len(chosen)), where, times, snap=True)
+        sites = find_sites(field.basis, Rows(comm, len(chosen)), where, snap=True).during(field.time, times)
         at_sites = field.values(field.probe_sites(sites))
         with np.errstate(divide="ignore", invalid="ignore"):
             levels = at_sites + link(data.y[chosen]) - link(self._fitted[chosen])

@@ -33,7 +33,8 @@ def require_identifiable(operators: Operators) -> Booleans:
         rows, source = penalty.differentiate(theta, index)
         reactive |= _moves_constants(rows)
         effects.append(np.append(operators.matrix(rows) @ probe, scale * source))
-    effects.append(np.append(operators.stiffness @ probe, scale * operators.source))
+    if not penalty.pace:
+        effects.append(np.append(operators.stiffness @ probe, scale * operators.source))
 
     block = np.column_stack(effects)
     sizes = dofs.norms(block)
@@ -46,10 +47,16 @@ def require_identifiable(operators: Operators) -> Booleans:
     if values[0] < 1e-14:
         tied = np.abs(vectors[:, 0]) > 1e-8
         involved = ", ".join(dict.fromkeys(name for name, flag in zip(names, tied, strict=False) if flag))
-        if tied[-1]:
+        if operators.domain.dim > operators.domain.cell_dim and len(theta) > 1 and ", " not in involved:
+            raise InputError(
+                f"Not identifiable: the surface is flat, or nearly so, and does not show all of the {involved} "
+                "in 3D. Give a flat domain in its own two coordinates."
+            )
+        if len(tied) > len(theta) and tied[-1]:
             raise InputError(
                 f"Not identifiable: the unknowns ({involved}) can scale every term of the PDE at once, which "
-                "is the same as changing λ. Keep one term known, or use Unknown() for a diffusion of unit size."
+                "is the same as changing λ. Keep one term known (a parabolic penalty's λ_T counts, if it is "
+                "given), or use Unknown() for a diffusion of unit size."
             )
         raise InputError(
             f"Not identifiable: the unknowns ({involved}) have the same effect. Fix one of them."

@@ -1,6 +1,7 @@
 """GMRES on the mixed system, with the multigrid block preconditioner."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _OPTIONS = {
     "ksp_max_it": 2000,
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
-_RESTARTS = 4
+_RESTARTS = 5
 _BRISK = 60  # iterations
 
 
@@ -48,14 +49,15 @@ class IterativeSolver:
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system, self._user_options = system, user_options
-        self._preconditioner: BlockPreconditioner | None = None
         self._version, self._lam, self.iterations = -1, 0.0, 0
+
+    @cached_property
+    def _preconditioner(self) -> BlockPreconditioner:
+        return BlockPreconditioner(self._system, self._user_options)
 
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for each column of `right` (2, N, k), from `guess` if that is better than zero."""
         system = self._system
-        if self._preconditioner is None:
-            self._preconditioner = BlockPreconditioner(system, self._user_options)
         if self._version != system.version:
             self._scales = system.scales(self._preconditioner.update())
             self.iterations *= self._lam == system.lam
@@ -73,7 +75,7 @@ class IterativeSolver:
         return solution
 
     def _solve_one(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
-        system, scales = self._system, self._scales
+        system, scales, preconditioner = self._system, self._scales, self._preconditioner
         size = system.norms(right, scales)[0]
         solution, residual, miss = np.zeros_like(right), right, size
         if guess is not None:
@@ -87,8 +89,13 @@ class IterativeSolver:
             wanted = tolerance * size / np.clip((used / _BRISK) ** 2, 1, 100 if tolerance <= TOLERANCE else 1)
             if miss <= wanted or used >= most or not np.isfinite(miss):
                 break
+            if used >= _BRISK and preconditioner.has_reserve:
+                preconditioner.use_reserve()
             source.getArray()[:] = (residual * scales).ravel()
-            ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
+            ksp.setTolerances(
+                atol=(0.9 if used == 0 else 0.3) * wanted,
+                max_it=min(most - used, _BRISK if preconditioner.has_reserve else most),
+            )
             ksp.solve(source, target)
             used += ksp.getIterationNumber()
             solution += target.getArray(readonly=True).reshape(right.shape)

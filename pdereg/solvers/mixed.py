@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from pdereg import progress
 from pdereg.arrays import Booleans, Floats, Integers
 from pdereg.errors import ConvergenceError, InputError, warn
-from pdereg.parallel import anywhere, from_root, together, total
+from pdereg.parallel import anywhere, from_root, total
 from pdereg.physics.penalty import Penalty
-from pdereg.physics.terms import values_at
+from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time import TimeBasis
 from pdereg.rows import Rows
 from pdereg.smoother import TOLERANCE, Block, Fields, Setting, cutoff, starting_theta
@@ -85,6 +85,11 @@ class MixedSmoother:
     @property
     def forced(self) -> bool:
         return anywhere(self.rows.comm, self._lift.any() or self._operators.source.any())
+
+    @property
+    def undetermined_fields(self) -> Floats:
+        """(N, r): the fields that can be added to the estimate without changing the fit or the penalty."""
+        return self._free.unseen
 
     def spatial_size(self) -> int:
         return self._operators.dofs.count
@@ -186,8 +191,7 @@ class MixedSmoother:
         """log(λ_T/λ_S) for splines, log λ_T for a parabolic penalty; it starts with space and time on a par."""
         operators, time = self._operators, self._operators.time
         rate = self._rate(self.rows.count ** (self.dimension / (self.dimension + 5)))
-        frequency = np.pi * np.sqrt(len(time.knots)) / np.ptp(time.knots)
-        factor = rate / frequency if operators.has_drift else (rate / frequency**2) ** 2
+        factor = rate / time.frequency if operators.has_drift else (rate / time.frequency**2) ** 2
         if time.kind == "coefficient":
             factor *= operators.domain.measure / operators.dofs.count / np.diff(time.knots).mean()
         start, index = np.log([factor]), sum(len(block.start) for block in self.blocks)
@@ -203,9 +207,7 @@ class MixedSmoother:
         lift = np.repeat(np.where(boundary.fixed, boundary.values, mean)[:, None], time.size, axis=1)
         flags = np.repeat(fixed[:, None], time.size, axis=1)
         if time.initial is not None:
-            with together(self.rows.comm):
-                points = operators.penalty.basis.points[: operators.dofs.size]
-                initial = values_at("initial", time.initial, points)[:, None]
+            initial = values_at_dofs("initial", time.initial, operators.penalty.basis)[:, None]
             lift[:, :1], lift[~fixed], flags[:, 0] = initial, initial[~fixed], True
         self._lift, self._system.fixed = lift.reshape(-1, 1), flags.ravel()
         if not anywhere(self.rows.comm, ~flags):

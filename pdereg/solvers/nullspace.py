@@ -41,6 +41,7 @@ class FreeFields:
     Attributes:
         at_data: (n, m) the values at the data of those that the data tell apart.
         undetermined: How many more there are: an island that only a region of the mainland reaches has one.
+        unseen: (N, undetermined) those fields.
         springs: Entries of f whose tying to 0 removes those from the system.
     """
 
@@ -70,6 +71,7 @@ class FreeFields:
             ],
             int,
         )
+        self.unseen = np.zeros((every.shape[0], 0))
         if self.undetermined:
             self._prepare_levelling(every, gram[kept], operators.spread(operators.lumped))
 
@@ -98,6 +100,7 @@ class FreeFields:
         self._every, self._averages = every, csr_array(every.multiply(mass).T)
         gram = total(self._rows.comm, (self._averages @ every).toarray())
         unseen = null_space(seen / np.linalg.norm(seen, axis=1, keepdims=True))
+        self.unseen = every @ unseen
         # Minimise the mass-weighted distance from one common constant, over the unseen fields.
         both = np.column_stack([unseen, np.ones(len(gram))])
         self._levelling = -unseen @ np.linalg.solve(both.T @ gram @ both, both.T)[:-1]

@@ -25,8 +25,8 @@ class BlockPreconditioner:
     """Approximates the inverse of a `MixedSystem`. All of it is collective.
 
     The modes in time see the data's density as a product of space and time. That fails where gaps move
-    about (clouds), unless the penalty in time bridges them. When it is too weak to, a second splitting is
-    added, whose functions are local in time.
+    about (clouds), unless the penalty in time bridges them. When it is too weak to, a second splitting, whose
+    functions are local in time, is held in reserve: on even data it would only double the work.
     """
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
@@ -34,7 +34,7 @@ class BlockPreconditioner:
         self._space = SharedSpace(system, user_options)
         self._main = _Splitting(system, self._space)
         self._local: _Splitting | None = None
-        self._with_local = False
+        self._weak = False
 
     def update(self) -> Floats:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
@@ -54,10 +54,19 @@ class BlockPreconditioner:
             self._split_splines(counts, seen)
         return np.full((system.coefficients.size, 1), system.density)
 
+    @property
+    def has_reserve(self) -> bool:
+        return self._weak and self._local is None
+
+    def use_reserve(self) -> None:
+        """Add the local splitting, from now on wherever the penalty in time is weak."""
+        self._local = _Splitting(self._system, self._space)
+        self.update()
+
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
         result = self._main(residual)
-        return result + self._local(residual) if self._local and self._with_local else result
+        return result + self._local(residual) if self._local and self._weak else result
 
     def _split_splines(self, counts: Floats, seen: Floats) -> None:
         """`counts` (N, m) is the data's weight on each coefficient, and `seen` (m, m) its Gram matrix in time."""
@@ -76,9 +85,8 @@ class BlockPreconditioner:
         scales = np.diag(gram) ** -0.5
         values, vectors = system.rows.eigh(scales[:, None] * gram * scales)
         local = scales[:, None] * (vectors / np.sqrt(values)) @ vectors.T
-        self._with_local = bool(extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum())
-        if self._with_local:
-            self._local = self._local or _Splitting(system, self._space)
+        self._weak = bool(extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum())
+        if self._weak and self._local:
             self._local.update(
                 local, (counts / gram.sum(axis=1)).T + np.outer(diagonal(curvature, local), mass)
             )

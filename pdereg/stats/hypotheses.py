@@ -11,7 +11,7 @@ from scipy import special
 
 from pdereg import noise
 from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
+from pdereg.errors import InputError, warn
 from pdereg.rows import Rows
 from pdereg.stats.design import orthonormal
 from pdereg.stats.problem import State
@@ -29,7 +29,7 @@ class BetaTest:
     """Two-sided tests of k coefficients or contrasts, one at a time and all together.
 
     Attributes:
-        estimates, pvalues: (k,).
+        estimates, null, pvalues: (k,).
         intervals: (k, 2), at confidence `level`.
         standard_errors: (k,), or None for the flip tests.
         joint_pvalue: For the hypothesis that all k have their null values.
@@ -43,13 +43,17 @@ class BetaTest:
     intervals: Floats
     joint_pvalue: float
     level: float
+    null: Floats
 
     def __str__(self) -> str:
         width, tail = max(map(len, self.names), default=0) + 2, (1 - self.level) / 2
         columns = {"coef": self.estimates}
         if self.standard_errors is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
-                columns |= {"std err": self.standard_errors, "z": self.estimates / self.standard_errors}
+                columns |= {
+                    "std err": self.standard_errors,
+                    "z": (self.estimates - self.null) / self.standard_errors,
+                }
         columns["P>|z|" if "z" in columns else "p"] = self.pvalues
         columns |= {f"[{tail:.3g}": self.intervals[:, 0], f"{1 - tail:.3g}]": self.intervals[:, 1]}
         lines = [" " * width + "".join(f"{title:>11}" for title in columns)]
@@ -70,7 +74,15 @@ def normal_test(
     joint = special.chdtrc(np.linalg.matrix_rank(correlation, hermitian=True), distance)
     intervals = estimates[:, None] + np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
     return BetaTest(
-        method, names, estimates, errors, 2 * special.ndtr(-np.abs(scores)), intervals, float(joint), level
+        method,
+        names,
+        estimates,
+        errors,
+        2 * special.ndtr(-np.abs(scores)),
+        intervals,
+        float(joint),
+        level,
+        null,
     )
 
 
@@ -79,6 +91,10 @@ def estimate_and_covariance(state: State, method: str, scale: float, edf: float)
     regression, rows, to_beta = state.regression, state.problem.rows, state.problem.design.to_beta
     gamma, residual = state.estimate.gamma[:, 0], state.pearson
     rough = regression.root_weights * regression.rough
+    if method != "wald" and rows.max(np.sum(regression.unpenalised**2, axis=1)) > 1 - 1e-9:
+        warn(
+            f"A row has a coefficient or an island to itself, so the {method} variance cannot see its noise."
+        )
     if method == "speckman":
         bread = np.linalg.inv(rows.dot(rough, rough))
         gamma = gamma + bread @ rows.dot(rough, residual)
@@ -93,29 +109,41 @@ def estimate_and_covariance(state: State, method: str, scale: float, edf: float)
 
 
 def flip_test(
-    state: State, method: str, which: Integers, null: Floats, level: float, flips: int, seed: int
+    state: State,
+    method: str,
+    which: Integers,
+    null: Floats,
+    level: float,
+    flips: int,
+    seed: int,
+    partial: bool,
 ) -> BetaTest:
     """The sign-flip or eigen-sign-flip score test of the coefficients `which`. Collective.
 
-    The other covariates join the smoother, so that the scores are free of them.
+    The other covariates join the smoother, so that the scores are free of them. If `partial`, Λx
+    stands for x in the score, which takes most of the smoothing bias out of it.
     """
     scores = _Scores(state, method == "eigen-sign-flip", seed)
     estimates, pvalues, intervals = np.empty(len(which)), np.empty(len(which)), np.empty((len(which), 2))
     for row, index in enumerate(which):
         rows, covariate, residual, slope = scores.parts(np.array([index]))
-        sums = _flipped_sums(rows, covariate * np.hstack([residual, slope]), flips, seed)
+        sums = _flipped_sums(
+            rows, (slope if partial else covariate) * np.hstack([residual, slope]), flips, seed
+        )
         statistic = np.abs(sums[:, 0] - (null[row] - scores.beta[index]) * sums[:, 1])
         estimates[row], pvalues[row] = scores.beta[index], np.mean(statistic >= statistic[0] * (1 - 1e-12))
         intervals[row] = scores.beta[index] + _invert(sums, level)
     joint = pvalues[0]
     if len(which) > 1:
         rows, covariates, residual, slopes = scores.parts(which)
-        terms = covariates * (residual - slopes @ (null - scores.beta[which])[:, None])
+        terms = (slopes if partial else covariates) * (
+            residual - slopes @ (null - scores.beta[which])[:, None]
+        )
         # The scores' own second moments are the same under every flip, so they can standardise them.
         statistic = np.sum(_flipped_sums(rows, orthonormal(rows, terms), flips, seed) ** 2, axis=1)
         joint = np.mean(statistic >= statistic[0] * (1 - 1e-12))
     names = [state.problem.design.names[index] for index in which]
-    return BetaTest(method, names, estimates, None, pvalues, intervals, float(joint), level)
+    return BetaTest(method, names, estimates, None, pvalues, intervals, float(joint), level, null)
 
 
 def require_small(state: State) -> None:

@@ -31,7 +31,7 @@ def select(
     """Choose λ, the `blocks` of θ and the family's dispersion; also returns the cascade's path. Collective."""
     searched = request.lams is None or len(request.lams) > 1 or bool(blocks)
     if searched and (flat := _explains_everything(problem, request, theta)):
-        return Tuned(flat), []
+        return Tuned(_settle_dispersion(flat) if isinstance(problem.family, NegativeBinomial) else flat), []
     if not isinstance(problem.family, NegativeBinomial):
         tuned, path = _search(problem, request, theta, blocks)
     else:
@@ -91,7 +91,7 @@ def _search_with_dispersion(
         state = _settle_dispersion(tuned.state)
         if settled := _variance_change(tuned.state, state.problem.family.alpha) < 0.01:
             break
-    return Tuned(state, converged=tuned.converged and settled), path
+    return Tuned(state, curve=tuned.curve, converged=tuned.converged and settled), path
 
 
 def _variance_change(state: State, alpha: float) -> float:
@@ -132,6 +132,13 @@ def _warn_of_doubts(tuned: Tuned, request: Request, blocks: list[Block]) -> None
     bounded = [(block.name, side) for block in blocks if (side := _bound_reached(block, state.theta))]
     for name, side in bounded:
         warn(f"The estimate of {name} ran to its {side} bound, so the data or the mesh do not determine it.")
+    for block in blocks:
+        if block.kind == "size" and not _moves_the_fit(state, block):
+            warn(f"The fit does not depend on {block.name}, so its estimate means nothing.")
+    if request.time_lams is not None:
+        chosen = (request.lams == state.lam) & (request.time_thetas == state.theta[-1])
+        if side := _end_of(request.time_lams, request.time_lams[chosen][0]):
+            warn(f"GCV is lowest at the {side} end of the list for λ_T: extend the list, or use lam='gcv'.")
     if not tuned.converged and not bounded:
         warn(
             "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
@@ -145,6 +152,20 @@ def _warn_of_doubts(tuned: Tuned, request: Request, blocks: list[Block]) -> None
         warn(f"The fit has {tuned.known_edf:.1f} degrees of freedom for {count} rows.{advice}")
 
 
+def _moves_the_fit(state: State, block: Block) -> bool:
+    """A constant forcing does not, for one, when nothing can flow out."""
+    problem, theta, rows = state.problem, state.theta.copy(), state.problem.rows
+    theta[block.indices] += np.where(theta[block.indices] > (block.lower + block.upper) / 2, -0.5, 0.5)
+    change = fit_at(problem, state.lam, theta, state).eta - state.eta
+    return rows.sum(state.last.setting.weights * change**2) > 1e-13 * state.deviance
+
+
+def _end_of(listed: Floats, chosen: float) -> str:
+    if listed.min() == listed.max():
+        return ""
+    return "lower" if chosen == listed.min() else "upper" * bool(chosen == listed.max())
+
+
 def _bound_reached(block: Block, theta: Floats) -> str:
     values, margin = theta[block.indices], 1e-3 * (block.upper - block.lower)
     if block.kind == "shape":
@@ -155,11 +176,7 @@ def _bound_reached(block: Block, theta: Floats) -> str:
 def _end_reached(tuned: Tuned, request: Request) -> str:
     state, problem, given = tuned.state, tuned.state.problem, request.lams
     if given is not None:
-        if request.time_thetas is not None:
-            given = given[request.time_thetas == state.theta[-1]]
-        if given.min() == given.max():
-            return ""
-        return "lower" if state.lam == given.min() else "upper" * bool(state.lam == given.max())
+        return _end_of(given, state.lam)
     lower, upper = lam_limits(problem, state.theta)
     crowded = tuned.known_edf > 0.999 * MOST_STOCHASTIC_SHARE * problem.rows.count and not problem.is_exact
     if state.lam < 1.01 * lower or crowded:

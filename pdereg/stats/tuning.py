@@ -24,12 +24,14 @@ class Request:
         lams: The values to choose from, or None for a free search.
         time_thetas: With time and `lams`, the last entry of θ that goes with each.
         levels: The cascade's grid of λ, or None for the default.
+        time_lams: With time and `lams`, the λ_T that goes with each.
     """
 
     criterion: str = "gcv"
     lams: Floats | None = None
     time_thetas: Floats | None = None
     levels: Floats | None = None
+    time_lams: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,10 +129,13 @@ def _quantile(
     """Bisect the distribution function of the mixture over η."""
     nodes = np.linspace(-4, 4, 33)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    means = np.minimum(family.mean(eta[:, None] + errors[:, None] * nodes), 1e9 if family.discrete else 1e150)
-    extremes = family.distribution(means[:, [0, -1]], scale[:, None], trials[:, None]).ppf(probability)
+    means = np.minimum(
+        family.mean(eta[:, None] + errors[:, None] * nodes), 1e15 if family.discrete else 1e100
+    )
     mixture = family.distribution(means, scale[:, None], trials[:, None])
-    lower, upper = extremes.min(axis=1) - family.discrete, extremes.max(axis=1)
+    # Chebyshev's inequality brackets the quantile; SciPy's own quantiles fail for large counts.
+    upper = (mixture.mean() + mixture.std() / np.sqrt(1 - probability)).max(axis=1)
+    lower, upper = (np.full(len(eta), -1.0), np.ceil(upper)) if family.discrete else (1e-300 * upper, upper)
     for _ in range(64):
         if (upper - lower <= (1 if family.discrete else 1e-7 * upper)).all():
             break
