@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdereg.arrays import Floats
-from pdereg.covariates import Encoder
 from pdereg.errors import InputError
-from pdereg.estimation import Estimation
-from pdereg.field import Field
-from pdereg.inference import Inference
+from pdereg.fitting.covariates import Encoder
+from pdereg.fitting.estimation import Estimation
+from pdereg.fitting.field import Field
+from pdereg.fitting.request import reported_lam
+from pdereg.fitting.sites import Where
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.physics.pde import PDE
-from pdereg.request import reported_lam
-from pdereg.sites import Where
+from pdereg.results.inference import Inference
+from pdereg.results.summary import summarise
 from pdereg.stats.families import Family, NegativeBinomial
 from pdereg.stats.smoothing import Curve, curve_over
-from pdereg.summary import summarise
 
 
 class Candidate(NamedTuple):

@@ -8,21 +8,21 @@ import numpy as np
 
 from pdereg import progress
 from pdereg.arrays import column_names
-from pdereg.covariates import Columns, Encoder
 from pdereg.errors import InputError, one_of
-from pdereg.estimation import Plan, estimate
 from pdereg.fit import Fit
+from pdereg.fitting.covariates import Columns, Encoder
+from pdereg.fitting.estimation import Plan, estimate
+from pdereg.fitting.inputs import read_inputs
+from pdereg.fitting.observations import observe
+from pdereg.fitting.request import read_request
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.domain import Domain
-from pdereg.inputs import read_inputs
 from pdereg.noise import checked_seed
-from pdereg.observations import observe
 from pdereg.parallel import agreed, first_given
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines, TimeBasis
-from pdereg.request import read_request
 from pdereg.stats.families import make_family
 from pdereg.stats.tuning import Request
 

@@ -23,9 +23,11 @@ from pdereg import (
     Unknown,
     datasets,
 )
+from pdereg.fitting import estimation
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.stats.criteria import evaluate
 from pdereg.stats.pirls import fit_at
+from pdereg.stats.tuning import Tuned
 
 
 def waves(points, tensor, seed, scale=9.0):
@@ -42,8 +44,6 @@ def angle_between(one, other):
 def state_of(model, points, z, x, **options):
     """A fit's problem and θ, without the search."""
     with pytest.MonkeyPatch.context() as patch:
-        from pdereg import estimation
-        from pdereg.stats.tuning import Tuned
 
         def unsearched(problem, request, theta, blocks):
             return Tuned(fit_at(problem, 0.004, theta + 0.3 * np.cos(np.arange(len(theta))))), []

@@ -19,6 +19,8 @@ MAY_IMPORT = {
     "physics": BASE | {"geometry", "physics"},
     "solvers": BASE | {"geometry", "physics", "solvers"},
     "stats": BASE | {"stats"},
+    "fitting": BASE | {"geometry", "physics", "solvers", "stats", "fitting"},
+    "results": BASE | {"geometry", "physics", "stats", "fitting", "results"},
 }
 
 

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 from pdereg.cli.files import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
 from pdereg.fit import Fit
-from pdereg.formula import Formula
 from pdereg.io.loading import load
 from pdereg.io.tables import write_table
 from pdereg.parallel import on_root, together
 from pdereg.tabular.expression import Expression
+from pdereg.tabular.formula import Formula
 from pdereg.tabular.layout import Layout
 
 

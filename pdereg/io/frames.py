@@ -6,7 +6,7 @@ import numpy as np
 
 from pdereg.arrays import Floats
 from pdereg.errors import InputError
-from pdereg.field import Field
+from pdereg.fitting.field import Field
 from pdereg.physics.time import TimeBasis
 
 

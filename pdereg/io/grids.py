@@ -8,7 +8,7 @@ import numpy as np
 
 from pdereg.arrays import Floats
 from pdereg.errors import InputError
-from pdereg.field import Field
+from pdereg.fitting.field import Field
 from pdereg.io.frames import as_times, own_values
 from pdereg.io.staging import explaining
 from pdereg.io.tables import write_table

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.covariates import Columns, Encoder
 from pdereg.errors import InputError, one_of
-from pdereg.field import Field
 from pdereg.fit import Candidate, Data, Fit, Record
+from pdereg.fitting.covariates import Columns, Encoder
+from pdereg.fitting.field import Field
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.checks import checked_tag_names
 from pdereg.geometry.distribution import scatter_mesh
@@ -191,7 +191,7 @@ def _encoding(saved: dict[str, Any]) -> tuple[Encoder, Any]:
     """The encoder, and the layout of a table or None."""
     if saved["formula"] is None:
         return Columns([str(name) for name in saved["columns"]["names"]], saved["columns"]["named"]), None
-    from pdereg.formula import Formula
+    from pdereg.tabular.formula import Formula
     from pdereg.tabular.layout import Layout
 
     return Formula.restore(saved["formula"]), Layout.restore(saved["layout"])

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from pdereg.arrays import Floats, Integers
 from pdereg.errors import InputError
-from pdereg.field import Field
+from pdereg.fitting.field import Field
 from pdereg.geometry.basis import Basis
 from pdereg.io.frames import own_values
 from pdereg.io.staging import explaining, staging

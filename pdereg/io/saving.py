@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pdereg import __version__
-from pdereg.covariates import Columns
 from pdereg.errors import InputError
 from pdereg.fit import Fit
+from pdereg.fitting.covariates import Columns
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions
 from pdereg.io.archive import ROW_FIGURES, write_archive

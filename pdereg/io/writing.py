@@ -7,8 +7,8 @@ from typing import Any
 
 from pdereg.arrays import Floats
 from pdereg.errors import InputError
-from pdereg.field import Field
 from pdereg.fit import Fit
+from pdereg.fitting.field import Field
 from pdereg.io.frames import read_moments
 from pdereg.io.grids import write_grid
 from pdereg.io.paraview import WRITERS, Fields, write_paraview

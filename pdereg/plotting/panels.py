@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from pdereg.arrays import Floats
 from pdereg.errors import InputError
-from pdereg.field import Field
+from pdereg.fitting.field import Field
 from pdereg.geometry.domain import Domain
 from pdereg.io.frames import own_values
 from pdereg.parallel import total

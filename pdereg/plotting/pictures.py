@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pdereg.errors import InputError
-from pdereg.field import Field
 from pdereg.fit import Fit
+from pdereg.fitting.field import Field
 from pdereg.geometry.domain import Domain
 from pdereg.parallel import on_root
 from pdereg.physics.time import TimeBasis

@@ -1,1 +1,1 @@
-"""Fitting and predicting from tables: what `pdereg.formula` is made of."""
+"""Formulas, and fitting and predicting from tables."""

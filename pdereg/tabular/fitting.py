@@ -11,15 +11,15 @@ from mpi4py import MPI
 from pdereg.arrays import Booleans, as_floats, as_points
 from pdereg.errors import InputError, one_of, warn
 from pdereg.fit import Fit
-from pdereg.formula import Formula
+from pdereg.fitting.sites import Where
 from pdereg.geometry.regions import Regions
 from pdereg.model import Model
 from pdereg.parallel import agreed, anywhere, first_given, together
 from pdereg.physics.time import Parabolic
-from pdereg.sites import Where
 from pdereg.smoother import starting_theta
 from pdereg.tabular.columns import as_frame, complete, variables
 from pdereg.tabular.expression import Expression
+from pdereg.tabular.formula import Formula
 from pdereg.tabular.layout import Layout
 from pdereg.tabular.levels import lookalikes
 

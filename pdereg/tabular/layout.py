@@ -10,8 +10,8 @@ import pandas as pd
 
 from pdereg.arrays import as_floats, listing
 from pdereg.errors import InputError
+from pdereg.fitting.sites import Where
 from pdereg.geometry.regions import Regions
-from pdereg.sites import Where
 from pdereg.tabular.columns import as_frame, column
 from pdereg.tabular.expression import Expression
 

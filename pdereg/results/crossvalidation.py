@@ -9,8 +9,8 @@ import numpy as np
 from pdereg import noise
 from pdereg.arrays import Floats, Integers
 from pdereg.errors import InputError
-from pdereg.estimation import Estimation, estimate
-from pdereg.observations import Observations
+from pdereg.fitting.estimation import Estimation, estimate
+from pdereg.fitting.observations import Observations
 from pdereg.parallel import together
 from pdereg.rows import Rows
 from pdereg.stats.tuning import Request

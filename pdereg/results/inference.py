@@ -9,13 +9,13 @@ from scipy.special import ndtri
 
 from pdereg import progress
 from pdereg.arrays import Floats, Integers, as_floats
-from pdereg.crossvalidation import CrossValidation, cross_validate
-from pdereg.draws import Draws
 from pdereg.errors import InputError, one_of, warn
-from pdereg.estimation import Estimation
-from pdereg.field import Probe
-from pdereg.inputs import Inputs
-from pdereg.predictor import Predictor
+from pdereg.fitting.estimation import Estimation
+from pdereg.fitting.field import Probe
+from pdereg.fitting.inputs import Inputs
+from pdereg.results.crossvalidation import CrossValidation, cross_validate
+from pdereg.results.draws import Draws
+from pdereg.results.predictor import Predictor
 from pdereg.stats import hypotheses, uncertainty
 from pdereg.stats.hypotheses import BetaTest
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pdereg.arrays import Floats, as_floats
-from pdereg.covariates import Encoder
 from pdereg.errors import InputError
+from pdereg.fitting.covariates import Encoder
+from pdereg.fitting.sites import Where, as_where
 from pdereg.geometry.domain import Domain
 from pdereg.parallel import together
 from pdereg.physics.clock import Clock
 from pdereg.rows import Rows, Sharing
-from pdereg.sites import Where, as_where
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ import numpy as np
 
 from pdereg.arrays import Booleans, Floats
 from pdereg.errors import InputError, warn
+from pdereg.fitting.inputs import Inputs
+from pdereg.fitting.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.regions import Regions
-from pdereg.inputs import Inputs
 from pdereg.physics.clock import Clock
 from pdereg.physics.time import Parabolic, Splines, TimeBasis
-from pdereg.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.stats.families import Binomial, Family
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pdereg.arrays import Floats
-from pdereg.field import Field
-from pdereg.inputs import read_inputs
+from pdereg.fitting.field import Field
+from pdereg.fitting.inputs import read_inputs
 
 _ENTRIES_AT_ONCE = 4_000_000
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from pdereg.arrays import Floats
 from pdereg.errors import warn
-from pdereg.field import Field
-from pdereg.observations import Observations
+from pdereg.fitting.field import Field
+from pdereg.fitting.observations import Observations
 from pdereg.physics.penalty import Penalty
 from pdereg.smoother import starting_theta
 from pdereg.solvers.mixed import MixedSmoother

@@ -8,12 +8,12 @@ import numpy as np
 
 from pdereg.arrays import Booleans, Floats
 from pdereg.errors import InputError, warn
+from pdereg.fitting.inputs import Inputs, read_inputs
+from pdereg.fitting.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.domain import Domain
-from pdereg.inputs import Inputs, read_inputs
 from pdereg.parallel import anywhere, from_root
 from pdereg.physics.time import TimeBasis
-from pdereg.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.solvers.matrix import Matrix, free_unused
 
 

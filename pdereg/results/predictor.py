@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdereg.arrays import Floats, as_points, column_names
-from pdereg.covariates import Encoder
 from pdereg.errors import InputError, warn
-from pdereg.estimation import INTERCEPT, with_intercept
-from pdereg.field import Field, Probe
-from pdereg.inputs import Inputs, read_inputs
+from pdereg.fitting.covariates import Encoder
+from pdereg.fitting.estimation import INTERCEPT, with_intercept
+from pdereg.fitting.field import Field, Probe
+from pdereg.fitting.inputs import Inputs, read_inputs
 from pdereg.parallel import from_root, together
 from pdereg.stats.families import Binomial, Family
 

@@ -1,0 +1,1 @@
+"""From the arguments of `Model.fit` to a finished estimate."""

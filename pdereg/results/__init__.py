@@ -1,0 +1,1 @@
+"""What a `Fit` is made of: prediction, inference and the summary."""
