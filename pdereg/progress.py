@@ -3,7 +3,8 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -20,13 +21,14 @@ def _wanted() -> bool:
 
 
 def _launcher_has_terminal() -> bool:
-    """mpiexec gives its ranks pipes, so ask where the launcher's own errors go (Linux only)."""
-    if MPI.COMM_WORLD.size == 1:
-        return False
-    try:
-        return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))  # noqa: PTH115
-    except OSError:
-        return False
+    """mpiexec gives its ranks pipes, so ask where its own errors go (Linux only)."""
+    process = Path("/proc", str(os.getppid()))
+    with suppress(OSError):
+        for _ in range(2):  # MPICH puts a proxy between itself and the ranks
+            if (process / "comm").read_text().startswith(("mpiexec", "mpirun", "prterun")):
+                return str((process / "fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
+    return False
 
 
 @contextmanager

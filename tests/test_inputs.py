@@ -260,3 +260,18 @@ def test_prediction_matches_coordinates_by_name(model, folder):
     model.fit(table, Z, lam=0.1).save(folder / "fit.pdereg")
     for fit in (model.fit(table, Z, lam=0.1), pdereg.load(folder / "fit.pdereg")):
         assert_allclose(fit.field(table[["north", "east"]]), fit.fitted)
+
+
+def test_memory_is_linear_in_the_rows(model):
+    import tracemalloc
+
+    def peak(count):
+        points, z, x = sample(count)
+        tracemalloc.start()
+        fit = model.fit(points, z, x, trace=2)
+        fit.predict(points, x), fit.test("speckman")
+        used = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return used
+
+    assert peak(200_000) < 11 * peak(20_000)
