@@ -13,7 +13,7 @@ from pdereg import echo
 
 parser = make_parser(__doc__)
 parser.add_argument(
-    "--h", type=float, help="the mesh size in mm (9 gives 4,000 nodes, and 2.3 about 215,000)"
+    "--h", type=float, help="the mesh size in mm (6 gives 13,000 nodes, and 2.2 gives 215,000)"
 )
 parser.add_argument("--voxels", type=int, help="how many voxels to fit (30,000)")
 parser.add_argument(
@@ -21,9 +21,8 @@ parser.add_argument(
 )
 options = parser.parse_args()
 
-# The map is already smooth. Given more nodes than voxels, GCV all but interpolates it, at a tiny λ where
-# multigrid is slow. So the default has several voxels for each node; on a fine mesh, pass --lam.
-h, count = (18, 1500) if options.quick else (9, 30_000)
+# The map is already smooth, so given more nodes than voxels GCV all but interpolates it, and says so.
+h, count = (18, 1500) if options.quick else (6, 30_000)
 h, count = options.h or h, options.voxels or count
 
 voxels, nodes, triangles = pdereg.datasets.brain_fmri()

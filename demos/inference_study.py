@@ -80,11 +80,13 @@ if MPI.COMM_WORLD.rank == 0:
 
 # The smoothing bias is the same in every replicate, so one draw of a covariate can be lucky or not. Drawing it
 # anew each time gives the size on average over such draws.
+def draw_anew(seed):
+    rng = np.random.default_rng([3, seed])
+    return {name: gaussian_field(rng, points / scale, rho) for name, (rho, scale, _) in COVARIATES.items()}
+
+
 def redrawn(seed):
-    rng, z = np.random.default_rng([3, seed]), observe(seed)
-    covariates = {
-        name: gaussian_field(rng, points / scale, rho) for name, (rho, scale, _) in COVARIATES.items()
-    }
+    covariates, z = draw_anew(seed), observe(seed)
     tests = {
         name: model.fit(points, z, x).test("eigen-sign-flip", seed=seed) for name, x in covariates.items()
     }
@@ -96,21 +98,20 @@ sizes = ", ".join(
 )
 pdereg.echo(f"Eigen-sign-flip with the covariate drawn anew each time: {sizes}")
 
-# Three covariates that share a component; a fourth, correlated with them, has a real effect.
-a, b, c, d = (covariate / covariate.std() for covariate in drawn.values())
-several = np.column_stack([a + d, b + d, c + d, d])
 
-
-def joint(seed):
-    fit = model.fit(points, observe(seed) + d, several)
+def joint(seed, covariates, methods):
+    """Test three covariates that share a component; a fourth, correlated with them, has a real effect."""
+    a, b, c, d = (covariate / covariate.std() for covariate in covariates.values())
+    fit = model.fit(points, observe(seed) + d, np.column_stack([a + d, b + d, c + d, d]))
     return {
-        method: fit.test(**METHODS[method], which=[0, 1, 2], seed=seed).joint_pvalue <= 0.05
-        for method in METHODS
+        name: fit.test(**METHODS[name], which=[0, 1, 2], seed=seed).joint_pvalue <= 0.05 for name in methods
     }
 
 
-rejected = replicate(replicates, joint)
+rejected = replicate(replicates, lambda seed: joint(seed, drawn, METHODS))
 pdereg.echo(f"{'Three jointly':<20}" + "".join(f"{rejected[method].mean():>17.1%}" for method in METHODS))
+rejected = replicate(replicates, lambda seed: joint(seed, draw_anew(seed), ["eigen-sign-flip"]))
+pdereg.echo(f"Eigen-sign-flip with the three drawn anew each time: {rejected['eigen-sign-flip'].mean():.1%}")
 
 
 def coverage(seed):

@@ -90,9 +90,9 @@ def assert_reports(found, fit):
         ("--lam 0.01 --diffusion unknown", {"pde": pdereg.PDE(pdereg.Unknown())}, {"lam": 0.01}),
         ("--lam 0.1:2 --time day --knots 3", {"time": pdereg.Splines(3)}, {"lam": (0.1, 2), "times": "day"}),
         (
-            "--lam 0.1,1:2 --time day --knots 2024-01-01,2024-03-01 --penalty coefficient",
+            "--lam 1e-9,0.1,1000:2 --time day --knots 2024-01-01,2024-03-01 --penalty coefficient",
             {"time": pdereg.Splines(["2024-01-01", "2024-03-01"], "coefficient")},
-            {"lam": ([0.1, 1], 2), "times": "day"},
+            {"lam": ([1e-9, 0.1, 1000], 2), "times": "day"},
         ),
         (
             "--lam 0.1,2 --time t --parabolic --steps 0,30,60 --initial 0",

@@ -68,8 +68,8 @@ class Inference(Predictor):
             which: The names or positions of the coefficients to test; by default all.
             contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
             flips, seed: How many random sign flips, and which.
-            partial: For the flip tests: take the smooth part out of the covariate too, which holds the size
-                better when it is spatially correlated.
+            partial: For the flip tests: take the smooth part out of the covariate too, which damps the
+                smoothing bias in the score.
         """
         one_of("method", method, hypotheses.VARIANCE_METHODS + hypotheses.FLIP_METHODS)
         _check_level(level)

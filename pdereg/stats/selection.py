@@ -148,7 +148,8 @@ def _warn_of_doubts(tuned: Tuned, request: Request, blocks: list[Block]) -> None
         name = request.criterion.upper()
         warn(f"{name} is lowest at the {side} end of the range of λ ({state.lam:.3g}): {advice}.")
     if tuned.known_edf > _CROWDED * count and (request.lams is None or len(request.lams) > 1):
-        advice = " GCV undersmooths small samples: try lam='reml'." if request.criterion == "gcv" else ""
+        small = request.criterion == "gcv" and state.problem.is_exact
+        advice = " GCV undersmooths small samples: try lam='reml'." if small else ""
         warn(f"The fit has {tuned.known_edf:.1f} degrees of freedom for {count} rows.{advice}")
 
 
