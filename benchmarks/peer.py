@@ -2,6 +2,7 @@
 
 Both are timed from arrays of nodes, cells and data to the fitted values. For GCV, fdaPDE tries 10 values of λ
 with its default stochastic trace, and pdereg searches freely. Without fdaPDE, only pdereg is timed.
+Its time is the median of seven fits.
 
     python benchmarks/peer.py [case numbers]
 """
@@ -63,7 +64,7 @@ def compare(dim, cells, count, covariates, lam):
             points, z, x, lam=lam
         )
 
-    fit, seconds = sorted((timed(lambda: fit_at(lam)) for _ in range(3)), key=lambda run: run[1])[1]
+    fit, seconds = sorted((timed(lambda: fit_at(lam)) for _ in range(7)), key=lambda run: run[1])[3]
     figures = [
         f"{dim}D, {'GCV, 2 covariates' if lam == 'gcv' else 'fixed λ'}",
         f"{len(mesh['nodes']):,}",
@@ -81,7 +82,7 @@ def compare(dim, cells, count, covariates, lam):
         *figures,
         f"{peer_seconds:.3g} s",
         f"{seconds:.2f} s",
-        f"{peer_seconds / seconds:.0f}×",
+        f"{peer_seconds / seconds:.3g}×",
         f"{gap:.0e}",
         quality,
     )
