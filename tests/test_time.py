@@ -253,3 +253,9 @@ def test_gaps_that_move_about():
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
     assert fits[1]._estimation.smoother.solver._preconditioner._local is not None
+
+
+def test_a_field_that_swings_where_there_are_no_data_warns():
+    z = np.sin(6 * TIMES) + hills(POINTS) / 5 + 0.05 * X[:, 0]
+    with pytest.warns(FitWarning, match="Do not trust it in the gaps"):
+        model(Splines([*np.linspace(0, 2, 9), 8]), PDE()).fit(POINTS, z, times=TIMES)

@@ -105,7 +105,32 @@ def estimate(plan: Plan, observations: Observations) -> Estimation:
         theta, blocks = plan.theta, []
     elif request.time_thetas is not None:
         theta[-1], blocks = request.time_thetas[0], blocks[:-1]
-    return Estimation(plan, observations, smoother, *select(problem, request, theta, blocks), has_intercept)
+    estimation = Estimation(
+        plan, observations, smoother, *select(problem, request, theta, blocks), has_intercept
+    )
+    if observations.time.roughness.any() and request.lams is None:
+        _warn_of_wild_gaps(estimation)
+    return estimation
+
+
+def _warn_of_wild_gaps(estimation: Estimation) -> None:
+    """Neither criterion sees the field where there are no data, and splines with a small λ_T can swing there."""
+    observations, smoother, fields = (
+        estimation.observations,
+        estimation.smoother,
+        estimation.state.estimate.fields,
+    )
+    sites, time, rows = observations.sites, observations.time, smoother.rows
+    seen = fields.fitted[:, 0] / (sites.extent[observations.kept] if sites.integral else 1.0)
+    at_knots = fields.f.reshape(-1, time.size)[~smoother.unseen] @ time.rows(time.knots).toarray().T
+    (low, high), (lowest, highest) = (
+        (-rows.max(-values), rows.max(values)) for values in (seen, at_knots.ravel())
+    )
+    if not smoother.forced and max(highest - high, low - lowest) > 2 * (high - low) + 1e-9 * abs(high):
+        warn(
+            f"Where there are no data the field runs from {lowest:.3g} to {highest:.3g}, against {low:.3g} to "
+            f"{high:.3g} at the data. Do not trust it in the gaps, or give a larger λ_T or fewer knots."
+        )
 
 
 def _warn_of_parts(smoother: MixedSmoother) -> None:
