@@ -20,6 +20,7 @@ from pdereg.results.inference import Inference
 from pdereg.results.summary import summarise
 from pdereg.stats.families import Family, NegativeBinomial
 from pdereg.stats.smoothing import Curve, curve_over
+from pdereg.stats.spectrum import gcv_score
 
 
 class Candidate(NamedTuple):
@@ -142,7 +143,7 @@ class Fit(Inference):
     @property
     def gcv(self) -> float:
         """n·deviance/(n − edf)²."""
-        return self.n * self.deviance / max(self.n - self.edf, 1e-9) ** 2
+        return float(gcv_score(self.n, self.deviance, self.edf))
 
     @property
     def dispersion(self) -> float:

@@ -11,7 +11,7 @@ from pdereg import progress
 from pdereg.arrays import Floats
 from pdereg.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE
-from pdereg.solvers.matrix import options, petsc_comm
+from pdereg.solvers.matrix import options, petsc_comm, starting_with
 from pdereg.solvers.preconditioner import BlockPreconditioner
 from pdereg.solvers.system import MixedSystem
 
@@ -60,9 +60,10 @@ class IterativeSolver:
         system = self._system
         if self._version != system.version:
             self._scales = system.scales(self._preconditioner.update())
-            self.iterations *= self._lam == system.lam
+            if self._lam != system.lam:
+                self.iterations = 0
             self._version, self._lam = system.version, system.lam
-        ksp, solution = self._krylov(self._preconditioner), np.empty_like(right)
+        ksp, solution = self._krylov(), np.empty_like(right)
         try:
             for column in range(right.shape[2]):
                 one = np.s_[:, :, column : column + 1]
@@ -113,8 +114,8 @@ class IterativeSolver:
             "where the transport is strong, or petsc_options with a larger ksp_max_it."
         )
 
-    def _krylov(self, preconditioner: BlockPreconditioner) -> PETSc.KSP:
-        system, scales = self._system, self._scales
+    def _krylov(self) -> PETSc.KSP:
+        system, scales, preconditioner = self._system, self._scales, self._preconditioner
         comm, count = petsc_comm(system.rows.comm), 2 * system.coefficients.count
         size = (2 * system.coefficients.size, count)
         matrix = PETSc.Mat().createPython(
@@ -129,9 +130,7 @@ class IterativeSolver:
         restart = int(np.clip(_BASIS_BYTES / (8 * count), 50, 300))
         # Orthogonalising twice costs little on a small system, and lets even the worst of them converge.
         careful = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"} if count < 20_000 else {}
-        chosen = {
-            name: value for name, value in self._user_options.items() if name.lstrip("-").startswith("ksp")
-        }
+        chosen = starting_with(self._user_options, "ksp")
         with options({**_OPTIONS, "ksp_gmres_restart": restart, **careful, **chosen}) as prefix:
             ksp.setOptionsPrefix(prefix)
             ksp.setFromOptions()

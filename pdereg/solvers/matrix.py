@@ -25,6 +25,11 @@ def free_unused(comm: MPI.Comm) -> None:
     PETSc.garbage_cleanup(petsc_comm(comm))
 
 
+def starting_with(values: Mapping[str, Any], start: str) -> dict[str, Any]:
+    """The options whose names begin with `start`, with or without a leading dash."""
+    return {name: value for name, value in values.items() if name.lstrip("-").startswith(start)}
+
+
 @contextmanager
 def options(values: Mapping[str, Any]) -> Iterator[str]:
     """Put options in PETSc's database under a new prefix, which is yielded, and remove them afterwards."""

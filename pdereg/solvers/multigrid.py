@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from pdereg.arrays import Floats
-from pdereg.solvers.matrix import from_rows, options, to_rows
+from pdereg.solvers.matrix import from_rows, options, starting_with, to_rows
 
 _SMALL = 2000  # rows; such an operator is factorised on every rank
 _COARSENING = {
@@ -28,10 +28,6 @@ _CYCLE = {
 }
 
 
-def _chosen(user_options: Mapping[str, Any], start: str) -> dict[str, Any]:
-    return {name: value for name, value in user_options.items() if name.lstrip("-").startswith(start)}
-
-
 def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
     """GAMG's interpolations for a positive definite operator, the finest first. Collective.
 
@@ -45,7 +41,7 @@ def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, An
     pc.setOperators(symmetric)
     threshold = {"pc_gamg_threshold": 0.02 if selective else -1.0}
     with options(
-        {"pc_type": "gamg", **_COARSENING, **threshold, **_chosen(user_options, "pc_gamg")}
+        {"pc_type": "gamg", **_COARSENING, **threshold, **starting_with(user_options, "pc_gamg")}
     ) as prefix:
         pc.setOptionsPrefix(prefix)
         pc.setFromOptions()
@@ -83,7 +79,7 @@ class Multigrid:
         self, interpolations: list[PETSc.Mat], symmetric: bool, user_options: Mapping[str, Any]
     ) -> None:
         self._interpolations, self._symmetric = interpolations, symmetric
-        self._options = {**_CYCLE, **_chosen(user_options, "mg_")}
+        self._options = {**_CYCLE, **starting_with(user_options, "mg_")}
         self._levels: list[PETSc.Mat] = []
         self._pc: PETSc.PC | None = None
         self._right: PETSc.Vec = None

@@ -13,7 +13,7 @@ from pdereg.errors import ConvergenceError
 from pdereg.stats.criteria import degrees_of_freedom
 from pdereg.stats.pirls import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.spectrum import Spectrum, spectra
+from pdereg.stats.spectrum import Spectrum, gcv_score, spectra
 
 # How far from its own λ a spectrum is searched, and how far it is trusted, if exact and if not.
 _WINDOW = {True: 1e5, False: 300.0}
@@ -129,13 +129,12 @@ def _optimum(
 def curve_over(problem: Problem, theta: Floats, lams: Floats, start: State | None = None) -> Curve:
     """GCV and edf at each of `lams`, from as few centres as reach them all. Collective."""
     gcv, edf, state = np.full(len(lams), np.nan), np.full(len(lams), np.nan), start
-    count = problem.rows.count
     while (left := np.flatnonzero(np.isnan(edf))).size:
         if not problem.is_linear:
             index = left[np.argmax(lams[left])]
             state = fit_at(problem, float(lams[index]), theta, state)
             edf[index] = degrees_of_freedom(state)
-            gcv[index] = count * state.deviance / max(count - edf[index], 1e-9) ** 2
+            gcv[index] = gcv_score(problem.rows.count, state.deviance, edf[index])
             continue
         reach = _TRUST[problem.is_exact]
         reached = left[lams[left] * reach**2 >= lams[left].max()]

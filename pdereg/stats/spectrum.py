@@ -21,6 +21,11 @@ EXACT_TOLERANCE = 1e-10
 PROBE_TOLERANCE = 1e-5  # for random vectors, whose own noise is far larger
 
 
+def gcv_score(count: int, deviance: Floats | float, edf: Floats | float) -> Floats:
+    """n·deviance/(n − edf)², kept finite at interpolation."""
+    return count * deviance / np.maximum(count - edf, 1e-9) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """Quadrature rules (nodes, weights) in σ for the trace and for the squared residual, at λ₀ = `lam`.
@@ -44,13 +49,8 @@ class Spectrum:
         return self.unpenalised + (sigma / divisor) @ self.trace[1]
 
     def gcv(self, lam: Floats | float) -> Floats:
-        """n·RSS/(n − edf)²."""
         ratio, _, divisor = self._terms(lam, self.residual)
-        return (
-            self.count
-            * ((ratio / divisor) ** 2 @ self.residual[1])
-            / np.maximum(self.count - self.edf(lam), 1e-9) ** 2
-        )
+        return gcv_score(self.count, (ratio / divisor) ** 2 @ self.residual[1], self.edf(lam))
 
     def reml(self, lam: Floats | float) -> Floats:
         """(n − m)·log(RSS + λ·penalty) − Σ log(1 − σ), up to a constant."""

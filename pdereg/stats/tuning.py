@@ -11,6 +11,7 @@ from pdereg.stats.descent import descend
 from pdereg.stats.pirls import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.smoothing import Curve, best_lam, curve_over, first_lam, lam_limits
+from pdereg.stats.spectrum import gcv_score
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
 
@@ -50,8 +51,7 @@ class Tuned:
 
     @property
     def gcv(self) -> float:
-        count = self.state.problem.rows.count
-        return count * self.state.deviance / max(count - self.known_edf, 1e-9) ** 2
+        return float(gcv_score(self.state.problem.rows.count, self.state.deviance, self.known_edf))
 
 
 def tune_lam(problem: Problem, request: Request, theta: Floats, start: State | None = None) -> Tuned:
