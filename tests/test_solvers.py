@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+import shapely
 from cases import hills, sample, unit_box
 from numpy.testing import assert_allclose
 
-from pdereg import PDE, ConvergenceError, Dirichlet, FitWarning, Model, Regions
+from pdereg import PDE, ConvergenceError, Dirichlet, Domain, FitWarning, Model, Regions
 
 
 def both(domain, pde, where, z, lam, **options):
@@ -49,6 +50,51 @@ def test_solvers_agree_on_hard_problems(name, lam):
     assert_allclose(iterative.field(probes), direct.field(probes), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("laplace", 200), ("dirichlet", 200), ("anisotropic", 150), ("quadratic", 450), ("weighted", 450)],
+)
+def test_iterations_stay_moderate_near_interpolation(name, most):
+    """The block preconditioner alone takes about twice the limit."""
+    points, z, _ = sample(300, 3)
+    pde = {
+        "dirichlet": PDE(reaction=3.0, forcing=30.0, boundary=Dirichlet(2.0, lambda p: p[:, 0] < 1e-9)),
+        "anisotropic": PDE(diffusion=np.eye(3) + 0.5),
+    }.get(name, PDE())
+    degree = 2 if name == "quadratic" else 1
+    weights = np.geomspace(0.1, 10, 300) if name == "weighted" else None
+    direct, iterative = (
+        Model(unit_box(16 // degree, 3), pde, degree=degree, solver=solver).fit(
+            points, z, weights=weights, lam=2e-6
+        )
+        for solver in ("direct", "iterative")
+    )
+    probes = np.random.default_rng(1).random((500, 3))
+    assert_allclose(iterative.field(probes), direct.field(probes), atol=1e-5, rtol=0)
+    assert iterative.iterations <= most
+
+
+def test_near_interpolation_with_islands_that_have_few_or_no_data():
+    ring = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    domain = Domain.from_polygon(
+        shapely.MultiPolygon([[ring + np.array([2 * k, 0])] for k in range(3)]), h=0.025
+    )
+    points = np.vstack([sample(300)[0], [[2.5, 0.5]]])
+    with pytest.warns(FitWarning, match="no data|no observations"):
+        direct, iterative = both(domain, PDE(), points, hills(points), 1e-7)
+    probes = np.random.default_rng(1).random((500, 2)) + np.repeat([[0, 0], [2, 0]], 250, axis=0)
+    assert_allclose(iterative.field(probes), direct.field(probes), atol=1e-5, rtol=0)
+    assert iterative.iterations <= 150
+
+
+def test_a_list_of_lambdas_that_needs_both_preconditioners():
+    points = sample(12, 3)[0]
+    with pytest.warns(FitWarning, match="GCV"):
+        direct, iterative = both(unit_box(12, 3), PDE(), points, points[:, 0], [1e-6, 1e-5, 1e-1, 1e3])
+    assert iterative.lam == direct.lam
+    assert_allclose(iterative.gcv_curve, direct.gcv_curve, rtol=1e-3)
+
+
 def test_quadratic_elements_with_multigrid():
     points, z, _ = sample(2000, 3)
     direct, iterative = both(unit_box(7, 3), PDE(), points, z, 1e-2, degree=2)
@@ -57,8 +103,6 @@ def test_quadratic_elements_with_multigrid():
 
 
 def test_large_regions_keep_the_system_sparse():
-    import shapely
-
     centres = np.random.default_rng(0).random((40, 2))
     regions = Regions([shapely.Point(centre).buffer(0.4) for centre in centres])
     direct, iterative = both(unit_box(60), PDE(), regions, hills(centres), 1e-6)
@@ -92,4 +136,4 @@ def test_auto_falls_back_to_the_direct_solver():
 
 def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
     points, z, x = sample(300, 3)
-    assert Model(unit_box(17, 3)).fit(points, z, x[:, 0], lam=1e-5).solver == "direct"
+    assert Model(unit_box(17, 3)).fit(points, z, x[:, 0], lam=1e-7).solver == "direct"

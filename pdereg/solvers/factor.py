@@ -52,6 +52,10 @@ class SharedSpace:
         matrix.diagonalScale(scales, scales)
         scales.destroy()
         matrix.axpy(root, stiffness, _SAME)
+        self.cut_loose(matrix, root)
+
+    def cut_loose(self, matrix: PETSc.Mat, root: float) -> None:
+        """Leave the fixed nodes only a diagonal entry, of the size of those of s·A."""
         if self._has_fixed:
             size = self.operators.dofs.sum(root * self.operators.row_sizes) / self.operators.dofs.count
             matrix.zeroRowsColumns(self._fixed_rows, size)

@@ -1,8 +1,8 @@
-"""GMRES on the mixed system, with the multigrid block preconditioner."""
+"""GMRES on the mixed system, with a multigrid preconditioner."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,8 +11,8 @@ from pdereg import progress
 from pdereg.arrays import Floats
 from pdereg.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE
+from pdereg.solvers.escalation import BRISK, Escalation, Pace
 from pdereg.solvers.matrix import options, petsc_comm, starting_with
-from pdereg.solvers.preconditioner import BlockPreconditioner
 from pdereg.solvers.system import MixedSystem
 
 _OPTIONS = {
@@ -22,8 +22,8 @@ _OPTIONS = {
     "ksp_max_it": 2000,
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
-_RESTARTS = 5
-_BRISK = 60  # iterations
+_RESTARTS = 10
+_UNDISTURBED = 3  # the last restarts, which keep their preconditioner to the end
 
 
 class _Shell:
@@ -38,6 +38,12 @@ class _Shell:
     apply = mult
 
 
+class _Iterate(NamedTuple):
+    solution: Floats
+    residual: Floats
+    miss: float
+
+
 class IterativeSolver:
     """Keeps the multigrid hierarchy while the system changes. All of it is collective.
 
@@ -50,10 +56,11 @@ class IterativeSolver:
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system, self._user_options = system, user_options
         self._version, self._lam, self.iterations = -1, 0.0, 0
+        self._pace = Pace()
 
     @cached_property
-    def _preconditioner(self) -> BlockPreconditioner:
-        return BlockPreconditioner(self._system, self._user_options)
+    def _preconditioner(self) -> Escalation:
+        return Escalation(self._system, self._user_options)
 
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for each column of `right` (2, N, k), from `guess` if that is better than zero."""
@@ -76,43 +83,52 @@ class IterativeSolver:
         return solution
 
     def _solve_one(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
-        system, scales, preconditioner = self._system, self._scales, self._preconditioner
+        system, scales, preconditioner, pace = self._system, self._scales, self._preconditioner, self._pace
         size = system.norms(right, scales)[0]
-        solution, residual, miss = np.zeros_like(right), right, size
+        best = _Iterate(np.zeros_like(right), right, size)
         if guess is not None:
-            left = right - system.product(guess)
-            if (left_size := system.norms(left, scales)[0]) < size:
-                solution, residual, miss = guess.copy(), left, left_size
+            best = self._better(best, guess, right)
+
+        def allowed() -> float:
+            return float(system.allowance(right, best.solution, scales, tolerance)[0])
+
         source, target = ksp.getOperators()[0].createVecs()
         most, used = ksp.getTolerances()[3], 0
-        for _ in range(_RESTARTS):
+        for restart in range(_RESTARTS):
             # Slow convergence means a large condition number, which multiplies the residual into the error.
-            wanted = tolerance * size / np.clip((used / _BRISK) ** 2, 1, 100 if tolerance <= TOLERANCE else 1)
-            if miss <= wanted or used >= most or not np.isfinite(miss):
+            slowness = np.inf if preconditioner.is_coupled else (used / BRISK) ** 2
+            wanted = tolerance * size / np.clip(slowness, 1, 100 if tolerance <= TOLERANCE else 1)
+            if best.miss <= wanted or used >= most or not np.isfinite(best.miss):
                 break
-            if used >= _BRISK and preconditioner.has_reserve:
-                preconditioner.use_reserve()
-            source.getArray()[:] = (residual * scales).ravel()
-            ksp.setTolerances(
-                atol=(0.9 if used == 0 else 0.3) * wanted,
-                max_it=min(most - used, _BRISK if preconditioner.has_reserve else most),
-            )
+            source.getArray()[:] = (best.residual * scales).ravel()
+            ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
+            pace.least = preconditioner.rate_to_beat if restart < _RESTARTS - _UNDISTURBED else 0.0
             ksp.solve(source, target)
-            used += ksp.getIterationNumber()
-            solution += target.getArray(readonly=True).reshape(right.shape)
-            residual = right - system.product(solution)
-            miss = system.norms(residual, scales)[0]
+            steps, before = max(ksp.getIterationNumber(), 1), best
+            used += steps
+            best = self._better(best, best.solution + target.array_r.reshape(right.shape), right)
+            if pace.least and used < most and best.miss > 10 * allowed():
+                preconditioner.review(min(pace.rate, np.log(before.miss / best.miss) / steps))
+            elif best is before:
+                break
         ksp.setTolerances(max_it=most)
         source.destroy()
         target.destroy()
         self.iterations = max(self.iterations, used)
-        if miss <= tolerance * size or miss <= system.allowance(right, solution, scales, tolerance)[0]:
-            return solution
+        if best.miss <= tolerance * size or best.miss <= allowed():
+            return best.solution
         raise ConvergenceError(
-            f"The iterative solver left a relative residual of {miss / size:.1e} after {used} iterations at "
-            f"λ = {system.lam:.3g}; it needs {tolerance:.0e}. Use solver='direct', a larger λ, a finer mesh "
+            f"The iterative solver left a relative residual of {best.miss / size:.1e} after {used} iterations "
+            f"at λ = {system.lam:.3g}; it needs {tolerance:.0e}. Use solver='direct', a larger λ, a finer mesh "
             "where the transport is strong, or petsc_options with a larger ksp_max_it."
         )
+
+    def _better(self, best: _Iterate, candidate: Floats, right: Floats) -> _Iterate:
+        """`candidate` if its true residual is the smaller; a preconditioner that broke down spoils nothing."""
+        with np.errstate(all="ignore"):
+            residual = right - self._system.product(candidate)
+            miss = self._system.norms(residual, self._scales)[0]
+        return _Iterate(candidate, residual, miss) if miss < best.miss else best
 
     def _krylov(self) -> PETSc.KSP:
         system, scales, preconditioner = self._system, self._scales, self._preconditioner
@@ -134,4 +150,5 @@ class IterativeSolver:
         with options({**_OPTIONS, "ksp_gmres_restart": restart, **careful, **chosen}) as prefix:
             ksp.setOptionsPrefix(prefix)
             ksp.setFromOptions()
+        ksp.addConvergenceTest(self._pace, prepend=True)
         return ksp

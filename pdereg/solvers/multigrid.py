@@ -72,66 +72,74 @@ def upwinded(operator: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
     return from_rows(operator.comm.tompi4py(), stable, rows.shape[0])
 
 
-class Multigrid:
-    """One V-cycle with Gauss–Seidel smoothing on fixed interpolations. All of it is collective."""
+class Cycle:
+    """One V-cycle with Gauss–Seidel smoothing on `levels`, the finest first. All of it is collective."""
 
     def __init__(
-        self, interpolations: list[PETSc.Mat], symmetric: bool, user_options: Mapping[str, Any]
+        self, levels: list[PETSc.Mat], interpolations: list[PETSc.Mat], user_options: Mapping[str, Any]
     ) -> None:
-        self._interpolations, self._symmetric = interpolations, symmetric
-        self._options = {**_CYCLE, **starting_with(user_options, "mg_")}
-        self._levels: list[PETSc.Mat] = []
-        self._pc: PETSc.PC | None = None
-        self._right: PETSc.Vec = None
-        self._solution: PETSc.Vec = None
-
-    def update(self, operator: PETSc.Mat) -> None:
-        """Take up `operator`: a new one at first, and afterwards the same object with new values."""
-        if self._symmetric and self._pc is not None:
-            for fine, interpolation, coarse in zip(
-                self._levels, self._interpolations, self._levels[1:], strict=False
-            ):
-                fine.ptap(interpolation, result=coarse)
-            self._pc.setUp()
+        self.levels = levels
+        self._right, self._solution = levels[0].createVecs()
+        self._pc = pc = PETSc.PC().create(levels[0].comm)
+        pc.setOperators(levels[0])
+        if not interpolations:
+            pc.setType("redundant")
+            pc.setUp()
             return
-        if self._pc is not None:
-            for old in (
-                self._pc,
-                self._right,
-                self._solution,
-                *(m for m in self._levels if m is not operator),
-            ):
-                old.destroy()
-        self._levels = [operator if self._symmetric or not self._interpolations else upwinded(operator)]
-        for interpolation in self._interpolations:
-            coarse = self._levels[-1].ptap(interpolation)
-            self._levels.append(coarse if self._symmetric else upwinded(coarse))
-            if not self._symmetric:
-                coarse.destroy()
-        self._right, self._solution = operator.createVecs()
-        self._pc = self._cycle()
+        with options({**_CYCLE, **starting_with(user_options, "mg_")}) as prefix:
+            pc.setOptionsPrefix(prefix)
+            pc.setType("mg")
+            pc.setMGLevels(len(levels))
+            for level, operator in enumerate(reversed(levels)):
+                pc.getMGSmoother(level).setOperators(operator)
+                if level > 0:
+                    pc.setMGInterpolation(level, interpolations[-level])
+            pc.setFromOptions()
+            pc.setUp()
 
     def __call__(self, right: Floats) -> Floats:
-        assert self._pc is not None
         self._right.getArray()[:] = right
         self._pc.apply(self._right, self._solution)
         return self._solution.getArray(readonly=True).copy()
 
-    def _cycle(self) -> PETSc.PC:
-        pc = PETSc.PC().create(self._levels[0].comm)
-        pc.setOperators(self._levels[0])
-        if not self._interpolations:
-            pc.setType("redundant")
-            pc.setUp()
-            return pc
-        with options(self._options) as prefix:
-            pc.setOptionsPrefix(prefix)
-            pc.setType("mg")
-            pc.setMGLevels(len(self._levels))
-            for level, operator in enumerate(reversed(self._levels)):
-                pc.getMGSmoother(level).setOperators(operator)
-                if level > 0:
-                    pc.setMGInterpolation(level, self._interpolations[-level])
-            pc.setFromOptions()
-            pc.setUp()
-        return pc
+    def refresh(self) -> None:
+        """Take up new values in the same levels."""
+        self._pc.setUp()
+
+    def destroy(self, keep: PETSc.Mat | None = None) -> None:
+        """Free the cycle and its levels, other than `keep`."""
+        for owned in (self._pc, self._right, self._solution, *self.levels):
+            if owned is not keep:
+                owned.destroy()
+
+
+class Multigrid:
+    """A `Cycle` for a second-order operator, on fixed interpolations. All of it is collective."""
+
+    def __init__(
+        self, interpolations: list[PETSc.Mat], symmetric: bool, user_options: Mapping[str, Any]
+    ) -> None:
+        self._interpolations, self._symmetric, self._user_options = interpolations, symmetric, user_options
+        self._cycle: Cycle | None = None
+
+    def update(self, operator: PETSc.Mat) -> None:
+        """Take up `operator`: a new one at first, and afterwards the same object with new values."""
+        if self._symmetric and self._cycle is not None:
+            levels = self._cycle.levels
+            for fine, interpolation, coarse in zip(levels, self._interpolations, levels[1:], strict=False):
+                fine.ptap(interpolation, result=coarse)
+            self._cycle.refresh()
+            return
+        if self._cycle is not None:
+            self._cycle.destroy(keep=operator)
+        levels = [operator if self._symmetric or not self._interpolations else upwinded(operator)]
+        for interpolation in self._interpolations:
+            coarse = levels[-1].ptap(interpolation)
+            levels.append(coarse if self._symmetric else upwinded(coarse))
+            if not self._symmetric:
+                coarse.destroy()
+        self._cycle = Cycle(levels, self._interpolations, self._user_options)
+
+    def __call__(self, right: Floats) -> Floats:
+        assert self._cycle is not None
+        return self._cycle(right)

@@ -9,9 +9,6 @@ Splines in time are diagonalised into independent problems of this form. A parab
 bidiagonal in time, so it is solved step by step.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from scipy.linalg import eigh
 
@@ -29,9 +26,8 @@ class BlockPreconditioner:
     functions are local in time, is held in reserve: on even data it would only double the work.
     """
 
-    def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
-        self._system, self._operators = system, system.operators
-        self._space = SharedSpace(system, user_options)
+    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
+        self._system, self._operators, self._space = system, system.operators, space
         self._main = _Splitting(system, self._space)
         self._local: _Splitting | None = None
         self._weak = False
