@@ -24,7 +24,7 @@ replicates, count = (2, 60) if options.quick else (options.replicates, options.s
 METHODS = {
     name: {"method": name} for name in ("wald", "sandwich", "speckman", "sign-flip", "eigen-sign-flip")
 }
-METHODS["eigen, partial"] = {"method": "eigen-sign-flip", "partial": True}
+METHODS["eigen, debiased"] = {"method": "eigen-sign-flip", "partial": True, "undersmooth": 10}
 # Each covariate's correlation, its scale and its variance.
 COVARIATES = {
     "a. Gaussian": (lambda distance: np.exp(-(distance**2)), 0.3, 1),

@@ -83,6 +83,25 @@ def test_flip_intervals_invert_the_test(fit, method, partial):
     assert fit.test(method, partial=partial, seed=1).intervals[0, 0] != result.intervals[0, 0]
 
 
+@pytest.mark.parametrize("method", ["wald", "sandwich", "speckman", "sign-flip", "eigen-sign-flip"])
+def test_undersmoothing_is_the_test_at_a_smaller_lambda(fit, method):
+    before = fit.test(method).intervals
+    result = fit.test(method, undersmooth=10)
+    rougher = model().fit(POINTS, Z, X, weights=WEIGHTS, lam=0.0003)
+    # Wald keeps the fit's own σ², which the rougher fit knows less well.
+    widening = np.sqrt(fit.sigma2 / rougher.sigma2) if method == "wald" else 1.0
+    expected = rougher.test(method)
+    assert_allclose(result.estimates, expected.estimates)
+    assert_allclose(np.diff(result.intervals), widening * np.diff(expected.intervals))
+    assert_allclose(fit.test(method).intervals, before)
+
+
+def test_undersmoothing_a_glm():
+    counts = np.random.default_rng(0).poisson(np.exp(1 + hills(POINTS) + 0.3 * X[:, 0]))
+    fit, rougher = (model(family="poisson").fit(POINTS, counts, X, lam=lam) for lam in (0.1, 0.025))
+    assert_allclose(fit.test(undersmooth=4).intervals, rougher.test().intervals, atol=1e-6)
+
+
 @pytest.mark.serial
 def test_size_of_the_flip_tests_with_correlated_covariates():
     rng, points = np.random.default_rng(0), sample(80)[0]
@@ -111,6 +130,8 @@ def test_refusals(fit):
         {"null": [1, 2, 3]},
         {"contrasts": [1]},
         {"level": 95},
+        {"undersmooth": 0.1},
+        {"undersmooth": np.nan},
     ):
         with pytest.raises(InputError, match=next(iter(arguments))):
             fit.test(**arguments)

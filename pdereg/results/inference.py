@@ -1,7 +1,7 @@
 """The part of a fit that says how sure it is. All of it is conditional on λ and on the PDE."""
 
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from pdereg.results.draws import Draws
 from pdereg.results.predictor import Predictor
 from pdereg.stats import hypotheses, uncertainty
 from pdereg.stats.hypotheses import BetaTest
+from pdereg.stats.pirls import fit_at
+from pdereg.stats.tuning import Tuned
 
 _DEFAULT_DRAWS = 200
 _MOST_COVARIANCE_ROWS = 5000
@@ -59,6 +61,7 @@ class Inference(Predictor):
         flips: int = 999,
         seed: int = 0,
         partial: bool = False,
+        undersmooth: float = 1.0,
     ) -> BetaTest:
         """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
 
@@ -70,9 +73,14 @@ class Inference(Predictor):
             flips, seed: How many random sign flips, and which.
             partial: For the flip tests: take the smooth part out of the covariate too, which damps the
                 smoothing bias in the score.
+            undersmooth: Test in a new fit whose λ is smaller by this factor: less bias, and less power.
         """
         one_of("method", method, hypotheses.VARIANCE_METHODS + hypotheses.FLIP_METHODS)
         _check_level(level)
+        if not (isinstance(undersmooth, Real) and 1 <= float(undersmooth) < np.inf):
+            raise InputError(
+                f"undersmooth must be a factor of 1 or more, such as 10, but is {undersmooth!r}."
+            )
         if not self.names:
             raise InputError("The fit has no covariates to test.")
         if method not in ("wald", "sandwich") and self.family != "gaussian":
@@ -95,17 +103,18 @@ class Inference(Predictor):
             raise InputError(f"null must be one finite number, or one for each of {names}, but is {null}.")
         null = np.broadcast_to(null, len(names))
 
-        beta, covariance = self.beta, None
-        if method != "wald":
-            state = self._live(f"run the {method} test").state
-            if method in hypotheses.FLIP_METHODS:
-                if method == "eigen-sign-flip":
-                    hypotheses.require_small(state)
-                return hypotheses.flip_test(
-                    state, method, chosen, null, level, _count(flips, "flips"), seed, partial
-                )
-            beta, covariance = hypotheses.estimate_and_covariance(state, method, self.sigma2, self.edf)
-        covariance = self.beta_covariance if covariance is None else covariance
+        if method in hypotheses.FLIP_METHODS:
+            if method == "eigen-sign-flip":
+                hypotheses.require_small(self._live(f"run the {method} test").state)
+            flips = _count(flips, "flips")
+            state = self._undersmoothed(method, undersmooth).state
+            return hypotheses.flip_test(state, method, chosen, null, level, flips, seed, partial)
+        if method == "wald" and undersmooth == 1:
+            beta, covariance = self.beta, self.beta_covariance  # a loaded fit has these too
+        else:
+            tuned = self._undersmoothed(method, undersmooth)
+            edf = self.edf if undersmooth == 1 or method != "sandwich" else tuned.with_edf().known_edf
+            beta, covariance = hypotheses.estimate_and_covariance(tuned.state, method, self.sigma2, edf)
         return hypotheses.normal_test(
             method, names, matrix @ beta, matrix @ covariance @ matrix.T, null, level
         )
@@ -238,6 +247,15 @@ class Inference(Predictor):
         if self._estimation is None:
             raise InputError(f"A loaded fit has no solver, so it cannot {action}. Fit the model again.")
         return self._estimation
+
+    def _undersmoothed(self, method: str, factor: float) -> Tuned:
+        tuned = self._live(f"run the {method} test" + " at another λ" * (factor != 1)).tuned
+        if factor == 1:
+            return tuned
+        state = fit_at(tuned.state.problem, tuned.state.lam / factor, tuned.state.theta, tuned.state)
+        if state.doubt:
+            warn(state.doubt)
+        return Tuned(state)
 
     def _positions(self, which: Any) -> Integers:
         if which is None:
