@@ -59,6 +59,8 @@ class Block:
     At a fixed λ the squared error only falls as the operator shrinks, so it cannot estimate a "size". It can
     estimate a "shape", which either keeps the operator's size or says by how much it does not:
     `stiffening(θ, modes)` is the factor that λ must be divided by to keep that many degrees of freedom.
+
+    A block that `has_sense` is a vector. It fits almost as well when reversed, in a valley of its own.
     """
 
     name: str
@@ -68,6 +70,13 @@ class Block:
     lower: Floats
     upper: Floats
     stiffening: Callable[[Floats, float], float] | None = None
+    has_sense: bool = False
+
+    def reverse(self, theta: Floats) -> Floats:
+        """θ with this block's entries negated."""
+        turned = theta.copy()
+        turned[self.indices] *= -1
+        return turned
 
 
 def cutoff(dimension: int, modes: float) -> float:

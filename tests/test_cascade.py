@@ -27,7 +27,7 @@ from pdereg.fitting import estimation
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.stats.criteria import evaluate
 from pdereg.stats.pirls import fit_at
-from pdereg.stats.tuning import Tuned
+from pdereg.stats.tuning import Request, Tuned, tune_lam
 
 
 def waves(points, tensor, seed, scale=9.0):
@@ -173,6 +173,25 @@ def test_a_transport_direction(solver, lam):
         points, z, lam=lam, trace=2 if solver == "iterative" else "auto"
     )
     assert angle_between(fit.parameters["transport"], wind) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The estimate of transport ran to its")
+@pytest.mark.parametrize(("angle", "lam"), [(5.8, "gcv"), (1.2, "reml")])
+def test_a_strong_transport_fits_no_better_reversed(angle, lam):
+    """From b = 0, these searches first fall into the worse of the two valleys."""
+    points, noise, _ = sample(150)
+    wind = 150 * np.array([np.cos(angle), np.sin(angle)])
+    upwind = Dirichlet(
+        lambda p: np.sin(9 * p @ [-wind[1], wind[0]] / 150), lambda p: np.isclose(p, wind < 0).any(axis=1)
+    )
+    pde = PDE(transport=wind, forcing=lambda p: 200 * np.cos(12 * p**2).sum(axis=1), boundary=upwind)
+    z = Model(unit_box(50), pde).fit(points, noise, lam=1e6).fitted
+    z = z + 0.1 * np.random.default_rng(0).normal(size=150)
+    fit = Model(unit_box(16), PDE(transport=Unknown())).fit(points, z, lam=lam)
+    assert angle_between(fit.parameters["transport"], wind) < 0.1
+    state = fit._estimation.state
+    turned = tune_lam(state.problem, Request(lam), -state.theta).state
+    assert evaluate(state, lam, np.arange(0))[0] < evaluate(turned, lam, np.arange(0))[0]
 
 
 def test_a_factor_and_a_named_parameter_agree_and_find_the_truth():

@@ -127,6 +127,7 @@ class Penalty:
                 c.lower,
                 c.upper,
                 c.stiffening,
+                c.has_sense,
             )
             for c, end in zip(self._charts, ends, strict=True)
         ]

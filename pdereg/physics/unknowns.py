@@ -35,6 +35,7 @@ class Chart:
     lower: Floats
     upper: Floats
     stiffening: Callable[[Floats, float], float] | None = None
+    has_sense: bool = False
 
 
 def _tensor_chart(constant: fem.Constant, dim: int) -> Chart:
@@ -82,7 +83,9 @@ def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
         return float((1 + peclet**2 / 2) ** (2 / (cell_dim + 1)))
 
     bound = np.full(dim, most)
-    return Chart("transport", True, constant, value, slope, 0 * bound, -bound, bound, stiffening)
+    return Chart(
+        "transport", True, constant, value, slope, 0 * bound, -bound, bound, stiffening, has_sense=True
+    )
 
 
 def _positive_chart(name: str, constant: fem.Constant, start: float, lower: float, upper: float) -> Chart:

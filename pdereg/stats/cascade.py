@@ -81,8 +81,12 @@ class Cascade:
         for between in (chosen - 0.5, chosen + 0.5):  # the default grid is coarse
             if given is None and 0 < between < _LEVELS - 1:
                 attempt(between, candidates[chosen].state)
-        self._chosen[block.name] = min(candidates, key=lambda position: candidates[position].gcv)
-        return candidates[self._chosen[block.name]]
+        self._chosen[block.name] = chosen = min(candidates, key=lambda position: candidates[position].gcv)
+        best = candidates[chosen]
+        if block.has_sense:
+            turned = self._candidate(block, chosen, block.reverse(best.state.theta), best.state)
+            return min(best, turned, key=lambda tuned: tuned.gcv)
+        return best
 
     def _candidate(self, block: Block, position: float, theta: Floats, near: State | None) -> Tuned:
         """Minimise the deviance over a shape at one position on the grid, and then choose λ for the result."""

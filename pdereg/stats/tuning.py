@@ -97,6 +97,11 @@ def tune_jointly(
     else:
         limits = float(request.lams.min()), float(request.lams.max())
     minimum = descend(start, request.criterion, blocks, limits)
+    for block in blocks:
+        if block.has_sense:
+            turned = fit_at(problem, minimum.state.lam, block.reverse(minimum.state.theta))
+            other = descend(turned, request.criterion, blocks, limits)
+            minimum = min(minimum, other, key=lambda found: found.value)
     state = minimum.state
     # The spectrum looks at all λ at once, and has none of the large-problem REML's quadrature error.
     if request.lams is not None or cheap or (problem.is_linear and request.criterion == "reml"):
