@@ -176,9 +176,9 @@ def test_a_transport_direction(solver, lam):
 
 
 @pytest.mark.filterwarnings("ignore:The estimate of transport ran to its")
-@pytest.mark.parametrize(("angle", "lam"), [(5.8, "gcv"), (1.2, "reml")])
+@pytest.mark.parametrize(("angle", "lam"), [(5.8, "gcv"), (3.5, "reml"), (1.2, "reml")])
 def test_a_strong_transport_fits_no_better_reversed(angle, lam):
-    """From b = 0, these searches first fall into the worse of the two valleys."""
+    """From b = 0, one descent falls into the worse of the two valleys, or stalls on the way."""
     points, noise, _ = sample(150)
     wind = 150 * np.array([np.cos(angle), np.sin(angle)])
     upwind = Dirichlet(

@@ -14,6 +14,7 @@ from pdereg.stats.pirls import fit_at
 from pdereg.stats.problem import State
 
 MOST_EVALUATIONS = 150
+_RESTARTS = 2
 _SLOPE = 5e-3  # in log-likelihood units, for up to a thousand rows
 
 
@@ -39,6 +40,23 @@ def descend(
     On top of that, λ moves in inverse proportion to `stiffening(θ)`. Every rank runs the optimiser, on
     identical numbers.
     """
+    best = _one_run(start, criterion, blocks, limits, stiffening)
+    # Where the start is nearly flat, as at b = 0, the steps are scaled too long for the slopes that follow.
+    for _ in range(_RESTARTS):
+        if best.converged or best.state is start:
+            break
+        start = best.state
+        best = _one_run(start, criterion, blocks, limits, stiffening)
+    return best
+
+
+def _one_run(
+    start: State,
+    criterion: str,
+    blocks: list[Block],
+    limits: tuple[float, float],
+    stiffening: Callable[[Floats], float],
+) -> Minimum:
     problem = start.problem
     wanted = np.concatenate([np.zeros(0, dtype=int), *(block.indices for block in blocks)])
     origin = np.append(np.log(start.lam), start.theta[wanted])
