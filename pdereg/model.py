@@ -140,7 +140,7 @@ class Model:
                 penalty, self._family, encoder.names, intercept, request, self.solver, options, seed, trace
             )
             estimation = estimate(plan, observations)
-        coordinates = first_given(comm, passes and _has_rows(where), lambda: column_names(where))
+        coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
         return Fit.of(estimation, encoder, self.pde, coordinates)
 
     def fit_table(
@@ -177,6 +177,10 @@ class Model:
         return Penalty(
             self._penalty.basis, self.pde, pace=np.exp(request.time_thetas.mean()) * time.frequency
         )
+
+
+def _coordinate_names(where: Any) -> list[str] | None:
+    return None if hasattr(where, "geometry") else column_names(where)
 
 
 def _has_rows(values: Any) -> bool:

@@ -225,6 +225,22 @@ def test_constant_z(model, lam):
     assert "nan" not in fit.summary()
 
 
+@pytest.mark.parametrize(
+    "wrap", [list, pd.Series, lambda shapes: pd.DataFrame({"id": "a", "geometry": shapes})]
+)
+def test_shapely_points_serve_as_coordinates(model, wrap):
+    points, z, _ = sample(60)
+    shapes, expected = wrap(shapely.points(points)), model.fit(points, z, lam=0.01).fitted
+    fit = model.fit(shapes, z, lam=0.01)
+    assert_allclose(fit.fitted, expected)
+    assert_allclose(fit.predict(shapes), expected)
+    assert_allclose(fit.field(shapely.Point(points[0])), expected[:1])
+    assert Domain.around(shapes, h=0.3).contains(shapes).all()
+    for other, message in ((shapely.box(0, 0, 1, 1), "row 1 is a Polygon"), (None, "no geometry in rows 1")):
+        with pytest.raises(InputError, match=message):
+            fit.field(wrap([shapely.Point(0.5, 0.5), other]))
+
+
 def test_prediction_matches_columns_by_name(model):
     table = pd.DataFrame(X, columns=["a", "b"])
     fit = model.fit(POINTS, Z, table, lam=0.1, offset=POINTS[:, 0])

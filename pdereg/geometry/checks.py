@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers, as_floats, listing
+from pdereg.arrays import Floats, Integers, as_floats, as_places, listing
 from pdereg.errors import InputError
 from pdereg.geometry.simplices import MeshArrays, facets_of, fingerprints, longest_edges, measures, place
 
@@ -30,7 +30,7 @@ def positive_number(value: Any, name: str) -> float:
 
 def as_coordinates(values: Any, name: str) -> Floats:
     """Convert to an (n, 2) or (n, 3) array with at least one row."""
-    points = as_floats(values, name)
+    points = as_places(values, name)
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
         raise InputError(f"{name} must have shape (n, 2) or (n, 3), one row a point; got {points.shape}.")
     return points

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers, as_floats, listing
+from pdereg.arrays import Floats, Integers, as_floats, as_places, listing
 from pdereg.errors import InputError
 
 type Fill = Literal["nearest"] | float
@@ -174,7 +174,7 @@ class _Coverage:
 
 def as_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
     """Finite (n, d) coordinates, with d among `dimensions`. There may be no rows."""
-    result = as_floats(points, "points")
+    result = as_places(points, "points")
     if result.shape == (0,):
         return result.reshape(0, dimensions[0])
     if result.ndim != 2 or result.shape[1] not in dimensions:

@@ -98,7 +98,7 @@ def fit_table(
     passes = table is not None and (distributed or comm.rank == 0)
     with together(comm):
         frame = as_frame(table) if passes else pd.DataFrame()
-    header = first_given(comm, len(frame) > 0, lambda: [str(name) for name in frame.columns])
+    header = first_given(comm, len(frame) > 0, lambda: _header(frame))
     if header is None:
         raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
     if len(frame) == 0:
@@ -221,6 +221,11 @@ def _leaves_constants_free(model: Model) -> bool:
     operator = penalty.assemble(starting_theta(penalty.blocks))[0].copy()
     felt = np.abs(operator.sum(axis=1)) > 1e-12 * abs(operator).sum(axis=1)
     return not anywhere(model.domain.comm, felt.any() or penalty.boundary.fixed.any())
+
+
+def _header(frame: pd.DataFrame) -> list[str]:
+    """The columns that a formula can use, which a GeoDataFrame's geometries are not, whatever their name."""
+    return [str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry"]
 
 
 def _names(given: Any) -> list[str]:

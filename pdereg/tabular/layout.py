@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdereg.arrays import as_floats, listing
+from pdereg.arrays import as_floats, as_places, listing
 from pdereg.errors import InputError
 from pdereg.fitting.sites import Where
 from pdereg.geometry.regions import Regions
@@ -132,12 +132,8 @@ def _from_geometries(series: Any, kind: str) -> Where:
             f"The column {series.name!r} has no shapely geometry in rows {listing(bad)}. Remove them, or name "
             "two or three columns of coordinates, as in coords=('x', 'y')."
         )
-    is_point = shapely.get_type_id(shapes) == shapely.GeometryType.POINT
-    if is_point.all():
-        axes = (shapely.get_x, shapely.get_y, shapely.get_z)[: 2 + bool(shapely.has_z(shapes).any())]
-        points, placed = np.full((len(shapes), len(axes)), np.nan), ~shapely.is_empty(shapes)
-        points[placed] = np.column_stack([axis(shapes[placed]) for axis in axes])
-        return points
+    if (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
+        return as_places(shapes, series.name)
     if len(bad := np.flatnonzero(shapely.get_dimensions(shapes) != 2)):
         raise InputError(
             f"The column {series.name!r} must hold only points or only polygons, but row {bad[0]} has a "

@@ -22,7 +22,13 @@ from pdereg.io.parsing.layout import BLANKS, find_columns, find_layout
 from pdereg.io.parsing.numbers import decimal_marks
 from pdereg.io.parsing.values import Conventions, parse_column
 
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHER_FORMATS = {
+    "a workbook or a zip archive": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+    "a GeoPackage or an SQLite database": (b"SQLite format 3\0",),
+    "a shapefile": (b"\0\0\x27\x0a",),
+    "a NetCDF or HDF5 file": (b"CDF\x01", b"CDF\x02", b"\x89HDF"),
+    "a TIFF raster": (b"II*\0", b"MM\0*"),
+}
 
 
 class DelimitedTable:
@@ -106,8 +112,9 @@ def open_table(
         raise _damaged(error) from None
     except OSError as error:
         raise InputError(f"{error.strerror}. Give the path of a CSV, TSV or Parquet file.") from None
-    if raw.startswith(_WORKBOOK_STARTS):
-        raise InputError("this is a workbook or a zip archive. Save the table as CSV or Parquet.")
+    for kind, starts in _OTHER_FORMATS.items():
+        if raw.startswith(starts):
+            raise InputError(f"this is {kind}. Save the table as CSV or Parquet.")
     return DelimitedTable(raw, wanted, encoding, delimiter)
 
 
