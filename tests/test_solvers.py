@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import shapely
 from cases import hills, sample, unit_box
+from dense import Mesh
 from numpy.testing import assert_allclose
 
 from pdereg import PDE, ConvergenceError, Dirichlet, Domain, FitWarning, Model, Regions
@@ -109,6 +110,16 @@ def test_large_regions_keep_the_system_sparse():
     assert not direct._estimation.smoother._system.has_sparse_gram
     assert_allclose(iterative.fitted, direct.fitted, atol=1e-6)
     assert_allclose(direct.field(regions), direct.fitted, atol=1e-12)
+
+
+def test_rounding_is_no_failure_where_half_the_rows_have_almost_no_weight():
+    mesh, (points, z, _) = Mesh(12), sample(60)
+    weights, basis = np.where(points[:, 0] < 0.5, 1e-10, 1.0), mesh.basis(points)
+    fit = Model(Domain.from_arrays(mesh.nodes, mesh.cells)).fit(points, z, weights=weights, lam=1e-10)
+    # The normal equations would lose these digits; least squares on their root keeps them.
+    values, vectors = np.linalg.eigh(1e-10 * mesh.penalty())
+    root = np.vstack([np.sqrt(weights)[:, None] * basis, (vectors * np.sqrt(np.maximum(values, 0))).T])
+    assert fit.edf == pytest.approx(np.sum(np.linalg.qr(root)[0][:60] ** 2), abs=1e-4)
 
 
 def test_an_unconverged_solve_raises():

@@ -80,7 +80,7 @@ def _read_features(path: str) -> tuple[pd.DataFrame, bool]:
     from pdereg.geometry.shapes import read_features
 
     shapes = read_features(path, "the file")[0]
-    content = json.loads(Path(path).read_bytes())
+    content = json.loads(Path(path).expanduser().read_bytes())
     if not (features := content.get("features")):
         raise InputError(f"{path} has no features. Give a GeoJSON FeatureCollection, or a table.")
     table = pd.DataFrame([feature.get("properties") or {} for feature in features]).assign(geometry=shapes)

@@ -45,7 +45,7 @@ def surface_arrays(nodes: Any, triangles: Any) -> tuple[Any, Any]:
 def _read(path: Any, notes: list[str]) -> MeshArrays:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a mesh file; got {type(path).__name__}.")
-    path = Path(path)
+    path = Path(path).expanduser()
     name, suffix = f"path={str(path)!r}", path.suffix.lower()
     if not path.is_file():
         raise InputError(f"{name} is not a file. Check the path.")

@@ -29,7 +29,7 @@ def read_features(source: Any, name: str) -> tuple[list[Any], list[Any]]:
     try:
         if isinstance(source, str | os.PathLike):
             name = f"{name}={os.fspath(source)!r}"
-            source = json.loads(Path(source).read_bytes())
+            source = json.loads(Path(source).expanduser().read_bytes())
         content = getattr(source, "__geo_interface__", source)
         features = content.get("features", content.get("geometries", [content]))
         geometries = [feature.get("geometry", feature) for feature in features]

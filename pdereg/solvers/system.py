@@ -120,12 +120,13 @@ class MixedSystem:
         return self.coefficients.norms((vector * scales).reshape(-1, vector.shape[2]))
 
     def allowance(self, right: Floats, solution: Floats, scales: Floats, tolerance: float) -> Floats:
-        """The residual norm to accept: `tolerance` times that of b, or what rounding in 𝒜 alone may leave."""
+        """The residual norm to accept: `tolerance` times that of b, or what rounding alone may leave."""
         operators = self.operators
         sizes = (
             operators.spread(operators.row_sizes) + operators.spread(operators.lumped) * operators.drift.max()
         )
         terms = np.abs(solution[::-1]) * (self.root * sizes)
+        terms += np.abs(solution) * np.stack([self.counts[:, None], operators.spread(operators.lumped)])
         if operators.has_roughness:
             mass = (
                 np.ones_like(operators.lumped) if operators.time.kind == "coefficient" else operators.lumped
