@@ -146,3 +146,12 @@ def test_truncated_msh(comm, folder, share):
     on_root(comm, write)
     with pytest.raises(InputError, match=r"a\.msh"):
         Domain.read(path)
+
+
+def test_paths_may_begin_with_a_tilde(folder, comm, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder))
+    if comm.rank == 0:
+        (folder / "one.obj").write_text("v 0 0 0\nv 2 0 0\nv 0 1 0\nf 1 2 3\n")
+        (folder / "one.geojson").write_text('{"type": "Polygon", "coordinates": [[[0, 0], [2, 0], [0, 1]]]}')
+    assert Domain.read("~/one.obj").measure == pytest.approx(1)
+    assert Domain.from_polygon("~/one.geojson", h=0.5).measure == pytest.approx(1)

@@ -252,7 +252,7 @@ def test_gaps_that_move_about():
         for solver in ("direct", "iterative")
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
-    assert fits[1]._estimation.smoother.solver._preconditioner._local is not None
+    assert fits[1]._estimation.smoother.solver._preconditioner._block._local is not None
 
 
 def test_a_field_that_swings_where_there_are_no_data_warns():
