@@ -4,18 +4,18 @@ from pdereg import _runtime  # noqa: F401  (must come first)
 
 # isort: split
 from pdereg import datasets
-from pdereg.errors import ConvergenceError, FitWarning, InputError
+from pdereg.base.errors import ConvergenceError, FitWarning, InputError
+from pdereg.base.progress import echo
 from pdereg.fit import Fit
 from pdereg.geometry.domain import Domain
-from pdereg.geometry.grading import size_by_density, size_by_speed
+from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.regions import Regions
-from pdereg.io.loading import load
+from pdereg.io.saved.loading import load
 from pdereg.model import Model
-from pdereg.physics.fields import Gridded, Scattered
+from pdereg.physics.known.interpolation import Gridded, Scattered
+from pdereg.physics.known.texture import Texture
 from pdereg.physics.pde import PDE, Dirichlet, Neumann, Parameter, Robin, Unknown
-from pdereg.physics.texture import Texture
 from pdereg.physics.time import Parabolic, Splines
-from pdereg.progress import echo
 
 __version__ = "0.1.0"
 

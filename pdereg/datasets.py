@@ -7,8 +7,8 @@ from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

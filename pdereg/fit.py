@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdereg.arrays import Floats
-from pdereg.errors import InputError
-from pdereg.fitting.covariates import Encoder
-from pdereg.fitting.estimation import Estimation
-from pdereg.fitting.field import Field
-from pdereg.fitting.request import reported_lam
-from pdereg.fitting.sites import Where
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.field_values import Field
+from pdereg.inputs.covariates import Encoder
+from pdereg.inputs.sites import Where
+from pdereg.inputs.smoothing_options import reported_lam
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.physics.pde import PDE
 from pdereg.results.inference import Inference
 from pdereg.results.summary import summarise
 from pdereg.stats.families import Family, NegativeBinomial
-from pdereg.stats.smoothing import Curve, curve_over
-from pdereg.stats.spectrum import gcv_score
+from pdereg.stats.search.lam import Curve, curve_over
+from pdereg.stats.traces.spectrum import gcv_score
 
 
 class Candidate(NamedTuple):
@@ -177,7 +177,7 @@ class Fit(Inference):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `pdereg.load`. A failure leaves any earlier file whole. Collective."""
-        from pdereg.io.saving import save
+        from pdereg.io.saved.saving import save
 
         save(self, path)
 
@@ -206,7 +206,7 @@ class Fit(Inference):
             times: The times to write; by default the knots or steps.
             grid: The number of points along the longest side, or along each. By default 200, and 50 in 3D.
         """
-        from pdereg.io.writing import write_fit
+        from pdereg.io.export.writing import write_fit
 
         write_fit(self, path, times, grid)
 

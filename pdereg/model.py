@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from pdereg import progress
-from pdereg.arrays import column_names
-from pdereg.errors import InputError, one_of
+from pdereg.base import progress
+from pdereg.base.arrays import column_names
+from pdereg.base.errors import InputError, one_of
+from pdereg.base.noise import checked_seed
+from pdereg.base.parallel import agreed, first_given
+from pdereg.estimation.estimate import Plan, estimate
 from pdereg.fit import Fit
-from pdereg.fitting.covariates import Columns, Encoder
-from pdereg.fitting.estimation import Plan, estimate
-from pdereg.fitting.inputs import read_inputs
-from pdereg.fitting.observations import observe
-from pdereg.fitting.request import read_request
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.domain import Domain
-from pdereg.noise import checked_seed
-from pdereg.parallel import agreed, first_given
+from pdereg.inputs.covariates import Columns, Encoder
+from pdereg.inputs.observations import observe
+from pdereg.inputs.reading import read_inputs
+from pdereg.inputs.smoothing_options import read_request
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines, TimeBasis
 from pdereg.stats.families import make_family
-from pdereg.stats.tuning import Request
+from pdereg.stats.search.joint import Request
 
 
 class Model:
@@ -166,7 +166,7 @@ class Model:
             options: Those of `fit`. `weights`, `offset` and `trials` may be columns or expressions such as
                 "log(births)", and `times` a column, or two for intervals.
         """
-        from pdereg.tabular.fitting import fit_table
+        from pdereg.formulas.table_arguments import fit_table
 
         return fit_table(self, table, formula, coords, regions, context, options)
 

@@ -11,8 +11,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
-from pdereg.rows import Rows
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.rows import Rows
 
 TOLERANCE = 1e-8
 """The relative residual that a solve reaches unless told otherwise."""

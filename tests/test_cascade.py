@@ -23,11 +23,11 @@ from pdereg import (
     Unknown,
     datasets,
 )
-from pdereg.fitting import estimation
+from pdereg.estimation import estimate as estimation
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.stats.criteria import evaluate
 from pdereg.stats.pirls import fit_at
-from pdereg.stats.tuning import Request, Tuned, tune_lam
+from pdereg.stats.search.criteria import evaluate
+from pdereg.stats.search.joint import Request, Tuned, tune_lam
 
 
 def waves(points, tensor, seed, scale=9.0):

@@ -15,9 +15,9 @@ import shapely
 from numpy.testing import assert_allclose
 
 import pdereg
+from pdereg.base.parallel import from_root, on_root
 from pdereg.cli import main
 from pdereg.io.tables import read_table
-from pdereg.parallel import from_root, on_root
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 FIT = "fit data.csv --formula 'z ~ a' --domain ring.csv --h 0.25"

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pdereg import InputError
-from pdereg.physics.fields import Gridded, Scattered
+from pdereg.physics.known.interpolation import Gridded, Scattered
 
 pytestmark = pytest.mark.serial
 

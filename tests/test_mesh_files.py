@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from pdereg import FitWarning, InputError
+from pdereg.base.parallel import on_root
 from pdereg.geometry.domain import Domain
-from pdereg.geometry.gmsh_session import gmsh_model
+from pdereg.geometry.meshing.gmsh_session import gmsh_model
 from pdereg.geometry.simplices import measures
-from pdereg.parallel import on_root
 
 NODES = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 2, 0]])
 TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])

@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull
 
 from pdereg import InputError, datasets
 from pdereg.geometry.domain import Domain
-from pdereg.geometry.grading import size_by_density, size_by_speed
+from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.simplices import edges_of, facets_of, longest_edges, measures
 
 RING = np.array([[0.0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [0, 2]])

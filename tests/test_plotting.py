@@ -15,9 +15,9 @@ from matplotlib.image import imread
 from matplotlib.text import Text
 
 import pdereg
+from pdereg.base.parallel import together
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.simplices import measures
-from pdereg.parallel import together
 from pdereg.plotting import marks, offscreen, patches, sections
 
 POINTS, Z, COVARIATES = sample(150)

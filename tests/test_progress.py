@@ -1,7 +1,8 @@
 import pytest
 from cases import sample, unit_box
 
-from pdereg import Model, echo, progress
+from pdereg import Model, echo
+from pdereg.base import progress
 
 
 @pytest.mark.parametrize("wanted", [True, False])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pdereg
 from pdereg import FitWarning, InputError
-from pdereg.parallel import from_root, on_root
+from pdereg.base.parallel import from_root, on_root
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.pdereg"
 

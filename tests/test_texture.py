@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from shapely import LineString
 
 from pdereg import InputError
-from pdereg.physics.texture import Texture
+from pdereg.physics.known.texture import Texture
 
 serial = pytest.mark.serial
 

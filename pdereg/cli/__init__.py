@@ -13,8 +13,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from pdereg.base.errors import ConvergenceError, FitWarning, InputError
 from pdereg.cli.arguments import UsageError, parse
-from pdereg.errors import ConvergenceError, FitWarning, InputError
 
 __all__ = ["main"]
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.cli.files import Source, is_geojson
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import on_root
+from pdereg.cli.sources import Source, is_geojson
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.regions import Regions
-from pdereg.parallel import on_root
 
 _SURFACES = (".stl", ".ply", ".obj")
 _MESHES = (".msh", ".xdmf", ".xmf", ".vtk", ".vtu", ".pvtu", ".vtp")

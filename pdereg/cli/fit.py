@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from pdereg.arrays import listing
+from pdereg.base.arrays import listing
+from pdereg.base.errors import InputError, warn
+from pdereg.base.parallel import from_root, on_root, together
 from pdereg.cli import domains, settings
-from pdereg.cli.files import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
-from pdereg.errors import InputError, warn
+from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
 from pdereg.fit import Fit
-from pdereg.io.parsing.decoding import name_key
+from pdereg.formulas.table_arguments import IN_DEGREES, Reading
+from pdereg.io.delimited.decoding import name_key
 from pdereg.io.tables import write_table
 from pdereg.model import Model
-from pdereg.parallel import from_root, on_root, together
 from pdereg.stats.families import make_family
-from pdereg.tabular.fitting import IN_DEGREES, Reading
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _FIELDS = (".vtu", ".pvd", ".xdmf", ".bp", ".csv", ".tsv", ".parquet")

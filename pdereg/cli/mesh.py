@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import on_root, together
 from pdereg.cli import domains
-from pdereg.cli.files import Source, check_outputs, is_geojson, split_names
-from pdereg.errors import InputError
+from pdereg.cli.sources import Source, check_outputs, is_geojson, split_names
+from pdereg.formulas.roles import Layout
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 from pdereg.io.atomic import replacing
-from pdereg.parallel import on_root, together
-from pdereg.tabular.layout import Layout
 
 _KINDS = {2: "line", 3: "triangle", 4: "tetra"}
 

@@ -9,14 +9,14 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 from mpi4py import MPI
 
-from pdereg.cli.files import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
+from pdereg.base.parallel import on_root, together
+from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
 from pdereg.fit import Fit
-from pdereg.io.loading import load
+from pdereg.formulas.expression import Expression
+from pdereg.formulas.formula import Formula
+from pdereg.formulas.roles import Layout
+from pdereg.io.saved.loading import load
 from pdereg.io.tables import write_table
-from pdereg.parallel import on_root, together
-from pdereg.tabular.expression import Expression
-from pdereg.tabular.formula import Formula
-from pdereg.tabular.layout import Layout
 
 
 def run(comm: MPI.Comm, options: Namespace) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from pdereg import datasets
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import on_root
 from pdereg.io.atomic import replacing
-from pdereg.parallel import on_root
 
 _SAMPLES = {
     "swiss_rainfall": "rain at 467 stations; Dubois, Malczewski and De Cort (2003), EUR 20667 EN",

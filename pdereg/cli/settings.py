@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import as_floats
+from pdereg.base.arrays import as_floats
+from pdereg.base.errors import InputError
 from pdereg.cli.domains import read_side_table
-from pdereg.cli.files import Source
-from pdereg.errors import InputError
-from pdereg.io.parsing.decoding import name_key
-from pdereg.physics.fields import Gridded, Scattered
+from pdereg.cli.sources import Source
+from pdereg.io.delimited.decoding import name_key
+from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.pde import PDE, TERMS, Dirichlet, Unknown
 from pdereg.physics.time import Parabolic, Splines
 

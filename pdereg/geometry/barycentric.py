@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 
 
 def _solve(columns: Floats, right: Floats) -> Floats:

@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.rows import Rows
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.locate import Location
 from pdereg.geometry.regions import Regions, integrate_basis
-from pdereg.rows import Rows
 
 
 class Basis:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers, as_floats, as_places, listing
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, Integers, as_floats, as_places, listing
+from pdereg.base.errors import InputError
 from pdereg.geometry.simplices import MeshArrays, facets_of, fingerprints, longest_edges, measures, place
 
 

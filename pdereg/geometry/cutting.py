@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.domain import Domain
 

@@ -9,7 +9,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]

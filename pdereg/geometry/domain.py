@@ -10,16 +10,16 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
-from pdereg.arrays import Booleans, Floats, Integers, listing
-from pdereg.errors import InputError, warn
-from pdereg.geometry.box import box_mesh
+from pdereg.base.arrays import Booleans, Floats, Integers, listing
+from pdereg.base.errors import InputError, warn
+from pdereg.base.parallel import anywhere, on_root, total
 from pdereg.geometry.checks import checked_mesh, checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells, scatter_mesh
 from pdereg.geometry.locate import Locator
-from pdereg.geometry.mesh_files import read_mesh, surface_arrays
+from pdereg.geometry.meshing.box import box_mesh
+from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.simplices import MeshArrays, measures
-from pdereg.parallel import anywhere, on_root, total
 
 type MeshSize = float | Callable[[Floats], Any] | None
 

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import cKDTree
 
-from pdereg.arrays import Booleans, Floats, Integers, as_points
+from pdereg.base.arrays import Booleans, Floats, Integers, as_points
+from pdereg.base.parallel import Exchange, on_root, total
+from pdereg.base.rows import Rows, Sharing
 from pdereg.geometry import barycentric
-from pdereg.parallel import Exchange, on_root, total
-from pdereg.rows import Rows, Sharing
 
 _ROUNDING = 2e-5  # of a cell's height: what single precision or a printed coordinate may be off by
 _SURFACE_GAP = 0.3  # of a triangle's longest edge: far above the sagitta of any usable mesh

@@ -7,10 +7,10 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.parallel import Exchange
 from pdereg.geometry import distribution
 from pdereg.geometry.simplices import refuse_too_many
-from pdereg.parallel import Exchange
 
 # A simplex's points are its corners, then the middles of these edges: the order of a quadratic element.
 _EDGES = {1: [(0, 1)], 2: [(1, 2), (0, 2), (0, 1)], 3: [(2, 3), (1, 3), (1, 2), (0, 3), (0, 2), (0, 1)]}

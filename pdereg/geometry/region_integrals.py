@@ -8,12 +8,12 @@ import basix
 import numpy as np
 from scipy.sparse import coo_array
 
-from pdereg.arrays import Floats, Integers, listing
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, Integers, listing
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.distribution import cell_numbers, owned_cells
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.simplices import measures
-from pdereg.parallel import anywhere, together
 
 type Triplets = tuple[Integers, Integers, Floats]
 

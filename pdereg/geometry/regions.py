@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pdereg.arrays import as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import as_floats
+from pdereg.base.errors import InputError
 from pdereg.geometry.checks import as_integers
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.region_integrals import CellTags, Triplets, integrate_shapes

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from pdereg.arrays import as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import as_floats
+from pdereg.base.errors import InputError
 from pdereg.geometry.checks import require_finite
 from pdereg.geometry.simplices import place
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
 
 MAX_CELLS_PER_RANK = 100_000_000
 UNTAGGED = -1

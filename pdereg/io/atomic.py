@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
 
 
 @contextmanager

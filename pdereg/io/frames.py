@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats
-from pdereg.errors import InputError
-from pdereg.fitting.field import Field
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.estimation.field_values import Field
 from pdereg.physics.time import TimeBasis
 
 

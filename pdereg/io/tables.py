@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
 from pdereg.io.atomic import replacing
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def read_table(
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd".
     """
-    from pdereg.io.parsing import files, values
+    from pdereg.io.delimited import files, values
 
     conventions = values.Conventions(decimal, date_order, _names(text))
     wanted = None if columns is None else _names(columns)
@@ -54,7 +54,7 @@ def read_header(
     path: str | os.PathLike[str], *, encoding: str | None = None, delimiter: str | None = None
 ) -> list[str]:
     """The names of a table's columns, trimmed. In an unknown code page, accented letters are a guess."""
-    from pdereg.io.parsing import files
+    from pdereg.io.delimited import files
 
     with _naming(path):
         return files.open_table(path, [], encoding, delimiter).names
@@ -70,7 +70,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     import pyarrow.csv
     import pyarrow.parquet
 
-    from pdereg.io.parsing.values import guard_formulas
+    from pdereg.io.delimited.values import guard_formulas
 
     suffix = Path(path).suffix.lower()
     if suffix not in (*_DELIMITERS, *_PARQUET_SUFFIXES):
@@ -98,7 +98,7 @@ def _as_arrow(column: pd.Series) -> Any:
 def _as_cells(array: Any) -> Any:
     import pyarrow as pa
 
-    from pdereg.io.parsing.values import guard_formulas
+    from pdereg.io.delimited.values import guard_formulas
 
     kind = array.type
     if pa.types.is_dictionary(kind):

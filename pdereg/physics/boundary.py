@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from pdereg.arrays import Integers
-from pdereg.errors import InputError
+from pdereg.base.arrays import Integers
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.basis import Basis
-from pdereg.parallel import anywhere, together
 from pdereg.physics.pde import Dirichlet, Neumann, Robin
 from pdereg.physics.terms import checked_expression, values_at
 

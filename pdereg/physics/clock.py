@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01", "us")

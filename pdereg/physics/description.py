@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
 from pdereg.geometry.domain import Domain
 
 TERMS = ("diffusion", "transport", "reaction", "forcing")

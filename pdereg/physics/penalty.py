@@ -11,13 +11,13 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from pdereg import noise
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
+from pdereg.base import noise
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import anywhere
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.simplices import measures
-from pdereg.parallel import anywhere
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS
 from pdereg.physics.terms import parameters_in

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import together, total
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.simplices import place
-from pdereg.parallel import together, total
 from pdereg.physics.pde import TERMS, Parameter
 
 _CELLS_AT_ONCE = 1 << 16

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
 from pdereg.physics.clock import Clock
 
 

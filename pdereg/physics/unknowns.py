@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.linalg import expm, expm_frechet, null_space
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.geometry.basis import Basis
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown

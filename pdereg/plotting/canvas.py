@@ -11,9 +11,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.io.atomic import replacing
-from pdereg.io.staging import explaining
+from pdereg.io.export.staging import explaining
 from pdereg.plotting.options import Options
 
 INK, MUTED, BLANK, ACCENT, LINE = "#22262b", "#667079", "#d9dde1", "#c8452d", "#2a6f97"

@@ -7,17 +7,17 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.io.frames import as_times
 from pdereg.physics.time import TimeBasis
 from pdereg.plotting import maps
 from pdereg.plotting.canvas import ACCENT, INK, LINE, MUTED, Colours, Picture, finish, new_axes, tidy
-from pdereg.plotting.layouts import panel_size
+from pdereg.plotting.figures import panel_size
 from pdereg.plotting.marks import Marks
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
-from pdereg.stats.smoothing import Curve
+from pdereg.stats.search.lam import Curve
 
 
 def draw_gcv(curve: Curve, fitted: tuple[float, float, float], name: str, options: Options) -> Figure:

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.parallel import from_root
 from pdereg.fit import Fit
-from pdereg.parallel import from_root
 from pdereg.physics.pde import Unknown
 from pdereg.physics.terms import parameters_in, values_at
 

@@ -9,7 +9,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.plotting.canvas import BLANK, INK, LINE, Colours, tidy
 from pdereg.plotting.glyphs import Glyphs
 from pdereg.plotting.marks import Marks

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Booleans, Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.rows import Rows
 from pdereg.fit import Fit
-from pdereg.fitting.sites import find_sites
 from pdereg.geometry.domain import Domain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions
+from pdereg.inputs.sites import find_sites
 from pdereg.plotting.patches import MOST_TRIANGLES
-from pdereg.rows import Rows
 from pdereg.solvers.matrix import Matrix
 
 _MOST_MARKS = 3000

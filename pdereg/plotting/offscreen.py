@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
 
 _CHOICE = "VTK_DEFAULT_OPENGL_WINDOW"
 

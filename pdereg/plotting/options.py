@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.errors import InputError, one_of
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError, one_of
+from pdereg.base.parallel import from_root
 from pdereg.geometry.domain import Domain
 from pdereg.io.frames import read_moments
-from pdereg.parallel import from_root
 from pdereg.physics.time import TimeBasis
 
 _MOST_PANELS = 36

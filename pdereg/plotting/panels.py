@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.arrays import Floats
-from pdereg.errors import InputError
-from pdereg.fitting.field import Field
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import total
+from pdereg.estimation.field_values import Field
 from pdereg.geometry.domain import Domain
 from pdereg.io.frames import own_values
-from pdereg.parallel import total
 from pdereg.physics.time import TimeBasis
 from pdereg.plotting import sections
 from pdereg.plotting.marks import Marks, Observed

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.domain import Domain
 
 MOST_TRIANGLES = 300_000

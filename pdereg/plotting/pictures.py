@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pdereg.errors import InputError
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import on_root
+from pdereg.estimation.field_values import Field
 from pdereg.fit import Fit
-from pdereg.fitting.field import Field
 from pdereg.geometry.domain import Domain
-from pdereg.parallel import on_root
 from pdereg.physics.time import TimeBasis
-from pdereg.plotting import charts, layouts, sections
+from pdereg.plotting import charts, figures, sections
+from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of
-from pdereg.plotting.layouts import Caption, Stage
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_options
 from pdereg.plotting.panels import Scale, panels_of, slicing_point
@@ -51,7 +51,7 @@ def _field(
     through = slicing_point(domain, options) if domain.cell_dim == 3 and options.view == "slices" else None
     panels = panels_of(field, options, observed, scale, through)
     stage = Stage(domain.bounds, sections.skin(domain) if domain.dim == 3 else None, through, glyphs)
-    return on_root(domain.comm, lambda: layouts.draw_field(panels, stage, caption, options))
+    return on_root(domain.comm, lambda: figures.draw_field(panels, stage, caption, options))
 
 
 def _estimate(fit: Fit, options: Options) -> Figure | None:
@@ -102,4 +102,4 @@ def _gcv(fit: Fit, options: Options) -> Figure | None:
 def _mesh(domain: Domain, options: Options) -> Figure | None:
     skin, bounds = sections.skin(domain), domain.bounds
     title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {'triangles' if domain.cell_dim == 2 else 'tetrahedra'}"
-    return on_root(domain.comm, lambda: layouts.draw_mesh(skin, bounds, title, options))
+    return on_root(domain.comm, lambda: figures.draw_mesh(skin, bounds, title, options))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.plotting.canvas import BLANK, INK, LINE, MUTED, Colours
 from pdereg.plotting.offscreen import plotter
 from pdereg.plotting.patches import Patch

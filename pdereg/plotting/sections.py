@@ -7,7 +7,7 @@ Every public function is collective.
 import dolfinx
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.domain import Domain

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pdereg import noise
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
-from pdereg.fitting.estimation import Estimation, estimate
-from pdereg.fitting.observations import Observations
-from pdereg.parallel import together
-from pdereg.rows import Rows
-from pdereg.stats.tuning import Request
+from pdereg.base import noise
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import together
+from pdereg.base.rows import Rows
+from pdereg.estimation.estimate import Estimation, estimate
+from pdereg.inputs.observations import Observations
+from pdereg.stats.search.joint import Request
 
 
 @dataclass(frozen=True, eq=False)

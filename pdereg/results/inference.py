@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from pdereg import progress
-from pdereg.arrays import Floats, Integers, as_floats
-from pdereg.errors import InputError, one_of, warn
-from pdereg.fitting.estimation import Estimation
-from pdereg.fitting.field import Probe
-from pdereg.fitting.inputs import Inputs
+from pdereg.base import progress
+from pdereg.base.arrays import Floats, Integers, as_floats
+from pdereg.base.errors import InputError, one_of, warn
+from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.field_values import Probe
+from pdereg.field import Draws
+from pdereg.inputs.reading import Inputs
 from pdereg.results.crossvalidation import CrossValidation, cross_validate
-from pdereg.results.draws import Draws
-from pdereg.results.predictor import Predictor
-from pdereg.stats import hypotheses, uncertainty
-from pdereg.stats.hypotheses import BetaTest
+from pdereg.results.prediction import Predictor
+from pdereg.stats.inference import hypotheses, uncertainty
+from pdereg.stats.inference.hypotheses import BetaTest
 from pdereg.stats.pirls import fit_at
-from pdereg.stats.tuning import Tuned
+from pdereg.stats.search.joint import Tuned
 
 _DEFAULT_DRAWS = 200
 _MOST_COVARIANCE_ROWS = 5000

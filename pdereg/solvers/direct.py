@@ -7,9 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import ConvergenceError
-from pdereg.rows import Rows
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import ConvergenceError
+from pdereg.base.rows import Rows
 from pdereg.solvers.matrix import dense, options, petsc_comm, take_dense, to_rows
 from pdereg.solvers.system import MixedSystem
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg import noise
-from pdereg.arrays import Booleans
-from pdereg.errors import InputError
+from pdereg.base import noise
+from pdereg.base.arrays import Booleans
+from pdereg.base.errors import InputError
 from pdereg.smoother import starting_theta
 from pdereg.solvers.operators import Operators
 

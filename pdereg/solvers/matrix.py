@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 
 _prefixes = itertools.count()
 

@@ -7,19 +7,19 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import csr_array
 
-from pdereg import progress
-from pdereg.arrays import Booleans, Floats, Integers
-from pdereg.errors import ConvergenceError, InputError, warn
-from pdereg.parallel import anywhere, from_root, total
+from pdereg.base import progress
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.errors import ConvergenceError, InputError, warn
+from pdereg.base.parallel import anywhere, from_root, total
+from pdereg.base.rows import Rows
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time import TimeBasis
-from pdereg.rows import Rows
 from pdereg.smoother import TOLERANCE, Block, Fields, Setting, cutoff, starting_theta
-from pdereg.solvers.choice import choose_solver, direct_is_feasible, direct_is_quicker
+from pdereg.solvers.crossover import choose_solver, direct_is_feasible, direct_is_quicker
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
-from pdereg.solvers.iterative import IterativeSolver
+from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import free_unused
 from pdereg.solvers.nullspace import FreeFields, connected_parts
 from pdereg.solvers.operators import Operators

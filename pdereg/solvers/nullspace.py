@@ -5,9 +5,9 @@ from scipy.linalg import null_space, qr
 from scipy.sparse import coo_array, csr_array, kron
 from scipy.sparse.csgraph import connected_components
 
-from pdereg.arrays import Booleans, Floats, Integers
-from pdereg.parallel import total
-from pdereg.rows import Rows
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.parallel import total
+from pdereg.base.rows import Rows
 from pdereg.solvers.system import MixedSystem
 
 

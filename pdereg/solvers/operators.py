@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Floats
+from pdereg.base.arrays import Floats
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import TimeBasis
 from pdereg.solvers.matrix import Matrix

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Booleans, Floats, Integers
-from pdereg.rows import Rows
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.rows import Rows
 from pdereg.smoother import Setting
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.operators import Operators

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pdereg.arrays import Floats
-from pdereg.errors import InputError
-from pdereg.rows import Rows
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.base.rows import Rows
 
 
 def orthonormal(rows: Rows, block: Floats) -> Floats:

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from pdereg.arrays import Booleans, Floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.errors import InputError
 
 _MOST_LOG = 300.0  # keeps exp(η) and its square finite
 

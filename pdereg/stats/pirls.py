@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdereg.arrays import Floats
-from pdereg.errors import ConvergenceError
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, Setting
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.regression import Regression

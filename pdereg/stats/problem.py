@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pdereg import noise
-from pdereg.arrays import Floats
-from pdereg.rows import Rows
+from pdereg.base import noise
+from pdereg.base.arrays import Floats
+from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Smoother
 from pdereg.stats.design import Design
 from pdereg.stats.families import Family, Gaussian

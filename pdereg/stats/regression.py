@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import ConvergenceError
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, Fields, Setting, Smoother
 from pdereg.stats.design import Design, orthonormal
 

@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from pdereg.arrays import Booleans, Floats, Integers
-from pdereg.geometry.meshing.boundary import Boundary, dot, unit
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.geometry.meshing.skins import Boundary, dot, unit
 
 _TOUCHING = 1e-11  # A distance, in a boundary of unit size.
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.arrays import Booleans, Floats, Integers
-from pdereg.geometry.meshing.boundary import Boundary, dot, normals_of, triangle_quality, unit
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.sizing import Size
+from pdereg.geometry.meshing.skins import Boundary, dot, normals_of, triangle_quality, unit
 
 LONG, SHORT = 1.383, 0.587  # Edge lengths, as multiples of the size, that are split and collapsed.
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.arrays import Floats, Integers
-from pdereg.errors import InputError
-from pdereg.geometry.gmsh_session import gmsh_model
-from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
 from pdereg.geometry.meshing.crossings import crossings
+from pdereg.geometry.meshing.gmsh_session import gmsh_model
 from pdereg.geometry.meshing.remeshing import subdivided
 from pdereg.geometry.meshing.sizing import Size, on_lattice
+from pdereg.geometry.meshing.skins import Boundary
 from pdereg.geometry.simplices import MeshArrays, longest_edges, place
 
 # Defaults are spelled out too, since a session of the user's may have changed them.

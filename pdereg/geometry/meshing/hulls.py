@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
 from pdereg.geometry.checks import as_coordinates, require_finite
-from pdereg.geometry.meshing.boundary import Boundary
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed, remeshed_closely
 from pdereg.geometry.meshing.sizing import DEFAULT_NODES, Frame, Size, few_digits, on_lattice
+from pdereg.geometry.meshing.skins import Boundary
 from pdereg.geometry.meshing.surfaces import oriented
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 

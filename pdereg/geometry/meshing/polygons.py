@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import shapely
 
-from pdereg.arrays import Booleans
-from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.base.arrays import Booleans
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import is_plain, remeshed
 from pdereg.geometry.meshing.sizing import Frame, Size, on_lattice
+from pdereg.geometry.meshing.skins import Boundary
 from pdereg.geometry.shapes import united_area
 from pdereg.geometry.simplices import MeshArrays
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdereg.geometry.meshing.boundary import Boundary
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.edits import (
     SHORT,
@@ -14,6 +13,7 @@ from pdereg.geometry.meshing.edits import (
     split_edges,
 )
 from pdereg.geometry.meshing.sizing import Size
+from pdereg.geometry.meshing.skins import Boundary
 
 # A short edge costs nodes in proportion to the number of times that the size is halved to reach it.
 _AFFORDABLE_HALVINGS = 500

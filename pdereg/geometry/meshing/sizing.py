@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
-from pdereg.arrays import Floats, as_floats
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
 from pdereg.geometry.checks import positive_number
-from pdereg.geometry.meshing.boundary import Boundary
+from pdereg.geometry.meshing.skins import Boundary
 from pdereg.geometry.simplices import place, refuse_too_many
 
 DEFAULT_NODES = {2: 1_500, 3: 10_000}

@@ -7,15 +7,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from pdereg.arrays import Floats, Integers, listing
-from pdereg.errors import InputError
+from pdereg.base.arrays import Floats, Integers, listing
+from pdereg.base.errors import InputError
 from pdereg.geometry.checks import as_coordinates, as_integers, first_index, require_finite
-from pdereg.geometry.meshing.boundary import Boundary, triangle_quality
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.edits import edge_keys
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed_closely
 from pdereg.geometry.meshing.sizing import Frame, Size
+from pdereg.geometry.meshing.skins import Boundary, triangle_quality
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
 

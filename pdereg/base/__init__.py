@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, errors, random numbers, and keeping ranks in step."""

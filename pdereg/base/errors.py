@@ -1,0 +1,47 @@
+"""The errors and the warning that pdereg raises, always on every rank together."""
+
+import warnings
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+
+class InputError(ValueError):
+    """An argument or a file that cannot be used. The message names it and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver or an optimiser that did not reach its tolerance."""
+
+
+class FitWarning(UserWarning):
+    """A result that was computed, but is doubtful or leaves something out."""
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """`value`, if it is among the `choices`."""
+    if not isinstance(value, str | Integral) or value not in choices:
+        raise InputError(f"{name} must be one of {list(choices)}, but is {value!r}.")
+    return value
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the user's own line. Call it on every rank."""
+    warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+
+
+def _print_warnings_once() -> None:
+    """Every rank can catch a `FitWarning`, but only rank 0 prints it."""
+    show = warnings.showwarning
+
+    def show_others(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if not issubclass(category, FitWarning):
+            show(message, category, *args, **kwargs)
+
+    if MPI.COMM_WORLD.rank > 0:
+        warnings.showwarning = show_others
+
+
+_print_warnings_once()

@@ -1,0 +1,110 @@
+"""Keeping ranks in step: shared errors, work on rank 0, sums and exchanges."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from pdereg.base.arrays import Integers
+from pdereg.base.errors import InputError
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raised on any (the lowest such rank's error). Collective.
+
+    The block itself must make no collective call.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    raise failure if comm.rank == first and failure is not None else shared
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+    """Run `work` on rank 0 alone, and share its error if it fails. Other ranks get None. Collective."""
+    with together(comm):
+        return work() if comm.rank == 0 else None
+
+
+def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 alone, and give its result or its error to every rank. Collective."""
+    result = on_root(comm, work)
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def first_given[T](comm: MPI.Comm, able: bool, work: Callable[[], T]) -> T | None:
+    """The result of `work` on the lowest rank that is `able`, on every rank; None if none is. Collective."""
+    first = comm.allreduce(comm.rank if able else comm.size, op=MPI.MIN)
+    with together(comm):
+        result = work() if comm.rank == first else None
+    return comm.bcast(result, root=first) if first < comm.size else None
+
+
+def agreed(comm: MPI.Comm, **arguments: Any) -> None:
+    """Refuse arguments that differ between the ranks, which would otherwise part ways and hang. Collective."""
+    if comm.size == 1:
+        return
+    mine = {name: repr(value) for name, value in arguments.items()}
+    first = comm.bcast(mine)
+    with together(comm):
+        for name, value in mine.items():
+            if value != first[name]:
+                raise InputError(f"{name} must be the same on every rank, but is {first[name]} and {value}.")
+
+
+def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Reduce a number or an array over the ranks, in floating point. Collective."""
+    result = np.array(local, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result if result.ndim else float(result)
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether any entry of `condition` is true on any rank. Collective."""
+    return bool(comm.allreduce(bool(np.any(condition)), op=MPI.LOR))
+
+
+class Exchange:
+    """Sends rows of arrays to other ranks, and their answers back. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, counts: Integers) -> None:
+        """The rows to send are sorted by destination, with `counts[r]` of them for rank r."""
+        self._comm = comm
+        self._sent = np.asarray(counts, dtype=np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def forward(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows that were sent to this rank, sorted by source."""
+        return self._move(rows, self._sent, self._received)
+
+    def back(self, answers: NDArray[Any]) -> NDArray[Any]:
+        """One answer for each row that this rank sent, given one for each that it received."""
+        return self._move(answers, self._received, self._sent)
+
+    def _move(self, rows: NDArray[Any], sent: Integers, received: Integers) -> NDArray[Any]:
+        if self._comm.size == 1:
+            return rows
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result

@@ -1,0 +1,115 @@
+"""A finite-element field that can be evaluated anywhere, and cut at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.errors import InputError, warn
+from pdereg.base.parallel import anywhere, from_root
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.domain import Domain
+from pdereg.inputs.reading import Inputs, read_inputs
+from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
+from pdereg.physics.time import TimeBasis
+from pdereg.solvers.matrix import Matrix, free_unused
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """The basis at new rows, and which of them have an estimate."""
+
+    observer: Matrix
+    valid: Booleans
+    precision: Floats
+
+    def masked(self, values: Floats) -> Floats:
+        """`values` (p, ...) with NaN in the rows that have no estimate."""
+        values[~self.valid] = np.nan
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A field in space, or in space and time. Its methods are collective.
+
+    Attributes:
+        coefficients: (N, m) for this rank's own dofs and the m functions of time.
+        unseen: (N,) the dofs on parts of the domain that had no data.
+    """
+
+    basis: Basis
+    time: TimeBasis
+    coefficients: Floats
+    unseen: Booleans
+
+    @property
+    def domain(self) -> Domain:
+        return self.basis.domain
+
+    def __call__(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
+        """The values (n,) at points or over `Regions`; NaN, with a warning, outside the domain."""
+        inputs = read_inputs(self.domain, points, distributed=distributed, clock=self.time.clock, times=times)
+        return inputs.sharing.give(self.values(self.probe(inputs)))
+
+    field = __call__
+
+    @cached_property
+    def f(self) -> Any:
+        """The DOLFINx function; with time, a list with one for each knot or step."""
+        return self.functions("f")
+
+    def functions(self, name: str) -> Any:
+        in_time = np.ones((1, 1)) if self.time.kind == "none" else self.time.rows(self.time.knots).toarray()
+        columns = np.where(self.unseen[:, None], np.nan, self.coefficients @ in_time.T)
+        functions = [self.basis.function(column, name) for column in columns.T]
+        return functions[0] if self.time.kind == "none" else functions
+
+    def at(self, time: Any) -> "Field":
+        """The field in space at one time."""
+        if self.time.kind == "none":
+            raise InputError("This field has no time to cut at.")
+        moment = from_root(self.domain.comm, lambda: self.time.clock.read(time, "time"))
+        if moment.ndim != 0 or not self.time.covers(moment):
+            first, last = (self.time.clock.show(knot) for knot in self.time.knots[[0, -1]])
+            raise InputError(f"time must be a single time from {first} to {last}, but is {time!r}.")
+        in_time = self.time.rows(moment[None]).toarray()
+        return Field(self.basis, TimeBasis.steady(), self.coefficients @ in_time.T, self.unseen)
+
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """Draw the field, as `Fit.plot` does: a matplotlib Figure on rank 0, and None on the other ranks."""
+        from pdereg.plotting.pictures import plot_field
+
+        return plot_field(self, path, options)
+
+    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+        """Write the field under the name f, as `Fit.write` does."""
+        from pdereg.io.export.writing import write_field
+
+        write_field(self, path, times, grid)
+
+    def probe(self, inputs: Inputs) -> Probe:
+        """Locate new rows, and warn of those that have no estimate."""
+        times_out_of_range(self.time, inputs.rows, inputs.times)
+        sites = find_sites(self.basis, inputs.rows, inputs.where).during(self.time, inputs.times)
+        if lost := describe_outside(self.domain, inputs.rows, inputs.where, ~sites.found):
+            warn(f"{lost} Their values are NaN.")
+        probe = self.probe_sites(sites)
+        if listed := inputs.rows.describe(sites.found & ~probe.valid):
+            warn(f"A part of the domain that has no data holds {listed}. Their values are NaN.")
+        return probe
+
+    def probe_sites(self, sites: Sites) -> Probe:
+        comm, valid = self.domain.comm, sites.found
+        free_unused(comm)
+        if anywhere(comm, self.unseen):
+            touched = Matrix.from_rows(comm, abs(sites.space), self.basis.dofs.size) @ self.unseen[
+                :, None
+            ].astype(float)
+            valid = valid & (touched[:, 0] == 0)
+        return Probe(Matrix.from_rows(comm, sites.basis, self.coefficients.size), valid, sites.precision)
+
+    def values(self, probe: Probe) -> Floats:
+        return probe.masked((probe.observer @ self.coefficients.reshape(-1, 1))[:, 0])

@@ -1,1 +1,0 @@
-"""From the arguments of `Model.fit` to a finished estimate."""

@@ -1,0 +1,140 @@
+"""An expression in the columns of a table, such as `log(births)` or `scale(altitude)`."""
+
+import ast
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mpi4py import MPI
+
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import together
+from pdereg.formulas.columns import complete, plain, variables
+from pdereg.formulas.syntax import Categories, Syntax, quoted
+from pdereg.formulas.transforms import STATEFUL, State, Transform
+
+
+class Expression:
+    """`code`, shown as `label`, with the `states` of its transforms. Only `learn` is collective."""
+
+    def __init__(
+        self, label: str, code: str, context: Mapping[str, Any] | None = None, states: Sequence[State] = ()
+    ) -> None:
+        self.label, self.code, self.states = label, code, list(states)
+        self._syntax = Syntax(code, context or {})
+        self.columns = list(dict.fromkeys(self._syntax.columns.values()))
+        self.factors, self.hazard = self._syntax.factors, self._syntax.hazard
+
+    @classmethod
+    def of(cls, text: str, header: Sequence[str], context: Mapping[str, Any] | None = None) -> "Expression":
+        """The column `text` if the `header` has it, and otherwise `text` as an expression."""
+        return cls(text, quoted(text) if text in header else text, context)
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> "Expression":
+        """The inverse of `describe`, which trusts nothing in `saved`."""
+        expression = cls(str(saved["label"]), str(saved["code"]), None, saved["states"])
+        if expression.hazard:
+            raise InputError(f"its formula has {expression.hazard!r}, which a saved fit may not run.")
+        if len(expression.states) != len(expression._syntax.stateful):
+            raise InputError(f"it lacks what {expression.label!r} remembered.")
+        return expression
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data for a saved fit."""
+        if self.hazard:
+            raise InputError(
+                f"This fit cannot be saved: {self.label!r} uses {self.hazard!r}, and a saved formula may hold "
+                "only columns, literals, operators and the built-in transforms. Compute that term as a column "
+                "of the table, and fit again."
+            )
+        return {"label": self.label, "code": self.code, "states": self.states}
+
+    def learn(self, comm: MPI.Comm, frame: pd.DataFrame, distributed: bool) -> None:
+        """Remember what the transforms need from each rank's complete rows."""
+        self.states = []
+        for name, call in self._syntax.stateful:
+            transform = STATEFUL[name]
+            if transform.local and distributed:
+                raise InputError(
+                    f"{name}() in {self.label!r} needs all rows on one rank to place its knots, so it does not "
+                    "go with distributed=True. Use poly(), or compute the basis as columns of the table."
+                )
+            with together(comm), self._explaining():
+                collect = ast.Call(ast.Name("_collect", ast.Load()), call.args, call.keywords)
+                x, args, options = self._run(collect, frame, _collect=_collect)
+            with self._explaining():
+                self.states.append(transform.learn(comm, x[np.isfinite(x)], *args, **options))
+
+    def evaluate(self, frame: pd.DataFrame) -> Any:
+        """For complete rows: `Categories`, numbers (n,), or a dict of such columns."""
+        with self._explaining():
+            values = self._run(self._syntax.tree, frame)
+            if isinstance(values, dict):
+                return values
+            if not isinstance(values, Categories):
+                if np.ndim(values) == 0:
+                    values = np.full(len(frame), values)
+                if np.ndim(values) == 2:
+                    return dict(enumerate(as_floats(values, "it").T))
+                values = pd.Series(values)
+                if pd.api.types.infer_dtype(values) in ("string", "categorical", "mixed", "mixed-integer"):
+                    values = Categories(values)
+                elif values.dtype.kind in "mM":
+                    raise InputError("it holds dates. Give them as times=, or turn them into numbers.")
+                else:
+                    values = as_floats(values, "it")
+            if len(values.data if isinstance(values, Categories) else values) != len(frame):
+                raise InputError("it does not give one value for each row.")
+            return values
+
+    def numbers(self, table: pd.DataFrame, purpose: str) -> Floats:
+        """One number for each row of `table`, and NaN where a column is missing."""
+        frame = variables(table, self.columns, purpose)
+        result, known = np.full(len(frame), np.nan), complete(frame)
+        if known.any():
+            values = self.evaluate(frame[known])
+            if not isinstance(values, np.ndarray):
+                found = (
+                    f"holds {next(iter(values.data))!r}" if isinstance(values, Categories) else "is a matrix"
+                )
+                raise InputError(
+                    f"{self.label!r}, {purpose}, must be a number in each row, but {found}. "
+                    "For an outcome in words, write a comparison such as I(result == 'ill')."
+                )
+            result[known] = values
+        return result
+
+    def _run(self, tree: ast.expr, frame: pd.DataFrame, **extra: Any) -> Any:
+        syntax = self._syntax
+        names = {name: plain(frame[column]) for name, column in syntax.columns.items()}
+        names |= syntax.bound | extra
+        for (name, call), state in zip(syntax.stateful, self.states, strict=False):
+            names[ast.unparse(call.func)] = partial(_apply, STATEFUL[name], state)
+        with np.errstate(all="ignore"):
+            return eval(compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval"), names)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # pandas, numpy and formulaic each have their own
+            reason = " ".join(str(error).split()).rstrip(".")
+            hint = " Write a power as **, not as ^." if "^" in self.label else ""
+            raise InputError(f"{self.label!r} cannot be evaluated: {reason}.{hint}") from None
+
+
+def _collect(x: Any, *args: Any, **options: Any) -> tuple[Floats, tuple[Any, ...], dict[str, Any]]:
+    if isinstance(x, dict) or np.ndim(x) != 1:
+        raise InputError("the first argument of its transform must be one column of numbers.")
+    return as_floats(x, "its argument"), args, options
+
+
+def _apply(transform: Transform, state: State, x: Any, *args: Any, **options: Any) -> Any:
+    return transform(state, _collect(x)[0], *args, **options)

@@ -1,0 +1,142 @@
+"""Which columns of a table say where and when its rows are, and what else they bring. Not collective."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdereg.base.arrays import as_floats, as_places, listing
+from pdereg.base.errors import InputError
+from pdereg.formulas.columns import as_frame, column
+from pdereg.formulas.expression import Expression
+from pdereg.geometry.regions import Regions
+from pdereg.inputs.sites import Where
+
+_LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
+_LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+_STAND_INS = {"offset": " (or pass offset=0)", "trials": " (or pass trials=1 for probabilities)"}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The names under which a fit finds its arguments in a table.
+
+    Attributes:
+        coords: The columns of the coordinates, or one column of geometries; none for the table's own geometry.
+        kind: That of the `Regions` which polygons give.
+        times: No column, one, or the two ends of an interval.
+        vectors: The expressions for any of "weights", "offset" and "trials".
+    """
+
+    coords: list[str]
+    kind: str
+    times: list[str]
+    vectors: dict[str, Expression]
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> "Layout":
+        """The inverse of `describe`, which trusts nothing in `saved`."""
+        vectors = {name: Expression.restore(one) for name, one in saved["vectors"].items()}
+        return cls(list(map(str, saved["coords"])), saved["kind"], list(map(str, saved["times"])), vectors)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data for a saved fit."""
+        return vars(self) | {"vectors": {name: one.describe() for name, one in self.vectors.items()}}
+
+    @property
+    def columns(self) -> list[str]:
+        """All those that it names."""
+        return [*self.coords, *self.times, *(name for one in self.vectors.values() for name in one.columns)]
+
+    def where(self, frame: pd.DataFrame) -> Where:
+        """The points or the regions of the rows."""
+        has_geometry = hasattr(frame, "geometry")
+        if len(self.coords) == 1:
+            return _from_geometries(column(frame, self.coords[0], "coords"), self.kind)
+        if self.coords and (not has_geometry or any(name in frame for name in self.coords)):
+            found = [as_floats(column(frame, x, "coords"), f"The coordinate {x!r}") for x in self.coords]
+            return np.column_stack(found)
+        if not has_geometry:
+            raise InputError(
+                "The table has no geometry, so name its coordinates, as in coords=('x', 'y'), or pass points "
+                f"beside it to predict. It has {listing([repr(name) for name in frame.columns], most=20)}."
+            )
+        return _from_geometries(frame.geometry, self.kind)
+
+    def when(self, frame: pd.DataFrame) -> Any:
+        """The times (n,) or the intervals (n, 2) of the rows, or None."""
+        found = [column(frame, name, "times") for name in self.times]
+        return np.column_stack(found) if len(found) > 1 else next(iter(found), None)
+
+    def unpack(self, points: Any, covariates: Any, whole: bool, given: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of a prediction, with those that were not `given` taken from its table.
+
+        Only the place and the time are needed unless it is for the `whole` predictor.
+        """
+        found = given | {"where": points, "covariates": covariates}
+        tables = [as_frame(one) for one in (covariates, points) if _is_table(one)]
+        if _is_table(points):
+            found["where"] = self.where(tables[-1])
+            if whole and covariates is None:
+                found["covariates"] = tables[-1]
+        if not tables:
+            return found
+
+        def having(names: list[str]) -> pd.DataFrame | None:
+            return next((table for table in tables if all(name in table for name in names)), None)
+
+        def holder(names: list[str]) -> pd.DataFrame:
+            return tables[0] if (table := having(names)) is None else table
+
+        if given.get("times") is None:
+            found["times"] = self.when(holder(self.times))
+        for name in ("offset", "trials", "weights") if whole else ():
+            source = given.get(name)
+            if isinstance(source, str):
+                source = Expression.of(source, [x for table in tables for x in table.columns])
+            elif source is None and name in given:
+                source = self.vectors.get(name)
+                # A new observation has the weight 1 unless its table says otherwise.
+                if name == "weights" and source is not None and having(source.columns) is None:
+                    continue
+            if isinstance(source, Expression):
+                found[name] = source.numbers(holder(source.columns), f"the {name}{_STAND_INS.get(name, '')}")
+        return found
+
+    def in_degrees(self, frame: pd.DataFrame, where: Where) -> bool:
+        """Whether the table's CRS, or the names and the range of its coordinates, mean degrees."""
+        if len(self.coords) < 2 or isinstance(where, Regions):
+            holder = frame[self.coords[0]] if len(self.coords) == 1 else frame
+            return bool(getattr(getattr(holder, "crs", None), "is_geographic", False))
+        largest = dict(zip(self.coords, np.nan_to_num(np.abs(where)).max(axis=0, initial=0), strict=False))
+        return all(
+            any(pattern.fullmatch(name) and size <= limit for name, size in largest.items())
+            for pattern, limit in ((_LONGITUDE, 360), (_LATITUDE, 90))
+        )
+
+
+def _is_table(value: Any) -> bool:
+    named = isinstance(value, np.ndarray) and value.dtype.names is not None
+    return named or isinstance(value, Mapping) or hasattr(value, "columns")
+
+
+def _from_geometries(series: Any, kind: str) -> Where:
+    import shapely
+
+    shapes = np.asarray(series, dtype=object)
+    if len(bad := np.flatnonzero(~shapely.is_geometry(shapes))):
+        raise InputError(
+            f"The column {series.name!r} has no shapely geometry in rows {listing(bad)}. Remove them, or name "
+            "two or three columns of coordinates, as in coords=('x', 'y')."
+        )
+    if (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
+        return as_places(shapes, series.name)
+    if len(bad := np.flatnonzero(shapely.get_dimensions(shapes) != 2)):
+        raise InputError(
+            f"The column {series.name!r} must hold only points or only polygons, but row {bad[0]} has a "
+            f"{shapes[bad[0]].geom_type}. Remove or convert rows {listing(bad)}."
+        )
+    return Regions(list(shapes), kind, series.index)

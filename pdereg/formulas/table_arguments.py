@@ -1,0 +1,241 @@
+"""From a table and a formula to the arguments of `Model.fit`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mpi4py import MPI
+
+from pdereg.base.arrays import Booleans, as_floats, as_points
+from pdereg.base.errors import InputError, one_of, warn
+from pdereg.base.parallel import agreed, anywhere, first_given, together
+from pdereg.fit import Fit
+from pdereg.formulas.columns import as_frame, complete, variables
+from pdereg.formulas.expression import Expression
+from pdereg.formulas.formula import Formula
+from pdereg.formulas.levels import lookalikes
+from pdereg.formulas.roles import Layout
+from pdereg.geometry.regions import Regions
+from pdereg.inputs.sites import Where
+from pdereg.model import Model
+from pdereg.physics.time import Parabolic
+from pdereg.smoother import starting_theta
+
+IN_DEGREES = (
+    "The coordinates look like degrees of longitude and latitude, which distort distances away from the "
+    "equator. Project them first, for example to UTM."
+)
+_VECTORS = ("weights", "offset", "trials")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """All that a fit takes from a table by name."""
+
+    response: Expression
+    formula: Formula
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls,
+        text: str,
+        header: list[str],
+        coords: Any,
+        kind: str,
+        options: Mapping[str, Any],
+        context: Mapping[str, Any] | None = None,
+    ) -> "Reading":
+        """For a table with the columns `header`, where some of the `options` are names. Not collective."""
+        vectors = {
+            name: Expression.of(options[name], header, context)
+            for name in _VECTORS
+            if isinstance(options.get(name), str)
+        }
+        places = _names(coords)
+        if coords is not None and not 1 <= len(places) <= 3:
+            raise InputError(
+                f"coords must name two or three columns, as in ('x', 'y'), or one of geometries, but is {coords!r}."
+            )
+        if len(set(places)) < len(places):
+            raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
+        layout = Layout(places, kind, _time_columns(options.get("times"), header), vectors)
+        taken = {"geometry", *layout.columns}
+        return cls(*Formula.parse(text, [name for name in header if name not in taken], context), layout)
+
+    @property
+    def columns(self) -> list[str]:
+        """All those that it names."""
+        return list(dict.fromkeys([*self.layout.columns, *self.response.columns, *self.formula.columns]))
+
+    @property
+    def expressions(self) -> dict[str, Expression]:
+        """Those that give one number for each row, by their argument of `Model.fit`."""
+        return {"z": self.response, **self.layout.vectors}
+
+
+def fit_table(
+    model: Model,
+    table: Any,
+    text: str,
+    coords: Any,
+    kind: str,
+    context: Mapping[str, Any] | None,
+    options: dict[str, Any],
+) -> Fit:
+    """See `Model.fit_table`. Collective."""
+    comm, distributed = model.domain.comm, bool(options.get("distributed"))
+    named = {name: value for name in (*_VECTORS, "times") if isinstance(value := options.get(name), str)}
+    agreed(comm, formula=text, coords=coords, distributed=distributed, outside=options.get("outside"))
+    agreed(comm, **{"the names for weights, offset, trials and times": named})
+    one_of("regions", kind, ("mean", "integral"))
+    for name, remedy in (("intercept", "Write 0 + ... for none"), ("covariates", "Name them there")):
+        if name in options:
+            raise InputError(f"The formula takes the place of {name}=. {remedy}.")
+
+    passes = table is not None and (distributed or comm.rank == 0)
+    with together(comm):
+        frame = as_frame(table) if passes else pd.DataFrame()
+    header = first_given(comm, len(frame) > 0, lambda: _header(frame))
+    if header is None:
+        raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
+    if len(frame) == 0:
+        frame = pd.DataFrame(columns=header)
+    reading = Reading.of(text, header, coords, kind, options, context)
+    formula, layout = reading.formula, reading.layout
+
+    with together(comm):
+        where = layout.where(frame) if len(frame) else np.zeros((0, model.domain.dim))
+        if not isinstance(where, Regions):
+            where = as_points(where, model.domain.dim, "coords")
+        names = formula.columns + [x for one in reading.expressions.values() for x in one.columns]
+        values = variables(frame, list(dict.fromkeys(names)), "the formula or an option")
+        if layout.times:
+            options["times"] = layout.when(frame)
+    if comm.allreduce(len(frame) == 0 or layout.in_degrees(frame, where), op=MPI.LAND):
+        warn(IN_DEGREES)
+
+    inside = _inside(model, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
+    usable, missing = _learn(comm, reading, values, inside, options)
+    for label, levels in formula.levels.items():
+        if alike := lookalikes(levels):
+            warn(f"{label!r} has the separate levels {alike}. If they are one, spell them alike.")
+    if formula.settle(comm, values[usable]) and _leaves_constants_free(model):
+        # One column for each level would repeat the level of the field.
+        formula.intercept = True
+        formula.settle(comm, values[usable])
+    with together(comm):
+        matrix = np.where(missing[:, None], np.nan, np.zeros(len(formula.names)))
+        matrix[usable] = formula.encode(values[usable])
+    covariates = dict(zip(formula.names, matrix.T, strict=True))
+    options["z"] = np.where(missing, np.nan, options["z"])
+    for name in layout.vectors.keys() - {"offset"}:
+        # An empty cell leaves its row out, where a NaN in an array of weights is an error.
+        if len(frame):
+            options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
+    if distributed and len(frame) == 0:
+        options |= dict.fromkeys((*_VECTORS, "times"))
+    fit = model.fit(where, covariates=covariates or None, intercept=formula.intercept, **options)
+    fit._encoder, fit._layout = formula, layout
+    return fit
+
+
+def _learn(
+    comm: MPI.Comm, reading: Reading, values: pd.DataFrame, inside: Booleans, options: dict[str, Any]
+) -> tuple[Booleans, Booleans]:
+    """Learn from the rows that will be fitted, and put the named vectors into `options`.
+
+    Returns those rows, and the ones in which something is missing.
+    """
+    distributed, count = bool(options.get("distributed")), len(values)
+    # Without `distributed` only rank 0 has rows, and the others take what it learns.
+    learners = comm if distributed else MPI.COMM_SELF
+    for name in values:
+        if not anywhere(comm, values[name].notna()):
+            raise InputError(f"The column {name!r} is empty. Fill it in, or fit without it.")
+    missing = ~complete(values)
+    usable = inside & ~missing
+    while True:
+        if not anywhere(comm, usable):
+            raise InputError(
+                "No row of the table can be fitted: each has a missing value, is outside or has no weight."
+            )
+        before = usable.copy()
+
+        def learn(usable: Booleans = usable, missing: Booleans = missing) -> None:
+            for name, expression in reading.expressions.items():
+                expression.learn(learners, values[usable], distributed)
+                with together(learners):
+                    options[name] = expression.numbers(
+                        values, "the response" if name == "z" else f"the {name}"
+                    )
+            with together(learners):
+                for name in ("z", *_VECTORS):
+                    given = options.get(name)
+                    vector = np.ones(1) if given is None or not count else as_floats(given, name).ravel()
+                    if len(vector) in (1, count):
+                        missing |= np.isnan(vector)
+                        usable &= ~missing & ((vector != 0) | (name in ("z", "offset")))
+            if anywhere(learners, usable):
+                missing[usable] = ~reading.formula.learn(learners, values[usable], distributed)
+                usable &= ~missing
+
+        if distributed:
+            learn()
+        else:
+            _learn_on_root(comm, reading, learn)
+            options.setdefault("z", np.zeros(0))
+        # A transform can leave out more rows, as log does negative ones, which then must not count either.
+        if not anywhere(comm, usable != before):
+            return usable, missing
+
+
+def _learn_on_root(comm: MPI.Comm, reading: Reading, learn: Any) -> None:
+    with together(comm):
+        if comm.rank == 0:
+            learn()
+    formula = reading.formula
+    expressions = [*reading.expressions.values(), *formula.factors.values()]
+    states, formula.levels = comm.bcast(([one.states for one in expressions], formula.levels))
+    for expression, state in zip(expressions, states, strict=True):
+        expression.states = state
+
+
+def _inside(model: Model, where: Where) -> Booleans:
+    """Which of each rank's points the domain holds; all regions count as held. Collective."""
+    points = np.zeros((0, model.domain.dim)) if isinstance(where, Regions) else where
+    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+    inside = np.ones(len(where), dtype=bool)
+    inside[finite] = model.domain.locator.locate(points[finite]).found
+    return inside
+
+
+def _leaves_constants_free(model: Model) -> bool:
+    """Whether adding a constant to the field leaves the penalty as it is. Collective."""
+    penalty = model._penalty
+    if isinstance(model.time, Parabolic) and model.time.initial is not None:
+        return False
+    # SciPy would sort the indices in place, and the penalty's matrices share them.
+    operator = penalty.assemble(starting_theta(penalty.blocks))[0].copy()
+    felt = np.abs(operator.sum(axis=1)) > 1e-12 * abs(operator).sum(axis=1)
+    return not anywhere(model.domain.comm, felt.any() or penalty.boundary.fixed.any())
+
+
+def _header(frame: pd.DataFrame) -> list[str]:
+    """The columns that a formula can use, which a GeoDataFrame's geometries are not, whatever their name."""
+    return [str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry"]
+
+
+def _names(given: Any) -> list[str]:
+    if isinstance(given, str):
+        return [given]
+    is_names = isinstance(given, list | tuple | pd.Index) and all(isinstance(name, str) for name in given)
+    return list(given) if is_names else []
+
+
+def _time_columns(times: Any, header: list[str]) -> list[str]:
+    """Text is a column's name, unless it is a list of dates."""
+    names = _names(times)
+    return names if isinstance(times, str) or (len(names) <= 2 and set(names) & set(header)) else []

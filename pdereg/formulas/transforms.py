@@ -1,0 +1,120 @@
+"""Transforms that remember what they saw in the fitted rows.
+
+Each has a `learn`, which is collective and returns plain numbers, and an `apply`, which is not. Both take
+the arguments that the formula gives.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS
+from mpi4py import MPI
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import total
+
+type State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`learn(comm, x, ...)` and `apply(state, x, ...)`, for finite x. A `local` one needs all rows on one rank."""
+
+    learn: Callable[..., State]
+    apply: Callable[..., Any]
+    local: bool = False
+
+    def __call__(self, state: State, x: Floats, *args: Any, **options: Any) -> Any:
+        """The transform of `x`, whose NaNs and infinities pass through."""
+        finite = np.isfinite(x)
+
+        def filled(values: Any) -> Floats:
+            result = x.copy()
+            result[finite] = np.asarray(values)[: finite.sum()]
+            return result
+
+        # The splines refuse to be given no values.
+        given = x[finite] if finite.any() else np.array([state.get("lower_bound", 0.0)])
+        values = self.apply(state, given, *args, **options)
+        if not isinstance(values, dict):
+            return filled(values)
+        columns = {key: filled(column) for key, column in values.items()}
+        return FactorValues(columns, metadata=values.__formulaic_metadata__)  # type: ignore[attr-defined]
+
+
+def _learn_scale(comm: MPI.Comm, x: Floats, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+    count = total(comm, len(x))
+    shift = total(comm, x.sum()) / max(count, 1) if center is True else float(center)
+    if scale is not True:
+        return {"center": shift, "scale": float(scale) or 1.0}
+    spread = np.sqrt(total(comm, np.sum((x - shift) ** 2)) / max(count - ddof, 1))
+    if spread <= 1e-14 * abs(shift):
+        raise InputError("its values are all equal, so they cannot be scaled. Drop the term.")
+    return {"center": shift, "scale": float(spread)}
+
+
+def _scaled(state: State, x: Floats, *_: Any, **__: Any) -> Floats:
+    return (x - state["center"]) / state["scale"]
+
+
+def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -> State:
+    """The recurrence pₖ₊₁ = ((x − centreₖ)pₖ − stepₖ₋₁pₖ₋₁)/stepₖ of polynomials orthonormal on the data."""
+    if not isinstance(degree, Integral) or degree < 1:
+        raise InputError(f"the degree must be a positive whole number, but is {degree!r}.")
+    if raw:
+        return {}
+    first = 1 / np.sqrt(max(total(comm, len(x)), 1))
+    before, current, centres, steps = np.zeros(len(x)), np.full(len(x), first), [], [0.0]
+    for _ in range(degree):
+        centres.append(total(comm, x @ current**2))
+        following = (x - centres[-1]) * current - steps[-1] * before
+        steps.append(float(np.sqrt(total(comm, following @ following))))
+        if steps[-1] <= 1e-12 * (abs(centres[-1]) + max(steps)):
+            raise InputError(f"the degree {degree} needs more than {degree} distinct values. Lower it.")
+        before, current = current, following / steps[-1]
+    return {"first": float(first), "centres": centres, "steps": steps[1:]}
+
+
+def _polynomials(state: State, x: Floats, degree: int = 1, raw: bool = False) -> Any:
+    if raw:
+        return FactorValues({power: x**power for power in range(1, degree + 1)}, kind="numerical")
+    columns, last_step = [np.zeros(len(x)), np.full(len(x), state["first"])], 0.0
+    for centre, step in zip(state["centres"], state["steps"], strict=True):
+        columns.append(((x - centre) * columns[-1] - last_step * columns[-2]) / step)
+        last_step = step
+    return FactorValues(dict(enumerate(columns[2:], 1)), kind="numerical")
+
+
+def _spline(name: str) -> Transform:
+    def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> State:
+        state: State = {}
+        TRANSFORMS[name](x, *args, _state=state, **options)
+        return {key: np.asarray(value).tolist() for key, value in state.items()}
+
+    def apply(state: State, x: Floats, *args: Any, **options: Any) -> Any:
+        known = dict(state)
+        if known.get("constraints") is not None:
+            known["constraints"] = np.array(known["constraints"])
+        return TRANSFORMS[name](x, *args, _state=known, **options)
+
+    return Transform(learn, apply, local=True)
+
+
+def _learn_standardize(
+    comm: MPI.Comm, x: Floats, center: bool = True, rescale: bool = True, ddof: float = 0
+) -> State:
+    return _learn_scale(comm, x, center, rescale, ddof)
+
+
+STATEFUL = {
+    "scale": Transform(_learn_scale, _scaled),
+    "center": Transform(lambda comm, x: _learn_scale(comm, x, scale=False), _scaled),
+    "standardize": Transform(_learn_standardize, _scaled),
+    "poly": Transform(_learn_poly, _polynomials),
+    **{name: _spline(name) for name in ("bs", "cr", "cs", "cc")},
+}

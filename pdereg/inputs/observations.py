@@ -1,0 +1,112 @@
+"""The rows that a model is fitted to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.errors import InputError, warn
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.regions import Regions
+from pdereg.inputs.reading import Inputs
+from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
+from pdereg.physics.clock import Clock
+from pdereg.physics.time import Parabolic, Splines, TimeBasis
+from pdereg.stats.families import Binomial, Family
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
+
+    inputs: Inputs
+    time: TimeBasis
+    sites: Sites
+    y: Floats
+    covariates: Floats
+    weights: Floats
+    offset: Floats
+    kept: Booleans
+
+    def without(self, held_out: Booleans) -> "Observations":
+        return replace(self, kept=self.kept & ~held_out)
+
+    def aligned(self, values: Floats) -> Floats:
+        """Values for the kept rows, in the caller's layout and with NaN in the others. Collective."""
+        full = np.full(len(self.kept), np.nan)
+        full[self.kept] = values
+        return self.inputs.sharing.give(full)
+
+
+def observe(
+    basis: Basis, time: Splines | Parabolic | None, clock: Clock, family: Family, inputs: Inputs, outside: str
+) -> Observations:
+    """Check and locate the rows, and warn of those that are left out. Collective."""
+    rows = inputs.rows
+    if inputs.z is None:
+        raise InputError("z is missing: pass one value for each row (under MPI, at least on rank 0).")
+    if inputs.trials is not None and not isinstance(family, Binomial):
+        raise InputError(f"trials= is for the binomial family, but the family is {family.name}.")
+    if outside == "snap" and isinstance(inputs.where, Regions):
+        raise InputError("outside='snap' is for points. For regions use 'raise' or 'drop'.")
+    covariates = np.zeros((rows.size, 0)) if inputs.covariates is None else inputs.covariates
+    offset = np.zeros(rows.size) if inputs.offset is None else inputs.offset
+    y, weights = inputs.z, np.ones(rows.size) if inputs.weights is None else inputs.weights
+    if inputs.trials is not None:
+        rows.refuse((inputs.trials == 0) & (y > 0), "z has successes without trials in {rows}.")
+        y, weights = y / np.where(inputs.trials > 0, inputs.trials, 1.0), weights * inputs.trials
+
+    missing = np.isnan(y) | np.isnan(covariates).any(axis=1) | np.isnan(offset)
+    kept = ~missing & (weights > 0)
+    rows.refuse(
+        kept & ~family.accepts(y),
+        f"z must be {family.support} for the {family.name} family, unlike in {{rows}}.",
+    )
+    sites = find_sites(basis, rows, inputs.where, snap=outside == "snap")
+    if lost := describe_outside(
+        basis.domain, rows, inputs.where, kept & ~sites.found, distance=outside == "raise"
+    ):
+        if outside == "raise":
+            raise InputError(f"{lost} Enlarge the domain, or pass outside='drop' or 'snap'.")
+        warn(f"{lost} They were dropped.")
+    kept &= sites.found
+    in_time = _time_basis(time, clock, inputs, kept)
+    beyond = times_out_of_range(in_time, rows, inputs.times, kept, allowed=outside == "drop")
+    if listed := rows.describe(beyond):
+        warn(f"The times of {listed} are out of the model's range. They were dropped.")
+    if listed := rows.describe(missing):
+        warn(f"Left out of the fit, because z, a covariate or the offset is missing (NaN): {listed}.")
+    kept &= ~beyond
+    if not rows.sum(kept):
+        raise InputError(
+            f"None of the {rows.count:,} rows can be fitted: they are missing, outside or have no weight."
+        )
+    _require_variation(family, inputs, y[kept])
+    if inputs.times is not None:
+        # The rows that are left out may have any times, or none.
+        stand_in = in_time.knots[0] if inputs.times.ndim == 1 else in_time.knots[:2, None]
+        sites = sites.during(in_time, np.where(kept, inputs.times.T, stand_in).T)
+    # A count's variance is set by its mean, whatever the size of its region.
+    if family.free_scale:
+        weights = weights * sites.precision
+    return Observations(inputs, in_time, sites, y, covariates, weights, offset, kept)
+
+
+def _time_basis(time: Splines | Parabolic | None, clock: Clock, inputs: Inputs, kept: Booleans) -> TimeBasis:
+    if time is None:
+        return TimeBasis.steady()
+    if inputs.times is None:
+        raise InputError("This model has time, so times= is needed: one for each row.")
+    finite = inputs.times[kept][np.isfinite(inputs.times[kept])]
+    return TimeBasis.build(time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
+
+
+def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:
+    if not family.discrete:
+        return
+    rows = inputs.rows
+    if rows.max(y) == 0 or (isinstance(family, Binomial) and rows.max(1 - y) == 0):
+        outcome = "zero" if rows.max(y) == 0 else "a success"
+        raise InputError(
+            f"Every z is {outcome}, so the {family.name} model's linear predictor has no finite estimate."
+        )

@@ -1,0 +1,113 @@
+"""The arguments that have one entry for each row: converted, checked, and shared among the ranks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import together
+from pdereg.base.rows import Rows, Sharing
+from pdereg.geometry.domain import Domain
+from pdereg.inputs.covariates import Encoder
+from pdereg.inputs.sites import Where, as_where
+from pdereg.physics.clock import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """This rank's rows of each argument, as copies; None if it was not given."""
+
+    sharing: Sharing
+    where: Where
+    covariates: Floats | None = None
+    times: Floats | None = None
+    z: Floats | None = None
+    weights: Floats | None = None
+    offset: Floats | None = None
+    trials: Floats | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.sharing.rows
+
+
+def read_inputs(
+    domain: Domain,
+    where: Any,
+    *,
+    distributed: bool,
+    clock: Clock,
+    encoder: Encoder | None = None,
+    covariates: Any = None,
+    times: Any = None,
+    **vectors: Any,
+) -> Inputs:
+    """Read rank 0's arguments, or with `distributed` every rank's own. Collective.
+
+    `vectors` are z, weights, offset and trials. All but z may be one number for all rows, and so may `times`.
+    """
+    comm, arrays = domain.comm, dict[str, Any]()
+    with together(comm):
+        if (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0:
+            arrays["where"] = as_where(where, domain.dim, "points")
+            count = len(arrays["where"])
+            if covariates is not None and encoder is not None and (count or np.size(covariates)):
+                arrays["covariates"] = encoder.encode(covariates)
+            if times is not None:
+                arrays["times"] = _column(clock.read(times, "times"), "times", count)
+            for name, vector in vectors.items():
+                if vector is not None:
+                    arrays[name] = _column(as_floats(vector, name), name, count)
+            for name, array in arrays.items():
+                if len(array) != count:
+                    raise InputError(
+                        f"{name} has {len(array):,} rows, but there are {count:,} points or regions."
+                    )
+    count = len(arrays.get("where", ()))
+    if distributed and comm.allreduce(count) > 0 and count == 0:
+        arrays.clear()  # the other ranks know the kinds and the shapes
+    if distributed and len(set(comm.allgather(_kinds(arrays))) - {()}) > 1:
+        raise InputError(
+            "With distributed=True, all ranks that have rows must pass the same kinds of arguments."
+        )
+    sharing = Sharing(comm, count, distributed)
+    inputs = Inputs(
+        sharing,
+        **{name: sharing.take(arrays.get(name)) for name in ("where", "covariates", "times", *vectors)},
+    )
+    if inputs.where is None:
+        raise InputError("No rank passed any points or regions.")
+    _check_values(inputs)
+    return inputs
+
+
+def _kinds(arrays: dict[str, Any]) -> tuple[Any, ...]:
+    return tuple((name, getattr(array, "kind", None) or array.shape[1:]) for name, array in arrays.items())
+
+
+def _column(values: Floats, name: str, count: int) -> Floats:
+    if values.ndim == 0 and name != "z":
+        return np.full(count, values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        return values[:, 0]
+    if values.ndim == 1 or (name == "times" and values.shape[1:] == (2,)):
+        return values
+    shapes = "(n,), or (n, 2) for intervals" if name == "times" else "(n,)"
+    raise InputError(f"{name} must have shape {shapes}, but has {values.shape}.")
+
+
+def _check_values(inputs: Inputs) -> None:
+    rows = inputs.rows
+    for name in ("z", "covariates", "offset"):
+        if (values := getattr(inputs, name)) is not None:
+            infinite = np.isinf(values) if values.ndim == 1 else np.isinf(values).any(axis=1)
+            rows.refuse(
+                infinite, f"{name} is infinite in {{rows}}. Remove them, or mark them as missing with NaN."
+            )
+    for name in ("weights", "trials"):
+        if (values := getattr(inputs, name)) is not None:
+            rows.refuse(
+                ~(np.isfinite(values) & (values >= 0)), f"{name} is negative, NaN or infinite in {{rows}}."
+            )

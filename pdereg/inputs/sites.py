@@ -1,0 +1,142 @@
+"""Where and when rows are: from points or regions, and times, to the matrix Ψ."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pdereg.base.arrays import Booleans, Floats, as_points
+from pdereg.base.errors import InputError
+from pdereg.base.rows import Rows
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.domain import Domain
+from pdereg.geometry.regions import Regions
+from pdereg.physics.time import TimeBasis
+
+type Where = Floats | Regions
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """This rank's rows: the basis at their points or its mean over their regions, and the same in time.
+
+    `extent` is a region's measure times an interval's length, with 1 for a point or a moment. A row that is
+    not `found` in the domain is empty.
+    """
+
+    space: csr_array
+    extent: Floats
+    found: Booleans
+    integral: bool = False
+    time: csr_array | None = None
+
+    def during(self, time: TimeBasis, times: Floats | None) -> "Sites":
+        """The same places at `times`, (n,) or intervals (n, 2)."""
+        if times is None:
+            return self
+        lengths = times[:, 1] - times[:, 0] if times.ndim == 2 else 1.0
+        return replace(self, extent=self.extent * lengths, time=time.rows(times))
+
+    @cached_property
+    def basis(self) -> csr_array:
+        """Ψ."""
+        means = self.space if self.time is None else _row_products(self.space, self.time)
+        return csr_array(means.multiply(self.extent[:, None])) if self.integral else means
+
+    @property
+    def precision(self) -> Floats:
+        """The weight that a row has by its extent."""
+        return 1 / self.extent if self.integral else self.extent
+
+
+def as_where(where: Any, dim: int, name: str) -> Where:
+    """Regions as they are; anything else as (n, dim) points."""
+    return where if isinstance(where, Regions) else as_points(where, dim, name)
+
+
+def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False) -> Sites:
+    """Locate this rank's rows in space; with `snap`, a point outside goes to the nearest place. Collective."""
+    if isinstance(where, Regions):
+        space = basis.over(where, rows)
+        extent = space.sum(axis=1)
+        found = extent > 1e-14 * basis.domain.measure
+        extent = np.where(found, extent, 1.0)
+        return Sites(
+            csr_array(space.multiply((found / extent)[:, None])), extent, found, where.kind == "integral"
+        )
+    rows.refuse(
+        ~np.isfinite(where).all(axis=1), "The coordinates of {rows} are NaN or infinite. Remove them."
+    )
+    location = basis.domain.locator.locate(where)
+    if snap and rows.sum(missing := ~location.found):
+        nearest = basis.domain.locator.nearest(where[missing])
+        location.cells[missing], location.weights[missing] = nearest.cells, nearest.weights
+    return Sites(basis.at(location), np.ones(rows.size), location.found)
+
+
+def times_out_of_range(
+    time: TimeBasis, rows: Rows, times: Floats | None, used: Booleans | bool = True, allowed: bool = False
+) -> Booleans:
+    """Check the `used` rows' times, and flag those beyond the knots if that is `allowed`. Collective."""
+    if times is None:
+        if time.kind != "none":
+            raise InputError("This model has time, so times= is needed: one for each row, or one for all.")
+        return np.zeros(rows.size, dtype=bool)
+    if time.kind == "none":
+        raise InputError("times= was given, but the model has no time. Pass time=Splines(...) to the Model.")
+    columns = times[:, None] if times.ndim == 1 else times
+    rows.refuse(
+        used & ~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them."
+    )
+    backwards = used & (np.diff(columns) <= 0).any(axis=1)
+    rows.refuse(backwards, "times has an interval that does not end after its start in {rows}.")
+    beyond = used & ~time.covers(columns).all(axis=1)
+    first, last = (time.clock.show(knot) for knot in time.knots[[0, -1]])
+    if not allowed:
+        rows.refuse(beyond, f"times is out of range in {{rows}}: the model runs from {first} to {last}.")
+    return beyond
+
+
+def describe_outside(
+    domain: Domain, rows: Rows, where: Where, outside: Booleans, distance: bool = False
+) -> str:
+    """Which rows lie outside the domain, and the likely cause; '' if none does. Collective."""
+    if isinstance(where, Regions):
+        listed = rows.describe(outside, where.names)
+        return listed and f"The regions in {listed} are empty or outside the domain."
+    if not (listed := rows.describe(outside)):
+        return ""
+    message = f"The points in {listed} of {rows.count:,} are outside the domain"
+    if distance:
+        sample = where[outside][:: 1 + rows.size // 200]
+        message += f", by up to about {rows.max(domain.locator.nearest(sample).miss):.3g}"
+    return message + "." + (_likely_cause(domain, rows, where) if rows.sum(outside) > rows.count / 2 else "")
+
+
+def _likely_cause(domain: Domain, rows: Rows, points: Floats) -> str:
+    lower, upper = domain.bounds
+
+    def mostly_inside(moved: Floats) -> bool:
+        return rows.sum(((moved >= lower) & (moved <= upper)).all(axis=1)) > 0.9 * rows.count
+
+    box = f" The domain spans {np.array2string(lower, precision=6)} to {np.array2string(upper, precision=6)}."
+    if not mostly_inside(points):
+        if mostly_inside(points[:, [1, 0, *range(2, domain.dim)]]):
+            return box + " Are x and y swapped?"
+        for factor in (1e-3, 1e3):
+            if mostly_inside(points * factor):
+                return box + f" Are they in other units, such as m and km? Times {factor:g} they would fit."
+    return box + " Check the units, the projection, and whether x and y are swapped."
+
+
+def _row_products(space: csr_array, time: csr_array) -> csr_array:
+    """The Kronecker product of each row of `space` with the same row of `time`."""
+    row = np.repeat(np.arange(space.shape[0]), np.diff(space.indptr))
+    repeated = time[row]
+    lengths = np.diff(repeated.indptr)
+    columns = np.repeat(space.indices.astype(np.int64), lengths) * time.shape[1] + repeated.indices
+    values = np.repeat(space.data, lengths) * repeated.data
+    shape = (space.shape[0], space.shape[1] * time.shape[1])
+    return csr_array((values, columns, repeated.indptr[space.indptr]), shape=shape)

@@ -1,0 +1,74 @@
+"""Reading `lam`, `rho` and `cascade_rho` into a request for the statistical layer."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.errors import InputError
+from pdereg.physics.time import TimeBasis
+from pdereg.stats.search.joint import Request
+
+
+def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density: float) -> Request:
+    """`density` is n/|Ω|, so that λ = density·ρ/(1 − ρ)."""
+    levels = None if cascade_rho is None else _from_rho(cascade_rho, "cascade_rho", density)
+    if rho is not None:
+        if not (isinstance(lam, str) and lam == "gcv"):
+            raise InputError("lam and rho say the same thing in two ways. Pass only one of them.")
+        if time.kind != "none":
+            raise InputError("rho is not defined for a model with time. Pass lam=(space, time).")
+        lam = _from_rho(rho, "rho", density)
+    if isinstance(lam, str):
+        if lam.lower() not in ("gcv", "reml"):
+            raise InputError(
+                f"lam must be a positive number, a list of them, 'gcv' or 'reml', but is {lam!r}."
+            )
+        if lam.lower() == "reml" and levels is not None:
+            raise InputError("cascade_rho is the grid of the cascade, which lam='reml' does not use.")
+        return Request(lam.lower(), levels=levels)
+    if time.kind == "none":
+        return Request(lams=_positive(lam), levels=levels)
+    space, in_time = _pairs(lam).T
+    thetas = np.log(in_time if time.kind == "parabolic" else in_time / space)
+    return Request("gcv", space, thetas, levels, in_time)
+
+
+def reported_lam(lam: float, theta: Floats, time: TimeBasis) -> float | tuple[float, float]:
+    """λ as the user knows it: with time, (λ_S, λ_T)."""
+    if time.kind == "none":
+        return float(lam)
+    in_time = np.exp(theta[-1]) * (1.0 if time.kind == "parabolic" else lam)
+    return float(lam), float(
+        f"{in_time:.13g}"
+    )  # a given λ_T comes back as it was, without the logarithm's rounding
+
+
+def _positive(lam: Any) -> Floats:
+    values = np.atleast_1d(as_floats(lam, "lam"))
+    if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"lam must be a positive number, a list of them, 'gcv' or 'reml', but is {lam!r}.")
+    return values
+
+
+def _from_rho(rho: Any, name: str, density: float) -> Floats:
+    values = np.atleast_1d(as_floats(rho, name))
+    if values.ndim != 1 or not len(values) or not ((values > 0) & (values < 1)).all():
+        raise InputError(f"{name} must lie strictly between 0 and 1, but is {rho!r}.")
+    return density * values / (1 - values)
+
+
+def _pairs(lam: Any) -> Floats:
+    """(k, 2) from a tuple (space, time) of numbers or lists, or from a list of such pairs."""
+    if isinstance(lam, list | np.ndarray) and len(lam) and all(np.shape(pair) == (2,) for pair in lam):
+        return np.array([_positive(pair) for pair in lam])
+    if (
+        isinstance(lam, tuple | list | np.ndarray)
+        and len(lam) == 2
+        and not any(isinstance(part, str) for part in lam)
+    ):
+        return np.array(list(product(_positive(lam[0]), _positive(lam[1]))))
+    raise InputError(
+        f"With time, lam must be (space, time), a list of such pairs, 'gcv' or 'reml', but is {lam!r}."
+    )

@@ -1,0 +1,89 @@
+"""One VTK file that all ranks write together, each its own nodes and cells."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.parallel import on_root, together
+from pdereg.base.rows import Rows
+from pdereg.geometry.basis import Basis
+from pdereg.io.export.staging import explaining
+
+# By cell dimension and degree: VTK's cell type, and its order of Basix's dofs.
+_CELLS = {
+    (2, 1): (5, [0, 1, 2]),
+    (3, 1): (10, [0, 1, 2, 3]),
+    (2, 2): (22, [0, 1, 2, 5, 3, 4]),
+    (3, 2): (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
+}
+_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+_LENGTH_BYTES = 8
+
+type _Array = tuple[str, str, Rows, Any]
+"""Its section of the file, its name, its rows, and this rank's share."""
+
+
+def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
+    """Write the mesh with `values`, each given at this rank's own dofs. Collective."""
+    comm, dofs = basis.domain.comm, basis.dofs
+    cells = Rows(comm, len(basis.cell_dofs))
+    kind, order = _CELLS[basis.domain.cell_dim, basis.degree]
+    arrays: list[_Array] = [
+        ("Points", "Points", dofs, np.pad(basis.points[: dofs.size], ((0, 0), (0, 3 - basis.domain.dim)))),
+        ("Cells", "connectivity", cells, basis.global_dofs[basis.cell_dofs[:, order]].astype(np.int64)),
+        ("Cells", "offsets", cells, (cells.indices.astype(np.int64) + 1) * len(order)),
+        ("Cells", "types", cells, np.full(cells.size, kind, dtype=np.uint8)),
+        *(("PointData", name, dofs, column) for name, column in values.items()),
+    ]
+    widths = [share.itemsize * int(np.prod(share.shape[1:])) for *_, share in arrays]
+    lengths = [width * rows.count for width, (_, _, rows, _) in zip(widths, arrays, strict=True)]
+    offsets = np.cumsum([0, *(length + _LENGTH_BYTES for length in lengths)]).tolist()
+    head = _head(arrays, offsets, dofs.count, cells.count)
+
+    def write_frame() -> None:
+        with explaining(path), path.open("wb") as file:
+            file.write(head)
+            for length in lengths:
+                file.write(np.uint64(length).tobytes())
+                file.seek(length, 1)
+            file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+    on_root(comm, write_frame)
+    # In turn: on a network file system, writes that share a page would overwrite each other.
+    for rank in range(comm.size):
+        with together(comm), explaining(path):
+            if rank == comm.rank:
+                with path.open("r+b") as file:
+                    for (_, _, rows, share), offset, width in zip(arrays, offsets, widths, strict=False):
+                        file.seek(len(head) + offset + _LENGTH_BYTES + rows.offset * width)
+                        file.write(share.tobytes())
+
+
+def _head(arrays: list[_Array], offsets: list[int], nodes: int, cells: int) -> bytes:
+    lines = [
+        '<?xml version="1.0"?>',
+        f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{sys.byteorder.title()}Endian" '
+        'header_type="UInt64">',
+        f'<UnstructuredGrid><Piece NumberOfPoints="{nodes}" NumberOfCells="{cells}">',
+    ]
+    for section in ("Points", "Cells", "PointData"):
+        members = [
+            (name, share, at)
+            for (of, name, _, share), at in zip(arrays, offsets, strict=False)
+            if of == section
+        ]
+        shown = f" Scalars={quoteattr(members[0][0])}" if section == "PointData" else ""
+        components = ' NumberOfComponents="3"' if section == "Points" else ""
+        lines.append(f"<{section}{shown}>")
+        lines += [
+            f'<DataArray type="{_TYPES[share.dtype.kind]}" Name={quoteattr(name)}{components} '
+            f'format="appended" offset="{offset}"/>'
+            for name, share, offset in members
+        ]
+        lines.append(f"</{section}>")
+    return "\n".join([*lines, "</Piece></UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]).encode()

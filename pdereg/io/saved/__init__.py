@@ -1,0 +1,1 @@
+"""Saved fits: the container, and the way into it and out of it."""

@@ -1,0 +1,1 @@
+"""Known terms of a PDE, made from data: grids, scattered values and roads."""

@@ -1,0 +1,162 @@
+"""Arranging panels into the picture of a field or a mesh. For rank 0 alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pdereg.base.arrays import Floats
+from pdereg.plotting import maps
+from pdereg.plotting.canvas import INK, Colours, finish, new_axes
+from pdereg.plotting.glyphs import Glyphs
+from pdereg.plotting.options import Options
+from pdereg.plotting.panels import Panel
+from pdereg.plotting.patches import Patch
+from pdereg.plotting.scenes import scene_in
+
+
+@dataclass(frozen=True, eq=False)
+class Caption:
+    """The words on a picture: above it, on its colour bar, below it, and what the data are `adjusted` for."""
+
+    title: str
+    label: str
+    notes: tuple[str, ...] = ()
+    adjusted: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """What all panels share: the `bounds`, the `skin` in 3D, the point that slices go `through`, and glyphs."""
+
+    bounds: Floats
+    skin: Patch | None = None
+    through: Floats | None = None
+    glyphs: Glyphs | None = None
+
+
+def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Options) -> Figure:
+    values = [patch.values for panel in panels for patch in panel.patches] + [panels[0].extremes]
+    colours = Colours.of(values, options, "magma_r" if options.kind == "standard_error" else "viridis")
+    count, title = len(panels), caption.title
+    if count == 1 and options.ax is None:
+        title = " · ".join(filter(None, [title, panels[0].title]))
+    if stage.through is not None and count == 1 and options.ax is None:
+        axes = new_axes(options, 4, 2, (3.9, 3.4))
+        _draw_scene(axes[0], panels[0], stage, colours, options, 900)
+        _draw_flat_slices(axes[1:], panels[0], stage.bounds, stage.through, colours)
+    else:
+        columns = _columns(count, stage.bounds)
+        axes = new_axes(options, count, columns, panel_size(stage.bounds, 32 if count == 1 else 10))
+        for index, (each, panel) in enumerate(zip(axes, panels, strict=True)):
+            if stage.skin is None:
+                _draw_map(each, panel, stage, colours, 1.0 if count == 1 else 0.3)
+                _hide_inner_labels(each, index % columns == 0, index + columns >= count)
+            else:
+                _draw_scene(each, panel, stage, colours, options, 1300 if count == 1 else 700)
+            if count > 1 or options.ax is not None:
+                each.set_title(panel.title, color=INK, fontsize=10)
+    dots = [panel.dots for panel in panels if panel.dots is not None]
+    colours.add_bar(axes, caption.label if options.label is None else options.label, values + dots)
+    return finish(axes, options, title, [*caption.notes, *_legend(panels, stage, caption.adjusted)])
+
+
+def draw_mesh(skin: Patch, bounds: Floats, title: str, options: Options) -> Figure:
+    axes = new_axes(options, 1, 1, panel_size(bounds, 32))
+    if len(bounds[0]) == 2:
+        maps.draw_mesh(axes[0], skin, skin.whole)
+        maps.frame(axes[0], skin, bounds)
+    else:
+        with scene_in(axes[0], skin, options.camera, 1100) as scene:
+            scene.add_mesh(skin.whole)
+    return finish(axes, options, title, [] if skin.whole else ["The cells are too small to draw."])
+
+
+def panel_size(bounds: Floats, area: float) -> tuple[float, float]:
+    """The width and height in inches of a panel of about `area` that suits `bounds`."""
+    extent = bounds[1] - bounds[0]
+    shape = np.sqrt(np.clip(extent[0] / extent[1], 0.4, 3.5) if len(extent) == 2 else 1.1)
+    return float(np.sqrt(area) * shape), float(np.sqrt(area) / shape)
+
+
+def _columns(count: int, bounds: Floats) -> int:
+    width, height = panel_size(bounds, 1)
+    rows = max(round(np.sqrt(count * width / height / 1.6)), 1)
+    return -(-count // rows)
+
+
+def _hide_inner_labels(axes: Any, left: bool, bottom: bool) -> None:
+    axes.tick_params(labelleft=left, labelbottom=bottom)
+    axes.set(xlabel=axes.get_xlabel() * bottom, ylabel=axes.get_ylabel() * left)
+
+
+def _draw_map(axes: Any, panel: Panel, stage: Stage, colours: Colours, room: float) -> None:
+    maps.draw_values(axes, panel.patches[0], colours, contours=not (panel.marks and panel.marks.shapes))
+    if panel.marks is not None:
+        maps.draw_marks(axes, panel.marks, panel.dots, colours, room)
+    if stage.glyphs is not None:
+        maps.draw_glyphs(axes, stage.glyphs)
+    maps.frame(axes, panel.patches[0], stage.bounds)
+
+
+def _draw_flat_slices(
+    axes: list[Any], panel: Panel, bounds: Floats, through: Floats, colours: Colours
+) -> None:
+    for each, axis in zip(axes, (2, 1, 0), strict=True):
+        patch, name = panel.patches[axis].flattened(axis), "xyz"[axis]
+        maps.draw_values(each, patch, colours)
+        maps.frame(each, patch, np.delete(bounds, axis, axis=1), "xyz".replace(name, ""))
+        digits = 3 - int(np.floor(np.log10(np.ptp(bounds[:, axis]))))
+        each.set_title(f"{name} = {round(through[axis], digits) + 0.0:.10g}", color=INK, fontsize=10)
+
+
+def _draw_scene(
+    axes: Any, panel: Panel, stage: Stage, colours: Colours, options: Options, pixels: int
+) -> None:
+    assert stage.skin is not None
+    with scene_in(axes, stage.skin, options.camera, pixels) as scene:
+        nested = len(panel.extremes) > 0
+        opacities = _opacities(panel.patches, colours) if nested else np.ones(len(panel.patches))
+        for patch, opacity in zip(panel.patches, opacities, strict=True):
+            scene.add_values(patch, colours, opacity, flat=stage.through is not None)
+        if nested or stage.through is not None:
+            scene.add_glass()
+        if panel.marks is not None:
+            scene.add_dots(panel.marks.points, panel.dots, colours)
+
+
+def _opacities(isosurfaces: list[Patch], colours: Colours) -> Floats:
+    """The strongest levels are solid, and the weaker ones around them let them show through."""
+    floor = 0.0 if colours.low == -colours.high else colours.low
+    strengths = np.array([np.abs(patch.values - floor).max(initial=0.0) for patch in isosurfaces])
+    shares = strengths / (strengths.max(initial=0.0) or 1.0)
+    return np.where(shares > 0.9, 1.0, 0.15 + 0.3 * shares)
+
+
+def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:
+    """What the symbols mean."""
+    parts = []
+    if marks := [panel.marks for panel in panels if panel.marks is not None]:
+        shown, count = sum(len(each.points) for each in marks), sum(each.count for each in marks)
+        which = "the data" if shown == count else f"{shown:,} of {count:,} observations"
+        which += " closest in time" * bool(panels[0].title) + f", adjusted for the {adjusted}" * bool(
+            adjusted
+        )
+        parts.append(f"Dots: {which}.")
+    if stage.glyphs is not None and stage.glyphs.diffusion is not None:
+        parts.append("Ellipses: diffusion.")
+    if stage.glyphs is not None and stage.glyphs.transport is not None:
+        parts.append("Arrows: transport.")
+    patches = [patch for panel in panels for patch in panel.patches]
+    if any(np.isnan(patch.values).any() for patch in patches):
+        parts.append("Grey: no data.")
+    if len(panels[0].extremes):
+        levels = ", ".join(f"{level:g}" for level in sorted({p.values[0] for p in patches if len(p.values)}))
+        low, high = panels[0].extremes
+        parts.append(
+            f"Isosurfaces at {levels}."
+            if levels
+            else f"No isosurface: the values run from {low:.4g} to {high:.4g}."
+        )
+    return ["  ".join(parts)] if parts else []

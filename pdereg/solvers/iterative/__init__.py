@@ -1,0 +1,1 @@
+"""GMRES on the mixed system, and its preconditioners."""

@@ -1,0 +1,91 @@
+"""Multigrid on the mixed system itself, with f and g relaxed together at each node.
+
+The block preconditioner sees the data as a smooth density, which fails once the fit resolves less than the
+distance between sites. Here every level has the Galerkin product of H, so each site counts where it is.
+A level holds four times the entries of a second-order operator, so this is kept for when it is needed.
+"""
+
+from itertools import chain
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array, eye_array, kron
+
+from pdereg.base.arrays import Floats, Integers
+from pdereg.solvers.iterative.multigrid import Cycle
+from pdereg.solvers.iterative.second_order import SharedSpace
+from pdereg.solvers.matrix import from_rows, to_rows
+from pdereg.solvers.system import MixedSystem
+
+
+class CoupledMultigrid:
+    """One V-cycle for a `MixedSystem` that it `suits`, at its present setting. All of it is collective."""
+
+    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
+        self._fixed = system.fixed
+        parts = [_finest(system, space)]
+        for interpolation in space.interpolations:
+            parts.append([part.ptap(interpolation) for part in parts[-1]])
+        levels = [_paired(*level) for level in parts]
+        for part in chain(*parts):
+            part.destroy()
+        self._interpolations = [_for_pairs(interpolation) for interpolation in space.interpolations]
+        self._cycle = Cycle(levels, self._interpolations, {})
+
+    @staticmethod
+    def suits(system: MixedSystem) -> bool:
+        """Whether H is sparse, and there is neither time nor a transport, under which the relaxation stalls."""
+        operators = system.operators
+        return system.has_sparse_gram and operators.penalty.is_symmetric and not operators.has_time
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, 1)."""
+        result = self._cycle(residual[:, :, 0].T.ravel()).reshape(-1, 2).T[:, :, None]
+        result[:, self._fixed] = 0.0
+        return result
+
+    def destroy(self) -> None:
+        self._cycle.destroy()
+        for interpolation in self._interpolations:
+            interpolation.destroy()
+
+
+def _finest(system: MixedSystem, space: SharedSpace) -> list[PETSc.Mat]:
+    """H with the springs, sA and M, with the fixed nodes cut loose."""
+    operators, dofs = system.operators, system.operators.dofs
+    strengths = np.full(len(system.springs), system.spring_strength)
+    springs = csr_array((strengths, (system.springs, dofs.indices[system.springs])), (dofs.size, dofs.count))
+    gram = from_rows(dofs.comm, to_rows(system.gram.mat) + springs, dofs.size)
+    stiffness, mass = operators.stiffness.mat.copy(), operators.mass.mat.copy()
+    stiffness.scale(system.root)
+    for matrix, root in ((gram, 0.0), (stiffness, system.root), (mass, 0.0)):
+        space.cut_loose(matrix, root)
+    return [gram, stiffness, mass]
+
+
+def _for_pairs(interpolation: PETSc.Mat) -> PETSc.Mat:
+    """The same interpolation for f and for g, which alternate."""
+    rows = csr_array(kron(to_rows(interpolation), eye_array(2), format="csr"))
+    return from_rows(interpolation.comm.tompi4py(), rows, 2 * interpolation.getLocalSize()[1])
+
+
+def _paired(gram: PETSc.Mat, stiffness: PETSc.Mat, mass: PETSc.Mat) -> PETSc.Mat:
+    """[H, A; A, −M] as a matrix of 2×2 blocks, one for each pair of nodes."""
+    h, a, m = (to_rows(matrix) for matrix in (gram, stiffness, mass))
+    pattern = _ones(h) + _ones(a) + _ones(m)
+    pattern.sort_indices()
+    places, blocks = _places(pattern), np.zeros((pattern.nnz, 4))
+    for entry, part in enumerate((h, a, a, -m)):
+        blocks[np.searchsorted(places, _places(part)), entry] = part.data
+    size = (2 * pattern.shape[0], 2 * pattern.shape[1])
+    arrays = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), blocks.ravel())
+    return PETSc.Mat().createBAIJ((size, size), 2, csr=arrays, comm=mass.comm)
+
+
+def _ones(rows: csr_array) -> csr_array:
+    return csr_array((np.ones(rows.nnz, dtype=bool), rows.indices, rows.indptr), rows.shape)
+
+
+def _places(rows: csr_array) -> Integers:
+    """Where each entry stands in the flattened rows."""
+    return np.repeat(np.arange(rows.shape[0]) * rows.shape[1], np.diff(rows.indptr)) + rows.indices

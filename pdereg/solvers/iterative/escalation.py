@@ -1,0 +1,83 @@
+"""Which preconditioner GMRES uses: the block one, until it proves slow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdereg.base.arrays import Floats
+from pdereg.solvers.iterative.coupled import CoupledMultigrid
+from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
+from pdereg.solvers.iterative.second_order import SharedSpace
+from pdereg.solvers.system import MixedSystem
+
+BRISK = 60  # iterations
+_TRIAL = 20  # iterations before a preconditioner is judged
+
+
+class Pace:
+    """A convergence test for PETSc that stops a run whose end is far off and whose rate is under `least`.
+
+    A rate is the fall of the residual's logarithm in one iteration.
+    """
+
+    def __init__(self) -> None:
+        self.least, self.rate = 0.0, np.inf
+        self._logs: list[float] = []
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> Any:
+        logs = self._logs
+        logs[iteration:] = [np.log(max(norm, np.finfo(float).tiny))]
+        # Only the second half counts: the first steps are quick with any preconditioner.
+        half = len(logs) // 2
+        self.rate = (logs[-1 - half] - logs[-1]) / half if len(logs) > _TRIAL else np.inf
+        is_slow = self.least > max(self.rate, 0) and logs[-1] - np.log(ksp.atol) > BRISK * self.rate
+        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if is_slow else None
+
+
+class Escalation:
+    """Tries a costlier preconditioner when GMRES is slow, and keeps the quicker. All of it is collective.
+
+    With time, that is the block preconditioner's own reserve. Without, it is `CoupledMultigrid`, which
+    carries over to later settings unless their λ is larger.
+    """
+
+    def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
+        self._system, self._space = system, SharedSpace(system, user_options)
+        self._block = BlockPreconditioner(system, self._space)
+        self._coupled: CoupledMultigrid | None = None
+        self._coupled_up_to, self._other_rate = 0.0, 0.0
+
+    def update(self) -> Floats:
+        """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
+        self._other_rate = np.inf if CoupledMultigrid.suits(self._system) else 0.0
+        self._couple(self._system.lam <= self._coupled_up_to)
+        return self._block.update()
+
+    @property
+    def is_coupled(self) -> bool:
+        return self._coupled is not None
+
+    @property
+    def rate_to_beat(self) -> float:
+        """The rate under which a change is worth a restart of GMRES; infinite while there is one to try."""
+        return np.inf if self._block.has_reserve else self._other_rate / 2
+
+    def review(self, rate: float) -> None:
+        """Change the preconditioner if another promises more than the `rate` that this one has reached."""
+        if self._block.has_reserve:
+            self._block.use_reserve()
+        elif rate < self._other_rate:
+            self._other_rate = rate
+            self._couple(not self.is_coupled)
+            self._coupled_up_to = self._system.lam if self.is_coupled else 0.0
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, 1)."""
+        return (self._coupled or self._block)(residual)
+
+    def _couple(self, wanted: bool) -> None:
+        if self._coupled is not None:
+            self._coupled.destroy()
+        self._coupled = CoupledMultigrid(self._system, self._space) if wanted else None

@@ -1,0 +1,139 @@
+"""A block preconditioner that needs only multigrid cycles on second-order operators in space.
+
+Let ω² be the density of the data and D the mass matrix weighted by ω. Then H + λAᵀM⁻¹A is within a factor
+of about 2 of BᵀM⁻¹B with B = sA + D, which for a residual (r₁, r₂) gives
+
+    y = B⁻ᵀ(r₁ − ω∘r₂),   f = B⁻¹(My + r₂),   g = y − ω∘f.
+
+Splines in time are diagonalised into independent problems of this form. A parabolic penalty makes B
+bidiagonal in time, so it is solved step by step.
+"""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pdereg.base.arrays import Floats
+from pdereg.base.parallel import from_root, total
+from pdereg.solvers.iterative.second_order import SharedSpace, SpatialFactor
+from pdereg.solvers.system import MixedSystem
+
+
+class BlockPreconditioner:
+    """Approximates the inverse of a `MixedSystem`. All of it is collective.
+
+    The modes in time see the data's density as a product of space and time. That fails where gaps move
+    about (clouds), unless the penalty in time bridges them. When it is too weak to, a second splitting, whose
+    functions are local in time, is held in reserve: on even data it would only double the work.
+    """
+
+    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
+        self._system, self._operators, self._space = system, system.operators, space
+        self._main = _Splitting(system, self._space)
+        self._local: _Splitting | None = None
+        self._weak = False
+
+    def update(self) -> Floats:
+        """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
+        system, operators = self._system, self._operators
+        time, counts = operators.time, system.counts.reshape(-1, operators.time.size)
+        if system.time_rows is None:
+            self._main.update(np.ones((1, 1)), counts.T)
+            return self._main.omega.T**2
+
+        weighted = system.time_rows.multiply((system.weights * system.row_mass)[:, None])
+        seen = total(system.rows.comm, (system.time_rows.T @ weighted).toarray())
+        if operators.has_drift:
+            # The penalty carries data to the neighbouring steps, so no step is taken to have none.
+            shares = (seen.sum(axis=1) / seen.sum() / np.diag(time.gram) + 1 / time.gram.sum()) / 2
+            self._main.update(np.diag(np.diag(time.gram) ** -0.5), np.outer(shares, counts.sum(axis=1)))
+        else:
+            self._split_splines(counts, seen)
+        return np.full((system.coefficients.size, 1), system.density)
+
+    @property
+    def has_reserve(self) -> bool:
+        return self._weak and self._local is None
+
+    def use_reserve(self) -> None:
+        """Add the local splitting, from now on wherever the penalty in time is weak."""
+        self._local = _Splitting(self._system, self._space)
+        self.update()
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, 1)."""
+        result = self._main(residual)
+        return result + self._local(residual) if self._local and self._weak else result
+
+    def _split_splines(self, counts: Floats, seen: Floats) -> None:
+        """`counts` (N, m) is the data's weight on each coefficient, and `seen` (m, m) its Gram matrix in time."""
+        system, operators, gram = self._system, self._operators, self._operators.time.gram
+        mass = np.ones(len(counts)) if operators.time.kind == "coefficient" else operators.lumped
+        curvature, extent = system.lam * operators.roughness, operators.dofs.sum(mass)
+
+        def diagonal(matrix: Floats, vectors: Floats) -> Floats:
+            return np.maximum(np.sum(vectors * (matrix @ vectors), axis=0), 0.0)
+
+        modes = from_root(system.rows.comm, lambda: eigh(seen + extent * curvature, gram)[1])
+        data = np.outer(diagonal(seen, modes) / seen.sum(), counts.sum(axis=1))
+        self._main.update(modes, data + np.outer(diagonal(curvature, modes), mass))
+
+        # Symmetric orthogonalisation keeps each function near its own spline.
+        scales = np.diag(gram) ** -0.5
+        values, vectors = system.rows.eigh(scales[:, None] * gram * scales)
+        local = scales[:, None] * (vectors / np.sqrt(values)) @ vectors.T
+        self._weak = bool(extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum())
+        if self._weak and self._local:
+            self._local.update(
+                local, (counts / gram.sum(axis=1)).T + np.outer(diagonal(curvature, local), mass)
+            )
+
+
+class _Splitting:
+    """The preconditioner in one basis of time, V with VᵀGV = I: a problem in space for each column."""
+
+    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
+        self._system, self._operators, self._space = system, system.operators, space
+        time = system.operators.time
+        self._modes = {step: SpatialFactor(space) for step in range(time.initial is not None, time.size)}
+
+    def update(self, vectors: Floats, counts: Floats) -> None:
+        """`counts` (m, N) is what stands in for H in each problem, lumped."""
+        root = self._system.root
+        least = self._space.least_omega(root)
+        self._vectors, self._drift = vectors, root * vectors.T @ self._operators.drift @ vectors
+        self.omega = np.full(counts.shape, least)
+        for step, mode in self._modes.items():
+            mode.update(root, counts[step], least, self._drift[step, step])
+            self.omega[step] = mode.omega
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, 1)."""
+        operators, has_time = self._operators, self._operators.has_time
+        split = residual.reshape(2, -1, operators.time.size)
+        first, second = self._vectors.T @ split.transpose(0, 2, 1) if has_time else split.transpose(0, 2, 1)
+        y = self._sweep(first - self.omega * second, backward=True)
+        f = self._sweep((operators.mass @ y.T).T + second, backward=False)
+        result = np.stack([f, y - self.omega * f]).transpose(0, 2, 1)
+        result = (result @ self._vectors.T if has_time else result).reshape(residual.shape)
+        result[:, self._system.fixed] = 0.0
+        return result
+
+    def _sweep(self, right: Floats, backward: bool) -> Floats:
+        """B⁻¹ or B⁻ᵀ times (m, N)."""
+        right[:, self._space.fixed] = 0.0
+        solution, last = np.zeros(right.shape), None
+        for step in reversed(self._modes) if backward else self._modes:
+            mode = self._modes[step]
+            cycle = mode.backward if backward else mode.forward
+            if last is None or not self._operators.has_drift:
+                solution[step] = cycle(right[step])
+            else:
+                # Start from the last step, or the cycles' errors would damp what lasts many steps.
+                start = solution[last][:, None]
+                coupling = self._drift[max(step, last), min(step, last)] * (self._operators.mass @ start)
+                product = mode.matrix.transposed(start) if backward else mode.matrix @ start
+                change = np.where(self._space.fixed, 0.0, right[step] - (coupling + product)[:, 0])
+                solution[step] = solution[last] + cycle(change)
+            last = step
+        solution[:, self._space.fixed] = 0.0
+        return solution

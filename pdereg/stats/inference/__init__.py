@@ -1,0 +1,1 @@
+"""Tests, variances and draws, given λ and the PDE."""

@@ -1,0 +1,224 @@
+"""Tests and confidence intervals for β, given λ and the PDE.
+
+Everything is scaled by √W. With Λ = I − S for the smoother without covariates, the fit already holds ΛX and
+Λz, so only Speckman's variance and the eigen-sign-flip test need further solves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pdereg.base import noise
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError, warn
+from pdereg.base.rows import Rows
+from pdereg.stats.design import orthonormal
+from pdereg.stats.problem import State
+from pdereg.stats.regression import batches
+from pdereg.stats.traces.spectrum import EXACT_TOLERANCE
+
+VARIANCE_METHODS = ("wald", "sandwich", "speckman")
+FLIP_METHODS = ("sign-flip", "eigen-sign-flip")
+MOST_EIGEN_ROWS = 4000
+MOST_EIGEN_WORK = 1e8  # rows times coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class BetaTest:
+    """Two-sided tests of k coefficients or contrasts, one at a time and all together.
+
+    Attributes:
+        estimates, null, pvalues: (k,).
+        intervals: (k, 2), at confidence `level`.
+        standard_errors: (k,), or None for the flip tests.
+        joint_pvalue: For the hypothesis that all k have their null values.
+    """
+
+    method: str
+    names: list[str]
+    estimates: Floats
+    standard_errors: Floats | None
+    pvalues: Floats
+    intervals: Floats
+    joint_pvalue: float
+    level: float
+    null: Floats
+
+    def __str__(self) -> str:
+        width, tail = max(map(len, self.names), default=0) + 2, (1 - self.level) / 2
+        columns = {"coef": self.estimates}
+        if self.standard_errors is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                columns |= {
+                    "std err": self.standard_errors,
+                    "z": (self.estimates - self.null) / self.standard_errors,
+                }
+        columns["P>|z|" if "z" in columns else "p"] = self.pvalues
+        columns |= {f"[{tail:.3g}": self.intervals[:, 0], f"{1 - tail:.3g}]": self.intervals[:, 1]}
+        lines = [" " * width + "".join(f"{title:>11}" for title in columns)]
+        for row, name in enumerate(self.names):
+            lines.append(f"{name:<{width}}" + "".join(f"{values[row]:>11.4g}" for values in columns.values()))
+        return "\n".join(lines)
+
+
+def normal_test(
+    method: str, names: list[str], estimates: Floats, covariance: Floats, null: Floats, level: float
+) -> BetaTest:
+    """Tests from normal quantiles, and the joint one from χ²."""
+    errors = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
+    scores = (estimates - null) / errors
+    correlation = covariance / errors / errors[:, None]
+    with np.errstate(over="ignore"):
+        distance = scores @ np.linalg.pinv(correlation, hermitian=True) @ scores
+    joint = special.chdtrc(np.linalg.matrix_rank(correlation, hermitian=True), distance)
+    intervals = estimates[:, None] + np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
+    return BetaTest(
+        method,
+        names,
+        estimates,
+        errors,
+        2 * special.ndtr(-np.abs(scores)),
+        intervals,
+        float(joint),
+        level,
+        null,
+    )
+
+
+def estimate_and_covariance(state: State, method: str, scale: float, edf: float) -> tuple[Floats, Floats]:
+    """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, or "speckman". Collective."""
+    regression, rows, to_beta = state.regression, state.problem.rows, state.problem.design.to_beta
+    gamma, residual = state.estimate.gamma[:, 0], state.pearson
+    rough = regression.root_weights * regression.rough
+    if method != "wald" and rows.max(np.sum(regression.unpenalised**2, axis=1)) > 1 - 1e-9:
+        warn(
+            f"A row has a coefficient or an island to itself, so the {method} variance cannot see its noise."
+        )
+    if method == "speckman":
+        bread = np.linalg.inv(rows.dot(rough, rough))
+        gamma = gamma + bread @ rows.dot(rough, residual)
+        smoothed = regression.smoother.smooth(regression.setting, regression.rough).fitted
+        influence = (rough - regression.root_weights * smoothed) @ bread * residual[:, None]
+    elif method == "sandwich":
+        inflation = np.sqrt(rows.count / (rows.count - edf))
+        influence = rough @ regression.inverse_information * (inflation * residual[:, None])
+    else:
+        influence = rough @ regression.inverse_information * np.sqrt(scale)
+    return to_beta @ gamma, to_beta @ rows.dot(influence, influence) @ to_beta.T
+
+
+def flip_test(
+    state: State,
+    method: str,
+    which: Integers,
+    null: Floats,
+    level: float,
+    flips: int,
+    seed: int,
+    partial: bool,
+) -> BetaTest:
+    """The sign-flip or eigen-sign-flip score test of the coefficients `which`. Collective.
+
+    The other covariates join the smoother, so that the scores are free of them. If `partial`, Λx
+    stands for x in the score, which takes most of the smoothing bias out of it.
+    """
+    scores = _Scores(state, method == "eigen-sign-flip", seed)
+    estimates, pvalues, intervals = np.empty(len(which)), np.empty(len(which)), np.empty((len(which), 2))
+    for row, index in enumerate(which):
+        rows, covariate, residual, slope = scores.parts(np.array([index]))
+        sums = _flipped_sums(
+            rows, (slope if partial else covariate) * np.hstack([residual, slope]), flips, seed
+        )
+        statistic = np.abs(sums[:, 0] - (null[row] - scores.beta[index]) * sums[:, 1])
+        estimates[row], pvalues[row] = scores.beta[index], np.mean(statistic >= statistic[0] * (1 - 1e-12))
+        intervals[row] = scores.beta[index] + _invert(sums, level)
+    joint = pvalues[0]
+    if len(which) > 1:
+        rows, covariates, residual, slopes = scores.parts(which)
+        terms = (slopes if partial else covariates) * (
+            residual - slopes @ (null - scores.beta[which])[:, None]
+        )
+        # The scores' own second moments are the same under every flip, so they can standardise them.
+        statistic = np.sum(_flipped_sums(rows, orthonormal(rows, terms), flips, seed) ** 2, axis=1)
+        joint = np.mean(statistic >= statistic[0] * (1 - 1e-12))
+    names = [state.problem.design.names[index] for index in which]
+    return BetaTest(method, names, estimates, None, pvalues, intervals, float(joint), level, null)
+
+
+def require_small(state: State) -> None:
+    """Refuse an eigen-sign-flip test that would take too long."""
+    count, size = state.problem.rows.count, state.problem.smoother.coefficients.count
+    if count > MOST_EIGEN_ROWS or count * size > MOST_EIGEN_WORK:
+        raise InputError(
+            f"The eigen-sign-flip test diagonalises an n×n matrix, and takes at most {MOST_EIGEN_ROWS:,} rows and "
+            f"{MOST_EIGEN_WORK:.0e} rows times coefficients; this fit has {count:,} and {size:,}. "
+            "Use method='sign-flip' or 'speckman'."
+        )
+
+
+class _Scores:
+    """The factors of the score's terms, row by row or along the smoother's eigenvectors."""
+
+    def __init__(self, state: State, rotate: bool, seed: int) -> None:
+        regression, design = state.regression, state.problem.design
+        self._rows, self._seed, root = state.problem.rows, seed, regression.root_weights
+        self.beta = design.to_beta @ state.estimate.gamma[:, 0]
+        self._free, self._residual = root * regression.smoother.free, state.pearson[:, None]
+        self._sizes = np.linalg.norm(design.triangle, axis=0)
+        self._x, self._rough = (
+            root * part @ (design.triangle / self._sizes) for part in (design.centred, regression.rough)
+        )
+        self._smoother = None
+        if rotate:
+            self._smoother = np.empty((self._rows.size, self._rows.count))
+            for batch in batches(regression.smoother, self._rows.count):
+                unit = self._rows.identity(batch) / root
+                fields = regression.smoother.smooth(regression.setting, unit, tolerance=EXACT_TOLERANCE)
+                self._smoother[:, batch] = root * fields.fitted
+
+    def parts(self, tested: Integers) -> tuple[Rows, Floats, Floats, Floats]:
+        """x (·, k), r (·, 1) and s (·, k): at β₀ the terms of the score are x∘(r − s(β₀ − β̂))."""
+        rows, others = self._rows, np.setdiff1d(np.arange(len(self.beta)), tested)
+        nuisance = orthonormal(rows, np.hstack([self._free, self._x[:, others]]))
+        x = self._x[:, tested] - nuisance @ rows.dot(nuisance, self._x[:, tested])
+        rough = self._rough[:, others]
+        gain = rough @ np.linalg.inv(rows.dot(self._x[:, others], rough))
+        slopes = (
+            self._rough[:, tested] - gain @ rows.dot(self._x[:, others], self._rough[:, tested])
+        ) * self._sizes[tested]
+        if self._smoother is None:
+            return rows, x, self._residual, slopes
+        values, vectors = rows.eigh(rows.gather(self._smoother + gain @ rows.gather(rough).T))
+        # Where n > N or sites repeat, the eigenvalue 0 has many bases: take the one that the seed defines.
+        null = vectors[:, values < 1e-8]
+        weights = noise.uniform(self._seed, "basis", np.arange(rows.count), np.arange(1))
+        vectors[:, values < 1e-8] = null @ rows.eigh(null.T @ (weights * null))[1]
+        x, residual, slopes = (
+            rows.dot(vectors[rows.indices], part)[rows.indices] for part in (x, self._residual, slopes)
+        )
+        return rows, x, residual, slopes
+
+
+def _flipped_sums(rows: Rows, terms: Floats, flips: int, seed: int) -> Floats:
+    """(1 + flips, k) sums of `terms` (n, k) under random signs; the first has none flipped."""
+    width = max(1, 1_000_000 // rows.count)
+    columns = (np.arange(start, min(start + width, flips)) for start in range(0, flips, width))
+    flipped = [rows.dot(noise.signs(seed, "flips", rows.indices, batch), terms) for batch in columns]
+    return np.vstack([rows.sum(terms), *flipped])
+
+
+def _invert(sums: Floats, level: float) -> Floats:
+    """The ends of the set of t whose p-value exceeds 1 − level, for the statistics |a − tb|.
+
+    A flip with a smaller |b| than the observed one beats it exactly on an interval around the estimate.
+    """
+    (a, b), (flipped_a, flipped_b) = sums[0], sums[1:].T
+    bounded = np.abs(flipped_b) < abs(b) * (1 - 1e-12)
+    ends = np.full((len(flipped_a), 2), [-np.inf, np.inf])
+    roots = [(a + sign * flipped_a[bounded]) / (b + sign * flipped_b[bounded]) for sign in (-1, 1)]
+    ends[bounded] = np.sort(np.column_stack(roots), axis=1)
+    needed = int(np.floor((1 - level) * len(sums) + 1e-9))
+    if needed == 0:
+        return np.array([-np.inf, np.inf])
+    return np.array([np.sort(ends[:, 0])[needed - 1], np.sort(ends[:, 1])[-needed]])

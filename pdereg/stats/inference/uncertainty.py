@@ -1,0 +1,149 @@
+"""Variances, draws and leverages of a fit, in units of its scale φ and given λ and the PDE.
+
+With B = H + λP (covariates included), the Bayesian covariance of the coefficients is B⁻¹, which allows for
+the smoothing bias. The sampling covariance is B⁻¹HB⁻¹.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdereg.base import noise
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.rows import Rows
+from pdereg.smoother import Observer
+from pdereg.stats.families import Family, Gaussian
+from pdereg.stats.problem import State
+from pdereg.stats.regression import Estimate, Regression, batches
+from pdereg.stats.traces.spectrum import PROBE_TOLERANCE, diagonalise
+
+LEVERAGE_DRAWS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The quantities xᵀβ + (Ψf) at new rows: the basis there, and x in the design's coordinates (p, q)."""
+
+    rows: Rows
+    observer: Observer
+    covariates: Floats
+
+    def of(self, estimate: Estimate) -> Floats:
+        return self.observer @ estimate.fields.f + self.covariates @ estimate.gamma
+
+
+def exact_solves(regression: Regression, targets: Targets, bayesian: bool) -> int:
+    """How many right-hand sides `variances` needs."""
+    return min(targets.rows.count, (regression.smoother.coefficients if bayesian else regression.rows).count)
+
+
+def covariance_columns(
+    regression: Regression, targets: Targets, bayesian: bool
+) -> Iterator[tuple[Integers, Floats]]:
+    """The targets' covariance, a few columns (p, k) at a time, with their numbers. Collective."""
+    smoother, rows = regression.smoother, regression.rows
+    gap = targets.covariates - targets.observer @ regression.smoothed.f
+    for batch in batches(smoother, targets.rows.count, targets.rows.count):
+        chosen = targets.rows.identity(batch)
+        load = targets.observer.transposed(chosen)
+        response = smoother.smooth(
+            regression.setting, np.zeros((rows.size, len(batch))), load=(load, 0 * load)
+        )
+        gamma = regression.inverse_information @ targets.rows.dot(gap, chosen)
+        if bayesian:
+            yield batch, targets.observer @ response.f + gap @ gamma
+        else:
+            yield batch, targets.of(regression.fit(response.fitted + regression.rough @ gamma))
+
+
+def variances(regression: Regression, targets: Targets, bayesian: bool) -> Floats:
+    """The exact variance (p,) of each target, by the fewest solves. Collective."""
+    smoother, rows, result = regression.smoother, regression.rows, np.zeros(targets.rows.size)
+    if exact_solves(regression, targets, bayesian) == targets.rows.count:
+        for batch, columns in covariance_columns(regression, targets, bayesian):
+            result += np.sum(columns * targets.rows.identity(batch), axis=1)
+    elif bayesian:
+        for batch in batches(smoother, smoother.coefficients.count, targets.rows.count):
+            load = smoother.coefficients.identity(batch)
+            response = smoother.smooth(
+                regression.setting, np.zeros((rows.size, len(batch))), load=(load, 0 * load)
+            )
+            result += np.sum((targets.observer @ response.f) * (targets.observer @ load), axis=1)
+        gap = targets.covariates - targets.observer @ regression.smoothed.f
+        result += np.sum(gap @ regression.inverse_information * gap, axis=1)
+    else:
+        for batch in batches(smoother, rows.count, targets.rows.count):
+            result += np.sum(
+                targets.of(regression.fit(rows.identity(batch) / regression.root_weights)) ** 2, axis=1
+            )
+    return np.maximum(result, 0.0)
+
+
+def deviations(
+    regression: Regression, count: int, seed: int, bayesian: bool, other_rows: int = 0
+) -> Iterator[tuple[Floats, Estimate]]:
+    """Draws of the estimate's error, a few at a time, each with the unit noise (n, k) behind it. Collective.
+
+    A draw is the fit to pure noise in the data and, for the Bayesian covariance, in the PDE.
+    """
+    smoother = regression.smoother
+    for batch in batches(smoother, count, other_rows):
+        errors = noise.normal(seed, "data", regression.rows.indices, batch)
+        load = smoother.prior_noise(regression.setting, seed, batch) if bayesian else None
+        yield errors, regression.fit(errors / regression.root_weights, load=load, tolerance=PROBE_TOLERANCE)
+
+
+def leverages(state: State) -> Floats:
+    """The diagonal (n,) of the hat matrix; for a large fit, an estimate from draws. Collective."""
+    regression = state.regression
+    if state.problem.is_exact:
+        values, vectors = diagonalise(regression)
+        return vectors**2 @ values + np.sum(regression.unpenalised**2, axis=1)
+    # A Bayesian draw at the data has variance h, and its difference from the noise has 1 − h.
+    inside, outside = np.zeros((2, regression.rows.size))
+    for errors, estimate in deviations(regression, LEVERAGE_DRAWS, state.problem.seed, bayesian=True):
+        drawn = regression.root_weights * estimate.fitted
+        inside, outside = inside + np.sum(drawn**2, axis=1), outside + np.sum((errors - drawn) ** 2, axis=1)
+    return inside / (inside + outside)
+
+
+def predictive_interval(
+    family: Family, eta: Floats, errors: Floats, scale: Floats, trials: Floats, level: float
+) -> Floats:
+    """Bounds (p, 2) on a new observation whose η is normal with standard deviation `errors`. Not collective."""
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    if isinstance(family, Gaussian):
+        return eta[:, None] + np.outer(np.sqrt(errors**2 + scale), ndtri(tails))
+    ends, known = np.full((len(eta), 2), np.nan), np.flatnonzero(np.isfinite(eta + errors))
+    for part in np.array_split(known, 1 + len(known) // 20_000):
+        for side, tail in enumerate(tails):
+            ends[part, side] = _quantile(family, eta[part], errors[part], scale[part], trials[part], tail)
+    return ends
+
+
+def _quantile(
+    family: Family, eta: Floats, errors: Floats, scale: Floats, trials: Floats, probability: float
+) -> Floats:
+    """Bisect the distribution function of the mixture over η."""
+    nodes = np.linspace(-4, 4, 33)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    means = np.minimum(
+        family.mean(eta[:, None] + errors[:, None] * nodes), 1e15 if family.discrete else 1e100
+    )
+    mixture = family.distribution(means, scale[:, None], trials[:, None])
+    # Chebyshev's inequality brackets the quantile; SciPy's own quantiles fail for large counts.
+    upper = (mixture.mean() + mixture.std() / np.sqrt(1 - probability)).max(axis=1)
+    lower, upper = (np.full(len(eta), -1.0), np.ceil(upper)) if family.discrete else (1e-300 * upper, upper)
+    for _ in range(64):
+        if (upper - lower <= (1 if family.discrete else 1e-7 * upper)).all():
+            break
+        middle = (
+            np.ceil((lower + upper) / 2)
+            if family.discrete
+            else np.sqrt(np.maximum(lower, 1e-300)) * np.sqrt(upper)
+        )
+        enough = mixture.cdf(middle[:, None]) @ weights >= probability
+        lower, upper = np.where(enough, lower, middle), np.where(enough, middle, upper)
+    return upper

@@ -1,0 +1,1 @@
+"""The search over λ, the other penalty weights and the unknown terms."""

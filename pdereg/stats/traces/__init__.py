@@ -1,0 +1,1 @@
+"""Traces and determinants of the hat matrix, dense or from random probes."""
