@@ -17,7 +17,7 @@ import pdereg
 from pdereg import FitWarning, InputError
 from pdereg.base.parallel import from_root, on_root
 
-VERSION_1 = Path(__file__).parent / "saved" / "version_1.pdereg"
+VERSION_1 = Path(__file__).parents[2] / "saved" / "version_1.pdereg"
 
 
 def assert_same(loaded, fit, *rows, **options):

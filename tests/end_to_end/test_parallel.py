@@ -1,6 +1,7 @@
 """The same answers, and the same errors, on any number of ranks."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -43,7 +44,9 @@ def test_same_fit_on_one_two_and_three_ranks():
     serial = figures(WORLD)
     for ranks in (2, 3):
         command = [mpiexec, "-n", str(ranks), sys.executable, __file__]
-        parallel = json.loads(subprocess.run(command, capture_output=True, check=True, timeout=200).stdout)
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        finished = subprocess.run(command, capture_output=True, check=True, timeout=200, env=environment)
+        parallel = json.loads(finished.stdout)
         for name, values in serial.items():
             assert_allclose(parallel[name], values, rtol=1e-4, atol=1e-6, err_msg=f"{name} on {ranks} ranks")
 
