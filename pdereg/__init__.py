@@ -6,8 +6,8 @@ from pdereg import _runtime  # noqa: F401  (must come first)
 from pdereg import datasets
 from pdereg.base.errors import ConvergenceError, FitWarning, InputError
 from pdereg.base.progress import echo
+from pdereg.domain import Domain
 from pdereg.fit import Fit
-from pdereg.geometry.domain import Domain
 from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.regions import Regions
 from pdereg.io.saved.loading import load

@@ -11,10 +11,10 @@ from pdereg.base.arrays import column_names
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import agreed, first_given
+from pdereg.domain import Domain
 from pdereg.estimation.estimate import Plan, estimate
 from pdereg.fit import Fit
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.domain import Domain
 from pdereg.inputs.covariates import Columns, Encoder
 from pdereg.inputs.observations import observe
 from pdereg.inputs.reading import read_inputs

@@ -79,11 +79,6 @@ class Block:
         return turned
 
 
-def cutoff(dimension: int, modes: float) -> float:
-    """The wavenumber at which a smoother on a domain of unit size has `modes` degrees of freedom (Weyl's law)."""
-    return float(((8.0 if dimension == 2 else 4 * np.sqrt(2) * np.pi) * modes) ** (1 / dimension))
-
-
 def starting_theta(blocks: list[Block]) -> Floats:
     """θ with every unknown at its start."""
     return np.concatenate([np.zeros(0), *(block.start for block in blocks)])

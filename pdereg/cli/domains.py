@@ -11,7 +11,7 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.cli.sources import Source, is_geojson
-from pdereg.geometry.domain import Domain
+from pdereg.domain import Domain
 from pdereg.geometry.regions import Regions
 
 _SURFACES = (".stl", ".ply", ".obj")

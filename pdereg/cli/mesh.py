@@ -12,10 +12,10 @@ from pdereg.base.parallel import on_root, together
 from pdereg.cli import domains
 from pdereg.cli.sources import Source, check_outputs, is_geojson, split_names
 from pdereg.formulas.roles import Layout
+from pdereg.geometry.cell_kinds import kind_of
+from pdereg.geometry.meshed import describe
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 from pdereg.io.atomic import replacing
-
-_KINDS = {2: "line", 3: "triangle", 4: "tetra"}
 
 
 def run(comm: MPI.Comm, options: Namespace) -> None:
@@ -35,7 +35,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     with together(comm):
         if arrays is not None:
             _write(MeshArrays(**arrays), options.output)
-    print(f"{options.output}: {repr(domain).removeprefix('<Domain: ').removesuffix('>')}")
+    print(f"{options.output}: {describe(domain)}")
 
 
 def _write(arrays: MeshArrays, path: str) -> None:
@@ -45,9 +45,10 @@ def _write(arrays: MeshArrays, path: str) -> None:
     blocks: list[Any] = [(arrays.cells, cell_tags)]
     if arrays.facets is not None:
         blocks.append((arrays.facets, arrays.facet_tags))
+    names = kind_of(arrays.cells).meshio_names
     mesh = meshio.Mesh(
         np.pad(arrays.nodes, ((0, 0), (0, 3 - arrays.nodes.shape[1]))),
-        [(_KINDS[simplices.shape[1]], simplices) for simplices, _ in blocks],
+        [(name, simplices) for name, (simplices, _) in zip(names, blocks, strict=False)],
     )
     tags = [values.astype(np.int32) for _, values in blocks]
     kind = Path(path).suffix.lower().removeprefix(".")

@@ -10,7 +10,7 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import anywhere, from_root
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.physics.time import TimeBasis
@@ -46,7 +46,7 @@ class Field:
     unseen: Booleans
 
     @property
-    def domain(self) -> Domain:
+    def domain(self) -> MeshedDomain:
         return self.basis.domain
 
     def __call__(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:

@@ -11,15 +11,15 @@ from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
-from pdereg.geometry.domain import Domain
 from pdereg.geometry.locate import Location
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions, integrate_basis
 
 
 class Basis:
     """Continuous piecewise polynomials of degree 1 or 2. The constructor and the methods are collective."""
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    def __init__(self, domain: MeshedDomain, degree: int) -> None:
         self.domain, self.degree = domain, degree
         self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.dofs = Rows(domain.comm, self.space.dofmap.index_map.size_local)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers, as_floats, as_places, listing
 from pdereg.base.errors import InputError
+from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.simplices import MeshArrays, facets_of, fingerprints, longest_edges, measures, place
 
 
@@ -114,7 +115,7 @@ def _require_distinct_solid_cells(nodes: Floats, cells: Integers, name: str) -> 
     flat = np.flatnonzero(measures(nodes, cells) <= rounding * longest ** (cells.shape[1] - 2))
     if len(flat):
         raise InputError(
-            f"{name} has no {'area' if cells.shape[1] == 3 else 'volume'} in rows {listing(flat)}, "
+            f"{name} has no {kind_of(cells).extent} in rows {listing(flat)}, "
             f"the first near {place(nodes[cells[flat[0]]].mean(axis=0))}. Remove those rows."
         )
     keys = np.sort(fingerprints(cells, len(nodes)))

@@ -7,11 +7,11 @@ import shapely
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.distribution import owned_cells
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 
 
 def cut_cells(
-    domain: Domain, element: Any, polygons: dict[int, Any]
+    domain: MeshedDomain, element: Any, polygons: dict[int, Any]
 ) -> tuple[Integers, tuple[Integers, Integers, Floats]]:
     """Meet the polygons of all ranks, each under its row, with the cells that this rank owns. Collective.
 
@@ -41,7 +41,7 @@ def cut_cells(
     return whole, (rows[which[pair]], cells[pair], _integrals(element, pieces, corners[cells[pair]]))
 
 
-def _polygons_near(domain: Domain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
+def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
     """The rows and polygons, from all ranks, that reach this rank's bounding box. Collective."""
     rows, areas = np.array(list(polygons), dtype=np.int64), np.array(list(polygons.values()), dtype=object)
     if domain.comm.size == 1:

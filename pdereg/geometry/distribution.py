@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]
@@ -24,11 +25,11 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
     def partition(*_: Any) -> Any:
         return dolfinx.graph.adjacencylist(owners.astype(np.int32).reshape(-1, 1))._cpp_object
 
-    shape = "triangle" if cells.shape[1] == 3 else "tetrahedron"
-    element = basix.ufl.element("Lagrange", shape, 1, shape=(nodes.shape[1],), dtype=np.float64)
-    may_branch = shape == "triangle" and nodes.shape[1] == 3
+    kind = kind_of(cells)
+    element = basix.ufl.element("Lagrange", kind.name, 1, shape=(nodes.shape[1],), dtype=np.float64)
+    partitioner = partition if comm.size > 1 else None
     return dolfinx.mesh.create_mesh(
-        comm, cells, ufl.Mesh(element), nodes, partition if comm.size > 1 else None, None if may_branch else 2
+        comm, cells, ufl.Mesh(element), nodes, partitioner, kind.most_neighbours(nodes.shape[1])
     )
 
 

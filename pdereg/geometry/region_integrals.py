@@ -12,7 +12,7 @@ from pdereg.base.arrays import Floats, Integers, listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.distribution import cell_numbers, owned_cells
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import measures
 
 type Triplets = tuple[Integers, Integers, Floats]
@@ -26,7 +26,7 @@ class CellTags:
 
 
 def integrate_shapes(
-    domain: Domain, space: Any, shapes: Sequence[Any], names: Sequence[str], first_row: int
+    domain: MeshedDomain, space: Any, shapes: Sequence[Any], names: Sequence[str], first_row: int
 ) -> Triplets:
     """The work of `integrate_basis`, on this rank's shapes and their names. Collective."""
     lists, tagged, polygons = {}, {}, {}
@@ -61,7 +61,7 @@ def integrate_shapes(
     return matrix.row.astype(np.int64), index_map.local_to_global(matrix.col.astype(np.int32)), matrix.data
 
 
-def _checked_cells(domain: Domain, cells: Integers, label: str) -> Integers:
+def _checked_cells(domain: MeshedDomain, cells: Integers, label: str) -> Integers:
     strays = cells[(cells < 0) | (cells >= domain.num_cells)]
     if len(strays):
         raise InputError(
@@ -71,7 +71,7 @@ def _checked_cells(domain: Domain, cells: Integers, label: str) -> Integers:
     return cells
 
 
-def _checked_polygon(domain: Domain, shape: Any, label: str) -> Any:
+def _checked_polygon(domain: MeshedDomain, shape: Any, label: str) -> Any:
     from pdereg.geometry.shapes import valid_area
 
     if domain.dim != 2:
@@ -82,7 +82,7 @@ def _checked_polygon(domain: Domain, shape: Any, label: str) -> Any:
     return valid_area(shape, label)
 
 
-def _listed_cells(domain: Domain, lists: dict[int, Integers]) -> Integers:
+def _listed_cells(domain: MeshedDomain, lists: dict[int, Integers]) -> Integers:
     """Pairs (2, k) of a row and an owned cell that it lists. Collective."""
     comm, pairs = domain.comm, [np.empty((2, 0), dtype=np.int64)]
     if not anywhere(comm, len(lists)):
@@ -100,7 +100,7 @@ def _listed_cells(domain: Domain, lists: dict[int, Integers]) -> Integers:
     return np.hstack(pairs)
 
 
-def _tagged_cells(domain: Domain, tagged: dict[int, tuple[str, tuple[int | str, ...]]]) -> Integers:
+def _tagged_cells(domain: MeshedDomain, tagged: dict[int, tuple[str, tuple[int | str, ...]]]) -> Integers:
     """Pairs (2, k) of a row and an owned cell that has one of its tags. Collective."""
     pairs, owned = [np.empty((2, 0), dtype=np.int64)], len(owned_cells(domain.mesh))
     for share in domain.comm.allgather(tagged):

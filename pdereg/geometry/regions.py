@@ -9,7 +9,7 @@ import numpy as np
 from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
 from pdereg.geometry.checks import as_integers
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags, Triplets, integrate_shapes
 
 
@@ -69,7 +69,7 @@ class Regions:
         return f"<Regions: {len(self):,}, kind={self.kind!r}>"
 
 
-def integrate_basis(domain: Domain, space: Any, regions: Regions, first_row: int) -> Triplets:
+def integrate_basis(domain: MeshedDomain, space: Any, regions: Regions, first_row: int) -> Triplets:
     """The integral of each basis function over each region, on the cells that this rank owns. Collective.
 
     Args:

@@ -9,7 +9,7 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
 from pdereg.base.rows import Rows, Sharing
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.covariates import Encoder
 from pdereg.inputs.sites import Where, as_where
 from pdereg.physics.clock import Clock
@@ -34,7 +34,7 @@ class Inputs:
 
 
 def read_inputs(
-    domain: Domain,
+    domain: MeshedDomain,
     where: Any,
     *,
     distributed: bool,

@@ -11,7 +11,7 @@ from pdereg.base.arrays import Booleans, Floats, as_points
 from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
 from pdereg.physics.time import TimeBasis
 
@@ -100,7 +100,7 @@ def times_out_of_range(
 
 
 def describe_outside(
-    domain: Domain, rows: Rows, where: Where, outside: Booleans, distance: bool = False
+    domain: MeshedDomain, rows: Rows, where: Where, outside: Booleans, distance: bool = False
 ) -> str:
     """Which rows lie outside the domain, and the likely cause; '' if none does. Collective."""
     if isinstance(where, Regions):
@@ -115,7 +115,7 @@ def describe_outside(
     return message + "." + (_likely_cause(domain, rows, where) if rows.sum(outside) > rows.count / 2 else "")
 
 
-def _likely_cause(domain: Domain, rows: Rows, points: Floats) -> str:
+def _likely_cause(domain: MeshedDomain, rows: Rows, points: Floats) -> str:
     lower, upper = domain.bounds
 
     def mostly_inside(moved: Floats) -> bool:

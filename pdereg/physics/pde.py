@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdereg.base.errors import InputError
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 
 TERMS = ("diffusion", "transport", "reaction", "forcing")
 
@@ -29,7 +29,7 @@ class Parameter(fem.Constant):
     """
 
     def __init__(
-        self, domain: Domain, name: str, bounds: tuple[float, float], start: float | None = None
+        self, domain: MeshedDomain, name: str, bounds: tuple[float, float], start: float | None = None
     ) -> None:
         if np.shape(bounds) != (2,) or not -np.inf < bounds[0] < bounds[1] < np.inf:
             raise InputError(f"Parameter {name!r} needs finite bounds (lower, upper), but got {bounds!r}.")

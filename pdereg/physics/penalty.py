@@ -17,6 +17,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.meshed import cell_kind
 from pdereg.geometry.simplices import measures
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS
@@ -100,7 +101,7 @@ class Penalty:
             # Basix expands the basis in polynomials that are orthonormal on the reference cell.
             root, scale = basis.space.element.basix_element.coefficient_matrix, np.ones(1)
             volumes = measures(mesh.geometry.x[:, : basis.domain.dim], owned_cells(mesh))
-            sizes = np.sqrt(volumes * (2 if basis.domain.cell_dim == 2 else 6))[:, None]
+            sizes = np.sqrt(volumes / cell_kind(basis.domain).reference_measure)[:, None]
         result = np.empty((basis.dofs.size, len(draws)))
         for column in range(len(draws)):
             normals = noise.normal(seed, purpose, keys, draws[column : column + 1]).reshape(-1, width)

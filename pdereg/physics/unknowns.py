@@ -10,10 +10,10 @@ from scipy.linalg import expm, expm_frechet, null_space
 
 from pdereg.base.arrays import Floats
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown
 from pdereg.physics.terms import Term, make_term, shape_of
-from pdereg.smoother import cutoff
 
 _WAVES = 10.0  # terms are compared at this wavenumber times the domain's length: a feature of its own size
 _ORDERS = {"diffusion": 2, "transport": 1, "reaction": 0}
@@ -79,7 +79,7 @@ def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
 
     def stiffening(theta: Floats, modes: float) -> float:
         """From the volume of the wavenumbers that pass, which narrows along b and widens across it."""
-        peclet = polar(theta)[1] * _WAVES / cutoff(cell_dim, modes)
+        peclet = polar(theta)[1] * _WAVES / cell_kind(basis.domain).cutoff(modes)
         return float((1 + peclet**2 / 2) ** (2 / (cell_dim + 1)))
 
     bound = np.full(dim, most)

@@ -8,7 +8,7 @@ import numpy as np
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.fit import Fit
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.sites import find_sites
@@ -102,7 +102,7 @@ class Observed:
         return centres, levels * (sites.precision if where.kind == "integral" else 1.0)
 
 
-def _polygons(domain: Domain, regions: Regions) -> list[Any]:
+def _polygons(domain: MeshedDomain, regions: Regions) -> list[Any]:
     """All ranks' regions as polygons on rank 0; none if they are cells of a very fine mesh. Collective."""
     import shapely
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.io.frames import read_moments
 from pdereg.physics.time import TimeBasis
 
@@ -52,7 +52,7 @@ class Options:
 
 
 def read_options(
-    domain: Domain, time: TimeBasis, path: Any, kind: str | None, given: Mapping[str, Any]
+    domain: MeshedDomain, time: TimeBasis, path: Any, kind: str | None, given: Mapping[str, Any]
 ) -> Options:
     """Check rank 0's arguments. `kind` is None for a field that is not a fit. Collective."""
     comm: MPI.Comm = domain.comm
@@ -60,7 +60,9 @@ def read_options(
     return replace(options, ax=given.get("ax")) if comm.rank == 0 else options
 
 
-def _checked(domain: Domain, time: TimeBasis, path: Any, kind: str | None, given: dict[str, Any]) -> Options:
+def _checked(
+    domain: MeshedDomain, time: TimeBasis, path: Any, kind: str | None, given: dict[str, Any]
+) -> Options:
     import matplotlib
     from matplotlib.axes import Axes
 

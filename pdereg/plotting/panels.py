@@ -10,7 +10,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
 from pdereg.estimation.field_values import Field
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.io.frames import own_values
 from pdereg.physics.time import TimeBasis
 from pdereg.plotting import sections
@@ -75,7 +75,7 @@ def panels_of(
     return panels
 
 
-def slicing_point(domain: Domain, options: Options) -> Floats:
+def slicing_point(domain: MeshedDomain, options: Options) -> Floats:
     """Where the three slices meet: by default the middle, or near it if a slice would be empty. Collective."""
     lower, upper = domain.bounds
     if options.through is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 
 MOST_TRIANGLES = 300_000
 _EXACT_BINS = 1 << 20
@@ -49,7 +49,7 @@ class Patch:
         )
 
 
-def gather(domain: Domain, local: Patch) -> Patch:
+def gather(domain: MeshedDomain, local: Patch) -> Patch:
     """All ranks' triangles on rank 0, and none on the others. Collective.
 
     If there are too many, each rank first merges those that are about as small as a pixel.

@@ -10,7 +10,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.estimation.field_values import Field
 from pdereg.fit import Fit
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain, cell_kind
 from pdereg.physics.time import TimeBasis
 from pdereg.plotting import charts, figures, sections
 from pdereg.plotting.figures import Caption, Stage
@@ -34,7 +34,7 @@ def plot_field(field: Field, path: Any, given: Mapping[str, Any]) -> Figure | No
     return _field(field, read_options(field.domain, field.time, path, None, given), Caption("", "f"))
 
 
-def plot_domain(domain: Domain, path: Any, given: Mapping[str, Any]) -> Figure | None:
+def plot_domain(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Domain.plot`."""
     return _mesh(domain, read_options(domain, TimeBasis.steady(), path, "mesh", given))
 
@@ -99,7 +99,7 @@ def _gcv(fit: Fit, options: Options) -> Figure | None:
     return on_root(fit.domain.comm, lambda: charts.draw_gcv(curve, fitted, name, options))
 
 
-def _mesh(domain: Domain, options: Options) -> Figure | None:
+def _mesh(domain: MeshedDomain, options: Options) -> Figure | None:
     skin, bounds = sections.skin(domain), domain.bounds
-    title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {'triangles' if domain.cell_dim == 2 else 'tetrahedra'}"
+    title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {cell_kind(domain).plural}"
     return on_root(domain.comm, lambda: figures.draw_mesh(skin, bounds, title, options))

@@ -10,7 +10,7 @@ import numpy as np
 from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
-from pdereg.geometry.domain import Domain
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.plotting.patches import MOST_TRIANGLES, Patch, gather
 
 _SMOOTH_TRIANGLES = 20_000  # colours are blended within a triangle, which is right only in small ones
@@ -38,7 +38,7 @@ _EIGHTHS = np.array(
 )
 
 
-def skin(domain: Domain) -> Patch:
+def skin(domain: MeshedDomain) -> Patch:
     """The mesh's own triangles, or those on the boundary of a solid."""
     mesh, nodes = domain.mesh, domain.mesh.geometry.x[:, : domain.dim]
     triangles = owned_cells(mesh)

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pdereg.geometry.meshed import describe
+
 if TYPE_CHECKING:
     from pdereg.fit import Fit
 
@@ -36,7 +38,7 @@ def _model(fit: "Fit") -> list[tuple[str, str]]:
     rows = [
         ("Family", f"{fit.family}, {fit.link} link"),
         ("Observations", f"{fit.n:,}"),
-        ("Domain", f"{repr(fit.domain).removeprefix('<Domain: ').removesuffix('>')}, {degree} elements"),
+        ("Domain", f"{describe(fit.domain)}, {degree} elements"),
     ]
     if time.kind != "none":
         span = f"{len(time.knots)} knots from {time.clock.show(time.knots[0])} to {time.clock.show(time.knots[-1])}"

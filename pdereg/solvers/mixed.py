@@ -12,10 +12,11 @@ from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.parallel import anywhere, from_root, total
 from pdereg.base.rows import Rows
+from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time import TimeBasis
-from pdereg.smoother import TOLERANCE, Block, Fields, Setting, cutoff, starting_theta
+from pdereg.smoother import TOLERANCE, Block, Fields, Setting, starting_theta
 from pdereg.solvers.crossover import choose_solver, direct_is_feasible, direct_is_quicker
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
@@ -185,7 +186,7 @@ class MixedSmoother:
     def _rate(self, modes: float) -> float:
         """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off."""
         length = self._operators.domain.measure ** (1 / self.dimension)
-        return self._operators.diffusivity * (cutoff(self.dimension, modes) / length) ** 2
+        return self._operators.diffusivity * (cell_kind(self._operators.domain).cutoff(modes) / length) ** 2
 
     def _time_block(self) -> Block:
         """log(λ_T/λ_S) for splines, log λ_T for a parabolic penalty; it starts with space and time on a par."""

@@ -6,7 +6,7 @@ import pytest
 from mpi4py import MPI
 
 from pdereg import InputError
-from pdereg.geometry.domain import Domain
+from pdereg.domain import Domain
 from pdereg.geometry.simplices import longest_edges, measures
 
 SQUARE = np.array([[0.0, 0], [2, 0], [2, 1], [0, 1]])

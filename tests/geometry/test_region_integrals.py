@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from pdereg import InputError, datasets
-from pdereg.geometry.domain import Domain
+from pdereg.domain import Domain
 from pdereg.geometry.regions import Regions, integrate_basis
 
 

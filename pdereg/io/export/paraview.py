@@ -17,6 +17,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.estimation.field_values import Field
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import cell_kind
 from pdereg.io.export.staging import explaining, staging
 from pdereg.io.export.vtu import write_vtu
 from pdereg.io.frames import own_values
@@ -100,7 +101,7 @@ def _matching_space(basis: Basis) -> tuple[Any, Integers]:
     def stay(*_: Any) -> Any:
         return dolfinx.graph.adjacencylist(np.full((len(cells), 1), domain.comm.rank, np.int32))._cpp_object
 
-    most_neighbours = None if domain.dim > domain.cell_dim else 2
+    most_neighbours = cell_kind(domain).most_neighbours(domain.dim)
     mesh = dolfinx.mesh.create_mesh(domain.comm, cells, ufl.Mesh(element), nodes, stay, most_neighbours)
     space = fem.functionspace(mesh, ("Lagrange", 2))
     index_map = space.dofmap.index_map

@@ -12,15 +12,9 @@ from pdereg.base.arrays import Floats
 from pdereg.base.parallel import on_root, together
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import cell_kind
 from pdereg.io.export.staging import explaining
 
-# By cell dimension and degree: VTK's cell type, and its order of Basix's dofs.
-_CELLS = {
-    (2, 1): (5, [0, 1, 2]),
-    (3, 1): (10, [0, 1, 2, 3]),
-    (2, 2): (22, [0, 1, 2, 5, 3, 4]),
-    (3, 2): (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
-}
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 _LENGTH_BYTES = 8
 
@@ -32,7 +26,7 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
     """Write the mesh with `values`, each given at this rank's own dofs. Collective."""
     comm, dofs = basis.domain.comm, basis.dofs
     cells = Rows(comm, len(basis.cell_dofs))
-    kind, order = _CELLS[basis.domain.cell_dim, basis.degree]
+    kind, order = cell_kind(basis.domain).vtk[basis.degree]
     arrays: list[_Array] = [
         ("Points", "Points", dofs, np.pad(basis.points[: dofs.size], ((0, 0), (0, 3 - basis.domain.dim)))),
         ("Cells", "connectivity", cells, basis.global_dofs[basis.cell_dofs[:, order]].astype(np.int64)),

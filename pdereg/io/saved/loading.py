@@ -10,12 +10,12 @@ from mpi4py import MPI
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import on_root
 from pdereg.base.rows import Rows
+from pdereg.domain import Domain
 from pdereg.estimation.field_values import Field
 from pdereg.fit import Candidate, Data, Fit, Record
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.checks import checked_tag_names
 from pdereg.geometry.distribution import scatter_mesh
-from pdereg.geometry.domain import Domain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions
 from pdereg.geometry.simplices import MeshArrays

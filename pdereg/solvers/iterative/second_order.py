@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
+from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.iterative.multigrid import Multigrid, coarsen, upwinded
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.system import MixedSystem
@@ -61,11 +62,11 @@ class SharedSpace:
             matrix.zeroRowsColumns(self._fixed_rows, size)
 
     def _has_a_strong_direction(self) -> bool:
-        """Whether the two neighbours along a line hold most of a typical row. In 2D it is cheap to assume so."""
+        """Whether the two neighbours along a line hold most of a typical row."""
         operators = self.operators
         strongest = -np.minimum.reduceat(operators.rows.data, operators.rows.indptr[:-1])
         share = operators.dofs.sum(strongest / operators.row_sizes) / operators.dofs.count
-        return share > (0.4 if operators.domain.cell_dim == 3 else 0.0)
+        return share > cell_kind(operators.domain).strong_share
 
 
 class SpatialFactor:

@@ -7,7 +7,7 @@ import pytest
 
 from pdereg import FitWarning, InputError
 from pdereg.base.parallel import on_root
-from pdereg.geometry.domain import Domain
+from pdereg.domain import Domain
 from pdereg.geometry.meshing.gmsh_session import gmsh_model
 from pdereg.geometry.simplices import measures
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy.spatial import ConvexHull
 
 from pdereg import InputError, datasets
-from pdereg.geometry.domain import Domain
+from pdereg.domain import Domain
 from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.simplices import edges_of, facets_of, longest_edges, measures
 
