@@ -82,10 +82,10 @@ class Draws:
         inputs = read_inputs(
             field.domain, points, distributed=distributed, clock=field.time.clock, times=times
         )
-        probe = field.probe(inputs)
-        centre, width = field.values(probe)[:, None], max(1, _ENTRIES_AT_ONCE // max(inputs.rows.count, 1))
+        sampler = field.sampler(inputs)
+        centre, width = field.values(sampler)[:, None], max(1, _ENTRIES_AT_ONCE // max(inputs.rows.count, 1))
         starts = range(0, len(self), width)
         parts = (
-            each(centre, probe.observer @ self._deviations[:, start : start + width]) for start in starts
+            each(centre, sampler.observer @ self._deviations[:, start : start + width]) for start in starts
         )
-        return inputs.sharing.give(probe.masked(join(list(parts) if join is np.hstack else parts)))
+        return inputs.sharing.give(sampler.masked(join(list(parts) if join is np.hstack else parts)))

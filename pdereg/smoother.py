@@ -28,7 +28,7 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
+class Solution:
     """k solutions: coefficients f and scaled misfits g (N, k), and fitted values Ψf (n, k).
 
     `affine` (k,) is each column's multiple of the forcing and boundary data: 1 for a fit, and 0 for the
@@ -40,16 +40,16 @@ class Fields:
     fitted: Floats
     affine: Floats
 
-    def __matmul__(self, mix: Floats) -> "Fields":
-        return Fields(self.f @ mix, self.g @ mix, self.fitted @ mix, self.affine @ mix)
+    def __matmul__(self, mix: Floats) -> "Solution":
+        return Solution(self.f @ mix, self.g @ mix, self.fitted @ mix, self.affine @ mix)
 
-    def __add__(self, other: "Fields") -> "Fields":
-        return Fields(
+    def __add__(self, other: "Solution") -> "Solution":
+        return Solution(
             self.f + other.f, self.g + other.g, self.fitted + other.fitted, self.affine + other.affine
         )
 
-    def __mul__(self, factor: float | Floats) -> "Fields":
-        return Fields(self.f * factor, self.g * factor, self.fitted * factor, self.affine * factor)
+    def __mul__(self, factor: float | Floats) -> "Solution":
+        return Solution(self.f * factor, self.g * factor, self.fitted * factor, self.affine * factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,19 +124,19 @@ class Smoother(Protocol):
         *,
         affine: bool = False,
         load: tuple[Floats, Floats] | None = None,
-        guess: Fields | None = None,
+        guess: Solution | None = None,
         tolerance: float = TOLERANCE,
-    ) -> Fields:
+    ) -> Solution:
         """Fit each column of `data` (n, k), with the forcing and boundary data if `affine`.
 
         `load` is added to the right-hand sides of the equations for f and g. Raises `ConvergenceError`
         unless the true relative residual is below `tolerance`.
         """
 
-    def penalty(self, setting: Setting, left: Fields, right: Fields) -> Floats:
+    def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
         """The bilinear form of λ·penalty for each pair of columns, (k,)."""
 
-    def sensitivity(self, setting: Setting, left: Fields, right: Fields, wanted: Integers) -> Floats:
+    def sensitivity(self, setting: Setting, left: Solution, right: Solution, wanted: Integers) -> Floats:
         """The derivatives of Σ `penalty` in log λ and then in θ[wanted], with both f held fixed."""
 
     def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> tuple[Floats, Floats]:

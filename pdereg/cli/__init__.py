@@ -1,7 +1,6 @@
 """The `pdereg` command."""
 
 import os
-import re
 import sys
 import traceback
 import warnings
@@ -14,22 +13,10 @@ from typing import Any
 from mpi4py import MPI
 
 from pdereg.base.errors import ConvergenceError, FitWarning, InputError
+from pdereg.base.spelling import as_command
 from pdereg.cli.arguments import UsageError, parse
 
 __all__ = ["main"]
-
-# The library's remedies, as the command spells them.
-_SPELLINGS = (
-    (r"\boutside='(\w+)' or '(\w+)'", r"--outside \1 or \2"),
-    (r"\boutside='(\w+)'", r"--outside \1"),
-    (r"\bcoords=\('x', 'y'\)", "--coords x,y"),
-    (r"\btimes=(?=[\s.,])", "--time"),
-    (r"\b(offset|trials|weights|h|margin)=(\d)", r"--\1 \2"),
-    (r"\b(offset|trials|weights|h|margin)=(?=[\s.,])", r"--\1"),
-    (r"\blam=\(space, time\)", "--lam SPACE:TIME"),
-    (r"\buse field\(\)", "use --field"),
-    (r"(^|because |\. |Every )z\b", r"\1the response"),
-)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -50,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(encoding="utf-8")
     with ExitStack() as stack:
+        stack.enter_context(as_command())
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = show
@@ -91,7 +79,4 @@ def _alone(comm: MPI.Comm, status: int) -> int:
 
 
 def _one_line(message: Any) -> str:
-    line = " ".join(str(message).splitlines())
-    for pattern, spelling in _SPELLINGS:
-        line = re.sub(pattern, spelling, line)
-    return line.replace(". the response", ". The response").replace("Every the ", "Every ")
+    return " ".join(str(message).splitlines())

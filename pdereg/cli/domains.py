@@ -12,7 +12,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.cli.sources import Source, is_geojson
 from pdereg.domain import Domain
-from pdereg.geometry.regions import Regions
+from pdereg.geometry.regions import Regions, shapes_of
 
 _SURFACES = (".stl", ".ply", ".obj")
 _MESHES = (".msh", ".xdmf", ".xmf", ".vtk", ".vtu", ".pvtu", ".vtp")
@@ -47,10 +47,10 @@ def around(comm: MPI.Comm, where: Any, options: Namespace) -> Domain:
     if not comm.bcast(isinstance(where, Regions)):
         return Domain.around(where, options.margin, options.h, comm=comm)
     if options.margin is None:
-        return Domain.from_polygon(where and where._shapes, options.h, comm=comm)
+        return Domain.from_polygon(where and shapes_of(where), options.h, comm=comm)
     import shapely
 
-    corners = None if where is None else shapely.get_coordinates(where._shapes)
+    corners = None if where is None else shapely.get_coordinates(shapes_of(where))
     return Domain.around(corners, options.margin, options.h, comm=comm)
 
 

@@ -111,8 +111,9 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
     try:
         table = source.read([*reading.columns, *([] if coords else ["geometry"])], factors)
     except InputError as error:
-        unnamed = options.coords is None and re.search("no column '[xy]'", str(error))
-        raise InputError(f"{error}{' Name the coordinates with --coords.' if unnamed else ''}") from None
+        if options.coords is None and not source.has(coords):
+            raise InputError(f"{error} Name the coordinates with --coords.") from None
+        raise
     for name in factors:
         table[name] = _numbered(table[name])
     where = reading.layout.where(table)

@@ -11,7 +11,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root, together
 from pdereg.cli import domains
 from pdereg.cli.sources import Source, check_outputs, is_geojson, split_names
-from pdereg.formulas.roles import Layout
+from pdereg.formulas.roles import Roles
 from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.meshed import describe
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
@@ -24,9 +24,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     on_root(comm, lambda: check_outputs(outputs, [options.source]))
     coords = split_names(options.coords, "--coords", (2, 3))
     if options.around:
-        layout = Layout(
-            coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {}
-        )
+        layout = Roles(coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {})
         where = on_root(comm, lambda: layout.where(Source(options.source, options).read(layout.coords)))
         domain = domains.around(comm, where, options)
     else:

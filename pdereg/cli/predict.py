@@ -14,7 +14,7 @@ from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson
 from pdereg.fit import Fit
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
-from pdereg.formulas.roles import Layout
+from pdereg.formulas.roles import Roles
 from pdereg.io.saved.loading import load
 from pdereg.io.tables import write_table
 
@@ -26,7 +26,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     fit = load(options.fit, comm)
     source, table, layout = on_root(comm, lambda: _read(fit, options)) or (None, None, None)
     # Every rank needs a layout, though only that of rank 0 is used.
-    fit._layout = layout or Layout([], "mean", [], {})
+    fit._layout = layout or Roles([], "mean", [], {})
     if options.field:
         results = {"field": fit.field(table)}
     else:
@@ -42,9 +42,9 @@ def _covariates(fit: Fit) -> list[str]:
     return fit._encoder.columns if isinstance(fit._encoder, Formula) else fit._encoder.names
 
 
-def _read(fit: Fit, options: Namespace) -> tuple[Source, pd.DataFrame, Layout]:
+def _read(fit: Fit, options: Namespace) -> tuple[Source, pd.DataFrame, Roles]:
     """The source, the columns that the prediction uses, and the fit's layout as the options change it."""
-    source, saved = Source(options.data, options), fit._layout or Layout([], "mean", [], {})
+    source, saved = Source(options.data, options), fit._layout or Roles([], "mean", [], {})
     coords = split_names(options.coords, "--coords", (2, 3))
     if not coords and is_geojson(options.data):
         coords = ["geometry"]
@@ -56,7 +56,7 @@ def _read(fit: Fit, options: Namespace) -> tuple[Source, pd.DataFrame, Layout]:
             vectors[name] = Expression.of(text, [text] * source.has([text]))
         elif name in saved.vectors:
             vectors[name] = saved.vectors[name]
-    layout = Layout(coords, saved.kind, split_names(options.time, "--time", (1, 2)) or saved.times, vectors)
+    layout = Roles(coords, saved.kind, split_names(options.time, "--time", (1, 2)) or saved.times, vectors)
     text = []
     if isinstance(formula := fit._encoder, Formula):
         for label, levels in formula.levels.items():

@@ -63,7 +63,7 @@ class Estimation:
         observations, field = self.observations, self.as_field(self.state.estimate.fields.f)
         covariates = with_intercept(observations.covariates, self.has_intercept)
         return (
-            field.values(field.probe_sites(observations.sites)) + covariates @ self.beta + observations.offset
+            field.values(field.sampler_at(observations.sites)) + covariates @ self.beta + observations.offset
         )
 
     def as_field(self, coefficients: Floats) -> Field:

@@ -18,7 +18,7 @@ from pdereg.solvers.matrix import Matrix, free_unused
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class Sampler:
     """The basis at new rows, and which of them have an estimate."""
 
     observer: Matrix
@@ -52,7 +52,7 @@ class Field:
     def __call__(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """The values (n,) at points or over `Regions`; NaN, with a warning, outside the domain."""
         inputs = read_inputs(self.domain, points, distributed=distributed, clock=self.time.clock, times=times)
-        return inputs.sharing.give(self.values(self.probe(inputs)))
+        return inputs.sharing.give(self.values(self.sampler(inputs)))
 
     field = __call__
 
@@ -90,18 +90,18 @@ class Field:
 
         write_field(self, path, times, grid)
 
-    def probe(self, inputs: Inputs) -> Probe:
+    def sampler(self, inputs: Inputs) -> Sampler:
         """Locate new rows, and warn of those that have no estimate."""
         times_out_of_range(self.time, inputs.rows, inputs.times)
         sites = find_sites(self.basis, inputs.rows, inputs.where).during(self.time, inputs.times)
         if lost := describe_outside(self.domain, inputs.rows, inputs.where, ~sites.found):
             warn(f"{lost} Their values are NaN.")
-        probe = self.probe_sites(sites)
-        if listed := inputs.rows.describe(sites.found & ~probe.valid):
+        sampler = self.sampler_at(sites)
+        if listed := inputs.rows.describe(sites.found & ~sampler.valid):
             warn(f"A part of the domain that has no data holds {listed}. Their values are NaN.")
-        return probe
+        return sampler
 
-    def probe_sites(self, sites: Sites) -> Probe:
+    def sampler_at(self, sites: Sites) -> Sampler:
         comm, valid = self.domain.comm, sites.found
         free_unused(comm)
         if anywhere(comm, self.unseen):
@@ -109,7 +109,7 @@ class Field:
                 :, None
             ].astype(float)
             valid = valid & (touched[:, 0] == 0)
-        return Probe(Matrix.from_rows(comm, sites.basis, self.coefficients.size), valid, sites.precision)
+        return Sampler(Matrix.from_rows(comm, sites.basis, self.coefficients.size), valid, sites.precision)
 
-    def values(self, probe: Probe) -> Floats:
-        return probe.masked((probe.observer @ self.coefficients.reshape(-1, 1))[:, 0])
+    def values(self, sampler: Sampler) -> Floats:
+        return sampler.masked((sampler.observer @ self.coefficients.reshape(-1, 1))[:, 0])

@@ -13,16 +13,17 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
+from pdereg.base.spelling import spelled
 from pdereg.formulas.columns import complete, plain, variables
 from pdereg.formulas.syntax import Categories, Syntax, quoted
-from pdereg.formulas.transforms import STATEFUL, State, Transform
+from pdereg.formulas.transforms import STATEFUL, Memory, Transform
 
 
 class Expression:
     """`code`, shown as `label`, with the `states` of its transforms. Only `learn` is collective."""
 
     def __init__(
-        self, label: str, code: str, context: Mapping[str, Any] | None = None, states: Sequence[State] = ()
+        self, label: str, code: str, context: Mapping[str, Any] | None = None, states: Sequence[Memory] = ()
     ) -> None:
         self.label, self.code, self.states = label, code, list(states)
         self._syntax = Syntax(code, context or {})
@@ -85,7 +86,9 @@ class Expression:
                 if pd.api.types.infer_dtype(values) in ("string", "categorical", "mixed", "mixed-integer"):
                     values = Categories(values)
                 elif values.dtype.kind in "mM":
-                    raise InputError("it holds dates. Give them as times=, or turn them into numbers.")
+                    raise InputError(
+                        f"it holds dates. Give them as {spelled('times=', '--time')}, or turn them into numbers."
+                    )
                 else:
                     values = as_floats(values, "it")
             if len(values.data if isinstance(values, Categories) else values) != len(frame):
@@ -136,5 +139,5 @@ def _collect(x: Any, *args: Any, **options: Any) -> tuple[Floats, tuple[Any, ...
     return as_floats(x, "its argument"), args, options
 
 
-def _apply(transform: Transform, state: State, x: Any, *args: Any, **options: Any) -> Any:
+def _apply(transform: Transform, state: Memory, x: Any, *args: Any, **options: Any) -> Any:
     return transform(state, _collect(x)[0], *args, **options)

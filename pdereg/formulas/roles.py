@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdereg.base.arrays import as_floats, as_places, listing
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import option, spelled
 from pdereg.formulas.columns import as_frame, column
 from pdereg.formulas.expression import Expression
 from pdereg.geometry.regions import Regions
@@ -17,11 +18,10 @@ from pdereg.inputs.sites import Where
 
 _LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 _LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
-_STAND_INS = {"offset": " (or pass offset=0)", "trials": " (or pass trials=1 for probabilities)"}
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Roles:
     """The names under which a fit finds its arguments in a table.
 
     Attributes:
@@ -37,7 +37,7 @@ class Layout:
     vectors: dict[str, Expression]
 
     @classmethod
-    def restore(cls, saved: Mapping[str, Any]) -> "Layout":
+    def restore(cls, saved: Mapping[str, Any]) -> "Roles":
         """The inverse of `describe`, which trusts nothing in `saved`."""
         vectors = {name: Expression.restore(one) for name, one in saved["vectors"].items()}
         return cls(list(map(str, saved["coords"])), saved["kind"], list(map(str, saved["times"])), vectors)
@@ -61,7 +61,7 @@ class Layout:
             return np.column_stack(found)
         if not has_geometry:
             raise InputError(
-                "The table has no geometry, so name its coordinates, as in coords=('x', 'y'), or pass points "
+                f"The table has no geometry, so name its coordinates, as in {coords_example()}, or pass points "
                 f"beside it to predict. It has {listing([repr(name) for name in frame.columns], most=20)}."
             )
         return _from_geometries(frame.geometry, self.kind)
@@ -103,7 +103,7 @@ class Layout:
                 if name == "weights" and source is not None and having(source.columns) is None:
                     continue
             if isinstance(source, Expression):
-                found[name] = source.numbers(holder(source.columns), f"the {name}{_STAND_INS.get(name, '')}")
+                found[name] = source.numbers(holder(source.columns), _with_stand_in(name))
         return found
 
     def in_degrees(self, frame: pd.DataFrame, where: Where) -> bool:
@@ -118,6 +118,19 @@ class Layout:
         )
 
 
+def coords_example() -> str:
+    return spelled("coords=('x', 'y')", "--coords x,y")
+
+
+def _with_stand_in(name: str) -> str:
+    """What to call a vector whose column a table lacks."""
+    if name == "offset":
+        return f"the offset (or pass {option('offset', 0)})"
+    if name == "trials":
+        return f"the trials (or pass {option('trials', 1)} for probabilities)"
+    return f"the {name}"
+
+
 def _is_table(value: Any) -> bool:
     named = isinstance(value, np.ndarray) and value.dtype.names is not None
     return named or isinstance(value, Mapping) or hasattr(value, "columns")
@@ -130,7 +143,7 @@ def _from_geometries(series: Any, kind: str) -> Where:
     if len(bad := np.flatnonzero(~shapely.is_geometry(shapes))):
         raise InputError(
             f"The column {series.name!r} has no shapely geometry in rows {listing(bad)}. Remove them, or name "
-            "two or three columns of coordinates, as in coords=('x', 'y')."
+            f"two or three columns of coordinates, as in {coords_example()}."
         )
     if (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
         return as_places(shapes, series.name)

@@ -14,6 +14,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import option
 from pdereg.formulas.transforms import STATEFUL
 
 
@@ -148,7 +149,7 @@ class Syntax(ast.NodeTransformer):
 
 def _remedy(function: str) -> str:
     if function == "offset":
-        return "Give an offset outside the formula, with offset=."
+        return f"Give an offset outside the formula, with {option('offset')}."
     if function in ("factor", "as.factor"):
         return "Write a factor as C(column)."
     return "Use one such as log, sqrt, C, I, scale, poly or bs, or in Python pass your own in context=."

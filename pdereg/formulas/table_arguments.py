@@ -16,7 +16,7 @@ from pdereg.formulas.columns import as_frame, complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.levels import lookalikes
-from pdereg.formulas.roles import Layout
+from pdereg.formulas.roles import Roles
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.sites import Where
 from pdereg.model import Model
@@ -36,7 +36,7 @@ class Reading:
 
     response: Expression
     formula: Formula
-    layout: Layout
+    layout: Roles
 
     @classmethod
     def of(
@@ -61,7 +61,7 @@ class Reading:
             )
         if len(set(places)) < len(places):
             raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
-        layout = Layout(places, kind, _time_columns(options.get("times"), header), vectors)
+        layout = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
         taken = {"geometry", *layout.columns}
         return cls(*Formula.parse(text, [name for name in header if name not in taken], context), layout)
 

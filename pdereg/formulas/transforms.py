@@ -18,18 +18,18 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
 
-type State = dict[str, Any]
+type Memory = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Transform:
     """`learn(comm, x, ...)` and `apply(state, x, ...)`, for finite x. A `local` one needs all rows on one rank."""
 
-    learn: Callable[..., State]
+    learn: Callable[..., Memory]
     apply: Callable[..., Any]
     local: bool = False
 
-    def __call__(self, state: State, x: Floats, *args: Any, **options: Any) -> Any:
+    def __call__(self, state: Memory, x: Floats, *args: Any, **options: Any) -> Any:
         """The transform of `x`, whose NaNs and infinities pass through."""
         finite = np.isfinite(x)
 
@@ -47,7 +47,7 @@ class Transform:
         return FactorValues(columns, metadata=values.__formulaic_metadata__)  # type: ignore[attr-defined]
 
 
-def _learn_scale(comm: MPI.Comm, x: Floats, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+def _learn_scale(comm: MPI.Comm, x: Floats, center: Any = True, scale: Any = True, ddof: float = 1) -> Memory:
     count = total(comm, len(x))
     shift = total(comm, x.sum()) / max(count, 1) if center is True else float(center)
     if scale is not True:
@@ -58,11 +58,11 @@ def _learn_scale(comm: MPI.Comm, x: Floats, center: Any = True, scale: Any = Tru
     return {"center": shift, "scale": float(spread)}
 
 
-def _scaled(state: State, x: Floats, *_: Any, **__: Any) -> Floats:
+def _scaled(state: Memory, x: Floats, *_: Any, **__: Any) -> Floats:
     return (x - state["center"]) / state["scale"]
 
 
-def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -> State:
+def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -> Memory:
     """The recurrence pₖ₊₁ = ((x − centreₖ)pₖ − stepₖ₋₁pₖ₋₁)/stepₖ of polynomials orthonormal on the data."""
     if not isinstance(degree, Integral) or degree < 1:
         raise InputError(f"the degree must be a positive whole number, but is {degree!r}.")
@@ -80,7 +80,7 @@ def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -
     return {"first": float(first), "centres": centres, "steps": steps[1:]}
 
 
-def _polynomials(state: State, x: Floats, degree: int = 1, raw: bool = False) -> Any:
+def _polynomials(state: Memory, x: Floats, degree: int = 1, raw: bool = False) -> Any:
     if raw:
         return FactorValues({power: x**power for power in range(1, degree + 1)}, kind="numerical")
     columns, last_step = [np.zeros(len(x)), np.full(len(x), state["first"])], 0.0
@@ -91,12 +91,12 @@ def _polynomials(state: State, x: Floats, degree: int = 1, raw: bool = False) ->
 
 
 def _spline(name: str) -> Transform:
-    def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> State:
-        state: State = {}
+    def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> Memory:
+        state: Memory = {}
         TRANSFORMS[name](x, *args, _state=state, **options)
         return {key: np.asarray(value).tolist() for key, value in state.items()}
 
-    def apply(state: State, x: Floats, *args: Any, **options: Any) -> Any:
+    def apply(state: Memory, x: Floats, *args: Any, **options: Any) -> Any:
         known = dict(state)
         if known.get("constraints") is not None:
             known["constraints"] = np.array(known["constraints"])
@@ -107,7 +107,7 @@ def _spline(name: str) -> Transform:
 
 def _learn_standardize(
     comm: MPI.Comm, x: Floats, center: bool = True, rescale: bool = True, ddof: float = 0
-) -> State:
+) -> Memory:
     return _learn_scale(comm, x, center, rescale, ddof)
 
 

@@ -69,6 +69,11 @@ class Regions:
         return f"<Regions: {len(self):,}, kind={self.kind!r}>"
 
 
+def shapes_of(regions: Regions) -> list[Any]:
+    """Each region as a shapely geometry, an array of cells, or `CellTags`."""
+    return regions._shapes
+
+
 def integrate_basis(domain: MeshedDomain, space: Any, regions: Regions, first_row: int) -> Triplets:
     """The integral of each basis function over each region, on the cells that this rank owns. Collective.
 

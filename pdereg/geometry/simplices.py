@@ -43,11 +43,6 @@ def measures(nodes: Floats, cells: Integers) -> Floats:
     return result / math.factorial(cells.shape[1] - 1)
 
 
-def edges_of(cells: Integers) -> Integers:
-    """The two nodes of every edge of every cell, (m, edges per cell, 2)."""
-    return cells[:, list(combinations(range(cells.shape[1]), 2))]
-
-
 def facets_of(cells: Integers) -> Integers:
     """The nodes of every facet of every cell, (m, facets per cell, nodes per facet)."""
     return cells[:, list(combinations(range(cells.shape[1]), cells.shape[1] - 1))]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, warn
+from pdereg.base.spelling import option, response, spelled
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs
@@ -46,28 +47,32 @@ def observe(
     if inputs.z is None:
         raise InputError("z is missing: pass one value for each row (under MPI, at least on rank 0).")
     if inputs.trials is not None and not isinstance(family, Binomial):
-        raise InputError(f"trials= is for the binomial family, but the family is {family.name}.")
+        raise InputError(f"{option('trials')} is for the binomial family, but the family is {family.name}.")
     if outside == "snap" and isinstance(inputs.where, Regions):
-        raise InputError("outside='snap' is for points. For regions use 'raise' or 'drop'.")
+        raise InputError(f"{option('outside', 'snap')} is for points. For regions use 'raise' or 'drop'.")
     covariates = np.zeros((rows.size, 0)) if inputs.covariates is None else inputs.covariates
     offset = np.zeros(rows.size) if inputs.offset is None else inputs.offset
     y, weights = inputs.z, np.ones(rows.size) if inputs.weights is None else inputs.weights
     if inputs.trials is not None:
-        rows.refuse((inputs.trials == 0) & (y > 0), "z has successes without trials in {rows}.")
+        rows.refuse(
+            (inputs.trials == 0) & (y > 0),
+            f"{response()} has successes without trials in {{rows}}.",
+        )
         y, weights = y / np.where(inputs.trials > 0, inputs.trials, 1.0), weights * inputs.trials
 
     missing = np.isnan(y) | np.isnan(covariates).any(axis=1) | np.isnan(offset)
     kept = ~missing & (weights > 0)
     rows.refuse(
         kept & ~family.accepts(y),
-        f"z must be {family.support} for the {family.name} family, unlike in {{rows}}.",
+        f"{response()} must be {family.support()} for the {family.name} family, unlike in {{rows}}.",
     )
     sites = find_sites(basis, rows, inputs.where, snap=outside == "snap")
     if lost := describe_outside(
         basis.domain, rows, inputs.where, kept & ~sites.found, distance=outside == "raise"
     ):
         if outside == "raise":
-            raise InputError(f"{lost} Enlarge the domain, or pass outside='drop' or 'snap'.")
+            remedy = spelled("outside='drop' or 'snap'", "--outside drop or snap")
+            raise InputError(f"{lost} Enlarge the domain, or pass {remedy}.")
         warn(f"{lost} They were dropped.")
     kept &= sites.found
     in_time = _time_basis(time, clock, inputs, kept)
@@ -75,7 +80,9 @@ def observe(
     if listed := rows.describe(beyond):
         warn(f"The times of {listed} are out of the model's range. They were dropped.")
     if listed := rows.describe(missing):
-        warn(f"Left out of the fit, because z, a covariate or the offset is missing (NaN): {listed}.")
+        warn(
+            f"Left out of the fit, because {response()}, a covariate or the offset is missing (NaN): {listed}."
+        )
     kept &= ~beyond
     if not rows.sum(kept):
         raise InputError(
@@ -96,7 +103,9 @@ def _time_basis(time: Splines | Parabolic | None, clock: Clock, inputs: Inputs, 
     if time is None:
         return TimeBasis.steady()
     if inputs.times is None:
-        raise InputError("This model has time, so times= is needed: one for each row.")
+        raise InputError(
+            f"This model has time, so {spelled('times=', '--time')} is needed: one for each row."
+        )
     finite = inputs.times[kept][np.isfinite(inputs.times[kept])]
     return TimeBasis.build(time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
 
@@ -108,5 +117,6 @@ def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:
     if rows.max(y) == 0 or (isinstance(family, Binomial) and rows.max(1 - y) == 0):
         outcome = "zero" if rows.max(y) == 0 else "a success"
         raise InputError(
-            f"Every z is {outcome}, so the {family.name} model's linear predictor has no finite estimate."
+            f"Every {spelled('z', 'response')} is {outcome}, so the {family.name} model's linear predictor "
+            "has no finite estimate."
         )

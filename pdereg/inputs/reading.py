@@ -9,6 +9,7 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
 from pdereg.base.rows import Rows, Sharing
+from pdereg.base.spelling import response
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.covariates import Encoder
 from pdereg.inputs.sites import Where, as_where
@@ -103,8 +104,9 @@ def _check_values(inputs: Inputs) -> None:
     for name in ("z", "covariates", "offset"):
         if (values := getattr(inputs, name)) is not None:
             infinite = np.isinf(values) if values.ndim == 1 else np.isinf(values).any(axis=1)
+            label = response() if name == "z" else name
             rows.refuse(
-                infinite, f"{name} is infinite in {{rows}}. Remove them, or mark them as missing with NaN."
+                infinite, f"{label} is infinite in {{rows}}. Remove them, or mark them as missing with NaN."
             )
     for name in ("weights", "trials"):
         if (values := getattr(inputs, name)) is not None:

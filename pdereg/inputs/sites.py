@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from pdereg.base.arrays import Booleans, Floats, as_points
 from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
+from pdereg.base.spelling import spelled
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
@@ -82,10 +83,14 @@ def times_out_of_range(
     """Check the `used` rows' times, and flag those beyond the knots if that is `allowed`. Collective."""
     if times is None:
         if time.kind != "none":
-            raise InputError("This model has time, so times= is needed: one for each row, or one for all.")
+            raise InputError(
+                f"This model has time, so {spelled('times=', '--time')} is needed: one for each row, or one for all."
+            )
         return np.zeros(rows.size, dtype=bool)
     if time.kind == "none":
-        raise InputError("times= was given, but the model has no time. Pass time=Splines(...) to the Model.")
+        raise InputError(
+            f"{spelled('times=', '--time')} was given, but the model has no time. Pass time=Splines(...) to the Model."
+        )
     columns = times[:, None] if times.ndim == 1 else times
     rows.refuse(
         used & ~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them."

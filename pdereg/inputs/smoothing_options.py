@@ -7,6 +7,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import spelled
 from pdereg.physics.time import TimeBasis
 from pdereg.stats.search.joint import Request
 
@@ -18,7 +19,8 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
         if not (isinstance(lam, str) and lam == "gcv"):
             raise InputError("lam and rho say the same thing in two ways. Pass only one of them.")
         if time.kind != "none":
-            raise InputError("rho is not defined for a model with time. Pass lam=(space, time).")
+            remedy = spelled("lam=(space, time)", "--lam SPACE:TIME")
+            raise InputError(f"rho is not defined for a model with time. Pass {remedy}.")
         lam = _from_rho(rho, "rho", density)
     if isinstance(lam, str):
         if lam.lower() not in ("gcv", "reml"):

@@ -12,7 +12,7 @@ from pdereg.geometry.meshed import MeshedDomain
 
 TERMS = ("diffusion", "transport", "reaction", "forcing")
 
-type Where = int | str | Callable[..., Any] | None
+type FacetChoice = int | str | Callable[..., Any] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Dirichlet:
     """
 
     value: Any
-    where: Where = None
+    where: FacetChoice = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Neumann:
     """K∇f·n = `flux`, with n the outward normal. `where` is as for `Dirichlet`."""
 
     flux: Any
-    where: Where = None
+    where: FacetChoice = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Robin:
 
     coefficient: Any
     value: Any
-    where: Where = None
+    where: FacetChoice = None
 
 
 @dataclass(frozen=True, eq=False)

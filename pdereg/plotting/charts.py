@@ -86,7 +86,7 @@ def _draw_places(
             scene.add_glass()
             scene.add_dots(marks.points, marks.residuals, colours)
         return
-    maps.draw_mesh(axes, skin, edges=False)
+    maps.draw_cells(axes, skin, edges=False)
     if marks.shapes:
         maps.fill_regions(axes, marks, marks.residuals, colours)
     else:

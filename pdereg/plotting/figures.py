@@ -65,7 +65,7 @@ def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Opt
 def draw_mesh(skin: Patch, bounds: Floats, title: str, options: Options) -> Figure:
     axes = new_axes(options, 1, 1, panel_size(bounds, 32))
     if len(bounds[0]) == 2:
-        maps.draw_mesh(axes[0], skin, skin.whole)
+        maps.draw_cells(axes[0], skin, skin.whole)
         maps.frame(axes[0], skin, bounds)
     else:
         with scene_in(axes[0], skin, options.camera, 1100) as scene:

@@ -48,7 +48,7 @@ def draw_values(axes: Any, patch: Patch, colours: Colours, contours: bool = True
         axes.tricontour(mesh, values, levels, colors="white", linewidths=0.45, linestyles="solid", alpha=0.45)
 
 
-def draw_mesh(axes: Any, patch: Patch, edges: bool) -> None:
+def draw_cells(axes: Any, patch: Patch, edges: bool) -> None:
     """The domain in a plain colour, with or without its `edges`."""
     corners = list(patch.points[patch.triangles])
     axes.add_collection(PolyCollection(corners, color="#eef2f5", linewidths=0.3, rasterized=True))

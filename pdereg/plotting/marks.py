@@ -10,7 +10,7 @@ from pdereg.base.rows import Rows
 from pdereg.fit import Fit
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
-from pdereg.geometry.regions import Regions
+from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.sites import find_sites
 from pdereg.plotting.patches import MOST_TRIANGLES
 from pdereg.solvers.matrix import Matrix
@@ -91,7 +91,7 @@ class Observed:
         field, data, link = fit._field, fit._data, fit._family.predictor
         where, times = data.where[chosen], None if data.times is None else data.times[chosen]
         sites = find_sites(field.basis, Rows(comm, len(chosen)), where, snap=True).during(field.time, times)
-        at_sites = field.values(field.probe_sites(sites))
+        at_sites = field.values(field.sampler_at(sites))
         with np.errstate(divide="ignore", invalid="ignore"):
             levels = at_sites + link(data.y[chosen]) - link(self._fitted[chosen])
         levels = np.where(data.y[chosen] == self._fitted[chosen], at_sites, levels)
@@ -106,7 +106,7 @@ def _polygons(domain: MeshedDomain, regions: Regions) -> list[Any]:
     """All ranks' regions as polygons on rank 0; none if they are cells of a very fine mesh. Collective."""
     import shapely
 
-    shapes = [shape for share in domain.comm.gather(regions._shapes) or [] for shape in share]
+    shapes = [shape for share in domain.comm.gather(shapes_of(regions)) or [] for shape in share]
     if domain.comm.bcast(all(isinstance(shape, shapely.Geometry) for shape in shapes)):
         return shapes
     mesh = domain.to_arrays() if domain.num_cells <= MOST_TRIANGLES else None

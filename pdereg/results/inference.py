@@ -11,7 +11,7 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats, Integers, as_floats
 from pdereg.base.errors import InputError, one_of, warn
 from pdereg.estimation.estimate import Estimation
-from pdereg.estimation.field_values import Probe
+from pdereg.estimation.field_values import Sampler
 from pdereg.field import Draws
 from pdereg.inputs.reading import Inputs
 from pdereg.results.crossvalidation import CrossValidation, cross_validate
@@ -136,9 +136,9 @@ class Inference(Predictor):
         if that is a small job. Otherwise, or if `draws` is given, it has the relative error 1/√(2·draws).
         """
         inputs = self._read(points, covariates, False, times=times, distributed=distributed)
-        probe = self._field.probe(inputs)
+        sampler = self._field.sampler(inputs)
         return inputs.sharing.give(
-            self._errors(inputs, probe, inputs.covariates is not None, variance, draws, seed)
+            self._errors(inputs, sampler, inputs.covariates is not None, variance, draws, seed)
         )
 
     def covariance(
@@ -151,8 +151,8 @@ class Inference(Predictor):
             raise InputError(
                 f"covariance takes at most {_MOST_COVARIANCE_ROWS:,} points. For more, use draws()."
             )
-        probe = self._field.probe(inputs)
-        targets, valid = self._targets(inputs, probe, inputs.covariates is not None)
+        sampler = self._field.sampler(inputs)
+        targets, valid = self._targets(inputs, sampler, inputs.covariates is not None)
         blocks = [block for _, block in uncertainty.covariance_columns(regression, targets, bayesian)]
         matrix = inputs.rows.gather(
             np.where(valid[:, None], np.hstack([np.zeros((len(valid), 0)), *blocks]), np.nan)
@@ -186,12 +186,12 @@ class Inference(Predictor):
         if kind == "prediction":
             vectors["weights"] = weights
         inputs = self._read(points, covariates, whole, times=times, distributed=distributed, **vectors)
-        probe = self._field.probe(inputs)
-        errors = self._errors(inputs, probe, whole, variance, draws, seed)
-        eta = self._linear(inputs, probe) if whole else self._field.values(probe)
+        sampler = self._field.sampler(inputs)
+        errors = self._errors(inputs, sampler, whole, variance, draws, seed)
+        eta = self._linear(inputs, sampler) if whole else self._field.values(sampler)
         count = np.ones(len(eta)) if inputs.trials is None else inputs.trials
         if kind == "prediction":
-            weight = probe.precision if self._family.free_scale else np.ones(len(eta))
+            weight = sampler.precision if self._family.free_scale else np.ones(len(eta))
             if inputs.weights is not None:
                 inputs.rows.refuse(
                     inputs.weights == 0, "weights is 0 in {rows}, so an observation there has no bound."
@@ -272,19 +272,19 @@ class Inference(Predictor):
             )
         return np.array(positions, dtype=int)
 
-    def _targets(self, inputs: Inputs, probe: Probe, whole: bool) -> tuple[uncertainty.Targets, Any]:
+    def _targets(self, inputs: Inputs, sampler: Sampler, whole: bool) -> tuple[uncertainty.Targets, Any]:
         """The targets, and which of them are known."""
         design = self._live("give standard errors or intervals").state.problem.design
         covariates = self._covariates(inputs) if whole else np.zeros((inputs.rows.size, len(self.names)))
-        valid = probe.valid & ~np.isnan(covariates).any(axis=1)
+        valid = sampler.valid & ~np.isnan(covariates).any(axis=1)
         return uncertainty.Targets(
-            inputs.rows, probe.observer, np.nan_to_num(covariates) @ design.to_beta
+            inputs.rows, sampler.observer, np.nan_to_num(covariates) @ design.to_beta
         ), valid
 
     def _errors(
-        self, inputs: Inputs, probe: Probe, whole: bool, variance: str, draws: int | None, seed: int
+        self, inputs: Inputs, sampler: Sampler, whole: bool, variance: str, draws: int | None, seed: int
     ) -> Floats:
-        (targets, valid), bayesian = self._targets(inputs, probe, whole), _is_bayesian(variance)
+        (targets, valid), bayesian = self._targets(inputs, sampler, whole), _is_bayesian(variance)
         estimation = self._live("give standard errors or intervals")
         state = estimation.state
         solves = uncertainty.exact_solves(state.regression, targets, bayesian)

@@ -7,14 +7,15 @@ import numpy as np
 from pdereg.base.arrays import Floats, as_points, column_names
 from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, together
+from pdereg.base.spelling import option, spelled
 from pdereg.estimation.estimate import INTERCEPT, with_intercept
-from pdereg.estimation.field_values import Field, Probe
+from pdereg.estimation.field_values import Field, Sampler
 from pdereg.inputs.covariates import Encoder
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.stats.families import Binomial, Family
 
 if TYPE_CHECKING:
-    from pdereg.formulas.roles import Layout
+    from pdereg.formulas.roles import Roles
 
 
 class Predictor:
@@ -42,13 +43,13 @@ class Predictor:
         self.domain, self.family, self.link = field.domain, family.name, family.link
         self.beta, self.names = beta, [INTERCEPT] * has_intercept + encoder.names
         self.f = field.f
-        self._layout: Layout | None = None
+        self._layout: Roles | None = None
         self._coordinates: list[str] | None = None
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """f alone (n,), on the link scale, at points or over `Regions`. NaN outside, with a warning."""
         inputs = self._read(points, None, False, times=times, distributed=distributed)
-        return inputs.sharing.give(self._field.values(self._field.probe(inputs)))
+        return inputs.sharing.give(self._field.values(self._field.sampler(inputs)))
 
     def predict(
         self,
@@ -64,7 +65,7 @@ class Predictor:
         inputs = self._read(
             points, covariates, True, times=times, distributed=distributed, offset=offset, trials=trials
         )
-        mean = self._family.mean(self._linear(inputs, self._field.probe(inputs)))
+        mean = self._family.mean(self._linear(inputs, self._field.sampler(inputs)))
         if listed := inputs.rows.describe(np.isinf(mean)):
             warn(
                 f"The linear predictor is not positive in {listed}, so the inverse link gives no finite mean."
@@ -103,14 +104,18 @@ class Predictor:
         if whole and inputs.rows.count:
             if names and inputs.covariates is None:
                 raise InputError(
-                    f"The fit has the covariates {names}, so pass them. For f alone, use field()."
+                    f"The fit has the covariates {names}, so pass them. "
+                    f"For f alone, use {spelled('field()', '--field')}."
                 )
             if self._has_offset and inputs.offset is None:
                 raise InputError(
-                    "The fit has an offset, so pass offset=. Use offset=0 for the rate without it."
+                    f"The fit has an offset, so pass {option('offset')}. "
+                    f"Use {option('offset', 0)} for the rate without it."
                 )
         if inputs.trials is not None and not isinstance(self._family, Binomial):
-            raise InputError(f"trials= is for the binomial family, but the family is {self.family}.")
+            raise InputError(
+                f"{option('trials')} is for the binomial family, but the family is {self.family}."
+            )
         return inputs
 
     def _covariates(self, inputs: Inputs) -> Floats:
@@ -122,9 +127,9 @@ class Predictor:
         )
         return with_intercept(given, self._has_intercept)
 
-    def _linear(self, inputs: Inputs, probe: Probe) -> Floats:
+    def _linear(self, inputs: Inputs, sampler: Sampler) -> Floats:
         """offset + Xβ + Ψf."""
         rest = self._covariates(inputs) @ self.beta + (0.0 if inputs.offset is None else inputs.offset)
         if listed := inputs.rows.describe(np.isnan(rest)):
             warn(f"A covariate or the offset is missing (NaN) in {listed}. Their values are NaN.")
-        return self._field.values(probe) + rest
+        return self._field.values(sampler) + rest

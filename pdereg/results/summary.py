@@ -56,7 +56,7 @@ def _figures(fit: "Fit") -> list[tuple[str, str]]:
         if fit.rho is None
         else f"{fit.lam:.4g} (ρ = {fit.rho:.4g}), {how}"
     )
-    # Each sign probe's variance is at most twice the trace.
+    # Each sign sampler's variance is at most twice the trace.
     error = f" ± {np.sqrt(2 * fit.edf / fit.probes):.2g} ({fit.probes} random probes)" if fit.probes else ""
     scale = [("RSS", fit.deviance), ("σ²", fit.sigma2)]
     if fit.family != "gaussian":

@@ -16,7 +16,7 @@ from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time import TimeBasis
-from pdereg.smoother import TOLERANCE, Block, Fields, Setting, starting_theta
+from pdereg.smoother import TOLERANCE, Block, Setting, Solution, starting_theta
 from pdereg.solvers.crossover import choose_solver, direct_is_feasible, direct_is_quicker
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
@@ -102,9 +102,9 @@ class MixedSmoother:
         *,
         affine: bool = False,
         load: tuple[Floats, Floats] | None = None,
-        guess: Fields | None = None,
+        guess: Solution | None = None,
         tolerance: float = TOLERANCE,
-    ) -> Fields:
+    ) -> Solution:
         system, weights, columns = self._system, setting.weights, data.shape[1]
         system.set(setting)
         right = np.zeros((2, self.coefficients.size, columns))
@@ -132,9 +132,11 @@ class MixedSmoother:
         f = f + known
         fitted = system.psi @ f
         level, level_at_data = self._free.absorb(weights, data - fitted, field_load)
-        return Fields(self._free.level(f + level), g, fitted + level_at_data, np.full(columns, float(affine)))
+        return Solution(
+            self._free.level(f + level), g, fitted + level_at_data, np.full(columns, float(affine))
+        )
 
-    def penalty(self, setting: Setting, left: Fields, right: Fields) -> Floats:
+    def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
         operators = self._operators
         operators.set(setting.theta)
         products = left.g * operators.apply_mass(right.g)
@@ -144,7 +146,7 @@ class MixedSmoother:
             )
         return self.coefficients.sum(products)
 
-    def sensitivity(self, setting: Setting, left: Fields, right: Fields, wanted: Integers) -> Floats:
+    def sensitivity(self, setting: Setting, left: Solution, right: Solution, wanted: Integers) -> Floats:
         operators, time = self._operators, self._operators.time
         slopes = [self.penalty(setting, left, right).sum()]
         for index in wanted:
@@ -226,10 +228,11 @@ class MixedSmoother:
             self.solver = DirectSolver(self._system, self._petsc_options)
         try:
             solution = self.solver.solve(right, start, tolerance)
-        except ConvergenceError as error:
-            if self.factorised or not self._may_switch or not direct_is_feasible(self._system):
+        except ConvergenceError:
+            may_take_over = self._may_switch and direct_is_feasible(self._system)
+            if not (may_take_over and isinstance(self.solver, IterativeSolver)):
                 raise
-            warn(f"{str(error).split('. Use')[0]}. The direct solver took over.")
+            warn(f"{self.solver.shortfall} The direct solver took over.")
             self.solver = DirectSolver(self._system, self._petsc_options)
             solution = self.solver.solve(right, start, tolerance)
         if self.factorised:

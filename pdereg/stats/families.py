@@ -12,6 +12,7 @@ from scipy import special
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import option
 
 _MOST_LOG = 300.0  # keeps exp(η) and its square finite
 
@@ -29,7 +30,6 @@ class Family(ABC):
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
-    support: ClassVar[str]
     free_scale: ClassVar[bool] = False
     """Whether the variance has a factor φ that must be estimated."""
     discrete: ClassVar[bool] = False
@@ -49,6 +49,10 @@ class Family(ABC):
     def accepts(self, y: Floats) -> Booleans: ...
 
     @abstractmethod
+    def support(self) -> str:
+        """What it accepts, in words."""
+
+    @abstractmethod
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         """Twice the log-likelihood's distance from its maximum; infinite where η is impossible."""
 
@@ -66,7 +70,9 @@ class Family(ABC):
 
 
 class Gaussian(Family):
-    name, links, support, free_scale = "gaussian", ("identity",), "finite", True
+    name = "gaussian"
+    links = ("identity",)
+    free_scale = True
 
     def mean(self, eta: Floats) -> Floats:
         return eta
@@ -76,6 +82,9 @@ class Gaussian(Family):
 
     def accepts(self, y: Floats) -> Booleans:
         return np.isfinite(y)
+
+    def support(self) -> str:
+        return "finite"
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return (y - eta) ** 2
@@ -92,8 +101,9 @@ class Gaussian(Family):
 class Binomial(Family):
     """y is the proportion of successes, and the trials are part of the prior weight."""
 
-    name, links, discrete = "binomial", ("logit", "probit", "cloglog"), True
-    support = "between 0 and 1, or between 0 and trials= if that is given"
+    name = "binomial"
+    links = ("logit", "probit", "cloglog")
+    discrete = True
 
     def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """log μ, log(1 − μ), log μ′ and μ″/μ′, without the cancellation that 1 − μ suffers in the tails."""
@@ -121,6 +131,9 @@ class Binomial(Family):
     def accepts(self, y: Floats) -> Booleans:
         return (y >= 0) & (y <= 1)
 
+    def support(self) -> str:
+        return f"between 0 and 1, or between 0 and {option('trials')} if that is given"
+
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         success, failure, _, _ = self._logs(eta)
         return -2 * (special.entr(y) + special.entr(1 - y) + y * success + (1 - y) * failure)
@@ -141,13 +154,18 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    name, links, support, discrete = "poisson", ("log",), "finite and not negative", True
+    name = "poisson"
+    links = ("log",)
+    discrete = True
 
     def start(self, y: Floats, weights: Floats) -> Floats:
         return y + 0.5
 
     def accepts(self, y: Floats) -> Booleans:
         return (y >= 0) & np.isfinite(y)
+
+    def support(self) -> str:
+        return "finite and not negative"
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return 2 * special.kl_div(y, _exp(eta))
@@ -189,7 +207,9 @@ class NegativeBinomial(Poisson):
 class Gamma(Family):
     """The variance is φμ². The inverse link is μ = 1/η."""
 
-    name, links, support, free_scale = "gamma", ("log", "inverse"), "finite and positive", True
+    name = "gamma"
+    links = ("log", "inverse")
+    free_scale = True
 
     def mean(self, eta: Floats) -> Floats:
         if self.link == "log":
@@ -202,6 +222,9 @@ class Gamma(Family):
 
     def accepts(self, y: Floats) -> Booleans:
         return (y > 0) & np.isfinite(y)
+
+    def support(self) -> str:
+        return "finite and positive"
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return 2 * special.kl_div(1.0, y / self.mean(eta))
@@ -217,7 +240,8 @@ class Gamma(Family):
 
 
 class Exponential(Gamma):
-    name, free_scale = "exponential", False
+    name = "exponential"
+    free_scale = False
 
 
 _FAMILIES: dict[str, type[Family]] = {

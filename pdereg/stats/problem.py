@@ -11,7 +11,7 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Smoother
 from pdereg.stats.design import Design
 from pdereg.stats.families import Family, Gaussian
-from pdereg.stats.regression import Estimate, Regression
+from pdereg.stats.regression import LinearFit, Regression
 
 _ALWAYS_EXACT = 64
 _MOST_EXACT = 2000  # the side of the matrix that is diagonalised
@@ -96,7 +96,7 @@ class State:
 
     problem: Problem
     last: Regression
-    estimate: Estimate
+    estimate: LinearFit
     doubt: str = ""
 
     @property

@@ -8,23 +8,23 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import TOLERANCE, Fields, Setting, Smoother
+from pdereg.smoother import TOLERANCE, Setting, Smoother, Solution
 from pdereg.stats.design import Design, orthonormal
 
 _BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LinearFit:
     """k fits: γ (q, k), the fields, and `fitted` = Xβ + Ψf (n, k)."""
 
     gamma: Floats
-    fields: Fields
+    fields: Solution
     fitted: Floats
 
-    def towards(self, other: "Estimate", step: float) -> "Estimate":
+    def towards(self, other: "LinearFit", step: float) -> "LinearFit":
         """The point a fraction `step` of the way to `other`."""
-        return Estimate(
+        return LinearFit(
             self.gamma * (1 - step) + other.gamma * step,
             self.fields * (1 - step) + other.fields * step,
             self.fitted * (1 - step) + other.fitted * step,
@@ -60,7 +60,7 @@ class Regression:
     ) -> None:
         self.smoother, self.design, self.setting, self.rows = smoother, design, setting, smoother.rows
         guess = previous.smoothed if previous else None
-        self.smoothed: Fields = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
+        self.smoothed: Solution = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
         self.rough = design.columns - self.smoothed.fitted
         self._weighted = setting.weights[:, None] * design.centred
         information = self.rows.dot(self._weighted, self.rough)
@@ -78,18 +78,18 @@ class Regression:
         *,
         affine: bool = False,
         load: tuple[Floats, Floats] | None = None,
-        guess: Estimate | None = None,
+        guess: LinearFit | None = None,
         tolerance: float = TOLERANCE,
-    ) -> Estimate:
+    ) -> LinearFit:
         """Fit each column of `data` (n, k). A `load` must not push on the free fields."""
         start = guess.fields + self.smoothed @ guess.gamma if guess else None
         plain = self.smoother.smooth(
             self.setting, data, affine=affine, load=load, guess=start, tolerance=tolerance
         )
         if not self.design.names:
-            return Estimate(np.zeros((0, data.shape[1])), plain, plain.fitted)
+            return LinearFit(np.zeros((0, data.shape[1])), plain, plain.fitted)
         gamma = self.inverse_information @ self.rows.dot(self._weighted, data - plain.fitted)
-        return Estimate(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
+        return LinearFit(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
 
     @cached_property
     def unpenalised(self) -> Floats:
@@ -102,7 +102,7 @@ class Regression:
         """`vectors` (n, k) without their part in the unpenalised directions."""
         return vectors - self.unpenalised @ self.rows.dot(self.unpenalised, vectors)
 
-    def hat(self, vectors: Floats, tolerance: float = TOLERANCE) -> tuple[Floats, Estimate]:
+    def hat(self, vectors: Floats, tolerance: float = TOLERANCE) -> tuple[Floats, LinearFit]:
         """Ŝ times `vectors`, and the fits behind it.
 
         Ŝ is the hat matrix, made symmetric by √W, with 0 for the eigenvalue 1 of the unpenalised directions.

@@ -7,12 +7,12 @@ import shapely
 from scipy.spatial import KDTree
 
 from pdereg.base.arrays import Booleans, Floats, Integers
-from pdereg.geometry.meshing.skins import Boundary, dot, unit
+from pdereg.geometry.meshing.skins import Skin, dot, unit
 
 _TOUCHING = 1e-11  # A distance, in a boundary of unit size.
 
 
-def crossings(boundary: Boundary, among: Booleans | None = None) -> tuple[Integers, Floats]:
+def crossings(boundary: Skin, among: Booleans | None = None) -> tuple[Integers, Floats]:
     """Pairs (k, 2) of facets that meet other than at shared nodes, and a point (k, d) where each pair does.
 
     With `among`, only pairs with at least one marked facet are examined.
@@ -31,7 +31,7 @@ def crossings(boundary: Boundary, among: Booleans | None = None) -> tuple[Intege
     return np.concatenate(pairs), np.concatenate(points)
 
 
-def _segment_crossings(boundary: Boundary, among: Booleans) -> tuple[Integers, Floats]:
+def _segment_crossings(boundary: Skin, among: Booleans) -> tuple[Integers, Floats]:
     segments = np.asarray(shapely.linestrings(boundary.corners))
     found = shapely.STRtree(segments).query(segments[among], predicate="dwithin", distance=_TOUCHING)
     pairs = np.column_stack([np.flatnonzero(among)[found[0]], found[1]])
@@ -57,7 +57,7 @@ def _close_pairs(corners: Floats, among: Booleans) -> Iterator[Integers]:
             yield np.column_stack([i, j])[((lower[i] <= upper[j]) & (lower[j] <= upper[i])).all(axis=1)]
 
 
-def _piercings(boundary: Boundary, normals: Floats, pairs: Integers) -> tuple[Integers, Floats]:
+def _piercings(boundary: Skin, normals: Floats, pairs: Integers) -> tuple[Integers, Floats]:
     """The rows of `pairs` where an edge of the first triangle goes through the second, and where."""
     first, second = pairs.T
     heights = dot(boundary.corners[first] - boundary.corners[second, :1], normals[second, None])

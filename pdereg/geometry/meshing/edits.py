@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.sizing import Size
-from pdereg.geometry.meshing.skins import Boundary, dot, normals_of, triangle_quality, unit
+from pdereg.geometry.meshing.skins import Skin, dot, normals_of, triangle_quality, unit
 
 LONG, SHORT = 1.383, 0.587  # Edge lengths, as multiples of the size, that are split and collapsed.
 
@@ -26,7 +26,7 @@ class Freedom:
     careful: bool  # Every edit is checked for crossing another part of the boundary.
 
 
-def split_edges(boundary: Boundary, size: Size) -> Boundary | None:
+def split_edges(boundary: Skin, size: Size) -> Skin | None:
     """Split long edges, or return None if there are none."""
     ratios = boundary.lengths / size(boundary.middles)
     if not (ratios > LONG).any():
@@ -41,14 +41,14 @@ def split_edges(boundary: Boundary, size: Size) -> Boundary | None:
     new = len(boundary.nodes) + np.arange(len(long))
     result = boundary.facets.copy()
     result[facets[long, 0]], result[facets[long, 1]] = np.c_[a, new, c], np.c_[b, new, d]
-    return Boundary(
+    return Skin(
         np.vstack([boundary.nodes, boundary.middles[long]]),
         np.vstack([result, np.c_[new, b, c], np.c_[new, a, d]]),
         np.concatenate([boundary.shells, *boundary.shells[facets[long].T]]),
     )
 
 
-def _divided_segments(boundary: Boundary, pieces: Integers) -> Boundary:
+def _divided_segments(boundary: Skin, pieces: Integers) -> Skin:
     parents = np.repeat(np.arange(len(pieces)), pieces)
     steps = np.arange(len(parents)) - (np.cumsum(pieces) - pieces)[parents]
     inner = np.flatnonzero(steps)
@@ -56,10 +56,10 @@ def _divided_segments(boundary: Boundary, pieces: Integers) -> Boundary:
     points = start + (steps / pieces[parents])[inner, None] * (end - start)
     segments = boundary.facets[parents]
     segments[inner, 0] = segments[inner - 1, 1] = len(boundary.nodes) + np.arange(len(inner))
-    return Boundary(np.vstack([boundary.nodes, points]), segments, boundary.shells[parents])
+    return Skin(np.vstack([boundary.nodes, points]), segments, boundary.shells[parents])
 
 
-def flip_edges(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary | None:
+def flip_edges(boundary: Skin, size: Size, freedom: Freedom) -> Skin | None:
     """Swap the diagonal of flat or hollow pairs of triangles where it improves them, or return None."""
     if boundary.dim == 2:
         return None
@@ -87,16 +87,14 @@ def flip_edges(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary | N
     while len(good):
         result, editor = boundary.facets.copy(), np.full(len(boundary.facets), -1)
         result[facets[edges[good]]], editor[facets[edges[good]]] = swapped[good], good[:, None]
-        edited = Boundary(nodes, result, boundary.shells)
+        edited = Skin(nodes, result, boundary.shells)
         if not len(culprits := _culprits(edited, editor, freedom)):
             return edited
         good = np.setdiff1d(good, culprits)
     return None
 
 
-def collapse_edges(
-    boundary: Boundary, edges: Integers, size: Size, freedom: Freedom
-) -> tuple[Boundary, Integers]:
+def collapse_edges(boundary: Skin, edges: Integers, size: Size, freedom: Freedom) -> tuple[Skin, Integers]:
     """Try to shrink some of the edges with these numbers to points. Also return those that were tried."""
     touching = _incidence(boundary.facets, len(boundary.nodes)).T.tocsr()
     stars = _incidence(boundary.edges[edges], len(boundary.nodes)) @ touching
@@ -113,7 +111,7 @@ def collapse_edges(
         editor[star.facets[involved]] = star.owner[involved]
         kept = np.ones(len(boundary.facets), dtype=bool)
         kept[star.facets[involved & ~star.survives]] = False
-        edited = Boundary(
+        edited = Skin(
             np.vstack([boundary.nodes, points]), renamed[boundary.facets[kept]], boundary.shells[kept]
         )
         if not len(culprits := _culprits(edited, editor[kept], freedom)):
@@ -125,7 +123,7 @@ def collapse_edges(
 class _Stars:
     """The facets around some edges: entry i says that facet `facets[i]` touches edge `owner[i]`."""
 
-    def __init__(self, boundary: Boundary, edges: Integers, stars: csr_array) -> None:
+    def __init__(self, boundary: Skin, edges: Integers, stars: csr_array) -> None:
         self.boundary, self.edges, self.ends = boundary, edges, boundary.edges[edges]
         self.starts, self.facets, self.survives = stars.indptr[:-1], stars.indices, stars.data == 1
         self.owner = np.repeat(np.arange(len(edges)), np.diff(stars.indptr))
@@ -188,7 +186,7 @@ class _Stars:
         return (outer_nodes == survivors) & (survivors == 2 if self.boundary.dim == 2 else survivors >= 3)
 
 
-def flat_share(boundary: Boundary, size: Size) -> float:
+def flat_share(boundary: Skin, size: Size) -> float:
     """The share of a surface's edges whose two triangles lie in one plane; 0 for rings."""
     if boundary.dim == 2:
         return 0.0
@@ -207,7 +205,7 @@ def _longest_sides(corners: Floats) -> Floats:
     return np.sqrt(dot(sides, sides).max(axis=1))
 
 
-def _wings(boundary: Boundary) -> tuple[Integers, Integers]:
+def _wings(boundary: Skin) -> tuple[Integers, Integers]:
     """The triangles (e, 2) to the left and right of each edge, and their third nodes (e, 2)."""
     directed = boundary.facets[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
     forward = directed[:, 0] < directed[:, 1]
@@ -238,7 +236,7 @@ def _independent(claims: csr_array, costs: Floats, passes: int = 3) -> Booleans:
     return chosen
 
 
-def _culprits(edited: Boundary, editor: Integers, freedom: Freedom) -> Integers:
+def _culprits(edited: Skin, editor: Integers, freedom: Freedom) -> Integers:
     """The edits that made the boundary cross itself, given each facet's edit or −1."""
     if not freedom.careful:
         return editor[:0]

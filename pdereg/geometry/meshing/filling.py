@@ -11,7 +11,7 @@ from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.gmsh_session import gmsh_model
 from pdereg.geometry.meshing.remeshing import subdivided
 from pdereg.geometry.meshing.sizing import Size, on_lattice
-from pdereg.geometry.meshing.skins import Boundary
+from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.simplices import MeshArrays, longest_edges, place
 
 # Defaults are spelled out too, since a session of the user's may have changed them.
@@ -45,7 +45,7 @@ _SIZE_FACTOR = {2: 1.0, 3: 0.75}
 _TRIANGLE, _TETRAHEDRON = 2, 4
 
 
-def filled(boundary: Boundary, size: Size, clearance: float = 1.0) -> MeshArrays:
+def filled(boundary: Skin, size: Size, clearance: float = 1.0) -> MeshArrays:
     """A mesh in the user's coordinates. `clearance` bounds the gaps between parts of the boundary."""
     size = size.graded_towards(boundary := subdivided(boundary, size))
     boundary, dim = subdivided(boundary, size), boundary.dim
@@ -65,7 +65,7 @@ def filled(boundary: Boundary, size: Size, clearance: float = 1.0) -> MeshArrays
     return MeshArrays(size.frame.to_user(nodes), _without_films(nodes, cells, len(boundary.nodes), step))
 
 
-def _rounding_step(boundary: Boundary, size: Size, clearance: float) -> float:
+def _rounding_step(boundary: Skin, size: Size, clearance: float) -> float:
     """gmsh turns a change in the last digit into another mesh, so it only sees nodes on a lattice.
 
     The lattice must not make the boundary cross itself, on which gmsh may crash.
@@ -81,7 +81,7 @@ def _rounding_step(boundary: Boundary, size: Size, clearance: float) -> float:
     )
 
 
-def _add_polygons(gmsh: Any, boundary: Boundary, nodes: Floats) -> None:
+def _add_polygons(gmsh: Any, boundary: Skin, nodes: Floats) -> None:
     geo = gmsh.model.geo
     for tag, (x, y) in enumerate(nodes.tolist(), start=1):
         geo.addPoint(x, y, 0, tag=tag)
@@ -95,7 +95,7 @@ def _add_polygons(gmsh: Any, boundary: Boundary, nodes: Floats) -> None:
         gmsh.model.mesh.addNodes(0, tag, [tag], [x, y, 0])
 
 
-def _add_solids(gmsh: Any, boundary: Boundary, nodes: Floats) -> None:
+def _add_solids(gmsh: Any, boundary: Skin, nodes: Floats) -> None:
     geo, added = gmsh.model.geo, np.zeros(len(nodes), dtype=bool)
     for shells in boundary.parts():
         loops = []
@@ -125,7 +125,7 @@ def _add_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
     gmsh.model.mesh.field.setAsBackgroundMesh(field)
 
 
-def _generated(gmsh: Any, boundary: Boundary) -> tuple[Floats, Integers]:
+def _generated(gmsh: Any, boundary: Skin) -> tuple[Floats, Integers]:
     """The mesh, with the boundary's nodes back in their exact places."""
     dim = boundary.dim
     tags, coordinates, _ = gmsh.model.mesh.getNodes()

@@ -7,11 +7,12 @@ from scipy.spatial import ConvexHull
 
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import option
 from pdereg.geometry.checks import as_coordinates, require_finite
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed, remeshed_closely
 from pdereg.geometry.meshing.sizing import DEFAULT_NODES, Frame, Size, few_digits, on_lattice
-from pdereg.geometry.meshing.skins import Boundary
+from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.meshing.surfaces import oriented
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
@@ -33,7 +34,7 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
     if margin == 0:
         if len(_flat_directions(points, 1e-9)):
             raise InputError(
-                f"points lie {'on a line' if dim == 2 else 'in a plane'}, so with margin=0 they enclose "
+                f"points lie {'on a line' if dim == 2 else 'in a plane'}, so with {option('margin', 0)} they enclose "
                 "nothing. Give a positive margin, or leave it out."
             )
     else:
@@ -82,11 +83,11 @@ def _directions(dim: int) -> Floats:
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 
 
-def _hull(points: Floats) -> Boundary:
+def _hull(points: Floats) -> Skin:
     hull = ConvexHull(points)
     if points.shape[1] == 3:
         triangles = np.unique(np.sort(hull.simplices, axis=1), axis=0)
         return oriented(*without_unused(points, triangles))
     ring = np.arange(len(hull.vertices))
     nodes = points[np.roll(hull.vertices, -hull.vertices.argmin())]
-    return Boundary(nodes, np.column_stack([ring, np.roll(ring, -1)]), np.zeros_like(ring))
+    return Skin(nodes, np.column_stack([ring, np.roll(ring, -1)]), np.zeros_like(ring))

@@ -8,8 +8,9 @@ import numpy as np
 
 from pdereg.base.arrays import Integers, listing
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import option
 from pdereg.geometry.checks import checked_mesh
-from pdereg.geometry.meshing.mesh_formats import Block, Contents, read_gmsh, read_vtk, read_xdmf
+from pdereg.geometry.meshing.mesh_formats import CellGroup, Contents, read_gmsh, read_vtk, read_xdmf
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 _READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf} | dict.fromkeys(
@@ -35,7 +36,9 @@ def surface_arrays(nodes: Any, triangles: Any) -> tuple[Any, Any]:
             raise InputError("triangles is missing. Pass nodes and triangles, or the path of a surface file.")
         return nodes, triangles
     if triangles is not None:
-        raise InputError("triangles must be left out when a path is given. Pass the size by name, as h=.")
+        raise InputError(
+            f"triangles must be left out when a path is given. Pass the size by name, as {option('h')}."
+        )
     mesh = _read(nodes, [])
     if mesh.cells.shape[1] != 3:
         raise InputError(f"{os.fspath(nodes)!r} already holds tetrahedra. Use Domain.read.")
@@ -68,7 +71,7 @@ def _assembled(contents: Contents, weld: bool, notes: list[str]) -> MeshArrays:
         raise InputError("holds no triangles or tetrahedra. Generate the mesh before writing it.")
     if weld:
         _, first, inverse = np.unique(nodes + 0.0, axis=0, return_index=True, return_inverse=True)
-        blocks = [Block(first[inverse][block.simplices], block.tags) for block in blocks]
+        blocks = [CellGroup(first[inverse][block.simplices], block.tags) for block in blocks]
         blocks = [_without_lines(block) for block in blocks]
     mesh = MeshArrays(nodes, *_merged(blocks, corners, "cells", notes))
     tagged = [block for block in blocks if block.tags is not None and block.simplices.shape[1] == corners - 1]
@@ -80,14 +83,14 @@ def _assembled(contents: Contents, weld: bool, notes: list[str]) -> MeshArrays:
     return mesh
 
 
-def _without_lines(block: Block) -> Block:
+def _without_lines(block: CellGroup) -> CellGroup:
     """Leave out the cells that have one node twice after welding, as at the poles of a sphere."""
     proper = np.diff(np.sort(block.simplices, axis=1), axis=1).all(axis=1)
-    return Block(block.simplices[proper], None if block.tags is None else block.tags[proper])
+    return CellGroup(block.simplices[proper], None if block.tags is None else block.tags[proper])
 
 
 def _merged(
-    blocks: list[Block], corners: int, kind: str, notes: list[str]
+    blocks: list[CellGroup], corners: int, kind: str, notes: list[str]
 ) -> tuple[Integers, Integers | None]:
     """Each simplex with that many corners once, in order of first mention, and its tag if any has one."""
     blocks = [block for block in blocks if block.simplices.shape[1] == corners]

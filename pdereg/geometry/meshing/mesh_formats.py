@@ -21,7 +21,7 @@ _MESHIO_SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _VTK_CORNERS = {1: 1, 3: 2, 5: 3, 10: 4, 68: 2, 69: 3, 71: 4}
 
 
-class Block(NamedTuple):
+class CellGroup(NamedTuple):
     """Simplices of one dimension, and the tag of each or None. A simplex may be in several blocks."""
 
     simplices: Integers
@@ -30,7 +30,7 @@ class Block(NamedTuple):
 
 class Contents(NamedTuple):
     nodes: Floats
-    blocks: list[Block]
+    blocks: list[CellGroup]
     names: dict[str, tuple[int, int]]
 
 
@@ -54,7 +54,7 @@ def read_gmsh(path: Path) -> Contents:
                     raise _unsupported(name)
                 simplices = np.searchsorted(numbers, corners).reshape(-1, count)[:, : dim + 1]
                 tags = [np.full(len(simplices), abs(group)) for group in groups]
-                blocks += [Block(simplices, values) for values in tags] or [Block(simplices, None)]
+                blocks += [CellGroup(simplices, values) for values in tags] or [CellGroup(simplices, None)]
         names = {model.getPhysicalName(*group): group for group in model.getPhysicalGroups()}
     names.pop("", None)
     return Contents(coordinates.reshape(-1, 3)[order], blocks, names)
@@ -83,7 +83,7 @@ def read_xdmf(path: Path) -> Contents:
             attribute.get("Name", ""): _xdmf_array(attribute.findall("DataItem")[0], path)
             for attribute in grid.findall("Attribute[@Center='Cell']")
         }
-        blocks.append(Block(simplices, _tags_among(attributes, len(simplices))))
+        blocks.append(CellGroup(simplices, _tags_among(attributes, len(simplices))))
     return Contents(_xdmf_array(geometry, path).astype(float), blocks, {})
 
 
@@ -111,7 +111,7 @@ def _read_mixed_xdmf(path: Path) -> Contents:
         if cells.type not in _MESHIO_SIMPLICES:
             raise _unsupported(cells.type)
         attributes = {name: values[index] for name, values in mesh.cell_data.items()}
-        blocks.append(Block(cells.data, _tags_among(attributes, len(cells.data))))
+        blocks.append(CellGroup(cells.data, _tags_among(attributes, len(cells.data))))
     return Contents(mesh.points.astype(float), blocks, {})
 
 
@@ -133,7 +133,7 @@ def read_vtk(path: Path) -> Contents:
         if (np.diff(offsets)[rows] != _VTK_CORNERS.get(kind)).any():
             raise _unsupported(pyvista.CellType(kind).name)
         simplices = grid.cell_connectivity[offsets[rows, None] + np.arange(_VTK_CORNERS[kind])]
-        blocks.append(Block(simplices, None if tags is None else tags[rows]))
+        blocks.append(CellGroup(simplices, None if tags is None else tags[rows]))
     return Contents(np.array(grid.points, dtype=float), blocks, {})
 
 

@@ -10,7 +10,7 @@ from pdereg.base.arrays import Booleans
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import is_plain, remeshed
 from pdereg.geometry.meshing.sizing import Frame, Size, on_lattice
-from pdereg.geometry.meshing.skins import Boundary
+from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.shapes import united_area
 from pdereg.geometry.simplices import MeshArrays
 
@@ -32,7 +32,7 @@ def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
     return filled(outline, size, clearance)
 
 
-def _outlines(area: Any, boundary: Boundary, size: Size) -> Iterator[Boundary]:
+def _outlines(area: Any, boundary: Skin, size: Size) -> Iterator[Skin]:
     """Boundaries to mesh, from the most faithful to the most robust."""
     if not is_plain(boundary, size):
         boundary = rings_of(shapely.simplify(area, size.frame.rounding))  # Without collinear vertices.
@@ -46,17 +46,17 @@ def _outlines(area: Any, boundary: Boundary, size: Size) -> Iterator[Boundary]:
             yield remeshed(rings_of(swollen), size, loose=True)
 
 
-def rings_of(area: Any) -> Boundary:
+def rings_of(area: Any) -> Skin:
     """The boundary of a polygon or multipolygon. Rings that touch share a node."""
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(area)))
     points, ring = shapely.get_coordinates(rings, return_index=True)
     _, first, inverse = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
     numbers = first[inverse]
     real = (ring[:-1] == ring[1:]) & (numbers[:-1] != numbers[1:])
-    return Boundary(points, np.column_stack([numbers[:-1], numbers[1:]]), ring[1:]).keeping(real)
+    return Skin(points, np.column_stack([numbers[:-1], numbers[1:]]), ring[1:]).keeping(real)
 
 
-def _swollen(area: Any, boundary: Boundary, segments: Booleans, distance: float) -> Any:
+def _swollen(area: Any, boundary: Skin, segments: Booleans, distance: float) -> Any:
     """The area with a narrow band along the marked segments, which widens hairs and closes cracks."""
     ends = boundary.facets[segments]
     runs = np.cumsum(np.r_[False, ends[1:, 0] != ends[:-1, 1]])
@@ -70,5 +70,5 @@ def _swollen(area: Any, boundary: Boundary, segments: Booleans, distance: float)
     return shapely.normalize(shapely.union(area, shapely.union_all(bands)))
 
 
-def _clearance(boundary: Boundary) -> float:
+def _clearance(boundary: Skin) -> float:
     return float(shapely.minimum_clearance(shapely.multilinestrings(boundary.corners)))

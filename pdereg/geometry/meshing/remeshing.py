@@ -13,19 +13,19 @@ from pdereg.geometry.meshing.edits import (
     split_edges,
 )
 from pdereg.geometry.meshing.sizing import Size
-from pdereg.geometry.meshing.skins import Boundary
+from pdereg.geometry.meshing.skins import Skin
 
 # A short edge costs nodes in proportion to the number of times that the size is halved to reach it.
 _AFFORDABLE_HALVINGS = 500
 
 
-def is_plain(boundary: Boundary, size: Size, allowance: float = 0) -> bool:
+def is_plain(boundary: Skin, size: Size, allowance: float = 0) -> bool:
     """Whether the boundary has so little detail below the size that a mesh can follow it exactly."""
     ratios = boundary.lengths / size(boundary.middles)
     return bool(-np.log2(ratios[ratios < SHORT] + 1e-300).sum() <= _AFFORDABLE_HALVINGS + allowance)
 
 
-def remeshed_closely(boundary: Boundary, size: Size) -> Boundary:
+def remeshed_closely(boundary: Skin, size: Size) -> Skin:
     """The exact shape if that takes few short edges, and otherwise a slightly larger one."""
     # Short edges inside flat faces can go at no cost, and thin faces can bring new ones.
     if is_plain(boundary, size) or flat_share(boundary, size) > 0.6:
@@ -35,7 +35,7 @@ def remeshed_closely(boundary: Boundary, size: Size) -> Boundary:
     return remeshed(boundary, size, loose=True)
 
 
-def remeshed(boundary: Boundary, size: Size, loose: bool) -> Boundary:
+def remeshed(boundary: Skin, size: Size, loose: bool) -> Skin:
     """The same shape with edges near the size; if `loose`, a slightly larger one without finer detail."""
     # Crossings are rare and costly to look for, so the first attempt only looks at the end.
     result = _edited(boundary, size, Freedom(loose, careful=False))
@@ -50,7 +50,7 @@ def remeshed(boundary: Boundary, size: Size, loose: bool) -> Boundary:
     return result.keeping(np.isin(result.shells, shells))
 
 
-def subdivided(boundary: Boundary, size: Size) -> Boundary:
+def subdivided(boundary: Skin, size: Size) -> Skin:
     """Exactly the same shape without long edges."""
     exact = Freedom(loose=False, careful=False)
     while (finer := split_edges(boundary, size)) is not None:
@@ -58,7 +58,7 @@ def subdivided(boundary: Boundary, size: Size) -> Boundary:
     return _flipped(boundary, size, exact)
 
 
-def _edited(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+def _edited(boundary: Skin, size: Size, freedom: Freedom) -> Skin:
     if boundary.dim == 3:  # Splitting long, thin triangles first would multiply them.
         boundary = _flipped(_collapsed(boundary, size, freedom), size, freedom)
     for _ in range(3):
@@ -66,7 +66,7 @@ def _edited(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
     return boundary
 
 
-def _flipped(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+def _flipped(boundary: Skin, size: Size, freedom: Freedom) -> Skin:
     for _ in range(8):
         if (better := flip_edges(boundary, size, freedom)) is None:
             break
@@ -74,7 +74,7 @@ def _flipped(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
     return boundary
 
 
-def _collapsed(boundary: Boundary, size: Size, freedom: Freedom) -> Boundary:
+def _collapsed(boundary: Skin, size: Size, freedom: Freedom) -> Skin:
     """Try each short edge once. A collapse makes a new node, so the edges around it count as new."""
     failed = np.empty(0, dtype=np.int64)
     while True:

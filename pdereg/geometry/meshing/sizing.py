@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
+from pdereg.base.spelling import spelled
 from pdereg.geometry.checks import positive_number
-from pdereg.geometry.meshing.skins import Boundary
+from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.simplices import place, refuse_too_many
 
 DEFAULT_NODES = {2: 1_500, 3: 10_000}
@@ -64,7 +65,7 @@ class Size:
     uniform: float | None = None
 
     @classmethod
-    def of(cls, h: Any, boundary: Boundary, frame: Frame, nodes: int | None = None) -> "Size":
+    def of(cls, h: Any, boundary: Skin, frame: Frame, nodes: int | None = None) -> "Size":
         """The size for the user's `h`, by default that which gives about `nodes` nodes."""
         dim = boundary.dim
         if callable(h):
@@ -79,10 +80,13 @@ class Size:
             length = _default(boundary, nodes) if h is None else positive_number(h, "h") / frame.scale
             uniform = float(few_digits(np.clip(length, 1e-90, 4)))
             size = cls(lambda points: np.full(len(points), uniform), frame, uniform)
-            cells, cause = boundary.enclosed.sum() / uniform**dim, f"h={length * frame.scale:.3g}"
+            cells, cause = (
+                boundary.enclosed.sum() / uniform**dim,
+                f"{spelled('h=', '--h ')}{length * frame.scale:.3g}",
+            )
         remedy = (
             f"h is a length in the units of the coordinates, and the domain is {frame.scale:.3g} across: "
-            f"try h={_default(boundary, nodes) * frame.scale:.2g}."
+            f"try {spelled('h=', '--h ')}{_default(boundary, nodes) * frame.scale:.2g}."
         )
         refuse_too_many(_CELL_DENSITY[dim] * cells, cause, remedy)
         return size
@@ -97,7 +101,7 @@ class Size:
             )
         return values
 
-    def graded_towards(self, boundary: Boundary) -> "Size":
+    def graded_towards(self, boundary: Skin) -> "Size":
         """This size, reduced near the boundary's short edges so that the cells on them are not thin."""
         short = boundary.lengths < 0.31 * self(boundary.middles)
         if not short.any():
@@ -111,7 +115,7 @@ class Size:
 
         return Size(sample, self.frame)
 
-    def bricks(self, boundary: Boundary) -> tuple[Floats, Floats]:
+    def bricks(self, boundary: Skin) -> tuple[Floats, Floats]:
         """The corners (k, 2^d, d) of the leaves of a tree that resolves the size, and its values there."""
         dim = boundary.dim
         offsets = np.array(list(product((0, 1), repeat=dim)))
@@ -153,7 +157,7 @@ def _evaluated(h: Callable[[Floats], Any], points: Floats) -> Floats:
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
-def _default(boundary: Boundary, nodes: int | None) -> float:
+def _default(boundary: Skin, nodes: int | None) -> float:
     """The edge length that gives about this many nodes, counting those on the boundary."""
     dim = boundary.dim
     inside = NODE_DENSITY[dim] * boundary.enclosed.sum()

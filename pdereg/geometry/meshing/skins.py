@@ -29,7 +29,7 @@ def normals_of(corners: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Boundary:
+class Skin:
     """Nodes (n, d), facets (k, d) whose normals point outwards, and the ring or shell (k,) of each facet."""
 
     nodes: Floats
@@ -73,9 +73,9 @@ class Boundary:
             np.bincount(self.shells, dot(self.corners[:, 0] - anchors[self.shells], self.normals)) / self.dim
         )
 
-    def keeping(self, facets: Booleans) -> "Boundary":
+    def keeping(self, facets: Booleans) -> "Skin":
         """The marked facets alone, without the nodes that they do not use."""
-        return Boundary(*without_unused(self.nodes, self.facets[facets]), self.shells[facets])
+        return Skin(*without_unused(self.nodes, self.facets[facets]), self.shells[facets])
 
     def roughly_contains(self, points: Floats) -> Booleans:
         """Whether points are behind the facet with the nearest centre: good enough for estimates."""

@@ -15,7 +15,7 @@ from pdereg.geometry.meshing.edits import edge_keys
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed_closely
 from pdereg.geometry.meshing.sizing import Frame, Size
-from pdereg.geometry.meshing.skins import Boundary, triangle_quality
+from pdereg.geometry.meshing.skins import Skin, triangle_quality
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
 
@@ -27,7 +27,7 @@ def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
     triangles = _welded(nodes, triangles, max(frame.rounding, 1e-10))
     # Welding turns some triangles into lines, as at the poles of a sphere.
     rows = np.flatnonzero((triangles != triangles[:, [1, 2, 0]]).all(axis=1))
-    surface = Boundary(*without_unused(nodes, triangles[rows]), np.zeros(len(rows), dtype=int))
+    surface = Skin(*without_unused(nodes, triangles[rows]), np.zeros(len(rows), dtype=int))
     _require_closed(surface, rows, frame)
     _require_simple(surface, rows, frame)
     surface = oriented(surface.nodes, surface.facets)
@@ -37,7 +37,7 @@ def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
     return filled(remeshed_closely(surface, size), size)
 
 
-def oriented(nodes: Floats, triangles: Integers) -> Boundary:
+def oriented(nodes: Floats, triangles: Integers) -> Skin:
     """The shells of a closed surface, facing outwards. A shell directly inside another is a cavity."""
     count = len(triangles)
     directed = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
@@ -47,10 +47,10 @@ def oriented(nodes: Floats, triangles: Integers) -> Boundary:
     joins = [np.r_[first // 3, first // 3 + count], np.r_[second // 3 + turned, second // 3 + count - turned]]
     front, back = _components(np.transpose(joins), 2 * count).reshape(2, count)
     shells = np.unique(np.minimum(front, back), return_inverse=True)[1]
-    surface = Boundary(nodes, np.where((front > back)[:, None], triangles[:, ::-1], triangles), shells)
+    surface = Skin(nodes, np.where((front > back)[:, None], triangles[:, ::-1], triangles), shells)
     is_cavity = np.array([len(around) % 2 == 1 for around in surface.surrounding_shells().values()])
     inside_out = ((surface.enclosed < 0) != is_cavity)[shells]
-    return Boundary(nodes, np.where(inside_out[:, None], surface.facets[:, ::-1], surface.facets), shells)
+    return Skin(nodes, np.where(inside_out[:, None], surface.facets[:, ::-1], surface.facets), shells)
 
 
 def _components(pairs: Integers, count: int) -> Integers:
@@ -78,7 +78,7 @@ def _checked_arrays(nodes: Any, triangles: Any) -> tuple[Floats, Integers]:
     return nodes, triangles
 
 
-def _require_closed(surface: Boundary, rows: Integers, frame: Frame) -> None:
+def _require_closed(surface: Skin, rows: Integers, frame: Frame) -> None:
     edges = np.sort(surface.facets[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
     _, first, uses = np.unique(edge_keys(edges), return_index=True, return_counts=True)
     for faulty, fault, remedy in (
@@ -97,7 +97,7 @@ def _require_closed(surface: Boundary, rows: Integers, frame: Frame) -> None:
             )
 
 
-def _require_simple(surface: Boundary, rows: Integers, frame: Frame) -> None:
+def _require_simple(surface: Skin, rows: Integers, frame: Frame) -> None:
     flat = np.flatnonzero(triangle_quality(surface.corners) < 1e-13)
     if len(flat):
         where = place(frame.to_user(surface.corners[flat[0]].mean(axis=0)))

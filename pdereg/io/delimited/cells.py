@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from pdereg.base.arrays import Booleans, Integers
 from pdereg.base.errors import InputError
-from pdereg.io.delimited.structure import BLANKS, Layout, records
+from pdereg.io.delimited.structure import BLANKS, Structure, records
 
 # A row of these below the header gives units, or underlines it.
 _UNIT = re.compile(r"\[\D[^]]*\]|\(\D[^)]*\)|\[\]|[-–=]*")
@@ -58,7 +58,7 @@ def flags(array: Any) -> Booleans:
     return array.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def split_cells(text: str, layout: Layout) -> tuple[list[Any], Integers]:
+def split_cells(text: str, layout: Structure) -> tuple[list[Any], Integers]:
     """An Arrow array for each column of the header, and the line of each row. Empty rows are dropped."""
     body = "".join(text.split("\n", layout.lines_above_data)[layout.lines_above_data :]).rstrip("\n")
     columns, lines = _split_quickly(body, layout) or _split_row_by_row(body, layout)
@@ -75,7 +75,7 @@ def split_cells(text: str, layout: Layout) -> tuple[list[Any], Integers]:
     return (columns, lines) if kept.all() else ([column.filter(kept) for column in columns], lines[kept])
 
 
-def _split_quickly(body: str, layout: Layout) -> tuple[list[Any], Integers] | None:
+def _split_quickly(body: str, layout: Structure) -> tuple[list[Any], Integers] | None:
     """Arrow's reader is many times faster than Python's, but takes only regular rows of one line each."""
     if layout.delimiter == " " or f'{layout.delimiter} "' in body or '\n "' in body or '  "' in body:
         return None
@@ -99,7 +99,7 @@ def _split_quickly(body: str, layout: Layout) -> tuple[list[Any], Integers] | No
     return columns[:width], layout.lines_above_data + 1 + np.arange(len(table))
 
 
-def _split_row_by_row(body: str, layout: Layout) -> tuple[list[Any], Integers]:
+def _split_row_by_row(body: str, layout: Structure) -> tuple[list[Any], Integers]:
     width = len(layout.names)
     texts = body.split("\n")
     found: list[str] = []
@@ -128,7 +128,7 @@ def _check_quotes(row: str, line: int, delimiter: str) -> None:
         raise InputError(f'line {line} opens a quote (") that is never closed. Remove it.') from None
 
 
-def _refuse_ragged(row: str, line: int, count: int, layout: Layout) -> NoReturn:
+def _refuse_ragged(row: str, line: int, count: int, layout: Structure) -> NoReturn:
     if count > len(layout.names):
         remedy = f"Name every column, quote the values that hold {layout.delimiter!r}"
     else:

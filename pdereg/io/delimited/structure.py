@@ -21,11 +21,11 @@ _NUMBER_OR_DATE = re.compile(r"[-+−]?[.,]?\d[-+\d.,:/'’eET\s]*")
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
 _SAMPLE_ROWS = 200
 
-type Record = tuple[int, int, list[str]]  # the first and last line, counted from 1, and the cells
+type RawRow = tuple[int, int, list[str]]  # the first and last line, counted from 1, and the cells
 
 
 @dataclass(frozen=True)
-class Layout:
+class Structure:
     """`names` is empty where a column has none. `sample` holds the first rows below the header."""
 
     delimiter: str
@@ -35,7 +35,7 @@ class Layout:
     sample: list[list[str]]
 
 
-def records(text: str, delimiter: str, lines_above: int = 0) -> Iterator[Record]:
+def records(text: str, delimiter: str, lines_above: int = 0) -> Iterator[RawRow]:
     """The rows of `text`. A space as the delimiter stands for any run of blanks."""
     if delimiter == " ":
         text = text.replace("\t", " ")
@@ -49,7 +49,7 @@ def records(text: str, delimiter: str, lines_above: int = 0) -> Iterator[Record]
         raise InputError(f'line {last + 1} opens a quote (") that is never closed. Remove it.') from None
 
 
-def find_layout(text: str, delimiter: str | None, wanted: Sequence[str]) -> Layout:
+def find_layout(text: str, delimiter: str | None, wanted: Sequence[str]) -> Structure:
     """The layout that best explains the start of `text`. The `wanted` names tell the header for certain."""
     head = text if len(text) < 500_000 else text[: text.rfind("\n", 0, 500_000)]
     if declared := _DECLARATION.match(head):
@@ -99,9 +99,9 @@ def find_columns(names: Sequence[str], wanted: Sequence[str] | None, header: str
     return positions
 
 
-def _read_with(head: str, delimiter: str, keys: set[str]) -> tuple[tuple[float, ...], Layout] | None:
+def _read_with(head: str, delimiter: str, keys: set[str]) -> tuple[tuple[float, ...], Structure] | None:
     """The layout under one delimiter, with a score that is higher the more plausible it is."""
-    rows: list[Record] = []
+    rows: list[RawRow] = []
     with suppress(InputError):  # an open quote is reported when the cells are read
         trimmed = ((first, last, _trimmed(cells)) for first, last, cells in records(head, delimiter))
         rows.extend(islice((row for row in trimmed if row[2]), _SAMPLE_ROWS))
@@ -116,17 +116,17 @@ def _read_with(head: str, delimiter: str, keys: set[str]) -> tuple[tuple[float, 
     splits = len(names) > 1 and fitting >= 0.5 and (delimiter != " " or numeric >= 0.5)
     is_plausible = splits or len(names) == 1
     score = (_matches(cells, keys), is_plausible, splits, delimiter != " ", fitting, numeric, -first)
-    return score, Layout(delimiter, names, first, last, sample)
+    return score, Structure(delimiter, names, first, last, sample)
 
 
-def _is_unsplit(layout: Layout) -> bool:
+def _is_unsplit(layout: Structure) -> bool:
     """Whether this lone column is really a table with another delimiter, whose errors should be told."""
     rows = [layout.names, *layout.sample]
     others = set("\t;,") - {layout.delimiter}
     return len(layout.names) == 1 and any(all(other in row[0] for row in rows) for other in others)
 
 
-def _find_header(rows: list[Record], keys: set[str]) -> int | None:
+def _find_header(rows: list[RawRow], keys: set[str]) -> int | None:
     """The row with all the wanted names, or else the fullest row of words (or years) above the data."""
     table = [cells for _, _, cells in rows]
     if keys:

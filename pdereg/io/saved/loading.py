@@ -192,9 +192,9 @@ def _encoding(saved: dict[str, Any]) -> tuple[Encoder, Any]:
     if saved["formula"] is None:
         return Columns([str(name) for name in saved["columns"]["names"]], saved["columns"]["named"]), None
     from pdereg.formulas.formula import Formula
-    from pdereg.formulas.roles import Layout
+    from pdereg.formulas.roles import Roles
 
-    return Formula.restore(saved["formula"]), Layout.restore(saved["layout"])
+    return Formula.restore(saved["formula"]), Roles.restore(saved["layout"])
 
 
 def _record(figures: dict[str, Any], rows: dict[str, Any]) -> Record:

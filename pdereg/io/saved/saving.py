@@ -11,7 +11,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.fit import Fit
 from pdereg.geometry.region_integrals import CellTags
-from pdereg.geometry.regions import Regions
+from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.covariates import Columns
 from pdereg.io.saved.archive import ROW_FIGURES, write_archive
 from pdereg.io.saved.dof_order import dof_order
@@ -100,7 +100,7 @@ def _joined(shares: list[Any]) -> Any:
     return {
         "kind": shares[0].kind,
         "names": [name for share in shares for name in share.names],
-        "shapes": [_shape(shape) for share in shares for shape in share._shapes],
+        "shapes": [_shape(shape) for share in shares for shape in shapes_of(share)],
     }
 
 

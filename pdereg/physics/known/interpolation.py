@@ -148,7 +148,7 @@ class _Coverage:
         self._reach = extent / np.minimum(steps, 4) if reach is None else reach + 1e-9 * extent
 
     def checked(self, points: Any) -> Floats:
-        targets = as_points(points, (len(self.lower),))
+        targets = finite_points(points, (len(self.lower),))
         if not self._covers(targets):
             raise InputError(
                 f"The field is needed in {_box(targets.min(axis=0), targets.max(axis=0))}, far beyond its "
@@ -172,7 +172,7 @@ class _Coverage:
         return "Check that both have the same units and projection, and that the data cover the domain."
 
 
-def as_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
+def finite_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
     """Finite (n, d) coordinates, with d among `dimensions`. There may be no rows."""
     result = as_places(points, "points")
     if result.shape == (0,):
@@ -187,7 +187,7 @@ def as_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
 
 
 def _as_samples(points: Any, values: Any) -> tuple[Floats, Floats]:
-    sites, rows = as_points(points, (2, 3)), as_floats(values, "values")
+    sites, rows = finite_points(points, (2, 3)), as_floats(values, "values")
     if len(sites) == 0:
         raise InputError("points is empty. Give the places where the field is known.")
     if rows.shape[:1] != (len(sites),):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
-from pdereg.physics.known.interpolation import as_points
+from pdereg.physics.known.interpolation import finite_points
 from pdereg.physics.known.traffic import simulate_traffic
 
 _MOST_CELLS = 10**7
@@ -107,7 +107,7 @@ class Texture:
 
     def __call__(self, points: Any) -> Floats:
         """The (n, 2, 2) tensors at (n, 2) points. A point on a border belongs to the cell above or right."""
-        position = (as_points(points, (2,)) - self.origin) / self.cell_size
+        position = (finite_points(points, (2,)) - self.origin) / self.cell_size
         shape = np.array(self.tensors.shape[:2])
         inside = np.all((position >= -_ROUNDING) & (position <= shape + _ROUNDING), axis=1)
         i, j = np.clip(position[inside] + _ROUNDING, 0, shape - 1).astype(int).T

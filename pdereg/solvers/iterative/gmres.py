@@ -49,13 +49,17 @@ class IterativeSolver:
 
     Attributes:
         iterations: The most that any one right-hand side has taken at the current λ.
+        shortfall: How the last solve that failed fell short, as a sentence.
     """
 
     name = "iterative"
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system, self._user_options = system, user_options
-        self._version, self._lam, self.iterations = -1, 0.0, 0
+        self._version = -1
+        self._lam = 0.0
+        self.iterations = 0
+        self.shortfall = ""
         self._pace = Pace()
 
     @cached_property
@@ -117,10 +121,13 @@ class IterativeSolver:
         self.iterations = max(self.iterations, used)
         if best.miss <= tolerance * size or best.miss <= allowed():
             return best.solution
-        raise ConvergenceError(
+        self.shortfall = (
             f"The iterative solver left a relative residual of {best.miss / size:.1e} after {used} iterations "
-            f"at λ = {system.lam:.3g}; it needs {tolerance:.0e}. Use solver='direct', a larger λ, a finer mesh "
-            "where the transport is strong, or petsc_options with a larger ksp_max_it."
+            f"at λ = {system.lam:.3g}; it needs {tolerance:.0e}."
+        )
+        raise ConvergenceError(
+            f"{self.shortfall} Use solver='direct', a larger λ, a finer mesh where the transport is strong, "
+            "or petsc_options with a larger ksp_max_it."
         )
 
     def _better(self, best: _Iterate, candidate: Floats, right: Floats) -> _Iterate:

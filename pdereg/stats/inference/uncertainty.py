@@ -16,7 +16,7 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import Observer
 from pdereg.stats.families import Family, Gaussian
 from pdereg.stats.problem import State
-from pdereg.stats.regression import Estimate, Regression, batches
+from pdereg.stats.regression import LinearFit, Regression, batches
 from pdereg.stats.traces.spectrum import PROBE_TOLERANCE, diagonalise
 
 LEVERAGE_DRAWS = 64
@@ -30,7 +30,7 @@ class Targets:
     observer: Observer
     covariates: Floats
 
-    def of(self, estimate: Estimate) -> Floats:
+    def of(self, estimate: LinearFit) -> Floats:
         return self.observer @ estimate.fields.f + self.covariates @ estimate.gamma
 
 
@@ -83,7 +83,7 @@ def variances(regression: Regression, targets: Targets, bayesian: bool) -> Float
 
 def deviations(
     regression: Regression, count: int, seed: int, bayesian: bool, other_rows: int = 0
-) -> Iterator[tuple[Floats, Estimate]]:
+) -> Iterator[tuple[Floats, LinearFit]]:
     """Draws of the estimate's error, a few at a time, each with the unit noise (n, k) behind it. Collective.
 
     A draw is the fit to pure noise in the data and, for the Bayesian covariance, in the PDE.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import Fields, Setting
+from pdereg.smoother import Setting, Solution
 from pdereg.stats.design import orthonormal
 from pdereg.stats.problem import State
 from pdereg.stats.regression import Regression, batches
@@ -84,7 +84,7 @@ def diagonalise(regression: Regression) -> tuple[Floats, Floats]:
     return values, basis @ vectors
 
 
-def unreachable_misfit(state: State) -> tuple[Setting, Fields] | None:
+def unreachable_misfit(state: State) -> tuple[Setting, Solution] | None:
     """The fit at an enormous λ, if a forcing may be beyond every field (no outflow for a net source).
 
     That misfit adds a constant to the penalty. It moves no fit, so the likelihood must leave it out.

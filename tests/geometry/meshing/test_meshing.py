@@ -1,7 +1,7 @@
 """Meshes of polygons, closed surfaces and point clouds, uniform and graded."""
 
 import json
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -12,12 +12,17 @@ from scipy.spatial import ConvexHull
 from pdereg import InputError, datasets
 from pdereg.domain import Domain
 from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
-from pdereg.geometry.simplices import edges_of, facets_of, longest_edges, measures
+from pdereg.geometry.simplices import facets_of, longest_edges, measures
 
 RING = np.array([[0.0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [0, 2]])
 UTM = np.array([441871.0, 6329700.0, 0.0])
 CUBE = np.array(list(product((0.0, 1.0), repeat=3)))
 CUBE_FACES = ConvexHull(CUBE).simplices  # In no consistent orientation.
+
+
+def edges_of(cells):
+    """The two nodes of every edge of every cell, (m, edges per cell, 2)."""
+    return cells[:, list(combinations(range(cells.shape[1]), 2))]
 
 
 def arrays(domain):
