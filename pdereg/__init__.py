@@ -6,18 +6,16 @@ from pdereg import _runtime  # noqa: F401  (must come first)
 from pdereg import datasets
 from pdereg.base.errors import ConvergenceError, FitWarning, InputError
 from pdereg.base.progress import echo
+from pdereg.base.version import __version__ as __version__
 from pdereg.domain import Domain
-from pdereg.fit import Fit
+from pdereg.fit import Fit, load
 from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.regions import Regions
-from pdereg.io.saved.loading import load
 from pdereg.model import Model
 from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.known.texture import Texture
 from pdereg.physics.pde import PDE, Dirichlet, Neumann, Parameter, Robin, Unknown
 from pdereg.physics.time import Parabolic, Splines
-
-__version__ = "0.1.0"
 
 __all__ = [
     "PDE",

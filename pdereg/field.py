@@ -1,16 +1,37 @@
-"""Random fields from a fit's distribution, for maps of uncertainty."""
+"""The fields that users hold: one at a time, or many random ones."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.estimation.field_values import Field
-from pdereg.inputs.reading import read_inputs
+from pdereg.estimation.field_values import FieldValues, Sampler
+from pdereg.inputs.reading import Inputs, read_inputs
+from pdereg.results.draws import error_map, monte_carlo_error
 
 _ENTRIES_AT_ONCE = 4_000_000
+
+
+class Field(FieldValues):
+    """A field in space, or in space and time: call it on points. Its methods are collective."""
+
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """Draw the field, as `Fit.plot` does: a matplotlib Figure on rank 0, and None on the other ranks."""
+        from pdereg.plotting.pictures import plot_field
+
+        return plot_field(self, path, options)
+
+    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+        """Write the field under the name f, as `Fit.write` does."""
+        from pdereg.io.export.writing import write_field
+
+        write_field(self, path, times, grid)
+
+
+def as_field(values: FieldValues) -> Field:
+    return Field(values.basis, values.time, values.coefficients, values.unseen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +42,7 @@ class Draws:
         beta: (count, q), drawn jointly with the fields.
     """
 
-    _centre: Field
+    _centre: FieldValues
     _deviations: Floats
     beta: Floats
 
@@ -30,62 +51,51 @@ class Draws:
 
     def __getitem__(self, index: int) -> Field:
         """One draw, as a field."""
-        coefficients = self._centre.coefficients
-        return replace(
-            self._centre, coefficients=coefficients + self._deviations[:, index].reshape(coefficients.shape)
-        )
+        centre = self._centre.coefficients
+        drawn = centre + self._deviations[:, index].reshape(centre.shape)
+        return as_field(replace(self._centre, coefficients=drawn))
 
     @property
     def monte_carlo_error(self) -> float:
         """The relative standard deviation of `standard_error`, 1/√(2·count)."""
-        return float(1 / np.sqrt(2 * len(self)))
+        return monte_carlo_error(len(self))
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """The draws of f at points or over regions, (n, count)."""
-        return self._reduce(points, times, distributed, lambda centre, change: centre + change, np.hstack)
+        inputs, sampler = self._locate(points, times, distributed)
+        drawn = self._centre.values(sampler)[:, None] + np.hstack(list(self._changes(inputs, sampler)))
+        return inputs.sharing.give(drawn)
 
     def standard_error(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """The standard error of f, (n,)."""
-        squares = self._reduce(points, times, distributed, lambda _, change: np.sum(change**2, axis=1), sum)
-        return np.sqrt(squares / len(self))
+        inputs, sampler = self._locate(points, times, distributed)
+        squares = sum(np.sum(change**2, axis=1) for change in self._changes(inputs, sampler))
+        return inputs.sharing.give(sampler.masked(np.sqrt(squares / len(self))))
 
     def exceedance(
         self, threshold: float, points: Any, times: Any = None, *, distributed: bool = False
     ) -> Floats:
         """The probability (n,) that f exceeds `threshold`; a value p has the Monte Carlo error √(p(1 − p)/count)."""
-
-        def above(centre: Floats, change: Floats) -> Floats:
-            return np.sum(centre + change > threshold, axis=1) / len(self)
-
-        return self._reduce(points, times, distributed, above, sum)
+        inputs, sampler = self._locate(points, times, distributed)
+        centre = self._centre.values(sampler)[:, None]
+        above = np.zeros(len(centre))
+        for change in self._changes(inputs, sampler):
+            above += np.sum(centre + change > threshold, axis=1)
+        return inputs.sharing.give(sampler.masked(above / len(self)))
 
     def standard_error_map(self) -> Field:
         """The standard error at every node, as a field. With time it is that at the knots, taken linearly."""
-        centre = self._centre
-        time = (
-            centre.time
-            if centre.time.kind == "none"
-            else replace(centre.time, kind="parabolic", periodic=False)
-        )
-        draws = self._deviations.reshape(len(centre.coefficients), centre.time.size, len(self))
-        if time.kind != "none":
-            draws = centre.time.rows(time.knots).toarray() @ draws
-        return Field(
-            centre.basis, time, np.sqrt(np.einsum("ijk,ijk->ij", draws, draws) / len(self)), centre.unseen
-        )
+        return as_field(error_map(self._centre, self._deviations))
 
-    def _reduce(
-        self, points: Any, times: Any, distributed: bool, each: Callable[[Floats, Floats], Floats], join: Any
-    ) -> Floats:
-        """Apply `each` to the estimate (n, 1) and a few deviations (n, k) at a time, and `join` the results."""
+    def _locate(self, points: Any, times: Any, distributed: bool) -> tuple[Inputs, Sampler]:
         field = self._centre
         inputs = read_inputs(
             field.domain, points, distributed=distributed, clock=field.time.clock, times=times
         )
-        sampler = field.sampler(inputs)
-        centre, width = field.values(sampler)[:, None], max(1, _ENTRIES_AT_ONCE // max(inputs.rows.count, 1))
-        starts = range(0, len(self), width)
-        parts = (
-            each(centre, sampler.observer @ self._deviations[:, start : start + width]) for start in starts
-        )
-        return inputs.sharing.give(sampler.masked(join(list(parts) if join is np.hstack else parts)))
+        return inputs, field.sampler(inputs)
+
+    def _changes(self, inputs: Inputs, sampler: Sampler) -> Iterator[Floats]:
+        """The deviations at the rows, a few (n, k) at a time."""
+        width = max(1, _ENTRIES_AT_ONCE // max(inputs.rows.count, 1))
+        for first in range(0, len(self), width):
+            yield sampler.observer @ self._deviations[:, first : first + width]

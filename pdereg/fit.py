@@ -1,165 +1,111 @@
-"""The result of fitting a model."""
+"""The fit that users hold. Its methods are thin: the work is done on its `Result`."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
+from mpi4py import MPI
 
+from pdereg.base import progress
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError
-from pdereg.estimation.estimate import Estimation
-from pdereg.estimation.field_values import Field
-from pdereg.inputs.covariates import Encoder
-from pdereg.inputs.sites import Where
-from pdereg.inputs.smoothing_options import reported_lam
+from pdereg.base.errors import InputError, checked_level, one_of
+from pdereg.domain import Domain
+from pdereg.field import Draws, Field, as_field
+from pdereg.io.saved.loading import read_result
+from pdereg.io.saved.saving import save
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.physics.pde import PDE
-from pdereg.results.inference import Inference
+from pdereg.results import intervals, prediction, validation
+from pdereg.results.beta_tests import beta_test
+from pdereg.results.draws import draw
+from pdereg.results.prediction import read_rows
+from pdereg.results.result import Result
 from pdereg.results.summary import summarise
-from pdereg.stats.families import Family, NegativeBinomial
-from pdereg.stats.search.lam import Curve, curve_over
-from pdereg.stats.traces.spectrum import gcv_score
+from pdereg.results.validation import CrossValidation
+from pdereg.stats.inference.hypotheses import BetaTest
+from pdereg.stats.search.request import Curve
 
 
-class Candidate(NamedTuple):
-    """A step of the cascade: the term moved, the λ at which it was (NaN if GCV moved it), and the outcome."""
-
-    term: str
-    level: float
-    parameters: dict[str, Any]
-    gcv: float
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """This rank's share of the input rows, for pictures: where and when they are, and the response."""
-
-    where: Where
-    times: Floats | None
-    y: Floats
-    distributed: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """The figures of a fit that are known as soon as it is made; `Fit` describes them."""
-
-    n: int
-    lam: float | tuple[float, float]
-    criterion: str
-    deviance: float
-    parameters: dict[str, Any]
-    path: list[Candidate]
-    fitted: Floats
-    residuals: Floats
-    deviance_residuals: Floats
-    pearson_residuals: Floats
-    solver: str
-    iterations: int
-    probes: int
-    coordinates: list[str] | None
-
-
-class Fit(Inference):
+class Fit:
     """What `Model.fit` returns.
 
     Under MPI, call every method on all ranks. So too the first use of the figures that are computed only
     when needed: `edf`, `gcv`, `sigma2`, `dispersion`, `gcv_curve` and `beta_covariance`.
 
+    Methods take rows as `Model.fit` does. After `Model.fit_table`, `points` may be a table, which then also
+    gives the arguments that are left out. Tests and intervals are conditional on λ and on the PDE.
+
     Attributes:
+        beta, names: (q,) the coefficients, the intercept first if there is one, and a name for each.
+        f, g: The field and its misfit Lf − u as DOLFINx functions; with time, one for each knot or step.
         n: The number of rows fitted.
         lam: λ, or (λ_S, λ_T) with time. `criterion` says how it was chosen: "gcv", "reml" or "given".
+        rho: The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time.
         deviance: The weighted deviance; for the gaussian family, the RSS.
         parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor.
         path: The cascade's candidates.
         fitted, residuals, deviance_residuals, pearson_residuals: (rows,) aligned with the input, and NaN
             in the rows left out. The first two are on the response scale; a binomial's are proportions.
-        g: The misfit Lf − u as a DOLFINx function, laid out as `f`.
         solver, iterations: The solver used, and the most iterations that it took for one solve at `lam`.
         probes: How many random probes estimate edf, or 0 if it is exact.
     """
 
-    def __init__(
-        self,
-        field: Field,
-        misfit: Field,
-        family: Family,
-        encoder: Encoder,
-        beta: Floats,
-        record: Record,
-        data: Data,
-        *,
-        has_intercept: bool,
-        has_offset: bool,
-        pde: PDE | None = None,
-        estimation: Estimation | None = None,
-    ) -> None:
+    def __init__(self, result: Result) -> None:
         """Not for users: fits come from `Model.fit` and `pdereg.load`. Collective."""
-        super().__init__(field, family, encoder, beta, has_intercept, has_offset)
-        self._misfit, self._record, self._data, self._pde, self._estimation = (
-            misfit,
-            record,
-            data,
-            pde,
-            estimation,
-        )
-        self.g, self._coordinates = misfit.functions("g"), record.coordinates
-        self.n, self.lam, self.criterion, self.deviance = (
-            record.n,
-            record.lam,
-            record.criterion,
-            record.deviance,
-        )
-        self.parameters, self.path = record.parameters, record.path
-        self.fitted, self.residuals = record.fitted, record.residuals
-        self.deviance_residuals, self.pearson_residuals = record.deviance_residuals, record.pearson_residuals
-        self.solver, self.iterations, self.probes = record.solver, record.iterations, record.probes
-        self.rho = (
-            None if isinstance(self.lam, tuple) else self.lam / (self.lam + self.n / self.domain.measure)
-        )
-        """The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time."""
+        self._result = result
+        self.domain = cast(Domain, result.domain)
+        self.family = result.family.name
+        self.link = result.family.link
+        self.f = result.field.f
+        self.g = result.misfit.f
+        self.beta = result.beta
+        self.names = result.names
+        self.n = result.n
+        self.lam = result.lam
+        self.rho = result.rho
+        self.criterion = result.criterion
+        self.deviance = result.deviance
+        self.parameters = result.parameters
+        self.path = result.path
+        self.fitted = result.fitted
+        self.residuals = result.residuals
+        self.deviance_residuals = result.deviance_residuals
+        self.pearson_residuals = result.pearson_residuals
+        self.solver = result.solver
+        self.iterations = result.iterations
+        self.probes = result.probes
 
-    @classmethod
-    def of(cls, estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: list[str] | None) -> "Fit":
-        """Not for users. Collective."""
-        state, inputs = estimation.state, estimation.observations.inputs
-        fields = state.estimate.fields
-        return cls(
-            estimation.as_field(fields.f),
-            estimation.as_field(fields.g / np.sqrt(state.lam)),
-            state.problem.family,
-            encoder,
-            estimation.beta,
-            _record(estimation, coordinates),
-            Data(inputs.where, inputs.times, estimation.observations.y, inputs.sharing.distributed),
-            has_intercept=estimation.has_intercept,
-            has_offset=inputs.offset is not None,
-            pde=pde,
-            estimation=estimation,
-        )
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom, q + tr S."""
+        return self._result.edf
+
+    @property
+    def sigma2(self) -> float:
+        """The scale φ: Pearson's χ² over n − edf (RSS/(n − edf) if Gaussian), or 1 where the family fixes it."""
+        return self._result.sigma2
+
+    @property
+    def beta_covariance(self) -> Floats:
+        """(q, q), as the Wald test uses it."""
+        return self._result.beta_covariance
 
     @property
     def gcv(self) -> float:
         """n·deviance/(n − edf)²."""
-        return float(gcv_score(self.n, self.deviance, self.edf))
+        return self._result.gcv
 
     @property
     def dispersion(self) -> float:
         """`sigma2`; for the negative binomial, the α of its variance μ + αμ²."""
-        return self._family.alpha if isinstance(self._family, NegativeBinomial) else self.sigma2
+        return self._result.dispersion
 
-    @cached_property
+    @property
     def gcv_curve(self) -> Curve:
         """`.lam`, `.gcv` and `.edf`, over the list that was given or around the fitted λ.
 
         With time it is around λ_S, which λ_T follows in proportion for splines.
         """
-        estimation = self._live("compute a GCV curve that was not saved with it")
-        state = estimation.state
-        lams = state.lam * np.logspace(-2, 2, 33 if state.problem.is_linear else 9)
-        return estimation.tuned.curve or curve_over(state.problem, state.theta, lams, state)
+        return self._result.gcv_curve
 
     @property
     def anisotropy(self) -> Anisotropy:
@@ -171,15 +117,164 @@ class Fit(Inference):
         """The direction and speed of the estimated transport."""
         return Flow.of(self._estimated("transport"))
 
+    def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
+        """f alone (n,), on the link scale, at points or over `Regions`. NaN outside, with a warning."""
+        inputs = read_rows(self._result, points, None, whole=False, times=times, distributed=distributed)
+        return prediction.field_at(self._result, inputs)
+
+    def predict(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        times: Any = None,
+        distributed: bool = False,
+    ) -> Floats:
+        """The mean response (n,). For the binomial it is a probability, or with `trials` a count."""
+        arguments = {"offset": offset, "trials": trials, "times": times, "distributed": distributed}
+        inputs = read_rows(self._result, points, covariates, whole=True, **arguments)
+        return prediction.mean_at(self._result, inputs)
+
+    def at(self, time: Any) -> Field:
+        """The field at one time, as a field in space: call it on points, or take its function `.f`."""
+        return as_field(self._result.field.at(time))
+
+    def curve(self, point: Any, times: Any) -> Floats:
+        """f at one place, at each of `times`."""
+        return prediction.history_at(self._result, point, times)
+
+    def test(
+        self,
+        method: str = "wald",
+        *,
+        null: Any = 0.0,
+        which: Any = None,
+        contrasts: Any = None,
+        level: float = 0.95,
+        flips: int = 999,
+        seed: int = 0,
+        partial: bool = False,
+        undersmooth: float = 1.0,
+    ) -> BetaTest:
+        """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
+
+        Args:
+            method: "wald", "sandwich", "speckman", "sign-flip" or "eigen-sign-flip". A GLM has the first two.
+            null: One value for all, or one for each coefficient or contrast that is tested.
+            which: The names or positions of the coefficients to test; by default all.
+            contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
+            flips, seed: How many random sign flips, and which.
+            partial: For the flip tests: take the smooth part out of the covariate too, which damps the
+                smoothing bias in the score.
+            undersmooth: Test in a new fit whose λ is smaller by this factor: less bias, and less power.
+        """
+        return beta_test(
+            self._result,
+            method,
+            null=null,
+            which=which,
+            contrasts=contrasts,
+            level=level,
+            flips=flips,
+            seed=seed,
+            partial=partial,
+            undersmooth=undersmooth,
+        )
+
+    def standard_error(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        variance: str = "bayesian",
+        draws: int | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Floats:
+        """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
+
+        `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
+        if that is a small job. Otherwise, or if `draws` is given, it has the relative error 1/√(2·draws).
+        """
+        result = self._result
+        inputs = read_rows(result, points, covariates, whole=False, times=times, distributed=distributed)
+        sampler = result.field.sampler(inputs)
+        whole = inputs.covariates is not None
+        errors = intervals.standard_errors(
+            result, inputs, sampler, whole=whole, variance=variance, draws=draws, seed=seed
+        )
+        return inputs.sharing.give(errors)
+
+    def covariance(
+        self, points: Any, covariates: Any = None, *, times: Any = None, variance: str = "bayesian"
+    ) -> Floats:
+        """The (n, n) covariance of what `standard_error` describes. It costs a solve for each point."""
+        inputs = read_rows(self._result, points, covariates, whole=False, times=times, distributed=False)
+        return intervals.covariance(self._result, inputs, variance)
+
+    def interval(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        kind: str = "confidence",
+        level: float = 0.95,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        times: Any = None,
+        variance: str = "bayesian",
+        draws: int | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Floats:
+        """Pointwise intervals (n, 2). The other arguments are those of `predict` and `standard_error`.
+
+        `kind` is "confidence" for the mean response, "prediction" for a new observation with the given
+        `weights`, or "field" for f alone on the link scale.
+        """
+        one_of("kind", kind, ("confidence", "prediction", "field"))
+        checked_level(level)
+        arguments = {"offset": offset, "trials": trials, "times": times, "distributed": distributed}
+        if kind == "prediction":
+            arguments["weights"] = weights
+        inputs = read_rows(self._result, points, covariates, whole=kind != "field", **arguments)
+        return intervals.interval(
+            self._result, inputs, kind=kind, level=level, variance=variance, draws=draws, seed=seed
+        )
+
+    def draws(self, count: int = 100, *, seed: int = 0, variance: str = "bayesian") -> Draws:
+        """Random fields around the estimate, at one solve each. They do not depend on the number of ranks."""
+        return Draws(self._result.field, *draw(self._result, count, seed, variance))
+
+    def loo(self) -> Floats:
+        """Leave-one-out residuals (n,) at the fitted λ and parameters, without refitting.
+
+        A GLM's are one Newton step from the fit. Where edf is stochastic, so are the leverages used here.
+        """
+        return validation.leave_one_out(self._result.estimation("leave rows out"))
+
+    def cross_validate(
+        self, folds: int = 10, *, groups: Any = None, seed: int = 0, reselect: bool = False
+    ) -> CrossValidation:
+        """Predict each fold from the others; rows with the same label in `groups` (n,) share a fold.
+
+        λ and the unknown terms keep their fitted values, unless `reselect` chooses them anew in every fold.
+        """
+        estimation = self._result.estimation("cross-validate")
+        with progress.showing(self.domain.comm, "Cross-validating"):
+            return validation.cross_validate(estimation, folds, groups, seed, reselect)
+
     def summary(self) -> str:
         """The model, its figures and a Wald table of β, as text."""
-        return summarise(self)
+        return summarise(self._result)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `pdereg.load`. A failure leaves any earlier file whole. Collective."""
-        from pdereg.io.saved.saving import save
-
-        save(self, path)
+        save(self._result, path)
 
     def plot(self, path: Any = None, *, kind: str = "field", **options: Any) -> Any:
         """Draw the fit, and save the picture to `path` if that is given. Collective.
@@ -194,7 +289,7 @@ class Fit(Inference):
         """
         from pdereg.plotting.pictures import plot_fit
 
-        return plot_fit(self, path, kind, options)
+        return plot_fit(self._result, path, kind, options)
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
         """Write f and g for ParaView (.xdmf, .pvd, .vtu, .bp), or a grid (.csv, .tsv, .parquet). Collective.
@@ -208,7 +303,7 @@ class Fit(Inference):
         """
         from pdereg.io.export.writing import write_fit
 
-        write_fit(self, path, times, grid)
+        write_fit(self._result, path, times, grid)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.family}, {self.n:,} rows, λ = {self.lam}>"
@@ -219,28 +314,15 @@ class Fit(Inference):
         return self.parameters[term]
 
 
-def _record(estimation: Estimation, coordinates: list[str] | None) -> Record:
-    state, plan, observations = estimation.state, estimation.plan, estimation.observations
-    problem, family, aligned = state.problem, state.problem.family, observations.aligned
-    residuals = problem.y - family.mean(state.eta)
-    signs = np.sign(residuals) * np.sqrt(problem.weights)
-    standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(
-        np.maximum(family.information(state.eta), 1e-300)
-    )
-    given = plan.request.lams is not None and len(plan.request.lams) == 1
-    return Record(
-        n=problem.rows.count,
-        lam=reported_lam(state.lam, state.theta, observations.time),
-        criterion="given" if given else plan.request.criterion,
-        deviance=state.deviance,
-        parameters=plan.penalty.parameters(state.theta),
-        path=[Candidate(s.term, s.level, plan.penalty.parameters(s.theta), s.gcv) for s in estimation.path],
-        fitted=aligned(family.mean(state.eta)),
-        residuals=aligned(residuals),
-        deviance_residuals=aligned(signs * np.sqrt(np.maximum(family.deviance(problem.y, state.eta), 0.0))),
-        pearson_residuals=aligned(signs * standardised),
-        solver=estimation.smoother.solver.name,
-        iterations=estimation.smoother.solver.iterations,
-        probes=0 if problem.is_exact else problem.probe_count,
-        coordinates=coordinates,
-    )
+def result_of(fit: Fit) -> Result:
+    """For the package's own use: it is not part of the interface."""
+    return fit._result
+
+
+def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Fit:
+    """The fit that `Fit.save` wrote, on any number of ranks. Only rank 0 opens the file. Collective.
+
+    It predicts, summarises, draws and saves as before. It has no solver, so it cannot give intervals,
+    standard errors, draws, cross-validation, or any test but Wald's. Nothing in the file is run as code.
+    """
+    return Fit(read_result(path, comm, Domain))

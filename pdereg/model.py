@@ -1,6 +1,7 @@
 """The specification of a model, and `fit`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,19 +13,21 @@ from pdereg.base.errors import InputError, one_of
 from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import agreed, first_given
 from pdereg.domain import Domain
-from pdereg.estimation.estimate import Plan, estimate
-from pdereg.fit import Fit
+from pdereg.estimation.estimate import Estimation, Plan
+from pdereg.fit import Fit, result_of
 from pdereg.geometry.basis import Basis
-from pdereg.inputs.covariates import Columns, Encoder
+from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import observe
 from pdereg.inputs.reading import read_inputs
 from pdereg.inputs.smoothing_options import read_request
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty
-from pdereg.physics.time import Parabolic, Splines, TimeBasis
+from pdereg.physics.time import Parabolic, Splines
+from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
+from pdereg.results.result import finished
 from pdereg.stats.families import make_family
-from pdereg.stats.search.joint import Request
+from pdereg.stats.search.request import Request
 
 
 class Model:
@@ -59,12 +62,15 @@ class Model:
         ):
             if not isinstance(value, kinds):
                 raise InputError(f"{name} must be {example}, but is a {type(value).__name__}.")
-        self.domain, self.pde, self.time = domain, pde, time
+        self.domain = domain
+        self.pde = pde
+        self.time = time
         self.degree = int(one_of("degree", degree, (1, 2)))
         self.solver: str = one_of("solver", solver, ("auto", "direct", "iterative"))
         self.petsc_options = dict(petsc_options or {})
         self._family = make_family(family, link)
-        self.family, self.link = self._family.name, self._family.link
+        self.family = self._family.name
+        self.link = self._family.link
         self._penalty = Penalty(Basis(domain, self.degree), pde)
 
     def fit(
@@ -116,9 +122,8 @@ class Model:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
 
         passes = comm.rank == 0 or distributed
-        encoder: Encoder = first_given(
-            comm, passes and _has_rows(covariates), lambda: Columns.of(covariates)
-        ) or Columns([], False)
+        columns = first_given(comm, passes and _has_rows(covariates), lambda: Columns.of(covariates))
+        encoder = columns or Columns.of(None)
         clock = first_given(comm, passes and _has_rows(times), lambda: Clock.of(times)) or Clock()
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
         inputs = read_inputs(
@@ -132,16 +137,25 @@ class Model:
             **vectors,
         )
         with progress.showing(comm, "Assembling"):
-            observations = observe(self._penalty.basis, self.time, clock, self._family, inputs, outside)
+            observations = observe(
+                inputs, self._penalty.basis, time=self.time, clock=clock, family=self._family, outside=outside
+            )
             density = inputs.rows.sum(observations.kept) / self.domain.measure
             request = read_request(lam, rho, cascade_rho, observations.time, density)
-            penalty, options = self._penalty_for(observations.time, request), self.petsc_options
             plan = Plan(
-                penalty, self._family, encoder.names, intercept, request, self.solver, options, seed, trace
+                penalty=self._penalty_for(observations.time, request),
+                family=self._family,
+                names=encoder.names,
+                intercept=intercept,
+                request=request,
+                solver=self.solver,
+                petsc_options=self.petsc_options,
+                seed=seed,
+                trace=trace,
             )
-            estimation = estimate(plan, observations)
+            estimation = Estimation(plan, observations)
         coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
-        return Fit.of(estimation, encoder, self.pde, coordinates)
+        return Fit(finished(estimation, encoder, self.pde, coordinates))
 
     def fit_table(
         self,
@@ -166,17 +180,32 @@ class Model:
             options: Those of `fit`. `weights`, `offset` and `trials` may be columns or expressions such as
                 "log(births)", and `times` a column, or two for intervals.
         """
-        from pdereg.formulas.table_arguments import fit_table
+        from pdereg.formulas.table_arguments import table_arguments
 
-        return fit_table(self, table, formula, coords, regions, context, options)
+        reading, arguments = table_arguments(
+            self.domain,
+            table,
+            formula,
+            coords=coords,
+            kind=regions,
+            context=context,
+            options=options,
+            leaves_constants_free=self._leaves_constants_free,
+        )
+        result = result_of(self.fit(**arguments))
+        return Fit(replace(result, encoder=reading.formula, roles=reading.roles))
+
+    def _leaves_constants_free(self) -> bool:
+        has_initial = isinstance(self.time, Parabolic) and self.time.initial is not None
+        return not has_initial and self._penalty.leaves_constants_free()
 
     def _penalty_for(self, time: TimeBasis, request: Request) -> Penalty:
-        """A given λ_T makes ∂f/∂t a known term, against which the size of the unknown ones can be told."""
-        if time.kind != "parabolic" or request.time_thetas is None or not self._penalty.blocks:
-            return self._penalty
-        return Penalty(
-            self._penalty.basis, self.pde, pace=np.exp(request.time_thetas.mean()) * time.frequency
-        )
+        """A given λ_T can make ∂f/∂t a known term, against which the size of the unknown ones can be told."""
+        if TIME_WEIGHT in request.weights and self._penalty.tunables:
+            typical = np.exp(np.log(request.weights[TIME_WEIGHT]).mean())
+            if rate := time.known_rate(typical):
+                return Penalty(self._penalty.basis, self.pde, time_rate=rate)
+        return self._penalty
 
 
 def _coordinate_names(where: Any) -> list[str] | None:

@@ -5,26 +5,34 @@ plane, a surface or a volume, whether the data are points or regions, and whethe
 below it. Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
 
 TOLERANCE = 1e-8
 """The relative residual that a solve reaches unless told otherwise."""
+EXACT_TOLERANCE = 1e-10
+"""For the columns of a matrix that is diagonalised."""
+PROBE_TOLERANCE = 1e-5
+"""For random vectors, whose own noise is far larger."""
+
+type Theta = dict[str, Floats]
+"""The coordinates of each `Tunable`, by its name. They have no units, and are never changed in place."""
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What fixes the smoother: the weights (n,), λ, and the coordinates θ of the unknowns."""
+    """What fixes the smoother: the weights (n,), λ, and θ."""
 
     weights: Floats
     lam: float
-    theta: Floats
+    theta: Theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,36 +60,42 @@ class Solution:
         return Solution(self.f * factor, self.g * factor, self.fitted * factor, self.affine * factor)
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The entries of θ that describe one unknown, with their start and bounds. They have no units.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tunable:
+    """Something besides λ that a search may move, with the start and the bounds of its entries of θ.
 
-    At a fixed λ the squared error only falls as the operator shrinks, so it cannot estimate a "size". It can
-    estimate a "shape", which either keeps the operator's size or says by how much it does not:
-    `stiffening(θ, modes)` is the factor that λ must be divided by to keep that many degrees of freedom.
-
-    A block that `has_sense` is a vector. It fits almost as well when reversed, in a valley of its own.
+    Attributes:
+        role: A "weight" multiplies a further part of the penalty, and its θ is its logarithm. The others are
+            unknown terms. At a fixed λ the squared error only falls as the operator shrinks, so it can
+            estimate a "shape" but not a "size".
+        stiffening: For a shape that changes the operator's size: given its θ and a number of degrees of
+            freedom, the factor that λ must be divided by to keep that many.
+        is_vector: It fits almost as well when reversed, in a valley of its own.
+        is_relative: A weight that moves with λ: its θ is the logarithm of its ratio to λ.
     """
 
     name: str
-    kind: Literal["shape", "size", "time"]
-    indices: Integers
+    role: Literal["shape", "size", "weight"]
     start: Floats
     lower: Floats
     upper: Floats
     stiffening: Callable[[Floats, float], float] | None = None
-    has_sense: bool = False
-
-    def reverse(self, theta: Floats) -> Floats:
-        """θ with this block's entries negated."""
-        turned = theta.copy()
-        turned[self.indices] *= -1
-        return turned
+    is_vector: bool = False
+    is_relative: bool = False
 
 
-def starting_theta(blocks: list[Block]) -> Floats:
-    """θ with every unknown at its start."""
-    return np.concatenate([np.zeros(0), *(block.start for block in blocks)])
+def require_distinct_names(tunables: Sequence[Tunable]) -> None:
+    names = [tunable.name for tunable in tunables]
+    if len(set(names)) < len(names):
+        raise InputError(f"The unknowns need different names, but are called {names}.")
+
+
+def starting_theta(tunables: Sequence[Tunable]) -> Theta:
+    return {tunable.name: tunable.start for tunable in tunables}
+
+
+def same_theta(one: Theta, other: Theta) -> bool:
+    return one.keys() == other.keys() and all(np.array_equal(one[name], other[name]) for name in one)
 
 
 class Observer(Protocol):
@@ -99,7 +113,7 @@ class Smoother(Protocol):
     """The data."""
     coefficients: Rows
     """The entries of f."""
-    blocks: list[Block]
+    tunables: list[Tunable]
     free: Floats
     """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
     dimension: int
@@ -136,14 +150,19 @@ class Smoother(Protocol):
     def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
         """The bilinear form of λ·penalty for each pair of columns, (k,)."""
 
-    def sensitivity(self, setting: Setting, left: Solution, right: Solution, wanted: Integers) -> Floats:
-        """The derivatives of Σ `penalty` in log λ and then in θ[wanted], with both f held fixed."""
+    def sensitivity(
+        self, setting: Setting, left: Solution, right: Solution, wanted: Sequence[Tunable]
+    ) -> Floats:
+        """The derivatives of Σ `penalty` in log λ and then in each entry of the `wanted`, with both f held fixed."""
 
     def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> tuple[Floats, Floats]:
         """A load whose effect on the normal equations has the matrix of λ·penalty as its covariance."""
 
-    def lam_for(self, weights: Floats, theta: Floats, modes: float) -> float:
+    def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         """The λ that leaves about `modes` degrees of freedom in space, if the data were spread evenly."""
+
+    def parameters(self, theta: Theta) -> dict[str, Any]:
+        """The unknown terms at θ, by name, in the user's units. Not collective."""
 
     def spatial_size(self) -> int:
         """The number of basis functions in space."""

@@ -1,8 +1,10 @@
-"""Imports point one way, and the heavy ones wait until they are needed."""
+"""The shape of the package: imports point one way, private names stay private, and a name has one meaning."""
 
 import ast
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -12,38 +14,105 @@ import pdereg
 pytestmark = pytest.mark.serial
 
 PACKAGE = Path(pdereg.__file__).parent
-BASE = {"_runtime", "arrays", "errors", "noise", "parallel", "progress", "rows", "smoother"}
-MAY_IMPORT = {
-    **dict.fromkeys(BASE, BASE),
-    "geometry": BASE | {"geometry"},
-    "physics": BASE | {"geometry", "physics"},
-    "solvers": BASE | {"geometry", "physics", "solvers"},
-    "stats": BASE | {"stats"},
-    "fitting": BASE | {"geometry", "physics", "solvers", "stats", "fitting"},
-    "results": BASE | {"geometry", "physics", "stats", "fitting", "results"},
-}
+# From the bottom up. A layer may import only those before it.
+LAYERS = [
+    *("_runtime", "base", "smoother", "stats", "geometry", "physics", "solvers", "inputs", "formulas"),
+    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "fit", "model", "cli"),
+    *("__init__", "__main__"),
+]
 
 
-def imports(path):
-    """The dotted names that a module imports at its top level."""
-    for node in ast.parse(path.read_text()).body:
+def dotted(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+TREES = {dotted(path): ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
+
+
+def imported_names(tree):
+    """Every dotted name that a module imports: at the top, inside functions, or for typing."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import would go unseen"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def home_of(name):
+    """The module that a dotted name is, or is defined in."""
+    parent = name.rpartition(".")[0]
+    return next(one for one in (name, f"{name}.__init__", parent, f"{parent}.__init__") if one in TREES)
+
+
+def own_imports(tree):
+    return {home_of(name) for name in imported_names(tree) if name.split(".")[0] == "pdereg"}
+
+
+def test_hidden_imports_are_seen():
+    source = "if TYPE_CHECKING:\n    from pdereg.fit import Fit\ndef f():\n    from pdereg import model, load"
+    assert own_imports(ast.parse(source)) == {"pdereg.fit", "pdereg.model", "pdereg.__init__"}
+
+
+def test_no_circle_of_imports():
+    graph = {module: own_imports(tree) for module, tree in TREES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(TREES)
+
+
 def test_imports_point_down():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        names = [name.split(".") for name in imports(path)]
-        own = {name[1] for name in names if name[0] == "pdereg"}
-        if layer in MAY_IMPORT:
-            assert own <= MAY_IMPORT[layer], path
-        elif layer not in ("cli", "plotting", "io", "__init__", "__main__"):
-            assert not own & {"cli", "plotting", "io"}, path
-        if layer == "stats":
-            assert not {name[0] for name in names} & {"dolfinx", "ufl", "petsc4py"}, path
+    def height(module):
+        return LAYERS.index(module.split(".")[1])
+
+    for module, tree in TREES.items():
+        assert [other for other in own_imports(tree) if height(other) > height(module)] == [], module
+
+
+def test_the_statistics_know_no_finite_elements():
+    for module, tree in TREES.items():
+        if module.startswith("pdereg.stats."):
+            libraries = {name.split(".")[0] for name in imported_names(tree)}
+            assert not libraries & {"dolfinx", "basix", "ufl", "petsc4py"}, module
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_attributes(tree):
+    """Those that a module gives to its own classes."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            yield node.name
+        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+            yield node.target.id
+        elif (
+            isinstance(node, ast.Attribute)
+            and isinstance(node.ctx, ast.Store)
+            and ast.unparse(node.value) == "self"
+        ):
+            yield node.attr
+
+
+def test_no_module_touches_the_private_names_of_another():
+    # Named tuples have the first three. DOLFINx takes and compares some objects only in their C++ form.
+    foreign = {"_asdict", "_fields", "_replace", "_cpp_object"}
+    for module, tree in TREES.items():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert set(filter(is_private, used)) - set(private_attributes(tree)) - foreign == set(), module
+        imported = [name for name in imported_names(tree) if name not in TREES]
+        assert [name for name in imported if is_private(name.rpartition(".")[2])] == [], module
+
+
+def test_a_name_is_defined_once():
+    homes = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef | ast.FunctionDef):
+                homes[node.name].append(module)
+            elif isinstance(node, ast.TypeAlias):
+                homes[node.name.id].append(module)
+    del homes["run"]  # each command has one
+    assert {name: found for name, found in homes.items() if len(found) > 1 and not is_private(name)} == {}
 
 
 def test_heavy_libraries_are_not_imported_up_front():

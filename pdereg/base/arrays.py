@@ -33,6 +33,11 @@ def listing(items: Any, count: int | None = None, most: int = 5) -> str:
     return shown if count <= most else f"{shown} and {count - most:,} more"
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def as_places(points: Any, name: str) -> Floats:
     """As `as_floats`, but shapely points and a table's `geometry` give their coordinates, NaN if empty."""
     try:

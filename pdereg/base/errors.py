@@ -27,6 +27,18 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     return value
 
 
+def positive_count(name: str, value: Any) -> int:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a positive whole number, but is {value!r}.")
+    return int(value)
+
+
+def checked_level(level: Any) -> float:
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return level
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's own line. Call it on every rank."""
     warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))

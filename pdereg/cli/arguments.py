@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from pdereg import __version__
+from pdereg.base.version import __version__
 
 _FIT = "pdereg fit stations.csv --formula 'rainfall ~ altitude' --coords x,y"
 _EXAMPLES = {

@@ -33,7 +33,8 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     named = {name: getattr(options, name) for name in ("weights", "offset", "trials")}
     times = split_names(options.time, "--time", (1, 2))
     named["times"] = times[0] if len(times) == 1 else times or None
-    smoothing, time = settings.smoothing(options), settings.time_model(options)
+    smoothing = settings.smoothing(options)
+    time = settings.time_model(options)
     make_family(options.family, options.link)
     on_root(comm, lambda: _check_outputs(options))
 
@@ -92,7 +93,7 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
     source = Source(options.data, options)
 
     def read(header: list[str]) -> Reading:
-        return Reading.of(options.formula, header, coords or None, options.regions, named)
+        return Reading.of(options.formula, header, coords=coords or None, kind=options.regions, options=named)
 
     # An option such as `--weights 'cell area'` is a column if the file has it, and otherwise an expression.
     texts = [text for name, text in named.items() if text and name != "times" and not text.isidentifier()]
@@ -106,7 +107,7 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
         expression.describe()
 
     numeric = {name for one in expressions for name in one.columns if name not in one.factors}
-    numeric |= {*coords, *reading.layout.times}
+    numeric |= {*coords, *reading.roles.times}
     factors = [name for one in expressions for name in one.factors if name not in numeric]
     try:
         table = source.read([*reading.columns, *([] if coords else ["geometry"])], factors)
@@ -116,7 +117,7 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
         raise
     for name in factors:
         table[name] = _numbered(table[name])
-    where = reading.layout.where(table)
+    where = reading.roles.where(table)
     for name in coords:
         if len(rows := np.flatnonzero(~np.isfinite(table[name].astype(float)))):
             raise InputError(

@@ -24,8 +24,8 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     on_root(comm, lambda: check_outputs(outputs, [options.source]))
     coords = split_names(options.coords, "--coords", (2, 3))
     if options.around:
-        layout = Roles(coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {})
-        where = on_root(comm, lambda: layout.where(Source(options.source, options).read(layout.coords)))
+        roles = Roles(coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {})
+        where = on_root(comm, lambda: roles.where(Source(options.source, options).read(roles.coords)))
         domain = domains.around(comm, where, options)
     else:
         domain = domains.from_file(comm, options.source, coords, options)

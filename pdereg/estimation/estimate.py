@@ -1,31 +1,34 @@
-"""Joins the observations, the penalty, the smoother and the statistics into one finished estimate."""
+"""From located rows to a finished estimate. All of it is collective."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Floats
+from pdereg.base import progress
+from pdereg.base.arrays import Floats, counted
 from pdereg.base.errors import warn
-from pdereg.estimation.field_values import Field
+from pdereg.estimation.field_values import FieldValues
+from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
-from pdereg.smoother import starting_theta
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.stats.design import Design, orthonormal
+from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.families import Family
-from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.cascade import Step
-from pdereg.stats.search.choose import select
-from pdereg.stats.search.joint import Request, Tuned
+from pdereg.stats.inference.hypotheses import estimate_and_covariance
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.problem import Problem
+from pdereg.stats.search.choose import choose
+from pdereg.stats.search.lam import curve_over
+from pdereg.stats.search.request import Choice, Curve, Request
 
-INTERCEPT = "Intercept"
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """Everything about a fit but its rows. `theta`, if given, fixes the unknowns."""
+    """Everything about a fit but its rows."""
 
     penalty: Penalty
     family: Family
@@ -36,110 +39,151 @@ class Plan:
     petsc_options: Mapping[str, Any]
     seed: int
     trace: str | int
-    theta: Floats | None = None
 
 
-@dataclass(frozen=True, eq=False)
 class Estimation:
-    """A finished estimate, with the smoother that inference goes on using."""
+    """The fit of the kept rows, with the smoother that inference goes on using.
 
-    plan: Plan
-    observations: Observations
-    smoother: MixedSmoother
-    tuned: Tuned
-    path: list[Step]
-    has_intercept: bool
+    Attributes:
+        known_curve: The GCV curve, once the search or a user has asked for it.
+    """
 
-    @property
-    def state(self) -> State:
-        return self.tuned.state
+    def __init__(self, plan: Plan, observations: Observations) -> None:
+        self.plan = plan
+        self.observations = observations
+        self.smoother = _smoother(plan, observations)
+        self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
+        problem = self._problem()
+        if plan.request.needs_search(self.smoother.tunables):
+            self.choice = choose(problem, plan.request)
+        else:
+            self.choice = _as_given(problem, plan.request)
+        self.state = self.choice.state
+        self.known_curve = self.choice.curve
+        if observations.time.roughness.any() and plan.request.lams is None:
+            _warn_of_wild_gaps(self)
 
     @property
     def beta(self) -> Floats:
         return self.state.problem.design.to_beta @ self.state.estimate.gamma[:, 0]
 
+    @property
+    def field(self) -> FieldValues:
+        return self._field(self.state.estimate.fields.f, "f")
+
+    @property
+    def misfit(self) -> FieldValues:
+        return self._field(self.state.estimate.fields.g / np.sqrt(self.state.lam), "g")
+
+    @property
+    def edf(self) -> float:
+        return float(self.choice.edf)
+
+    @cached_property
+    def sigma2(self) -> float:
+        problem = self.state.problem
+        if not problem.family.free_scale:
+            return 1.0
+        return float(problem.rows.sum(self.state.pearson**2) / max(problem.rows.count - self.edf, 1e-9))
+
+    @cached_property
+    def beta_covariance(self) -> Floats:
+        return estimate_and_covariance(self.state, "wald", self.sigma2, self.edf)[1]
+
+    def curve(self) -> Curve:
+        if self.known_curve is None:
+            state = self.state
+            lams = state.lam * np.logspace(-2, 2, 33 if state.problem.is_linear else 9)
+            self.known_curve = curve_over(state.problem, state.theta, lams, state)
+        return self.known_curve
+
     def linear_predictor(self) -> Floats:
-        """η for all of this rank's input rows, fitted or not; NaN where there is no estimate. Collective."""
-        observations, field = self.observations, self.as_field(self.state.estimate.fields.f)
+        """η for all of this rank's input rows, fitted or not; NaN where there is no estimate."""
+        observations = self.observations
+        field = self.field
         covariates = with_intercept(observations.covariates, self.has_intercept)
         return (
             field.values(field.sampler_at(observations.sites)) + covariates @ self.beta + observations.offset
         )
 
-    def as_field(self, coefficients: Floats) -> Field:
+    def _problem(self) -> Problem:
+        plan = self.plan
+        observations = self.observations
+        kept = observations.kept
+        covariates = with_intercept(observations.covariates[kept], self.has_intercept)
+        names = coefficient_names(plan.names, self.has_intercept)
+        return Problem(
+            smoother=self.smoother,
+            design=Design(self.smoother.rows, covariates, names, self.smoother.free),
+            family=plan.family,
+            y=observations.y[kept],
+            weights=observations.weights[kept],
+            offset=observations.offset[kept],
+            seed=plan.seed,
+            trace=plan.trace,
+        )
+
+    def _field(self, coefficients: Floats, name: str) -> FieldValues:
         time = self.observations.time
-        return Field(self.plan.penalty.basis, time, coefficients.reshape(-1, time.size), self.smoother.unseen)
+        by_time = coefficients.reshape(-1, time.size)
+        return FieldValues(self.plan.penalty.basis, time, by_time, self.smoother.unseen, name)
 
 
-def with_intercept(covariates: Floats, wanted: bool) -> Floats:
-    """The covariates after a column of ones, if that is `wanted`."""
-    return np.column_stack([np.ones(len(covariates)), covariates]) if wanted else covariates
-
-
-def estimate(plan: Plan, observations: Observations) -> Estimation:
-    """Fit the kept rows. Collective."""
-    kept, sites, request = observations.kept, observations.sites, plan.request
+def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
+    kept = observations.kept
+    sites = observations.sites
     smoother = MixedSmoother(
         plan.penalty,
         observations.time,
-        sites.basis if kept.all() else sites.basis[kept],
+        sites.psi if kept.all() else sites.psi[kept],
         None if sites.time is None else sites.time[kept],
         solver=plan.solver,
-        repeated=request.lams is None
-        or len(request.lams) > 1
-        or (plan.theta is None and bool(plan.penalty.blocks)),
+        repeated=plan.request.needs_search(plan.penalty.tunables),
         petsc_options=plan.petsc_options,
     )
-    _warn_of_parts(smoother)
-    rows = smoother.rows
-    # Where the penalty leaves constants free, the field is the intercept.
-    absorbed = rows.dot(orthonormal(rows, smoother.free), np.ones(rows.size))
-    has_intercept = plan.intercept and bool(absorbed @ absorbed < (1 - 1e-10) * rows.count)
-    covariates = with_intercept(observations.covariates[kept], has_intercept)
-    design = Design(rows, covariates, [INTERCEPT] * has_intercept + plan.names, smoother.free)
-    response = (observations.y[kept], observations.weights[kept], observations.offset[kept])
-    problem = Problem(smoother, design, plan.family, *response, plan.seed, plan.trace)
+    if smoother.unseen_parts:
+        parts = counted(smoother.unseen_parts, "separate part")
+        warn(f"{parts} of the domain (islands) hold no data. The field is NaN there.")
+    if smoother.undetermined:
+        warn(
+            f"The data do not determine {smoother.undetermined} of the field's levels: an island is seen only through "
+            "a region that it shares, or a part only at one time. Those were set as close as possible to the rest."
+        )
+    return smoother
 
-    theta, blocks = starting_theta(smoother.blocks), smoother.blocks
-    if plan.theta is not None:
-        theta, blocks = plan.theta, []
-    elif request.time_thetas is not None:
-        theta[-1], blocks = request.time_thetas[0], blocks[:-1]
-    estimation = Estimation(
-        plan, observations, smoother, *select(problem, request, theta, blocks), has_intercept
+
+def _absorbs_constants(smoother: MixedSmoother) -> bool:
+    """Where the penalty leaves constants free, the field is the intercept."""
+    rows = smoother.rows
+    absorbed = rows.dot(orthonormal(rows, smoother.free), np.ones(rows.size))
+    return bool(absorbed @ absorbed >= (1 - 1e-10) * rows.count)
+
+
+def _as_given(problem: Problem, request: Request) -> Choice:
+    assert request.given_lam is not None
+    progress.stage("Fitting")
+    state = with_best_alpha(
+        fit_at(problem, request.given_lam, request.first_theta(problem.smoother.tunables))
     )
-    if observations.time.roughness.any() and request.lams is None:
-        _warn_of_wild_gaps(estimation)
-    return estimation
+    if state.doubt:
+        warn(state.doubt)
+    return Choice(state)
 
 
 def _warn_of_wild_gaps(estimation: Estimation) -> None:
     """Neither criterion sees the field where there are no data, and splines with a small λ_T can swing there."""
-    observations, smoother, fields = (
-        estimation.observations,
-        estimation.smoother,
-        estimation.state.estimate.fields,
-    )
-    sites, time, rows = observations.sites, observations.time, smoother.rows
-    seen = fields.fitted[:, 0] / (sites.extent[observations.kept] if sites.integral else 1.0)
-    at_knots = fields.f.reshape(-1, time.size)[~smoother.unseen] @ time.rows(time.knots).toarray().T
-    (low, high), (lowest, highest) = (
-        (-rows.max(-values), rows.max(values)) for values in (seen, at_knots.ravel())
-    )
+    observations = estimation.observations
+    smoother = estimation.smoother
+    rows = smoother.rows
+    seen = estimation.state.estimate.fields.fitted[:, 0]
+    if observations.sites.integral:
+        seen = seen / observations.sites.extent[observations.kept]
+    everywhere = (estimation.field.coefficients[~smoother.unseen] @ observations.time.at_knots.T).ravel()
+    low, high = -rows.max(-seen), rows.max(seen)
+    lowest = -rows.max(-everywhere)
+    highest = rows.max(everywhere)
     if not smoother.forced and max(highest - high, low - lowest) > 2 * (high - low) + 1e-9 * abs(high):
         warn(
             f"Where there are no data the field runs from {lowest:.3g} to {highest:.3g}, against {low:.3g} to "
             f"{high:.3g} at the data. Do not trust it in the gaps, or give a larger λ_T or fewer knots."
-        )
-
-
-def _warn_of_parts(smoother: MixedSmoother) -> None:
-    if count := smoother.unseen_parts:
-        warn(
-            f"{count} separate part{'s' * (count > 1)} of the domain (islands) hold no data. The field is NaN there."
-        )
-    if count := smoother.undetermined:
-        warn(
-            f"The data do not determine {count} of the field's levels: an island is seen only through a region that "
-            "it shares, or a part only at one time. Those were set as close as possible to the rest."
         )

@@ -1,19 +1,19 @@
 """A finite-element field that can be evaluated anywhere, and cut at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from pdereg.base.arrays import Booleans, Floats
-from pdereg.base.errors import InputError, warn
+from pdereg.base.errors import warn
 from pdereg.base.parallel import anywhere, from_root
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import Steady, TimeBasis
 from pdereg.solvers.matrix import Matrix, free_unused
 
 
@@ -32,7 +32,7 @@ class Sampler:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class FieldValues:
     """A field in space, or in space and time. Its methods are collective.
 
     Attributes:
@@ -44,6 +44,7 @@ class Field:
     time: TimeBasis
     coefficients: Floats
     unseen: Booleans
+    name: str = "f"
 
     @property
     def domain(self) -> MeshedDomain:
@@ -59,36 +60,24 @@ class Field:
     @cached_property
     def f(self) -> Any:
         """The DOLFINx function; with time, a list with one for each knot or step."""
-        return self.functions("f")
+        return self.functions(self.name)
 
     def functions(self, name: str) -> Any:
-        in_time = np.ones((1, 1)) if self.time.kind == "none" else self.time.rows(self.time.knots).toarray()
-        columns = np.where(self.unseen[:, None], np.nan, self.coefficients @ in_time.T)
+        columns = np.where(self.unseen[:, None], np.nan, self.coefficients @ self.time.at_knots.T)
         functions = [self.basis.function(column, name) for column in columns.T]
-        return functions[0] if self.time.kind == "none" else functions
+        return functions[0] if self.time.is_steady else functions
 
-    def at(self, time: Any) -> "Field":
+    def at(self, time: Any) -> Self:
         """The field in space at one time."""
-        if self.time.kind == "none":
-            raise InputError("This field has no time to cut at.")
-        moment = from_root(self.domain.comm, lambda: self.time.clock.read(time, "time"))
-        if moment.ndim != 0 or not self.time.covers(moment):
-            first, last = (self.time.clock.show(knot) for knot in self.time.knots[[0, -1]])
-            raise InputError(f"time must be a single time from {first} to {last}, but is {time!r}.")
-        in_time = self.time.rows(moment[None]).toarray()
-        return Field(self.basis, TimeBasis.steady(), self.coefficients @ in_time.T, self.unseen)
+        moment = from_root(self.domain.comm, lambda: self.time.read_moment(time))
+        return replace(self, time=Steady(), coefficients=self._coefficients_at(moment))
 
-    def plot(self, path: Any = None, **options: Any) -> Any:
-        """Draw the field, as `Fit.plot` does: a matplotlib Figure on rank 0, and None on the other ranks."""
-        from pdereg.plotting.pictures import plot_field
+    def at_dofs(self, moment: float) -> Floats:
+        """The values at this rank's own dofs, NaN on parts that had no data. Not collective."""
+        return np.where(self.unseen, np.nan, self._coefficients_at(moment)[:, 0])
 
-        return plot_field(self, path, options)
-
-    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
-        """Write the field under the name f, as `Fit.write` does."""
-        from pdereg.io.export.writing import write_field
-
-        write_field(self, path, times, grid)
+    def _coefficients_at(self, moment: float) -> Floats:
+        return self.coefficients @ self.time.rows(np.array([moment])).toarray().T
 
     def sampler(self, inputs: Inputs) -> Sampler:
         """Locate new rows, and warn of those that have no estimate."""
@@ -102,14 +91,14 @@ class Field:
         return sampler
 
     def sampler_at(self, sites: Sites) -> Sampler:
-        comm, valid = self.domain.comm, sites.found
+        comm = self.domain.comm
+        valid = sites.found
         free_unused(comm)
         if anywhere(comm, self.unseen):
-            touched = Matrix.from_rows(comm, abs(sites.space), self.basis.dofs.size) @ self.unseen[
-                :, None
-            ].astype(float)
+            reach = Matrix.from_rows(comm, abs(sites.space), self.basis.dofs.size)
+            touched = reach @ self.unseen[:, None].astype(float)
             valid = valid & (touched[:, 0] == 0)
-        return Sampler(Matrix.from_rows(comm, sites.basis, self.coefficients.size), valid, sites.precision)
+        return Sampler(Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision)
 
     def values(self, sampler: Sampler) -> Floats:
         return sampler.masked((sampler.observer @ self.coefficients.reshape(-1, 1))[:, 0])

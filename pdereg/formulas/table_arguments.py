@@ -1,6 +1,6 @@
 """From a table and a formula to the arguments of `Model.fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,17 +11,14 @@ from mpi4py import MPI
 from pdereg.base.arrays import Booleans, as_floats, as_points
 from pdereg.base.errors import InputError, one_of, warn
 from pdereg.base.parallel import agreed, anywhere, first_given, together
-from pdereg.fit import Fit
 from pdereg.formulas.columns import as_frame, complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.levels import lookalikes
 from pdereg.formulas.roles import Roles
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.sites import Where
-from pdereg.model import Model
-from pdereg.physics.time import Parabolic
-from pdereg.smoother import starting_theta
 
 IN_DEGREES = (
     "The coordinates look like degrees of longitude and latitude, which distort distances away from the "
@@ -36,13 +33,14 @@ class Reading:
 
     response: Expression
     formula: Formula
-    layout: Roles
+    roles: Roles
 
     @classmethod
     def of(
         cls,
         text: str,
         header: list[str],
+        *,
         coords: Any,
         kind: str,
         options: Mapping[str, Any],
@@ -61,32 +59,35 @@ class Reading:
             )
         if len(set(places)) < len(places):
             raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
-        layout = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
-        taken = {"geometry", *layout.columns}
-        return cls(*Formula.parse(text, [name for name in header if name not in taken], context), layout)
+        roles = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
+        taken = {"geometry", *roles.columns}
+        return cls(*Formula.parse(text, [name for name in header if name not in taken], context), roles)
 
     @property
     def columns(self) -> list[str]:
         """All those that it names."""
-        return list(dict.fromkeys([*self.layout.columns, *self.response.columns, *self.formula.columns]))
+        return list(dict.fromkeys([*self.roles.columns, *self.response.columns, *self.formula.columns]))
 
     @property
     def expressions(self) -> dict[str, Expression]:
         """Those that give one number for each row, by their argument of `Model.fit`."""
-        return {"z": self.response, **self.layout.vectors}
+        return {"z": self.response, **self.roles.vectors}
 
 
-def fit_table(
-    model: Model,
+def table_arguments(
+    domain: MeshedDomain,
     table: Any,
     text: str,
+    *,
     coords: Any,
     kind: str,
     context: Mapping[str, Any] | None,
     options: dict[str, Any],
-) -> Fit:
-    """See `Model.fit_table`. Collective."""
-    comm, distributed = model.domain.comm, bool(options.get("distributed"))
+    leaves_constants_free: Callable[[], bool],
+) -> tuple[Reading, dict[str, Any]]:
+    """What was learnt of the table, and the arguments of `Model.fit`. See `Model.fit_table`. Collective."""
+    comm = domain.comm
+    distributed = bool(options.get("distributed"))
     named = {name: value for name in (*_VECTORS, "times") if isinstance(value := options.get(name), str)}
     agreed(comm, formula=text, coords=coords, distributed=distributed, outside=options.get("outside"))
     agreed(comm, **{"the names for weights, offset, trials and times": named})
@@ -103,26 +104,27 @@ def fit_table(
         raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
     if len(frame) == 0:
         frame = pd.DataFrame(columns=header)
-    reading = Reading.of(text, header, coords, kind, options, context)
-    formula, layout = reading.formula, reading.layout
+    reading = Reading.of(text, header, coords=coords, kind=kind, options=options, context=context)
+    formula = reading.formula
+    roles = reading.roles
 
     with together(comm):
-        where = layout.where(frame) if len(frame) else np.zeros((0, model.domain.dim))
+        where = roles.where(frame) if len(frame) else np.zeros((0, domain.dim))
         if not isinstance(where, Regions):
-            where = as_points(where, model.domain.dim, "coords")
+            where = as_points(where, domain.dim, "coords")
         names = formula.columns + [x for one in reading.expressions.values() for x in one.columns]
         values = variables(frame, list(dict.fromkeys(names)), "the formula or an option")
-        if layout.times:
-            options["times"] = layout.when(frame)
-    if comm.allreduce(len(frame) == 0 or layout.in_degrees(frame, where), op=MPI.LAND):
+        if roles.times:
+            options["times"] = roles.when(frame)
+    if comm.allreduce(len(frame) == 0 or roles.in_degrees(frame, where), op=MPI.LAND):
         warn(IN_DEGREES)
 
-    inside = _inside(model, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
+    inside = _inside(domain, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
     usable, missing = _learn(comm, reading, values, inside, options)
     for label, levels in formula.levels.items():
         if alike := lookalikes(levels):
             warn(f"{label!r} has the separate levels {alike}. If they are one, spell them alike.")
-    if formula.settle(comm, values[usable]) and _leaves_constants_free(model):
+    if formula.settle(comm, values[usable]) and leaves_constants_free():
         # One column for each level would repeat the level of the field.
         formula.intercept = True
         formula.settle(comm, values[usable])
@@ -131,15 +133,13 @@ def fit_table(
         matrix[usable] = formula.encode(values[usable])
     covariates = dict(zip(formula.names, matrix.T, strict=True))
     options["z"] = np.where(missing, np.nan, options["z"])
-    for name in layout.vectors.keys() - {"offset"}:
+    for name in roles.vectors.keys() - {"offset"}:
         # An empty cell leaves its row out, where a NaN in an array of weights is an error.
         if len(frame):
             options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
         options |= dict.fromkeys((*_VECTORS, "times"))
-    fit = model.fit(where, covariates=covariates or None, intercept=formula.intercept, **options)
-    fit._encoder, fit._layout = formula, layout
-    return fit
+    return reading, dict(where=where, covariates=covariates or None, intercept=formula.intercept, **options)
 
 
 def _learn(
@@ -149,7 +149,8 @@ def _learn(
 
     Returns those rows, and the ones in which something is missing.
     """
-    distributed, count = bool(options.get("distributed")), len(values)
+    distributed = bool(options.get("distributed"))
+    count = len(values)
     # Without `distributed` only rank 0 has rows, and the others take what it learns.
     learners = comm if distributed else MPI.COMM_SELF
     for name in values:
@@ -203,24 +204,13 @@ def _learn_on_root(comm: MPI.Comm, reading: Reading, learn: Any) -> None:
         expression.states = state
 
 
-def _inside(model: Model, where: Where) -> Booleans:
+def _inside(domain: MeshedDomain, where: Where) -> Booleans:
     """Which of each rank's points the domain holds; all regions count as held. Collective."""
-    points = np.zeros((0, model.domain.dim)) if isinstance(where, Regions) else where
+    points = np.zeros((0, domain.dim)) if isinstance(where, Regions) else where
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     inside = np.ones(len(where), dtype=bool)
-    inside[finite] = model.domain.locator.locate(points[finite]).found
+    inside[finite] = domain.locator.locate(points[finite]).found
     return inside
-
-
-def _leaves_constants_free(model: Model) -> bool:
-    """Whether adding a constant to the field leaves the penalty as it is. Collective."""
-    penalty = model._penalty
-    if isinstance(model.time, Parabolic) and model.time.initial is not None:
-        return False
-    # SciPy would sort the indices in place, and the penalty's matrices share them.
-    operator = penalty.assemble(starting_theta(penalty.blocks))[0].copy()
-    felt = np.abs(operator.sum(axis=1)) > 1e-12 * abs(operator).sum(axis=1)
-    return not anywhere(model.domain.comm, felt.any() or penalty.boundary.fixed.any())
 
 
 def _header(frame: pd.DataFrame) -> list[str]:

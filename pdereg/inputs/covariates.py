@@ -77,3 +77,12 @@ class Columns:
                 f"covariates has {matrix.shape[1]} columns, but the fit has {len(self.names)}: {self.names}."
             )
         return matrix
+
+
+def with_intercept(covariates: Floats, wanted: bool) -> Floats:
+    """The covariates after a column of ones, if that is `wanted`."""
+    return np.column_stack([np.ones(len(covariates)), covariates]) if wanted else covariates
+
+
+def coefficient_names(names: list[str], has_intercept: bool) -> list[str]:
+    return ["Intercept", *names] if has_intercept else list(names)

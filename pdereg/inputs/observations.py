@@ -12,11 +12,12 @@ from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs
 from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
 from pdereg.physics.clock import Clock
-from pdereg.physics.time import Parabolic, Splines, TimeBasis
+from pdereg.physics.time import Parabolic, Splines, time_basis
+from pdereg.physics.time_bases import Steady, TimeBasis
 from pdereg.stats.families import Binomial, Family
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
     """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
 
@@ -40,7 +41,13 @@ class Observations:
 
 
 def observe(
-    basis: Basis, time: Splines | Parabolic | None, clock: Clock, family: Family, inputs: Inputs, outside: str
+    inputs: Inputs,
+    basis: Basis,
+    *,
+    time: Splines | Parabolic | None,
+    clock: Clock,
+    family: Family,
+    outside: str,
 ) -> Observations:
     """Check and locate the rows, and warn of those that are left out. Collective."""
     rows = inputs.rows
@@ -52,13 +59,15 @@ def observe(
         raise InputError(f"{option('outside', 'snap')} is for points. For regions use 'raise' or 'drop'.")
     covariates = np.zeros((rows.size, 0)) if inputs.covariates is None else inputs.covariates
     offset = np.zeros(rows.size) if inputs.offset is None else inputs.offset
-    y, weights = inputs.z, np.ones(rows.size) if inputs.weights is None else inputs.weights
+    y = inputs.z
+    weights = np.ones(rows.size) if inputs.weights is None else inputs.weights
     if inputs.trials is not None:
         rows.refuse(
             (inputs.trials == 0) & (y > 0),
             f"{response()} has successes without trials in {{rows}}.",
         )
-        y, weights = y / np.where(inputs.trials > 0, inputs.trials, 1.0), weights * inputs.trials
+        y = y / np.where(inputs.trials > 0, inputs.trials, 1.0)
+        weights = weights * inputs.trials
 
     missing = np.isnan(y) | np.isnan(covariates).any(axis=1) | np.isnan(offset)
     kept = ~missing & (weights > 0)
@@ -96,18 +105,27 @@ def observe(
     # A count's variance is set by its mean, whatever the size of its region.
     if family.free_scale:
         weights = weights * sites.precision
-    return Observations(inputs, in_time, sites, y, covariates, weights, offset, kept)
+    return Observations(
+        inputs=inputs,
+        time=in_time,
+        sites=sites,
+        y=y,
+        covariates=covariates,
+        weights=weights,
+        offset=offset,
+        kept=kept,
+    )
 
 
 def _time_basis(time: Splines | Parabolic | None, clock: Clock, inputs: Inputs, kept: Booleans) -> TimeBasis:
     if time is None:
-        return TimeBasis.steady()
+        return Steady()
     if inputs.times is None:
         raise InputError(
             f"This model has time, so {spelled('times=', '--time')} is needed: one for each row."
         )
     finite = inputs.times[kept][np.isfinite(inputs.times[kept])]
-    return TimeBasis.build(time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
+    return time_basis(time, clock, (-inputs.rows.max(-finite), inputs.rows.max(finite)))
 
 
 def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:

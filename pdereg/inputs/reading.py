@@ -49,9 +49,11 @@ def read_inputs(
 
     `vectors` are z, weights, offset and trials. All but z may be one number for all rows, and so may `times`.
     """
-    comm, arrays = domain.comm, dict[str, Any]()
+    comm = domain.comm
+    arrays: dict[str, Any] = {}
+    passes = (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0
     with together(comm):
-        if (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0:
+        if passes:
             arrays["where"] = as_where(where, domain.dim, "points")
             count = len(arrays["where"])
             if covariates is not None and encoder is not None and (count or np.size(covariates)):

@@ -8,13 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, as_points
-from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
-from pdereg.base.spelling import spelled
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TimeBasis
 
 type Where = Floats | Regions
 
@@ -41,8 +39,7 @@ class Sites:
         return replace(self, extent=self.extent * lengths, time=time.rows(times))
 
     @cached_property
-    def basis(self) -> csr_array:
-        """Ψ."""
+    def psi(self) -> csr_array:
         means = self.space if self.time is None else _row_products(self.space, self.time)
         return csr_array(means.multiply(self.extent[:, None])) if self.integral else means
 
@@ -73,7 +70,8 @@ def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False) -> Si
     location = basis.domain.locator.locate(where)
     if snap and rows.sum(missing := ~location.found):
         nearest = basis.domain.locator.nearest(where[missing])
-        location.cells[missing], location.weights[missing] = nearest.cells, nearest.weights
+        location.cells[missing] = nearest.cells
+        location.weights[missing] = nearest.weights
     return Sites(basis.at(location), np.ones(rows.size), location.found)
 
 
@@ -81,16 +79,9 @@ def times_out_of_range(
     time: TimeBasis, rows: Rows, times: Floats | None, used: Booleans | bool = True, allowed: bool = False
 ) -> Booleans:
     """Check the `used` rows' times, and flag those beyond the knots if that is `allowed`. Collective."""
+    time.require_times(times is not None)
     if times is None:
-        if time.kind != "none":
-            raise InputError(
-                f"This model has time, so {spelled('times=', '--time')} is needed: one for each row, or one for all."
-            )
         return np.zeros(rows.size, dtype=bool)
-    if time.kind == "none":
-        raise InputError(
-            f"{spelled('times=', '--time')} was given, but the model has no time. Pass time=Splines(...) to the Model."
-        )
     columns = times[:, None] if times.ndim == 1 else times
     rows.refuse(
         used & ~np.isfinite(columns).all(axis=1), "times is missing or infinite in {rows}. Remove them."
@@ -98,9 +89,8 @@ def times_out_of_range(
     backwards = used & (np.diff(columns) <= 0).any(axis=1)
     rows.refuse(backwards, "times has an interval that does not end after its start in {rows}.")
     beyond = used & ~time.covers(columns).all(axis=1)
-    first, last = (time.clock.show(knot) for knot in time.knots[[0, -1]])
     if not allowed:
-        rows.refuse(beyond, f"times is out of range in {{rows}}: the model runs from {first} to {last}.")
+        rows.refuse(beyond, f"times is out of range in {{rows}}: the model runs {time.span}.")
     return beyond
 
 
@@ -110,17 +100,17 @@ def describe_outside(
     """Which rows lie outside the domain, and the likely cause; '' if none does. Collective."""
     if isinstance(where, Regions):
         listed = rows.describe(outside, where.names)
-        return listed and f"The regions in {listed} are empty or outside the domain."
+        return f"The regions in {listed} are empty or outside the domain." if listed else ""
     if not (listed := rows.describe(outside)):
         return ""
     message = f"The points in {listed} of {rows.count:,} are outside the domain"
     if distance:
         sample = where[outside][:: 1 + rows.size // 200]
         message += f", by up to about {rows.max(domain.locator.nearest(sample).miss):.3g}"
-    return message + "." + (_likely_cause(domain, rows, where) if rows.sum(outside) > rows.count / 2 else "")
+    return message + "." + (_why_outside(domain, rows, where) if rows.sum(outside) > rows.count / 2 else "")
 
 
-def _likely_cause(domain: MeshedDomain, rows: Rows, points: Floats) -> str:
+def _why_outside(domain: MeshedDomain, rows: Rows, points: Floats) -> str:
     lower, upper = domain.bounds
 
     def mostly_inside(moved: Floats) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import spelled
-from pdereg.physics.time import TimeBasis
-from pdereg.stats.search.joint import Request
+from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
+from pdereg.stats.search.request import Request
 
 
 def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density: float) -> Request:
@@ -18,7 +18,7 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
     if rho is not None:
         if not (isinstance(lam, str) and lam == "gcv"):
             raise InputError("lam and rho say the same thing in two ways. Pass only one of them.")
-        if time.kind != "none":
+        if not time.is_steady:
             remedy = spelled("lam=(space, time)", "--lam SPACE:TIME")
             raise InputError(f"rho is not defined for a model with time. Pass {remedy}.")
         lam = _from_rho(rho, "rho", density)
@@ -29,22 +29,11 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
             )
         if lam.lower() == "reml" and levels is not None:
             raise InputError("cascade_rho is the grid of the cascade, which lam='reml' does not use.")
-        return Request(lam.lower(), levels=levels)
-    if time.kind == "none":
+        return Request(criterion=lam.lower(), levels=levels)
+    if time.is_steady:
         return Request(lams=_positive(lam), levels=levels)
     space, in_time = _pairs(lam).T
-    thetas = np.log(in_time if time.kind == "parabolic" else in_time / space)
-    return Request("gcv", space, thetas, levels, in_time)
-
-
-def reported_lam(lam: float, theta: Floats, time: TimeBasis) -> float | tuple[float, float]:
-    """λ as the user knows it: with time, (λ_S, λ_T)."""
-    if time.kind == "none":
-        return float(lam)
-    in_time = np.exp(theta[-1]) * (1.0 if time.kind == "parabolic" else lam)
-    return float(lam), float(
-        f"{in_time:.13g}"
-    )  # a given λ_T comes back as it was, without the logarithm's rounding
+    return Request(lams=space, weights={TIME_WEIGHT: in_time}, levels=levels)
 
 
 def _positive(lam: Any) -> Floats:

@@ -14,6 +14,7 @@ from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown
 from pdereg.physics.terms import Term, make_term, shape_of
+from pdereg.smoother import Tunable
 
 _WAVES = 10.0  # terms are compared at this wavenumber times the domain's length: a feature of its own size
 _ORDERS = {"diffusion": 2, "transport": 1, "reaction": 0}
@@ -23,22 +24,16 @@ _MOST_CELL_PECLET = 10.0  # beyond it, oscillations from node to node go all but
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """Sets a UFL constant from some coordinates; `slope(θ, k)` is the derivative of `value(θ)` in θₖ."""
+class Binding:
+    """Ties a `Tunable` to a UFL constant, which is `value(θ)`. `slope(θ, k)` is its derivative in θₖ."""
 
-    name: str
-    is_shape: bool
+    tunable: Tunable
     constant: fem.Constant
     value: Callable[[Floats], Any]
     slope: Callable[[Floats, int], Any]
-    start: Floats
-    lower: Floats
-    upper: Floats
-    stiffening: Callable[[Floats, float], float] | None = None
-    has_sense: bool = False
 
 
-def _tensor_chart(constant: fem.Constant, dim: int) -> Chart:
+def _bind_tensor(constant: fem.Constant, dim: int) -> Binding:
     """K = exp(Σ θₖEₖ) for an orthonormal basis E of the symmetric matrices of trace 0, so det K = 1."""
     unit = np.eye(dim)
     mixed = [np.outer(unit[i], unit[j]) for i in range(dim) for j in range(i)]
@@ -53,15 +48,17 @@ def _tensor_chart(constant: fem.Constant, dim: int) -> Chart:
         tensor = expm(np.tensordot(theta, axes, 1))
         return (tensor + tensor.T) / 2
 
-    return Chart("diffusion", True, constant, value, slope, 0 * bound, -bound, bound)
+    tunable = Tunable(name="diffusion", role="shape", start=np.zeros(len(axes)), lower=-bound, upper=bound)
+    return Binding(tunable, constant, value, slope)
 
 
-def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
+def _bind_vector(constant: fem.Constant, basis: Basis, unit: float) -> Binding:
     """b = unit·sinh|θ|·θ/|θ|: linear near 0, where b has no direction, and logarithmic in large speeds.
 
     The speed stops rising at the most that the mesh can carry, so that the bound does not turn b.
     """
-    dim, cell_dim = basis.domain.dim, basis.domain.cell_dim
+    dim = basis.domain.dim
+    cell_dim = basis.domain.cell_dim
     most = float(np.arcsinh(2 * _MOST_CELL_PECLET * basis.dofs.count ** (1 / cell_dim) / _WAVES))
 
     def polar(theta: Floats) -> tuple[float, float]:
@@ -74,7 +71,7 @@ def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
 
     def slope(theta: Floats, k: int) -> Floats:
         length, speed = polar(theta)
-        along = np.cosh(length) * (length < most) - speed / length
+        along = (np.cosh(length) if length < most else 0.0) - speed / length
         return unit * (speed / length * np.eye(dim)[k] + along * theta * theta[k] / length**2)
 
     def stiffening(theta: Floats, modes: float) -> float:
@@ -83,36 +80,49 @@ def _vector_chart(constant: fem.Constant, basis: Basis, unit: float) -> Chart:
         return float((1 + peclet**2 / 2) ** (2 / (cell_dim + 1)))
 
     bound = np.full(dim, most)
-    return Chart(
-        "transport", True, constant, value, slope, 0 * bound, -bound, bound, stiffening, has_sense=True
+    tunable = Tunable(
+        name="transport",
+        role="shape",
+        start=np.zeros(dim),
+        lower=-bound,
+        upper=bound,
+        stiffening=stiffening,
+        is_vector=True,
+    )
+    return Binding(tunable, constant, value, slope)
+
+
+def _size(name: str, lower: float, upper: float) -> Tunable:
+    return Tunable(
+        name=name, role="size", start=np.zeros(1), lower=np.array([lower]), upper=np.array([upper])
     )
 
 
-def _positive_chart(name: str, constant: fem.Constant, start: float, lower: float, upper: float) -> Chart:
-    """The value start·exp θ, with θ between `lower` and `upper`."""
+def _bind_positive(tunable: Tunable, constant: fem.Constant, start: float) -> Binding:
+    """The value start·exp θ, which is also its slope."""
 
-    def value(theta: Floats, _: int = 0) -> float:
+    def value(theta: Floats) -> float:
         return start * float(np.exp(theta[0]))
 
-    return Chart(name, False, constant, value, value, np.zeros(1), np.array([lower]), np.array([upper]))
+    return Binding(tunable, constant, value, lambda theta, _: value(theta))
 
 
-def parameter_chart(parameter: Parameter) -> Chart:
+def bind_parameter(parameter: Parameter) -> Binding:
     """Logarithmic between positive bounds, and linear otherwise."""
-    start, (lower, upper) = parameter.start, parameter.bounds
+    start = parameter.start
+    lower, upper = parameter.bounds
     if lower > 0:
-        return _positive_chart(parameter.name, parameter, start, np.log(lower / start), np.log(upper / start))
+        tunable = _size(parameter.name, np.log(lower / start), np.log(upper / start))
+        return _bind_positive(tunable, parameter, start)
     unit = (upper - lower) / 8
-    ends = (np.array([[lower], [upper]]) - start) / unit
-    return Chart(
-        parameter.name, False, parameter, lambda t: start + unit * t[0], lambda t, k: unit, np.zeros(1), *ends
-    )
+    tunable = _size(parameter.name, (lower - start) / unit, (upper - start) / unit)
+    return Binding(tunable, parameter, lambda theta: start + unit * theta[0], lambda theta, _: unit)
 
 
 def make_terms(
-    pde: PDE, basis: Basis, boundary: Boundary, pace: float
-) -> tuple[dict[str, Term], list[Chart]]:
-    """The PDE's terms in UFL, and a chart for each `Unknown` in the order K, b, c. Collective."""
+    pde: PDE, basis: Basis, boundary: Boundary, time_rate: float
+) -> tuple[dict[str, Term], list[Binding]]:
+    """The PDE's terms in UFL, and a binding for each `Unknown` in the order K, b, c. Collective."""
     domain = basis.domain
     given = {name: getattr(pde, name) for name in TERMS}
     unknown = {name: term for name, term in given.items() if isinstance(term, Unknown)}
@@ -129,23 +139,25 @@ def make_terms(
     anchors = [
         name for name in TERMS if name not in unknown and not (terms[name].is_zero or terms[name].parameters)
     ]
-    rate = pace + sum(rates.get(name, 0.0) for name in anchors) or rates["diffusion"]
+    known_rate = time_rate + sum(rates.get(name, 0.0) for name in anchors)
+    rate = known_rate or rates["diffusion"]
 
-    charts = []
+    bindings = []
     for name, term in unknown.items():
-        whole, factor = term.times is None, fem.Constant(domain.mesh, np.float64(1.0))
-        if whole and shape_of(name, domain.dim):
+        label = name
+        if term.times is None and shape_of(name, domain.dim):
             constant = terms[name].expression
             terms[name] = Term(constant, terms[name].dx)
             if name == "transport":
-                charts.append(_vector_chart(constant, basis, rate / wave))
+                bindings.append(_bind_vector(constant, basis, rate / wave))
                 continue
-            charts.append(_tensor_chart(constant, domain.dim))
+            bindings.append(_bind_tensor(constant, domain.dim))
             # With nothing known to measure it against, the size of K is just λ.
-            if not (pace or anchors or boundary.absorption or boundary.flux):
+            if not (time_rate or anchors or boundary.absorption or boundary.flux):
                 continue
+            label = "diffusion size"
         start = rate / (rates[name] or rate) / (10 if name == "reaction" else 1)
-        label = "diffusion size" if whole and name == "diffusion" else name
-        charts.append(_positive_chart(label, factor, start, -_FACTOR_RANGE, _FACTOR_RANGE))
+        factor = fem.Constant(domain.mesh, np.float64(1.0))
+        bindings.append(_bind_positive(_size(label, -_FACTOR_RANGE, _FACTOR_RANGE), factor, start))
         terms[name] = terms[name].times(factor)
-    return terms, charts
+    return terms, bindings

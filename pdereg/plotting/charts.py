@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from pdereg.base.arrays import Floats
-from pdereg.io.frames import as_times
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TimeBasis
 from pdereg.plotting import maps
 from pdereg.plotting.canvas import ACCENT, INK, LINE, MUTED, Colours, Picture, finish, new_axes, tidy
 from pdereg.plotting.figures import panel_size
@@ -17,13 +16,14 @@ from pdereg.plotting.marks import Marks
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
-from pdereg.stats.search.lam import Curve
+from pdereg.stats.search.request import Curve
 
 
 def draw_gcv(curve: Curve, fitted: tuple[float, float, float], name: str, options: Options) -> Figure:
     """GCV and edf against the λ called `name`, with the `fitted` (λ, GCV, edf) marked."""
     axes = new_axes(options, 1, 1, (5.2, 3.3))[0]
-    order, (lam, gcv, edf) = np.argsort(curve.lam), fitted
+    order = np.argsort(curve.lam)
+    lam, gcv, edf = fitted
     marker = "o" if len(order) < 15 else None
     axes.semilogx(
         curve.lam[order], curve.gcv[order], color=LINE, linewidth=2, marker=marker, markersize=4, gid="gcv"
@@ -41,20 +41,23 @@ def draw_gcv(curve: Curve, fitted: tuple[float, float, float], name: str, option
 
 
 def draw_residuals(
-    marks: Marks, skin: Patch, bounds: Floats, time: TimeBasis, label: str, options: Options
+    marks: Marks, skin: Patch, bounds: Floats, *, time: TimeBasis, label: str, options: Options
 ) -> Figure:
     """The residuals in space, against the fitted values, against normal quantiles and against time."""
-    label, residuals = label if options.label is None else options.label, marks.residuals
-    charts = 2 + (time.kind != "none")
+    label = label if options.label is None else options.label
+    residuals = marks.residuals
+    charts = 2 if time.is_steady else 3
     figure = Picture(figsize=(9, min(panel_size(bounds, 20)[1], 4.6) + 3.6), dpi=110, layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=[figure.get_figheight() - 3.4, 2.8])
-    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    place, axes = above.add_subplot(anchor="C"), list(below.subplots(1, charts, sharey=True))
+    above = figure.add_subfigure(grid[0])
+    below = figure.add_subfigure(grid[1])
+    place = above.add_subplot(anchor="C")
+    axes = list(below.subplots(1, charts, sharey=True))
 
     # One outlier must not bleach the rest.
     reach = float(np.quantile(np.abs(residuals), 0.99)) or 1.0
     colours = Colours.of([np.array([-reach, reach])], options)
-    _draw_places(place, marks, skin, bounds, colours, options)
+    _draw_places(place, marks, skin, bounds, colours=colours, options=options)
     colours.add_bar([place], label, [residuals])
 
     dots = {"s": np.clip(4000 / len(residuals), 4, 18), "color": LINE, "alpha": 0.55, "linewidths": 0}
@@ -64,22 +67,22 @@ def draw_residuals(
     axes[1].scatter(quantiles, np.sort(residuals), **dots)
     axes[1].plot(quantiles, residuals.mean() + residuals.std() * quantiles, color=ACCENT, linewidth=1)
     tidy(axes[1], "normal quantile")
-    if time.kind != "none":
-        axes[2].scatter(as_times(time, marks.times), residuals, **dots)
+    if not time.is_steady:
+        axes[2].scatter(time.as_given(marks.times), residuals, **dots)
         tidy(axes[2], "time")
         if time.clock.dated:
             locator = AutoDateLocator(minticks=3, maxticks=7)
             axes[2].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     for each in axes[::2]:
         each.axhline(0, color=INK, linewidth=0.6)
-    notes = [f"{len(residuals):,} of {marks.count:,} observations are shown."] * (
-        len(residuals) < marks.count
-    )
+    notes = []
+    if len(residuals) < marks.count:
+        notes.append(f"{len(residuals):,} of {marks.count:,} observations are shown.")
     return finish([place], options, "Residuals", notes)
 
 
 def _draw_places(
-    axes: Any, marks: Marks, skin: Patch, bounds: Floats, colours: Colours, options: Options
+    axes: Any, marks: Marks, skin: Patch, bounds: Floats, *, colours: Colours, options: Options
 ) -> None:
     if len(bounds[0]) == 3:
         with scene_in(axes, skin, options.camera, 1000) as scene:

@@ -9,9 +9,9 @@ from dolfinx import fem
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.parallel import from_root
-from pdereg.fit import Fit
 from pdereg.physics.pde import Unknown
 from pdereg.physics.terms import parameters_in, values_at
+from pdereg.results.result import Result
 
 _LEAST_RATIO = 1.02  # rounder ellipses say nothing
 
@@ -26,9 +26,9 @@ class Glyphs:
     transport: Floats | None
 
 
-def glyphs_of(fit: Fit, count: int) -> Glyphs:
+def glyphs_of(result: Result, count: int) -> Glyphs:
     """The terms at about `count` points. Collective."""
-    domain = fit.domain
+    domain = result.domain
     lower, upper = domain.bounds
     spacing = max(float(np.sqrt(domain.measure / count)), float(np.max(upper - lower)) / 30)
     counts = np.maximum(np.round((upper - lower) / spacing), 1)
@@ -42,39 +42,42 @@ def glyphs_of(fit: Fit, count: int) -> Glyphs:
     clear = location.found & domain.locator.locate(corners.reshape(-1, 2)).found.reshape(-1, 4).all(axis=1)
     # Glyphs stay off the border, unless the domain is too narrow for that.
     shown = clear if 2 * clear.sum() > location.found.sum() else location.found
-    points, cells = points[shown], location.cells[shown]
-    diffusion, transport = (_term(fit, name, points, cells) for name in ("diffusion", "transport"))
+    points = points[shown]
+    cells = location.cells[shown]
+    diffusion, transport = (_term(result, name, points, cells) for name in ("diffusion", "transport"))
     if diffusion is not None:
         least, most = np.linalg.eigvalsh(diffusion).T
         diffusion = diffusion if (most > _LEAST_RATIO * least).any() else None
     return Glyphs(points, spacing, diffusion, transport if np.any(transport) else None)
 
 
-def _term(fit: Fit, name: str, points: Floats, cells: Integers) -> Floats | None:
-    given, factor = getattr(fit._pde, name, None), 1.0
-    if np.ndim(fit.parameters.get(name, 0.0)) > 0:
-        given = fit.parameters[name]
+def _term(result: Result, name: str, points: Floats, cells: Integers) -> Floats | None:
+    given = getattr(result.pde, name, None)
+    factor = 1.0
+    if np.ndim(result.parameters.get(name, 0.0)) > 0:
+        given = result.parameters[name]
     elif isinstance(given, Unknown):
-        given, factor = given.times, fit.parameters.get(name, 1.0)
+        given = given.times
+        factor = result.parameters.get(name, 1.0)
     if isinstance(given, ufl.core.expr.Expr):
-        values = _in_cells(fit, given, cells)
+        values = _in_cells(result, given, cells)
         return None if values is None else factor * values
     if given is None or (not callable(given) and np.ndim(given) == 0):
         return None
     if not callable(given):
         return factor * np.repeat(values_at(name, given, np.zeros((1, 2))), len(points), axis=0)
-    return factor * from_root(fit.domain.comm, lambda: values_at(name, given, points))
+    return factor * from_root(result.domain.comm, lambda: values_at(name, given, points))
 
 
-def _in_cells(fit: Fit, expression: Any, cells: Integers) -> Floats | None:
+def _in_cells(result: Result, expression: Any, cells: Integers) -> Floats | None:
     """A UFL vector or tensor at the centres of `cells`, with its parameters at their estimates."""
     coefficients = ufl.algorithms.extract_coefficients(expression)
     if not expression.ufl_shape or any(part.ufl_element().is_quadrature for part in coefficients):
         return None
-    mesh = fit.domain.mesh
+    mesh = result.domain.mesh
     # The parameters themselves hold whatever the latest search left in them.
     estimates = {
-        parameter: fem.Constant(mesh, np.float64(fit.parameters[parameter.name]))
+        parameter: fem.Constant(mesh, np.float64(result.parameters[parameter.name]))
         for parameter in parameters_in(expression)
     }
     compiled = fem.Expression(ufl.replace(expression, estimates), np.full((1, 2), 1 / 3), comm=mesh.comm)
@@ -83,4 +86,4 @@ def _in_cells(fit: Fit, expression: Any, cells: Integers) -> Floats | None:
         values = compiled.eval(mesh, local.astype(np.int32)) if len(local) else np.zeros(0)
         return values.reshape(len(local), *expression.ufl_shape)
 
-    return fit.domain.locator.cells.fetch(evaluate, cells)
+    return result.domain.locator.cells.fetch(evaluate, cells)

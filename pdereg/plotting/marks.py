@@ -7,12 +7,12 @@ import numpy as np
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
-from pdereg.fit import Fit
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.sites import find_sites
 from pdereg.plotting.patches import MOST_TRIANGLES
+from pdereg.results.result import Result
 from pdereg.solvers.matrix import Matrix
 
 _MOST_MARKS = 3000
@@ -43,13 +43,14 @@ class Marks:
 class Observed:
     """The rows that were fitted. The constructor and the methods are collective."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, data = fit, fit._data
-        self._rows = Rows(fit.domain.comm, len(data.y))
-        mine = slice(None) if data.distributed else self._rows.indices
-        self._fitted, self._residuals = fit.fitted[mine], fit.deviance_residuals[mine]
+    def __init__(self, result: Result) -> None:
+        self._result = result
+        self._rows = Rows(result.domain.comm, len(result.y))
+        mine = slice(None) if result.distributed else self._rows.indices
+        self._fitted = result.fitted[mine]
+        self._residuals = result.deviance_residuals[mine]
         self._kept = ~np.isnan(self._fitted)
-        times = np.zeros(len(data.y)) if data.times is None else data.times
+        times = np.zeros(len(result.y)) if result.times is None else result.times
         self._times = times if times.ndim == 1 else times.mean(axis=1)
 
     def survey_times(self) -> Floats | None:
@@ -58,27 +59,31 @@ class Observed:
         if self._rows.sum(np.array([len(mine)])) > _MOST_MARKS * self._rows.comm.size:
             return None
         times = np.unique(np.concatenate(self._rows.comm.allgather(mine)))
-        return times if 0 < len(times) <= min(self._fit.n / 3, _MOST_MARKS) else None
+        return times if 0 < len(times) <= min(self._result.n / 3, _MOST_MARKS) else None
 
     def marks(self, moment: float | None = None) -> Marks:
         """All rows, or those closest to `moment`; an even sample of them if they are many."""
-        rows, fit = self._rows, self._fit
+        rows = self._rows
+        result = self._result
         wanted = self._kept if moment is None else self._closest(moment)
         count = int(rows.sum(wanted))
         chosen = np.flatnonzero(wanted & (rows.indices * _GOLDEN % 1 * count < _MOST_MARKS))
-        where = fit._data.where[chosen]
+        where = result.where[chosen]
         points, levels = self._places_and_levels(chosen)
         columns = (points, levels, self._fitted[chosen], self._residuals[chosen], self._times[chosen])
         points, *rest = (np.concatenate(rows.comm.gather(column) or [column[:0]]) for column in columns)
-        shapes = _polygons(fit.domain, where) if isinstance(where, Regions) and fit.domain.dim == 2 else []
+        shapes = (
+            _polygons(result.domain, where) if isinstance(where, Regions) and result.domain.dim == 2 else []
+        )
         return Marks(count, points, shapes, *rest)
 
     def _closest(self, moment: float) -> Booleans:
-        time = self._fit._field.time
-        span, gaps = np.ptp(time.knots), np.abs(self._times - moment)
+        time = self._result.field.time
+        span = np.ptp(time.knots)
+        gaps = np.abs(self._times - moment)
         if time.periodic:
             gaps = np.minimum(gaps % span, -gaps % span)
-        if (times := self._fit._data.times) is not None and times.ndim == 2:
+        if (times := self._result.times) is not None and times.ndim == 2:
             gaps = np.maximum(gaps - (times[:, 1] - times[:, 0]) / 2, 0)
         gaps = np.where(self._kept, gaps, np.inf)
         least = np.sort(self._rows.comm.allreduce(np.sort(gaps)[:_FEWEST_IN_PANEL].tolist()))
@@ -87,14 +92,17 @@ class Observed:
         return gaps <= min(reach, span / 10) + 1e-9 * span
 
     def _places_and_levels(self, chosen: Integers) -> tuple[Floats, Floats]:
-        fit, comm = self._fit, self._rows.comm
-        field, data, link = fit._field, fit._data, fit._family.predictor
-        where, times = data.where[chosen], None if data.times is None else data.times[chosen]
+        result = self._result
+        comm = self._rows.comm
+        field = result.field
+        link = result.family.predictor
+        where = result.where[chosen]
+        times = None if result.times is None else result.times[chosen]
         sites = find_sites(field.basis, Rows(comm, len(chosen)), where, snap=True).during(field.time, times)
         at_sites = field.values(field.sampler_at(sites))
         with np.errstate(divide="ignore", invalid="ignore"):
-            levels = at_sites + link(data.y[chosen]) - link(self._fitted[chosen])
-        levels = np.where(data.y[chosen] == self._fitted[chosen], at_sites, levels)
+            levels = at_sites + link(result.y[chosen]) - link(self._fitted[chosen])
+        levels = np.where(result.y[chosen] == self._fitted[chosen], at_sites, levels)
         if not isinstance(where, Regions):
             return where, levels
         size = field.basis.dofs.size

@@ -13,8 +13,7 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.io.frames import read_moments
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TimeBasis
 
 _MOST_PANELS = 36
 _MESH = ("title", "ax", "camera")
@@ -97,13 +96,14 @@ def _checked(
             raise InputError(
                 f"cmap must name a colour map, such as 'magma', but is {given['cmap']!r}."
             ) from None
-    moments = given["times"] = read_moments(time, given.get("times"))
+    moments = time.read_moments(given["times"]) if "times" in given else None
+    given["times"] = moments
     if moments is not None and len(moments) > _MOST_PANELS:
         raise InputError(f"times has {len(moments)} entries. Draw at most {_MOST_PANELS}, or use write().")
     if "ax" in given:
         if not isinstance(given["ax"], Axes):
             raise InputError(f"ax must be one matplotlib Axes, but is a {type(given['ax']).__name__}.")
-        if time.kind != "none" and "times" in accepted and (moments is None or len(moments) > 1):
+        if not time.is_steady and "times" in accepted and (moments is None or len(moments) > 1):
             raise InputError("ax= holds one panel, but the field has time. Pass one time as times=.")
         given["ax"] = True
     return Options(None if path is None else _checked_path(path), kind or "field", **given)

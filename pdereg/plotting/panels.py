@@ -9,10 +9,9 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
-from pdereg.estimation.field_values import Field
+from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.io.frames import own_values
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TimeBasis
 from pdereg.plotting import sections
 from pdereg.plotting.marks import Marks, Observed
 from pdereg.plotting.options import Options
@@ -41,12 +40,14 @@ class Panel:
 
 
 def panels_of(
-    field: Field, options: Options, observed: Observed | None, scale: Scale, through: Floats | None
+    field: FieldValues, options: Options, observed: Observed | None, scale: Scale, through: Floats | None
 ) -> list[Panel]:
     """One panel for each time; a solid is sliced `through` a point if one is given. Collective."""
-    basis, time, solid = field.basis, field.time, field.domain.cell_dim == 3
+    basis = field.basis
+    time = field.time
+    solid = field.domain.cell_dim == 3
     moments = _moments(time, observed) if options.times is None else options.times
-    frames = [basis.function(own_values(field, moment), "f").x.array.copy() for moment in moments]
+    frames = [basis.function(field.at_dofs(moment), "f").x.array.copy() for moment in moments]
     extremes = _extremes(field.domain.comm, [scale(frame) for frame in frames])
     panels = []
     for moment, frame in zip(moments, frames, strict=True):
@@ -61,17 +62,10 @@ def panels_of(
             patches = [replace(patch, values=scale(patch.values)) for patch in patches]
         marks = dots = None
         if observed is not None and options.data and not solid:
-            marks = observed.marks(None if time.kind == "none" else moment)
+            marks = observed.marks(None if time.is_steady else moment)
             dots = scale(marks.levels) if options.kind == "field" else None
-        title = (
-            ""
-            if time.kind == "none"
-            else time.clock.show(moment)
-            if time.clock.dated
-            else f"t = {moment:.6g}"
-        )
         spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
-        panels.append(Panel(title, patches, spanned, marks, dots))
+        panels.append(Panel(time.title(moment), patches, spanned, marks, dots))
     return panels
 
 
@@ -85,7 +79,8 @@ def slicing_point(domain: MeshedDomain, options: Options) -> Floats:
                 f"Choose a point from {lower.tolist()} to {upper.tolist()}."
             )
         return options.through
-    point, mesh = (lower + upper) / 2, domain.mesh
+    point = (lower + upper) / 2
+    mesh = domain.mesh
     for axis in range(3):
         heights = mesh.geometry.x[:, axis] - point[axis]
         below = (heights < 0)[mesh.geometry.dofmaps[0]]
@@ -98,7 +93,7 @@ def slicing_point(domain: MeshedDomain, options: Options) -> Floats:
 
 def _moments(time: TimeBasis, observed: Observed | None) -> Floats:
     """Even times, moved to those of the surveys if the data have any, or else rounded."""
-    if time.kind == "none":
+    if time.is_steady:
         return time.knots
     first, last = time.knots[[0, -1]]
     even = np.linspace(first, last, _PANELS, endpoint=not time.periodic)

@@ -8,39 +8,40 @@ from matplotlib.figure import Figure
 
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
-from pdereg.estimation.field_values import Field
-from pdereg.fit import Fit
+from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import Steady
 from pdereg.plotting import charts, figures, sections
 from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_options
 from pdereg.plotting.panels import Scale, panels_of, slicing_point
+from pdereg.results.draws import draw, error_map, monte_carlo_error
+from pdereg.results.result import Result
 
 
-def plot_fit(fit: Fit, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
+def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
     """See `Fit.plot`."""
-    options = read_options(fit.domain, fit._field.time, path, kind or "", given)
+    options = read_options(result.domain, result.field.time, path, kind or "", given)
     if options.kind == "mesh":
-        return _mesh(fit.domain, options)
+        return _mesh(result.domain, options)
     pictures = {"field": _estimate, "standard_error": _standard_error, "residuals": _residuals, "gcv": _gcv}
-    return pictures[options.kind](fit, options)
+    return pictures[options.kind](result, options)
 
 
-def plot_field(field: Field, path: Any, given: Mapping[str, Any]) -> Figure | None:
+def plot_field(field: FieldValues, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Field.plot`."""
     return _field(field, read_options(field.domain, field.time, path, None, given), Caption("", "f"))
 
 
 def plot_domain(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Domain.plot`."""
-    return _mesh(domain, read_options(domain, TimeBasis.steady(), path, "mesh", given))
+    return _mesh(domain, read_options(domain, Steady(), path, "mesh", given))
 
 
 def _field(
-    field: Field,
+    field: FieldValues,
     options: Options,
     caption: Caption,
     observed: Observed | None = None,
@@ -54,52 +55,69 @@ def _field(
     return on_root(domain.comm, lambda: figures.draw_field(panels, stage, caption, options))
 
 
-def _estimate(fit: Fit, options: Options) -> Figure | None:
-    others = " and ".join(["covariates"] * bool(fit._encoder.names) + ["offset"] * fit._has_offset)
+def _estimate(result: Result, options: Options) -> Figure | None:
+    terms = {"covariates": result.encoder.names, "offset": result.has_offset}
+    others = " and ".join(name for name, present in terms.items() if present)
     # Under a log link the other terms only rescale the mean. Under the rest, they could saturate it.
-    sensible = fit.link == "log" or not others
-    intercept = fit.beta[0] if fit._has_intercept else 0.0
+    sensible = result.family.link == "log" or not others
     if (options.scale or ("response" if sensible else "link")) == "link":
         scale: Scale = np.asarray
-        label = "f" if fit.link == "identity" else f"f ({fit.link} scale)"
+        label = "f" if result.family.link == "identity" else f"f ({result.family.link} scale)"
     else:
-        scale = lambda f: fit._family.mean(f + intercept)  # noqa: E731
-        label = "probability" if fit.family == "binomial" else "mean response"
+        scale = lambda f: result.family.mean(f + result.intercept)  # noqa: E731
+        label = "probability" if result.family.name == "binomial" else "mean response"
         label += f" at zero {others}" if others else ""
-    single = fit._field.time.kind == "none" or (options.times is not None and len(options.times) == 1)
-    glyphs = glyphs_of(fit, 36 if single else 16) if options.physics and fit.domain.dim == 2 else None
+    single = result.field.time.is_steady or (options.times is not None and len(options.times) == 1)
+    glyphs = glyphs_of(result, 36 if single else 16) if options.physics and result.domain.dim == 2 else None
     return _field(
-        fit._field, options, Caption("Estimated field", label, adjusted=others), Observed(fit), scale, glyphs
+        result.field,
+        options,
+        Caption("Estimated field", label, adjusted=others),
+        observed=Observed(result),
+        scale=scale,
+        glyphs=glyphs,
     )
 
 
-def _standard_error(fit: Fit, options: Options) -> Figure | None:
+def _standard_error(result: Result, options: Options) -> Figure | None:
     for name, value, least in (("draws", options.draws, 1), ("seed", options.seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
-    draws = fit.draws(options.draws, seed=options.seed)
-    note = f"From {len(draws):,} draws, with a Monte Carlo error of {100 * draws.monte_carlo_error:.2g}%."
-    label = "standard error of f" + ("" if fit.link == "identity" else f" ({fit.link} scale)")
+    deviations, _ = draw(result, options.draws, options.seed, "bayesian")
+    note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
+    label = "standard error of f" + (
+        "" if result.family.link == "identity" else f" ({result.family.link} scale)"
+    )
     return _field(
-        draws.standard_error_map(), options, Caption("Standard error", label, (note,)), Observed(fit)
+        error_map(result.field, deviations),
+        options,
+        Caption("Standard error", label, (note,)),
+        Observed(result),
     )
 
 
-def _residuals(fit: Fit, options: Options) -> Figure | None:
-    marks, skin, bounds = Observed(fit).marks(), sections.skin(fit.domain), fit.domain.bounds
-    label = "residual" if fit.family == "gaussian" else "deviance residual"
+def _residuals(result: Result, options: Options) -> Figure | None:
+    marks = Observed(result).marks()
+    skin = sections.skin(result.domain)
+    bounds = result.domain.bounds
+    label = "residual" if result.family.name == "gaussian" else "deviance residual"
     return on_root(
-        fit.domain.comm, lambda: charts.draw_residuals(marks, skin, bounds, fit._field.time, label, options)
+        result.domain.comm,
+        lambda: charts.draw_residuals(
+            marks, skin, bounds, time=result.field.time, label=label, options=options
+        ),
     )
 
 
-def _gcv(fit: Fit, options: Options) -> Figure | None:
-    lam, name = (fit.lam[0], "λ in space") if isinstance(fit.lam, tuple) else (fit.lam, "λ")
-    curve, fitted = fit.gcv_curve, (lam, fit.gcv, fit.edf)
-    return on_root(fit.domain.comm, lambda: charts.draw_gcv(curve, fitted, name, options))
+def _gcv(result: Result, options: Options) -> Figure | None:
+    lam, name = (result.lam[0], "λ in space") if isinstance(result.lam, tuple) else (result.lam, "λ")
+    curve = result.gcv_curve
+    fitted = (lam, result.gcv, result.edf)
+    return on_root(result.domain.comm, lambda: charts.draw_gcv(curve, fitted, name, options))
 
 
 def _mesh(domain: MeshedDomain, options: Options) -> Figure | None:
-    skin, bounds = sections.skin(domain), domain.bounds
+    skin = sections.skin(domain)
+    bounds = domain.bounds
     title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {cell_kind(domain).plural}"
     return on_root(domain.comm, lambda: figures.draw_mesh(skin, bounds, title, options))

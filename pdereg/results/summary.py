@@ -1,20 +1,28 @@
 """A fit as text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pdereg.geometry.meshed import describe
-
-if TYPE_CHECKING:
-    from pdereg.fit import Fit
+from pdereg.physics.description import Anisotropy, Flow
+from pdereg.results.beta_tests import wald_table
+from pdereg.results.result import Result
 
 _WIDTH = 78
-_TIME_MODELS = {
-    "integral": "splines with the integral penalty",
-    "coefficient": "splines with the coefficient penalty",
-    "parabolic": "parabolic penalty",
-}
+_DEGREES = {1: "linear", 2: "quadratic"}
+
+type _Line = tuple[str, str]
+
+
+def summarise(result: Result) -> str:
+    """See `Fit.summary`. Collective."""
+    lines = ["Spatial regression with PDE regularisation", "=" * _WIDTH]
+    lines += [f"{label:<15}{text}" for label, text in _model(result) + _figures(result) + _unknowns(result)]
+    if result.names:
+        lines += ["-" * _WIDTH, str(wald_table(result)), "-" * _WIDTH]
+        lines.append("Wald tests and intervals, conditional on λ and the PDE's parameters.")
+    return "\n".join([*lines, "=" * _WIDTH])
 
 
 def _numbers(value: Any) -> str:
@@ -23,59 +31,47 @@ def _numbers(value: Any) -> str:
     return "[" + ", ".join(_numbers(item) for item in value) + "]"
 
 
-def summarise(fit: "Fit") -> str:
-    """See `Fit.summary`. Collective."""
-    lines = ["Spatial regression with PDE regularisation", "=" * _WIDTH]
-    lines += [f"{label:<15}{text}" for label, text in _model(fit) + _figures(fit) + _unknowns(fit)]
-    if fit.names:
-        lines += ["-" * _WIDTH, str(fit.test()), "-" * _WIDTH]
-        lines.append("Wald tests and intervals, conditional on λ and the PDE's parameters.")
-    return "\n".join([*lines, "=" * _WIDTH])
-
-
-def _model(fit: "Fit") -> list[tuple[str, str]]:
-    time, degree = fit._field.time, ("linear", "quadratic")[fit._field.basis.degree - 1]
-    rows = [
-        ("Family", f"{fit.family}, {fit.link} link"),
-        ("Observations", f"{fit.n:,}"),
-        ("Domain", f"{describe(fit.domain)}, {degree} elements"),
+def _model(result: Result) -> list[_Line]:
+    time = result.field.time
+    lines = [
+        ("Family", f"{result.family.name}, {result.family.link} link"),
+        ("Observations", f"{result.n:,}"),
+        ("Domain", f"{describe(result.domain)}, {_DEGREES[result.field.basis.degree]} elements"),
     ]
-    if time.kind != "none":
-        span = f"{len(time.knots)} knots from {time.clock.show(time.knots[0])} to {time.clock.show(time.knots[-1])}"
-        rows.append(("Time", f"{'periodic ' * time.periodic}{_TIME_MODELS[time.kind]}, {span}"))
-    return [
-        *rows,
-        ("Solver", fit.solver + (f", {fit.iterations} iterations" if fit.solver == "iterative" else "")),
-    ]
+    if not time.is_steady:
+        lines.append(("Time", f"{time.description}, {len(time.knots)} knots {time.span}"))
+    solver = f"iterative, {result.iterations} iterations" if result.solver == "iterative" else result.solver
+    return [*lines, ("Solver", solver)]
 
 
-def _figures(fit: "Fit") -> list[tuple[str, str]]:
-    how = "given" if fit.criterion == "given" else f"by {fit.criterion.upper()}"
-    lam = (
-        f"{_numbers(fit.lam)} for space and time, {how}"
-        if fit.rho is None
-        else f"{fit.lam:.4g} (ρ = {fit.rho:.4g}), {how}"
-    )
-    # Each sign sampler's variance is at most twice the trace.
-    error = f" ± {np.sqrt(2 * fit.edf / fit.probes):.2g} ({fit.probes} random probes)" if fit.probes else ""
-    scale = [("RSS", fit.deviance), ("σ²", fit.sigma2)]
-    if fit.family != "gaussian":
-        scale = [("Deviance", fit.deviance), ("Dispersion", fit.dispersion)]
+def _figures(result: Result) -> list[_Line]:
+    how = "given" if result.criterion == "given" else f"by {result.criterion.upper()}"
+    if result.rho is None:
+        lam = f"{_numbers(result.lam)} for space and time, {how}"
+    else:
+        lam = f"{result.lam:.4g} (ρ = {result.rho:.4g}), {how}"
+    edf = f"{result.edf:.2f}"
+    if result.probes:  # each sign probe's variance is at most twice the trace
+        edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
+    misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
     return [
         ("λ", lam),
-        ("edf", f"{fit.edf:.2f}{error}"),
-        *((name, f"{x:.5g}") for name, x in [("GCV", fit.gcv), *scale]),
+        ("edf", edf),
+        ("GCV", f"{result.gcv:.5g}"),
+        (misfit, f"{result.deviance:.5g}"),
+        (scale, f"{result.dispersion:.5g}"),
     ]
 
 
-def _unknowns(fit: "Fit") -> list[tuple[str, str]]:
-    rows = []
-    for name, value in fit.parameters.items():
-        rows.append((f"{name} ", _numbers(value)))
-        if np.ndim(value) == 2:
-            shape = fit.anisotropy
+def _unknowns(result: Result) -> list[_Line]:
+    lines = []
+    for name, value in result.parameters.items():
+        lines.append((f"{name} ", _numbers(value)))
+        if name == "diffusion" and np.ndim(value):
+            shape = Anisotropy.of(value)
             axis = f"at {shape.angle:.3f} rad" if len(value) == 2 else f"along {_numbers(shape.major_axis)}"
-            rows.append(("", f"major axis {axis}; α = {_numbers(shape.alpha)}, γ = {_numbers(shape.gamma)}"))
-        elif np.ndim(value) == 1:
-            rows.append(("", f"φ = {_numbers(fit.flow.phi)}, r = {fit.flow.r:.4g}"))
-    return rows
+            lines.append(("", f"major axis {axis}; α = {_numbers(shape.alpha)}, γ = {_numbers(shape.gamma)}"))
+        elif name == "transport" and np.ndim(value):
+            flow = Flow.of(value)
+            lines.append(("", f"φ = {_numbers(flow.phi)}, r = {flow.r:.4g}"))
+    return lines

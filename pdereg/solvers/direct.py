@@ -36,7 +36,8 @@ class DirectSolver:
     iterations = 0
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
-        self._system, self._options = system, {**_OPTIONS, **user_options}
+        self._system = system
+        self._options = {**_OPTIONS, **user_options}
         self._pairs = 2 * system.coefficients.size
         self._unknowns = Rows(
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
@@ -50,7 +51,8 @@ class DirectSolver:
         if self._version != system.version:
             self._factorise()
             self._version = system.version
-        solution, residual = np.zeros_like(right), right
+        solution = np.zeros_like(right)
+        residual = right
         sizes = system.norms(right, self._scales)
         for _ in range(_REFINEMENTS):
             solution += self._substitute(residual)
@@ -77,7 +79,8 @@ class DirectSolver:
         return np.stack([block[0 : self._pairs : 2], block[1 : self._pairs : 2]]) * self._scales
 
     def _factorise(self) -> None:
-        system, first = self._system, self._matrix is None
+        system = self._system
+        first = self._matrix is None
         rows, columns, values = zip(*self._entries(), strict=True)
         if self._matrix is None:
             size = (self._unknowns.size, self._unknowns.count)
@@ -119,7 +122,8 @@ class DirectSolver:
             if status >= 0:
                 return
             self._pc.destroy()
-            self._pc, first = PETSc.PC().create(self._matrix.comm), True  # type: ignore[union-attr]
+            self._pc = PETSc.PC().create(self._matrix.comm)  # type: ignore[union-attr]
+            first = True
             if status not in _OUT_OF_WORKSPACE:
                 break
             self._options["mat_mumps_icntl_14"] = 3 * int(self._options["mat_mumps_icntl_14"])
@@ -133,9 +137,12 @@ class DirectSolver:
 
     def _entries(self) -> Iterator[_Entries]:
         """The triplets of every block. Their pattern does not depend on the setting."""
-        system, operators = self._system, self._system.operators
-        time, mass, own = operators.time, operators.penalty.mass, system.coefficients.indices
-        yield from self._both_sides(self._kron(operators.rows, time.gram, system.root, 1, 0))
+        system = self._system
+        operators = self._system.operators
+        time = operators.time
+        mass = operators.penalty.mass
+        own = system.coefficients.indices
+        yield from self._both_sides(self._kron(operators.stiffness_rows, time.gram, system.root, 1, 0))
         yield self._kron(mass, time.gram, -1.0, 1, 1)
         # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
         yield self._kron(mass, time.gram, 0.0, 0, 0)
@@ -146,7 +153,7 @@ class DirectSolver:
         if operators.has_roughness:
             dofs = operators.dofs
             identity = csr_array((np.ones(dofs.size), dofs.indices, np.arange(dofs.size + 1)), mass.shape)
-            space = identity if time.kind == "coefficient" else mass
+            space = identity if time.on_coefficients else mass
             yield self._kron(space, time.roughness, system.lam * operators.time_factor, 0, 0)
         springs = self._place(own[system.springs], 0)
         yield springs, springs, np.full(len(springs), system.spring_strength)
@@ -154,7 +161,8 @@ class DirectSolver:
             gram = to_rows(system.gram.mat).tocoo()
             yield self._place(own[gram.row], 0), self._place(gram.col, 0), gram.data
         else:
-            psi, multipliers = to_rows(system.psi.mat).tocoo(), self._unknowns.indices[self._pairs :]
+            psi = to_rows(system.psi.mat).tocoo()
+            multipliers = self._unknowns.indices[self._pairs :]
             yield from self._both_sides((multipliers[psi.row], self._place(psi.col, 0), psi.data))
             yield multipliers, multipliers, -1 / system.weights
 
@@ -166,7 +174,8 @@ class DirectSolver:
         self, space: csr_array, time: Floats, factor: float, row_part: int, column_part: int
     ) -> _Entries:
         """factor·space⊗time in the block of f (part 0) or g (part 1)."""
-        steps, band = len(time), coo_array(time)
+        steps = len(time)
+        band = coo_array(time)
         nodes = np.repeat(self._system.operators.dofs.indices, np.diff(space.indptr))
         rows = (nodes[:, None] * steps + band.row).ravel()
         columns = (space.indices[:, None].astype(np.int64) * steps + band.col).ravel()

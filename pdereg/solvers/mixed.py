@@ -1,6 +1,6 @@
 """The smoother, built on the mixed finite-element system."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,24 @@ from pdereg.base.rows import Rows
 from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
-from pdereg.physics.time import TimeBasis
-from pdereg.smoother import TOLERANCE, Block, Setting, Solution, starting_theta
+from pdereg.physics.time_bases import TimeBasis
+from pdereg.smoother import (
+    TOLERANCE,
+    Setting,
+    Solution,
+    Theta,
+    Tunable,
+    require_distinct_names,
+    starting_theta,
+)
 from pdereg.solvers.crossover import choose_solver, direct_is_feasible, direct_is_quicker
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.identifiability import require_identifiable
 from pdereg.solvers.iterative.gmres import IterativeSolver
-from pdereg.solvers.matrix import free_unused
+from pdereg.solvers.matrix import Matrix, free_unused
 from pdereg.solvers.nullspace import FreeFields, connected_parts
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem
-
-_TIME_RANGE = np.log(1e8)
 
 
 class MixedSmoother:
@@ -40,25 +46,27 @@ class MixedSmoother:
         self,
         penalty: Penalty,
         time: TimeBasis,
-        basis: csr_array,
+        psi: csr_array,
         time_rows: csr_array | None,
         *,
         solver: str,
         repeated: bool,
         petsc_options: Mapping[str, Any],
     ) -> None:
-        """`basis` is this rank's rows of Ψ; `repeated` says that many solves will follow."""
-        self.rows = Rows(penalty.basis.domain.comm, basis.shape[0])
+        """`psi` is this rank's rows of Ψ; `repeated` says that many solves will follow."""
+        self.rows = Rows(penalty.basis.domain.comm, psi.shape[0])
         free_unused(self.rows.comm)
         self.dimension = penalty.basis.domain.cell_dim
         self._operators = operators = Operators(penalty, time)
-        self._system = system = MixedSystem(operators, self.rows, basis, time_rows)
-        self.coefficients, self.observer = system.coefficients, system.psi
-        self.blocks = list(penalty.blocks)
-        operators.set(np.concatenate([starting_theta(self.blocks), np.zeros(int(operators.has_time))]))
+        self.system = system = MixedSystem(operators, self.rows, psi, time_rows)
+        self.coefficients = system.coefficients
+        self.observer = system.psi
+        operators.set(starting_theta(penalty.tunables))
         reactive = require_identifiable(operators)
-        if operators.has_time:
-            self.blocks.append(self._time_block())
+        typical_modes = self.rows.count ** (self.dimension / (self.dimension + 5))
+        node_measure = operators.domain.measure / operators.dofs.count
+        self.tunables = [*penalty.tunables, *time.weights(self._rate(typical_modes), node_measure)]
+        require_distinct_names(self.tunables)
 
         labels, count = connected_parts(operators.dofs, penalty.mass)
 
@@ -66,18 +74,20 @@ class MixedSmoother:
             return total(self.rows.comm, np.bincount(labels[flagged], minlength=count)) > 0
 
         seen = on_part(system.counts_for(np.ones(self.rows.size)).reshape(-1, time.size).any(axis=1))
-        self.unseen, self.unseen_parts = ~seen[labels], int(np.sum(~seen))
+        self.unseen = ~seen[labels]
+        self.unseen_parts = int(np.sum(~seen))
         self._fix(penalty.boundary.fixed | self.unseen)
         self._free = FreeFields(system, labels, seen & ~on_part(reactive | penalty.boundary.fixed))
-        self.free, self.undetermined, system.springs = (
-            self._free.at_data,
-            self._free.undetermined,
-            self._free.springs,
-        )
+        self.free = self._free.at_data
+        self.undetermined = self._free.undetermined
+        system.springs = self._free.springs
 
-        self._may_switch, self._petsc_options = solver == "auto", petsc_options
-        direct = (choose_solver(system, repeated) if solver == "auto" else solver) == "direct"
-        self.solver = (DirectSolver if direct else IterativeSolver)(system, petsc_options)
+        self._may_switch = solver == "auto"
+        self._petsc_options = petsc_options
+        if self._may_switch:
+            solver = choose_solver(system, repeated)
+        solver_class = DirectSolver if solver == "direct" else IterativeSolver
+        self.solver = solver_class(system, petsc_options)
 
     @property
     def factorised(self) -> bool:
@@ -105,12 +115,16 @@ class MixedSmoother:
         guess: Solution | None = None,
         tolerance: float = TOLERANCE,
     ) -> Solution:
-        system, weights, columns = self._system, setting.weights, data.shape[1]
+        system = self.system
+        weights = setting.weights
+        columns = data.shape[1]
         system.set(setting)
         right = np.zeros((2, self.coefficients.size, columns))
-        known, rest = np.zeros((self.coefficients.size, 1)), data
+        known = np.zeros((self.coefficients.size, 1))
+        rest = data
         if affine and self.forced:
-            known, rest = self._lift, data - system.psi @ self._lift
+            known = self._lift
+            rest = data - system.psi @ self._lift
             right[1] = system.root * (
                 self._operators.spread(self._operators.source) - self._operators.apply(known)
             )
@@ -146,27 +160,52 @@ class MixedSmoother:
             )
         return self.coefficients.sum(products)
 
-    def sensitivity(self, setting: Setting, left: Solution, right: Solution, wanted: Integers) -> Floats:
-        operators, time = self._operators, self._operators.time
-        slopes = [self.penalty(setting, left, right).sum()]
-        for index in wanted:
-            if operators.has_time and index == len(setting.theta) - 1:
-                matrix, in_time, source = operators.mass, operators.drift, np.zeros(operators.dofs.size)
-            else:
-                rows, source = operators.penalty.differentiate(setting.theta, int(index))
-                matrix, in_time = operators.matrix(rows), time.gram
-            slope = 0.0
-            for one, other in [(left, right)] if left is right else [(left, right), (right, left)]:
-                change = operators.kron(matrix, in_time, other.f) - operators.spread(source) * other.affine
-                slope += np.sqrt(setting.lam) * np.vdot(one.g, change) * (2 if left is right else 1)
-            if matrix is operators.mass and operators.has_roughness:
-                slope += setting.lam * np.vdot(self._detrended(left.f), operators.apply_roughness(right.f))
-            slopes.append(total(self.rows.comm, slope))
+    def sensitivity(
+        self, setting: Setting, left: Solution, right: Solution, wanted: Sequence[Tunable]
+    ) -> Floats:
+        operators = self._operators
+        slopes = [float(self.penalty(setting, left, right).sum())]
+        for tunable in wanted:
+            if tunable.role == "weight":
+                slopes.append(self._slope_in_time_weight(setting, left, right))
+                continue
+            for entry in range(len(tunable.start)):
+                rows, source = operators.penalty.differentiate(setting.theta, tunable.name, entry)
+                change = (operators.matrix(rows), operators.time.gram, source)
+                slopes.append(self._slope(setting, left, right, change))
         free_unused(self.rows.comm)
         return np.array(slopes)
 
+    def _slope(
+        self, setting: Setting, left: Solution, right: Solution, change: tuple[Matrix, Floats, Floats]
+    ) -> float:
+        """The derivative of the misfit's penalty for a `change` (X, T, v): X⊗T in 𝒜, and v in uₕ."""
+        operators = self._operators
+        in_space, in_time, source = change
+
+        def one_side(one: Solution, other: Solution) -> float:
+            moved = operators.kron(in_space, in_time, other.f) - operators.spread(source) * other.affine
+            return np.sqrt(setting.lam) * np.vdot(one.g, moved)
+
+        if left is right:
+            return total(self.rows.comm, 2 * one_side(left, right))
+        return total(self.rows.comm, one_side(left, right) + one_side(right, left))
+
+    def _slope_in_time_weight(self, setting: Setting, left: Solution, right: Solution) -> float:
+        operators = self._operators
+        if operators.has_drift:
+            return self._slope(
+                setting, left, right, (operators.mass, operators.drift, np.zeros(operators.dofs.size))
+            )
+        rough = np.vdot(self._detrended(left.f), operators.apply_roughness(right.f))
+        return total(self.rows.comm, setting.lam * rough)
+
+    def parameters(self, theta: Theta) -> dict[str, Any]:
+        return self._operators.penalty.parameters(theta)
+
     def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> tuple[Floats, Floats]:
-        operators, time = self._operators, self._operators.time
+        operators = self._operators
+        time = self._operators.time
         operators.set(setting.theta)
         columns = (np.arange(time.size)[:, None] + time.size * draws).ravel()
 
@@ -179,31 +218,21 @@ class MixedSmoother:
         misfit = coloured("misfit", time.gram, lumped=False)
         if not operators.has_roughness:
             return np.zeros_like(misfit), misfit
-        return coloured("curvature", setting.lam * operators.roughness, time.kind == "coefficient"), misfit
+        return coloured("curvature", setting.lam * operators.roughness, time.on_coefficients), misfit
 
-    def lam_for(self, weights: Floats, theta: Floats, modes: float) -> float:
+    def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         self._operators.set(theta)
-        return self._system.density_for(weights) / self._rate(modes) ** 2
+        return self.system.density_for(weights) / self._rate(modes) ** 2
 
     def _rate(self, modes: float) -> float:
         """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off."""
         length = self._operators.domain.measure ** (1 / self.dimension)
         return self._operators.diffusivity * (cell_kind(self._operators.domain).cutoff(modes) / length) ** 2
 
-    def _time_block(self) -> Block:
-        """log(λ_T/λ_S) for splines, log λ_T for a parabolic penalty; it starts with space and time on a par."""
-        operators, time = self._operators, self._operators.time
-        rate = self._rate(self.rows.count ** (self.dimension / (self.dimension + 5)))
-        factor = rate / time.frequency if operators.has_drift else (rate / time.frequency**2) ** 2
-        if time.kind == "coefficient":
-            factor *= operators.domain.measure / operators.dofs.count / np.diff(time.knots).mean()
-        start, index = np.log([factor]), sum(len(block.start) for block in self.blocks)
-        reach = _TIME_RANGE / (2 if operators.has_drift else 1)
-        return Block("λ_T", "time", np.array([index]), start, start - reach, start + reach)
-
     def _fix(self, fixed: Booleans) -> None:
         """Mark the given entries of f, and make a field that has their values."""
-        operators, time = self._operators, self._operators.time
+        operators = self._operators
+        time = self._operators.time
         boundary = operators.penalty.boundary
         # The mean value inside keeps a large offset of the boundary data out of the right-hand side.
         mean = operators.dofs.sum(boundary.values) / max(operators.dofs.sum(boundary.fixed), 1)
@@ -211,8 +240,11 @@ class MixedSmoother:
         flags = np.repeat(fixed[:, None], time.size, axis=1)
         if time.initial is not None:
             initial = values_at_dofs("initial", time.initial, operators.penalty.basis)[:, None]
-            lift[:, :1], lift[~fixed], flags[:, 0] = initial, initial[~fixed], True
-        self._lift, self._system.fixed = lift.reshape(-1, 1), flags.ravel()
+            lift[:, :1] = initial
+            lift[~fixed] = initial[~fixed]
+            flags[:, 0] = True
+        self._lift = lift.reshape(-1, 1)
+        self.system.fixed = flags.ravel()
         if not anywhere(self.rows.comm, ~flags):
             raise InputError(
                 "The Dirichlet conditions fix every node, so nothing is left to fit. Refine the mesh."
@@ -224,16 +256,16 @@ class MixedSmoother:
         return (split - split.mean(axis=1, keepdims=True)).reshape(f.shape)
 
     def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
-        if self._may_switch and direct_is_quicker(self._system, self.solver.iterations):
-            self.solver = DirectSolver(self._system, self._petsc_options)
+        if self._may_switch and direct_is_quicker(self.system, self.solver.iterations):
+            self.solver = DirectSolver(self.system, self._petsc_options)
         try:
             solution = self.solver.solve(right, start, tolerance)
         except ConvergenceError:
-            may_take_over = self._may_switch and direct_is_feasible(self._system)
+            may_take_over = self._may_switch and direct_is_feasible(self.system)
             if not (may_take_over and isinstance(self.solver, IterativeSolver)):
                 raise
             warn(f"{self.solver.shortfall} The direct solver took over.")
-            self.solver = DirectSolver(self._system, self._petsc_options)
+            self.solver = DirectSolver(self.system, self._petsc_options)
             solution = self.solver.solve(right, start, tolerance)
         if self.factorised:
             progress.solved(right.shape[2])

@@ -10,40 +10,45 @@ from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
 from pdereg.physics.penalty import Penalty
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
+from pdereg.smoother import Theta, same_theta
 from pdereg.solvers.matrix import Matrix
 
 
 class Operators:
-    """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time`, at the θ last set.
+    """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time_bases`, at the θ last set.
 
-    With time, the last entry of θ is the logarithm of the factor of E or R. Products are collective.
+    Products are collective.
     """
 
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
-        self.penalty, self.time, self.dofs = penalty, time, penalty.basis.dofs
+        self.penalty = penalty
+        self.time = time
+        self.dofs = penalty.basis.dofs
         self.domain = penalty.basis.domain
         self.mass = self.matrix(penalty.mass)
         # Row sums vanish at the vertices of quadratic elements, so lump by the diagonal.
         diagonal = self.mass.diagonal()
         self.lumped = diagonal * self.domain.measure / self.dofs.sum(diagonal)
-        self.has_time = time.kind != "none"
+        self.has_time = not time.is_steady
         self.time_factor = 1.0
-        self._theta: Floats | None = None
+        self._theta: Theta | None = None
 
     def matrix(self, rows: csr_array) -> Matrix:
         return Matrix.from_rows(self.dofs.comm, rows, self.dofs.size)
 
-    def set(self, theta: Floats) -> None:
+    def set(self, theta: Theta) -> None:
         """Assemble A and uₕ, unless they are already those of θ. Collective."""
-        if self.has_time:
-            self.time_factor, theta = float(np.exp(theta[-1])), theta[:-1]
-        if self._theta is not None and np.array_equal(theta, self._theta):
+        if TIME_WEIGHT in theta:
+            self.time_factor = float(np.exp(theta[TIME_WEIGHT][0]))
+        in_space = {tunable.name: theta[tunable.name] for tunable in self.penalty.tunables}
+        if self._theta is not None and same_theta(in_space, self._theta):
             return
-        self.rows, self.source = self.penalty.assemble(theta)
-        self.stiffness, self._theta = self.matrix(self.rows), theta.copy()
+        self.stiffness_rows, self.source = self.penalty.assemble(in_space)
+        self.stiffness = self.matrix(self.stiffness_rows)
+        self._theta = in_space
         # Half of each row's absolute sum: the diagonal for a Laplacian, but not blind to transport.
-        self.row_sizes = abs(self.rows).sum(axis=1) / 2
+        self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2
 
     @property
     def diffusivity(self) -> float:
@@ -59,6 +64,11 @@ class Operators:
     def roughness(self) -> Floats:
         return self.time_factor * self.time.roughness
 
+    @property
+    def roughness_mass(self) -> Floats:
+        """N, lumped."""
+        return np.ones_like(self.lumped) if self.time.on_coefficients else self.lumped
+
     @cached_property
     def has_drift(self) -> bool:
         return bool(self.time.drift.any())
@@ -69,7 +79,8 @@ class Operators:
 
     def kron(self, space: Matrix | None, time: Floats, block: Floats, transposed: bool = False) -> Floats:
         """(space⊗time) or its transpose, times `block` (N·m, k). None stands for the identity."""
-        steps, columns = self.time.size, block.shape[1]
+        steps = self.time.size
+        columns = block.shape[1]
         if space is not None:
             wide = block.reshape(self.dofs.size, steps * columns)
             block = (space.transposed(wide) if transposed else space @ wide).reshape(block.shape)
@@ -92,7 +103,7 @@ class Operators:
         return self.kron(self.mass, self.time.gram, block)
 
     def apply_roughness(self, block: Floats) -> Floats:
-        return self.kron(None if self.time.kind == "coefficient" else self.mass, self.roughness, block)
+        return self.kron(None if self.time.on_coefficients else self.mass, self.roughness, block)
 
     def spread(self, source: Floats) -> Floats:
         """source⊗G1, as a column: a load or a mass that is the same at all times."""

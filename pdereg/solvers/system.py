@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
-from pdereg.smoother import Setting
+from pdereg.smoother import Setting, same_theta
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.operators import Operators
 
@@ -29,22 +29,23 @@ class MixedSystem:
         version: Changes whenever the matrix does.
     """
 
-    def __init__(
-        self, operators: Operators, rows: Rows, basis: csr_array, time_rows: csr_array | None
-    ) -> None:
-        self.operators, self.rows, self.time_rows = operators, rows, time_rows
+    def __init__(self, operators: Operators, rows: Rows, psi: csr_array, time_rows: csr_array | None) -> None:
+        self.operators = operators
+        self.rows = rows
+        self.time_rows = time_rows
         self.coefficients = Rows(rows.comm, operators.dofs.size * operators.time.size)
-        self.psi = Matrix.from_rows(rows.comm, basis, self.coefficients.size)
+        self.psi = Matrix.from_rows(rows.comm, psi, self.coefficients.size)
         self.fixed: Booleans = np.zeros(self.coefficients.size, dtype=bool)
         self.springs: Integers = np.zeros(0, dtype=int)
-        self.row_mass = basis.sum(axis=1) ** 2
-        self._shares, self._share_scale = self.psi, np.sqrt(self.row_mass)
+        self.row_mass = psi.sum(axis=1) ** 2
+        self._shares = self.psi
+        self._share_scale = np.sqrt(self.row_mass)
         if operators.penalty.basis.degree > 1:
-            self._shares = Matrix.from_rows(rows.comm, abs(basis), self.coefficients.size)
-            self._share_scale = self.row_mass / abs(basis).sum(axis=1)
+            self._shares = Matrix.from_rows(rows.comm, abs(psi), self.coefficients.size)
+            self._share_scale = self.row_mass / abs(psi).sum(axis=1)
 
         # A region couples all its nodes, so H can be dense although Ψ is not.
-        lengths = np.diff(basis.indptr).astype(float)
+        lengths = np.diff(psi.indptr).astype(float)
         entries = (
             rows.sum(lengths)
             + operators.dofs.sum(np.diff(operators.penalty.mass.indptr)) * operators.time.size
@@ -55,17 +56,19 @@ class MixedSystem:
 
     def set(self, setting: Setting) -> None:
         self.operators.set(setting.theta)
-        previous, self.setting = self.setting, setting
+        previous = self.setting
+        self.setting = setting
         reweighted = previous is None or previous.weights is not setting.weights
         if (
             previous
             and not reweighted
             and previous.lam == setting.lam
-            and np.array_equal(previous.theta, setting.theta)
+            and same_theta(previous.theta, setting.theta)
         ):
             return
         self.version += 1
-        self.lam, self.root = setting.lam, float(np.sqrt(setting.lam))
+        self.lam = setting.lam
+        self.root = float(np.sqrt(setting.lam))
         if reweighted:
             self.weights = setting.weights
             self.counts = self.counts_for(setting.weights)
@@ -84,7 +87,8 @@ class MixedSystem:
     @cached_property
     def gram(self) -> Matrix:
         """H."""
-        scaled, weights = self.psi.mat.copy(), self.psi.mat.createVecLeft()
+        scaled = self.psi.mat.copy()
+        weights = self.psi.mat.createVecLeft()
         weights.getArray()[:] = self.weights
         scaled.diagonalScale(L=weights)
         product = self.psi.mat.transposeMatMult(scaled)
@@ -95,7 +99,8 @@ class MixedSystem:
 
     def product(self, vector: Floats) -> Floats:
         """The matrix times (2, N, k)."""
-        operators, (f, g) = self.operators, vector
+        operators = self.operators
+        f, g = vector
         result = np.empty_like(vector)
         np.multiply(operators.apply(g, transposed=True), self.root, out=result[0])
         np.multiply(operators.apply(f), self.root, out=result[1])
@@ -128,11 +133,7 @@ class MixedSystem:
         terms = np.abs(solution[::-1]) * (self.root * sizes)
         terms += np.abs(solution) * np.stack([self.counts[:, None], operators.spread(operators.lumped)])
         if operators.has_roughness:
-            mass = (
-                np.ones_like(operators.lumped) if operators.time.kind == "coefficient" else operators.lumped
-            )
-            terms[0] += (
-                self.lam * np.outer(mass, np.diag(operators.roughness)).reshape(-1, 1) * np.abs(solution[0])
-            )
+            diagonal = np.outer(operators.roughness_mass, np.diag(operators.roughness)).reshape(-1, 1)
+            terms[0] += self.lam * diagonal * np.abs(solution[0])
         size = self.norms(right, scales)
         return np.clip(_ROUNDING * self.norms(terms, scales), tolerance * size, max(tolerance, 1e-5) * size)

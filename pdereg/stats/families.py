@@ -33,6 +33,8 @@ class Family(ABC):
     free_scale: ClassVar[bool] = False
     """Whether the variance has a factor φ that must be estimated."""
     discrete: ClassVar[bool] = False
+    has_alpha: ClassVar[bool] = False
+    """Whether `alpha` must be estimated."""
 
     def mean(self, eta: Floats) -> Floats:
         return _exp(eta)
@@ -108,7 +110,8 @@ class Binomial(Family):
     def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """log μ, log(1 − μ), log μ′ and μ″/μ′, without the cancellation that 1 − μ suffers in the tails."""
         if self.link == "logit":
-            success, failure = special.log_expit(eta), special.log_expit(-eta)
+            success = special.log_expit(eta)
+            failure = special.log_expit(-eta)
             return success, failure, success + failure, -np.tanh(eta / 2)
         if self.link == "probit":
             return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + np.log(2 * np.pi)) / 2, -eta
@@ -140,7 +143,8 @@ class Binomial(Family):
 
     def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         success, failure, slope, bend = self._logs(eta)
-        up, down = np.exp(slope - success), np.exp(slope - failure)
+        up = np.exp(slope - success)
+        down = np.exp(slope - failure)
         return y * up - (1 - y) * down, y * up * (up - bend) + (1 - y) * down * (down + bend)
 
     def information(self, eta: Floats) -> Floats:
@@ -183,9 +187,11 @@ class NegativeBinomial(Poisson):
     """The variance is μ + αμ²."""
 
     name = "negative_binomial"
+    has_alpha = True
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
-        mean, size = _exp(eta), 1 / self.alpha
+        mean = _exp(eta)
+        size = 1 / self.alpha
         return 2 * (special.rel_entr(y, mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
 
     def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
@@ -194,7 +200,8 @@ class NegativeBinomial(Poisson):
         return (y - mean) / excess, mean / excess * (1 + self.alpha * y) / excess
 
     def log_likelihood(self, y: Floats, eta: Floats) -> Floats:
-        mean, size = _exp(eta), 1 / self.alpha
+        mean = _exp(eta)
+        size = 1 / self.alpha
         ways = -special.betaln(size, y + 1) - np.log(y + size)
         return ways + special.xlogy(y, mean / size) - (y + size) * np.log1p(mean / size)
 

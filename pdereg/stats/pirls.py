@@ -6,9 +6,8 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import TOLERANCE, Setting
-from pdereg.stats.problem import Problem, State
-from pdereg.stats.regression import Regression
+from pdereg.smoother import TOLERANCE, Setting, Theta
+from pdereg.stats.problem import Problem, State, least_squares
 
 MOST_STEPS = 100
 _HALVINGS = 40
@@ -22,27 +21,26 @@ _SEPARATION = (
 )
 
 
-def fit_at(problem: Problem, lam: float, theta: Floats, start: State | None = None) -> State:
+def pirls(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
     """The fit at λ and θ, starting from an earlier one if given. Collective.
 
     Steps are Newton's, halved until the objective falls. They stop when the predicted gain is a tiny share
     of the objective, which has no units.
     """
-    if problem.is_linear:
-        return _regress(
-            problem, Setting(problem.weights, lam, theta), problem.y - problem.offset, start, TOLERANCE
-        )
-    rows, family = problem.rows, problem.family
+    rows = problem.rows
+    family = problem.family
     state = _first_state(problem, lam, theta, start)
-    floor, idle = 1e-6 * rows.sum(problem.weights), 0
+    floor = 1e-6 * rows.sum(problem.weights)
+    idle = 0
     tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
-        proposal = _newton(problem, lam, theta, state.eta, state, tolerance)
-        change, weights = proposal.eta - state.eta, proposal.last.setting.weights
-        gain, objective = rows.sum(weights * change**2), _objective(state) + floor
-        settled = tolerance == TOLERANCE and gain <= _DECREASE * objective + 1e-15 * rows.sum(
-            weights * state.eta**2
-        )
+        proposal = _newton(problem, lam, theta, state.eta, start=state, tolerance=tolerance)
+        change = proposal.eta - state.eta
+        weights = proposal.last.setting.weights
+        gain = rows.sum(weights * change**2)
+        objective = _objective(state) + floor
+        rounding = 1e-15 * rows.sum(weights * state.eta**2)
+        settled = tolerance == TOLERANCE and gain <= _DECREASE * objective + rounding
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
         # Near the minimum the objective's change is less than the solver's error in it.
@@ -51,7 +49,8 @@ def fit_at(problem: Problem, lam: float, theta: Floats, start: State | None = No
             unit = np.abs(state.eta) if family.link == "inverse" else np.maximum(np.abs(state.eta) / 10, 1.0)
             if rows.max(np.abs(change) / unit) < 1e-3:
                 return state
-            if (idle := idle + 1) == _PATIENCE:
+            idle += 1
+            if idle == _PATIENCE:
                 return replace(state, doubt=_SEPARATION)
     raise ConvergenceError(
         f"PIRLS did not converge in {MOST_STEPS} steps at λ = {lam:.3g}. Try a larger λ or another link, "
@@ -63,30 +62,23 @@ def _objective(state: State) -> float:
     return state.deviance + state.penalty
 
 
-def _regress(
-    problem: Problem, setting: Setting, data: Floats, start: State | None, tolerance: float
-) -> State:
-    previous, guess = (start.last, start.estimate) if start else (None, None)
-    regression = Regression(problem.smoother, problem.design, setting, previous, tolerance)
-    estimate = regression.fit(data[:, None], affine=True, guess=guess, tolerance=tolerance)
-    return State(problem, regression, estimate)
-
-
 def _newton(
-    problem: Problem, lam: float, theta: Floats, eta: Floats, start: State | None, tolerance: float
+    problem: Problem, lam: float, theta: Theta, eta: Floats, *, start: State | None, tolerance: float
 ) -> State:
     score, curvature = problem.family.slopes(problem.y, eta)
     weights = problem.working(curvature)
     target = eta - problem.offset + problem.weights * score / weights
-    return _regress(problem, Setting(weights, lam, theta), target, start, tolerance)
+    return least_squares(problem, Setting(weights, lam, theta), target, start, tolerance)
 
 
-def _first_state(problem: Problem, lam: float, theta: Floats, start: State | None) -> State:
+def _first_state(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
     """A step from the data or from `start`, or else a flat field if that is better."""
-    rows, family, weights = problem.rows, problem.family, problem.weights
+    rows = problem.rows
+    family = problem.family
+    weights = problem.weights
     means = family.start(problem.y, weights)
     eta = family.predictor(means) if start is None else start.eta
-    stepped = _newton(problem, lam, theta, eta, start, _ROUGH if start is None else TOLERANCE)
+    stepped = _newton(problem, lam, theta, eta, start=start, tolerance=_ROUGH if start is None else TOLERANCE)
     mean, shift = rows.sum(weights[:, None] * np.column_stack([means, problem.offset])) / rows.sum(weights)
     level = np.full(rows.size, family.predictor(mean) - shift)
     if family.link == "inverse":
@@ -104,7 +96,8 @@ def _first_state(problem: Problem, lam: float, theta: Floats, start: State | Non
 
 
 def _descend(state: State, proposal: State, slack: float) -> State:
-    step, candidate = 1.0, proposal
+    step = 1.0
+    candidate = proposal
     for _ in range(_HALVINGS):
         if _objective(candidate) <= _objective(state) + slack:
             return candidate

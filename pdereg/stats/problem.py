@@ -5,22 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pdereg.base import noise
 from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
-from pdereg.smoother import Setting, Smoother
+from pdereg.smoother import Setting, Smoother, Theta
 from pdereg.stats.design import Design
 from pdereg.stats.families import Family, Gaussian
 from pdereg.stats.regression import LinearFit, Regression
-
-_ALWAYS_EXACT = 64
-_MOST_EXACT = 2000  # the side of the matrix that is diagonalised
-_EXACT_WORK = {True: 6e6, False: 4e5}  # right-hand sides times their length, with and without factors
-# A large fit has many degrees of freedom, and the trace's relative error is about √(2/(edf·probes)).
-_PROBES = ((10_000, 32), (30_000, 16), (100_000, 8), (250_000, 4), (np.inf, 2))
+from pdereg.stats.traces.budget import traces_for
+from pdereg.stats.traces.strategy import Traces
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """This rank's rows of the response `y`, the prior `weights` and the `offset`, and what fits them.
 
@@ -49,38 +44,10 @@ class Problem:
         """m: the number of covariates and free fields."""
         return len(self.design.names) + self.smoother.free.shape[1]
 
-    @property
-    def rank(self) -> int:
-        """The most degrees of freedom that the field can take from the data."""
-        return min(self.rows.count, self.smoother.coefficients.count)
-
-    def affords(self, solves: int) -> bool:
-        """Whether that many right-hand sides make a small job."""
-        length = max(self.rows.count, self.smoother.coefficients.count)
-        return solves <= _ALWAYS_EXACT or solves * length <= _EXACT_WORK[self.smoother.factorised]
-
     @cached_property
-    def is_exact(self) -> bool:
-        """Whether traces come from the whole hat matrix, and not from probes."""
-        return self.trace == "exact" or (
-            self.trace == "auto" and self.rank <= _MOST_EXACT and self.affords(self.rank)
-        )
-
-    @property
-    def probe_count(self) -> int:
-        size = self.rows.count + self.smoother.coefficients.count
-        return (
-            self.trace
-            if isinstance(self.trace, int)
-            else next(count for most, count in _PROBES if size <= most)
-        )
-
-    def probes(self) -> Floats:
-        """Random signs (n, p), scaled so that E[Σ vvᵀ] = I."""
-        return (
-            noise.signs(self.seed, "trace", self.rows.indices, np.arange(self.probe_count))
-            / self.probe_count**0.5
-        )
+    def traces(self) -> Traces:
+        """Chosen on first use, when it is known which solver the problem ended up with."""
+        return traces_for(self.smoother, self.trace, self.seed)
 
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
@@ -104,7 +71,7 @@ class State:
         return self.last.setting.lam
 
     @property
-    def theta(self) -> Floats:
+    def theta(self) -> Theta:
         return self.last.setting.theta
 
     @cached_property
@@ -133,6 +100,11 @@ class State:
             return self.last
         return self.reweighted(self.problem.family.information(self.eta))
 
+    @cached_property
+    def edf(self) -> float:
+        """m + Σ σ."""
+        return float(self.problem.unpenalised + self.problem.traces.trace(self.regression, None).value)
+
     @property
     def pearson(self) -> Floats:
         """√W times the working residuals: Pearson's residuals, up to the sign of the link's slope."""
@@ -142,3 +114,14 @@ class State:
         problem = self.problem
         setting = Setting(problem.working(weights), self.lam, self.theta)
         return Regression(problem.smoother, problem.design, setting, self.last)
+
+
+def least_squares(
+    problem: Problem, setting: Setting, data: Floats, start: State | None, tolerance: float
+) -> State:
+    """One weighted regression of `data` (n,), whose solves begin at those of `start`. Collective."""
+    previous = start.last if start else None
+    guess = start.estimate if start else None
+    regression = Regression(problem.smoother, problem.design, setting, previous, tolerance)
+    estimate = regression.fit(data[:, None], affine=True, guess=guess, tolerance=tolerance)
+    return State(problem, regression, estimate)

@@ -9,6 +9,7 @@ from scipy.integrate import quad_vec
 from scipy.interpolate import BSpline
 
 from pdereg import PDE, Dirichlet, Domain, FitWarning, InputError, Model, Parabolic, Regions, Splines, Unknown
+from pdereg.fit import result_of
 
 MESH, KNOTS = Mesh(5), np.array([0, 0.3, 1.1, 1.5, 2])
 POINTS, NOISE, X = sample(250)
@@ -252,7 +253,7 @@ def test_gaps_that_move_about():
         for solver in ("direct", "iterative")
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
-    assert fits[1]._estimation.smoother.solver._preconditioner._block._local is not None
+    assert result_of(fits[1]).source.smoother.solver._preconditioner._block._local is not None
 
 
 def test_a_field_that_swings_where_there_are_no_data_warns():

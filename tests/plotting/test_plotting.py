@@ -3,6 +3,7 @@
 import gc
 import os
 import weakref
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -16,6 +17,7 @@ from matplotlib.text import Text
 
 import pdereg
 from pdereg.base.parallel import together
+from pdereg.fit import result_of
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.simplices import measures
 from pdereg.plotting import marks, offscreen, patches, sections
@@ -93,23 +95,27 @@ def test_map_shows_the_field_the_data_and_the_physics(fit, folder, comm, check):
     check(figure, assertions)
 
 
-def test_estimated_terms_are_drawn(fit, check, monkeypatch):
-    monkeypatch.setattr(fit, "parameters", {"diffusion": np.diag([1.0, 9.0]), "transport": 3.0})
-    monkeypatch.setattr(fit, "_pde", pdereg.PDE(pdereg.Unknown(), pdereg.Unknown(times=[1, 2])))
+def changed(fit, **changes):
+    return pdereg.Fit(replace(result_of(fit), **changes))
+
+
+def test_estimated_terms_are_drawn(fit, check):
+    pde = pdereg.PDE(pdereg.Unknown(), pdereg.Unknown(times=[1, 2]))
+    fit = changed(fit, parameters={"diffusion": np.diag([1.0, 9.0]), "transport": 3.0}, pde=pde)
 
     def assertions(figure):
         assert artist(figure, "diffusion").get_angles() % 180 == pytest.approx(90)
         assert np.allclose(artist(figure, "transport").V, 6)
 
     check(fit.plot(), assertions)
-    monkeypatch.setattr(fit, "_pde", None)
+    fit = changed(fit, pde=None)
     check(fit.plot(), lambda figure: bool(artists(figure, "diffusion")) and not artists(figure, "transport"))
 
 
-def test_ufl_terms_use_the_estimates_of_their_parameters(fit, check, monkeypatch):
+def test_ufl_terms_use_the_estimates_of_their_parameters(fit, check):
     speed = pdereg.Parameter(fit.domain, "speed", (1, 100))
-    monkeypatch.setattr(fit, "parameters", {"speed": 2.0})
-    monkeypatch.setattr(fit, "_pde", pdereg.PDE(transport=speed * ufl.SpatialCoordinate(fit.domain.mesh)))
+    pde = pdereg.PDE(transport=speed * ufl.SpatialCoordinate(fit.domain.mesh))
+    fit = changed(fit, parameters={"speed": 2.0}, pde=pde)
 
     def assertions(figure):
         arrows = artist(figure, "transport")

@@ -10,9 +10,8 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.rows import Rows
-from pdereg.estimation.field_values import Field
+from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.staging import explaining
-from pdereg.io.frames import as_times, own_values
 from pdereg.io.tables import write_table
 from pdereg.solvers.matrix import Matrix
 
@@ -21,11 +20,11 @@ _MOST_ROWS = 50_000_000
 
 
 def write_grid(
-    path: Path, field: Field, moments: Floats, grid: Any, response: Callable[[Floats], Floats] | None
+    path: Path, field: FieldValues, moments: Floats, grid: Any, response: Callable[[Floats], Floats] | None
 ) -> None:
     """Write the coordinates, the time if any, f and its `response` if given. Collective; rank 0 writes."""
     domain = field.domain
-    values = np.column_stack([own_values(field, moment) for moment in moments])
+    values = np.column_stack([field.at_dofs(moment) for moment in moments])
     if domain.dim == domain.cell_dim:
         bounds = domain.bounds
         points, values = _on_grid(
@@ -47,8 +46,8 @@ def write_grid(
         columns = {
             name: np.tile(whole[:, axis], len(moments)) for axis, name in enumerate("xyz"[: domain.dim])
         }
-        if field.time.kind != "none":
-            columns["time"] = np.repeat(as_times(field.time, moments), len(whole))
+        if not field.time.is_steady:
+            columns["time"] = np.repeat(field.time.as_given(moments), len(whole))
         columns["f"] = whole[:, domain.dim :].T.ravel()
         if response is not None:
             columns["prediction"] = response(columns["f"])
@@ -75,9 +74,10 @@ def _axes(bounds: Floats, grid: Any, frames: int) -> list[Floats]:
     return [np.linspace(low, high, int(count)) for low, high, count in zip(*bounds, counts, strict=True)]
 
 
-def _on_grid(field: Field, values: Floats, axes: list[Floats]) -> tuple[Floats, Floats]:
+def _on_grid(field: FieldValues, values: Floats, axes: list[Floats]) -> tuple[Floats, Floats]:
     """This rank's share of the grid points inside the domain, and the nodal `values` there. Collective."""
-    comm, shape = field.domain.comm, [len(axis) for axis in axes]
+    comm = field.domain.comm
+    shape = [len(axis) for axis in axes]
     steps = np.unravel_index(Rows.evenly(comm, int(np.prod(shape))).indices, shape)
     points = np.column_stack([axis[step] for axis, step in zip(axes, steps, strict=True)])
     location = field.domain.locator.locate(points)

@@ -15,19 +15,19 @@ from dolfinx import fem
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
-from pdereg.estimation.field_values import Field
+from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import cell_kind
 from pdereg.io.export.staging import explaining, staging
 from pdereg.io.export.vtu import write_vtu
-from pdereg.io.frames import own_values
 
-type Fields = Mapping[str, Field]
+type ByName = Mapping[str, FieldValues]
 
 
-def write_paraview(path: Path, fields: Fields, moments: Floats) -> None:
+def write_paraview(path: Path, fields: ByName, moments: Floats) -> None:
     """Write `fields`, which share their bases, at `moments` in the format that the suffix names."""
-    basis, suffix = _first(fields).basis, path.suffix.lower()
+    basis = _first(fields).basis
+    suffix = path.suffix.lower()
     if suffix == ".bp" and not dolfinx.has_adios2:
         raise InputError(f"Cannot write {path}: this DOLFINx was built without ADIOS2. Use .xdmf or .pvd.")
     if suffix == ".xdmf" and ":" in str(path.resolve()):
@@ -38,22 +38,22 @@ def write_paraview(path: Path, fields: Fields, moments: Floats) -> None:
         WRITERS[suffix](staged, fields, moments)
 
 
-def _first(fields: Fields) -> Field:
+def _first(fields: ByName) -> FieldValues:
     return next(iter(fields.values()))
 
 
-def _write_vtu(path: Path, fields: Fields, moments: Floats) -> None:
+def _write_vtu(path: Path, fields: ByName, moments: Floats) -> None:
     """The format has no time, so each moment gets arrays of its own."""
     first = _first(fields)
     values = {
-        name if len(moments) == 1 else f"{name} at {first.time.clock.show(moment)}": own_values(field, moment)
+        name if len(moments) == 1 else f"{name} at {first.time.clock.show(moment)}": field.at_dofs(moment)
         for name, field in fields.items()
         for moment in moments
     }
     write_vtu(path, first.basis, values)
 
 
-def _write_pvd(path: Path, fields: Fields, moments: Floats) -> None:
+def _write_pvd(path: Path, fields: ByName, moments: Floats) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
     for step, moment in enumerate(moments):
@@ -63,30 +63,31 @@ def _write_pvd(path: Path, fields: Fields, moments: Floats) -> None:
     on_root(_first(fields).domain.comm, lambda: _write_xml(root, path))
 
 
-def _write_bp(path: Path, fields: Fields, moments: Floats) -> None:
+def _write_bp(path: Path, fields: ByName, moments: Floats) -> None:
     basis = _first(fields).basis
     functions = [fem.Function(basis.space, name=name) for name in fields]
     with dolfinx.io.VTXWriter(basis.domain.comm, path, functions, engine="BP4") as writer:
         for moment in moments:
             for function, field in zip(functions, fields.values(), strict=True):
-                function.x.array[: basis.dofs.size] = own_values(field, moment)
+                function.x.array[: basis.dofs.size] = field.at_dofs(moment)
                 function.x.scatter_forward()
             writer.write(float(moment))
 
 
-def _write_xdmf(path: Path, fields: Fields, moments: Floats) -> None:
+def _write_xdmf(path: Path, fields: ByName, moments: Floats) -> None:
     first = _first(fields)
-    basis, comm = first.basis, first.domain.comm
+    basis = first.basis
+    comm = first.domain.comm
     space, sources = _matching_space(basis)
     with dolfinx.io.XDMFFile(comm, path, "w") as file:
         file.write_mesh(space.mesh)
         for name, field in fields.items():
             function = fem.Function(space, name=name)
             for step, moment in enumerate(moments):
-                function.x.array[:] = basis.function(own_values(field, moment), name).x.array[sources]
+                function.x.array[:] = basis.function(field.at_dofs(moment), name).x.array[sources]
                 file.write_function(function, step)
     comm.barrier()
-    on_root(comm, lambda: _join_grids(path, None if first.time.kind == "none" else moments))
+    on_root(comm, lambda: _join_grids(path, None if first.time.is_steady else moments))
 
 
 def _matching_space(basis: Basis) -> tuple[Any, Integers]:

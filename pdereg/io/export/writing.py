@@ -8,36 +8,36 @@ from typing import Any
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root
-from pdereg.estimation.field_values import Field
-from pdereg.fit import Fit
+from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.grids import write_grid
-from pdereg.io.export.paraview import WRITERS, Fields, write_paraview
-from pdereg.io.frames import read_moments
+from pdereg.io.export.paraview import WRITERS, ByName, write_paraview
+from pdereg.results.result import Result
 
 _TABLES = (".csv", ".tsv", ".parquet")
 
 
-def write_fit(fit: Fit, path: Any, times: Any, grid: Any) -> None:
+def write_fit(result: Result, path: Any, times: Any, grid: Any) -> None:
     """See `Fit.write`."""
-    intercept = fit.beta[0] if fit._has_intercept else 0.0
     # Covariates are not known on the grid, so a fit that has them predicts nothing there.
-    response = None if fit._encoder.names else lambda f: fit._family.mean(f + intercept)
-    _write({"f": fit._field, "g": fit._misfit}, path, times, grid, response)
+    response = None if result.encoder.names else lambda f: result.family.mean(f + result.intercept)
+    _write({"f": result.field, "g": result.misfit}, path, times, grid, response)
 
 
-def write_field(field: Field, path: Any, times: Any, grid: Any) -> None:
+def write_field(field: FieldValues, path: Any, times: Any, grid: Any) -> None:
     """See `Field.write`."""
     _write({"f": field}, path, times, grid, None)
 
 
 def _write(
-    fields: Fields, path: Any, times: Any, grid: Any, response: Callable[[Floats], Floats] | None
+    fields: ByName, path: Any, times: Any, grid: Any, response: Callable[[Floats], Floats] | None
 ) -> None:
     field = fields["f"]
-    target, moments, grid = from_root(
-        field.domain.comm, lambda: (_checked_path(path, grid), read_moments(field.time, times), grid)
-    )
-    moments = field.time.knots if moments is None else moments
+
+    def read() -> tuple[Path, Floats, Any]:
+        target = _checked_path(path, grid)
+        return target, field.time.knots if times is None else field.time.read_moments(times), grid
+
+    target, moments, grid = from_root(field.domain.comm, read)
     if target.suffix.lower() in _TABLES:
         write_grid(target, field, moments, grid, response)
     else:

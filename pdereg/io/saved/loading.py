@@ -10,12 +10,11 @@ from mpi4py import MPI
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import on_root
 from pdereg.base.rows import Rows
-from pdereg.domain import Domain
-from pdereg.estimation.field_values import Field
-from pdereg.fit import Candidate, Data, Fit, Record
+from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.checks import checked_tag_names
 from pdereg.geometry.distribution import scatter_mesh
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions
 from pdereg.geometry.simplices import MeshArrays
@@ -24,9 +23,10 @@ from pdereg.io.saved.archive import ROW_FIGURES, read_archive
 from pdereg.io.saved.dof_order import dof_order
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE, TERMS, Unknown
-from pdereg.physics.time import TimeBasis
+from pdereg.physics.time_bases import TimeBasis, restored_basis
+from pdereg.results.result import Result, StoredFigures
 from pdereg.stats.families import make_family
-from pdereg.stats.search.lam import Curve
+from pdereg.stats.search.request import Candidate, Curve
 
 _DAMAGED = "it is damaged or cut short ({}). Copy it again, or save the fit again."
 
@@ -41,47 +41,41 @@ class _Contents:
     shared: dict[str, Any]
 
 
-def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Fit:
-    """The fit that `Fit.save` wrote, on any number of ranks. Only rank 0 opens the file. Collective.
-
-    It predicts, summarises, draws and saves as before. It has no solver, so it cannot give intervals,
-    standard errors, draws, cross-validation, or any test but Wald's. Nothing in the file is run as code.
-    """
+def read_result(
+    path: str | os.PathLike[str], comm: MPI.Comm, domain_class: type[MeshedDomain] = MeshedDomain
+) -> Result:
+    """The saved fit, on a domain of the given class. Only rank 0 opens the file. Collective."""
     contents = on_root(comm, lambda: _read(path))
-    shared = comm.bcast(contents and contents.shared)
+    shared = comm.bcast(None if contents is None else contents.shared)
     mesh = None if contents is None else contents.mesh
-    domain = Domain(*scatter_mesh(comm, mesh), tag_names=shared["tag_names"])
+    domain = domain_class(*scatter_mesh(comm, mesh), tag_names=shared["tag_names"])
     basis = Basis(domain, shared["degree"])
     if basis.dofs.count != shared["dofs"]:
         raise InputError(f"Cannot load {path}: {_DAMAGED.format('the field does not match the mesh')}")
     order = dof_order(basis)
     position = None if order is None else np.argsort(order)
-    f, g, unseen = (
-        basis.dofs.scatter(None if contents is None else contents.field[name][position])
-        for name in ("f", "g", "unseen")
-    )
-    rows = Rows.evenly(comm, len(shared["record"].fitted))
-    where, y = (rows.scatter(None if contents is None else contents.rows[name]) for name in ("where", "y"))
+    rows = Rows.evenly(comm, shared["rows"])
+
+    def at_dofs(name: str) -> Any:
+        return basis.dofs.scatter(None if contents is None else contents.field[name][position])
+
+    def at_rows(name: str) -> Any:
+        return rows.scatter(None if contents is None else contents.rows[name])
+
     time = shared["time"]
-    times = (
-        None if time.kind == "none" else rows.scatter(None if contents is None else contents.rows["times"])
+    unseen = at_dofs("unseen")
+    encoder, roles = _encoding(shared)
+    return Result(
+        field=FieldValues(basis, time, at_dofs("f"), unseen, "f"),
+        misfit=FieldValues(basis, time, at_dofs("g"), unseen, "g"),
+        encoder=encoder,
+        roles=roles,
+        where=at_rows("where"),
+        times=None if time.is_steady else at_rows("times"),
+        y=at_rows("y"),
+        distributed=False,
+        **shared["result"],
     )
-    encoder, layout = _encoding(shared)
-    fit = Fit(
-        Field(basis, time, f, unseen),
-        Field(basis, time, g, unseen),
-        shared["family"],
-        encoder,
-        shared["beta"],
-        shared["record"],
-        Data(where, times, y, distributed=False),
-        has_intercept=shared["has_intercept"],
-        has_offset=shared["has_offset"],
-        pde=shared["pde"],
-    )
-    fit._layout = layout
-    vars(fit).update(shared["cached"])
-    return fit
 
 
 def _read(path: Any) -> _Contents:
@@ -99,43 +93,46 @@ def _read(path: Any) -> _Contents:
 
 
 def _checked(document: dict[str, Any]) -> _Contents:
-    mesh, time = _mesh(document["mesh"]), _time(document["time"])
-    field, rows, figures = document["field"], document["rows"], document["figures"]
-    dofs, count = len(field["unseen"]), len(rows["y"])
+    mesh = _mesh(document["mesh"])
+    time = _time(document["time"])
+    field = document["field"]
+    rows = document["rows"]
+    figures = document["figures"]
+    dofs = len(field["unseen"])
+    count = len(rows["y"])
     _array(field, "unseen", "b", dofs)
     for name in ("f", "g"):
         _array(field, name, "f", dofs, time.size)
     for name in ("y", *ROW_FIGURES):
         _array(rows, name, "f", count)
-    if time.kind != "none":
-        _array(rows, "times", "f", count, *[2] * (np.ndim(rows["times"]) - 1))
+    if not time.is_steady:
+        shape = (count, 2) if np.ndim(rows["times"]) > 1 else (count,)
+        _array(rows, "times", "f", *shape)
     if isinstance(rows["where"], dict):
         rows["where"] = _regions(rows["where"], count)
     else:
         _array(rows, "where", "f", count, mesh.nodes.shape[1])
 
     width = len(_encoding(document)[0].names) + bool(document["has_intercept"])
-    cached = {
-        "edf": float(figures["edf"]),
-        "sigma2": float(figures["sigma2"]),
-        "beta_covariance": _array(figures, "beta_covariance", "f", width, width),
-    }
-    if figures["gcv_curve"] is not None:
-        cached["gcv_curve"] = Curve(*(figures["gcv_curve"][name] for name in Curve._fields))
     family = document["family"]
     shared = {
-        name: document[name] for name in ("columns", "formula", "layout", "has_intercept", "has_offset")
-    }
-    shared |= {
+        "columns": document["columns"],
+        "formula": document["formula"],
+        "layout": document["layout"],
         "tag_names": mesh.tag_names,
         "degree": one_of("its degree", field["degree"], (1, 2)),
         "dofs": dofs,
+        "rows": count,
         "time": time,
-        "family": make_family(family["name"], family["link"], float(family["alpha"])),
-        "beta": _array(document, "beta", "f", width),
-        "record": _record(figures, rows),
-        "pde": document["pde"] and _pde(document["pde"]),
-        "cached": cached,
+        "result": {
+            "beta": _array(document, "beta", "f", width),
+            "family": make_family(family["name"], family["link"], float(family["alpha"])),
+            "pde": _pde(document["pde"]) if document["pde"] else None,
+            "has_intercept": bool(document["has_intercept"]),
+            "has_offset": bool(document["has_offset"]),
+            **{name: rows[name] for name in ROW_FIGURES},
+            **_figures(figures, width),
+        },
     }
     return _Contents(mesh, field, rows, shared)
 
@@ -149,7 +146,8 @@ def _array(entries: dict[str, Any], name: str, kinds: str, *shape: int) -> Any:
 
 def _mesh(saved: dict[str, Any]) -> MeshArrays:
     """The mesh as it was. `Domain.from_arrays` would tidy it, and turn a level surface into a plane."""
-    (count, dim), (cells, corners) = saved["nodes"].shape, saved["cells"].shape
+    count, dim = saved["nodes"].shape
+    cells, corners = saved["cells"].shape
     mesh = MeshArrays(
         _array(saved, "nodes", "f", count, dim).astype(np.float64),
         _array(saved, "cells", "iu", cells, corners).astype(np.int64),
@@ -171,7 +169,7 @@ def _mesh(saved: dict[str, Any]) -> MeshArrays:
 def _time(saved: dict[str, Any]) -> TimeBasis:
     kind = one_of("its kind of time", saved["kind"], ("none", "integral", "coefficient", "parabolic"))
     knots = _array(saved, "knots", "f", len(saved["knots"]))
-    return TimeBasis(kind, knots, bool(saved["periodic"]), Clock(bool(saved["dated"])))
+    return restored_basis(kind, knots, bool(saved["periodic"]), Clock(bool(saved["dated"])))
 
 
 def _regions(saved: dict[str, Any], count: int) -> Regions:
@@ -188,7 +186,7 @@ def _regions(saved: dict[str, Any], count: int) -> Regions:
 
 
 def _encoding(saved: dict[str, Any]) -> tuple[Encoder, Any]:
-    """The encoder, and the layout of a table or None."""
+    """The encoder, and the roles of a table's columns or None."""
     if saved["formula"] is None:
         return Columns([str(name) for name in saved["columns"]["names"]], saved["columns"]["named"]), None
     from pdereg.formulas.formula import Formula
@@ -197,21 +195,28 @@ def _encoding(saved: dict[str, Any]) -> tuple[Encoder, Any]:
     return Formula.restore(saved["formula"]), Roles.restore(saved["layout"])
 
 
-def _record(figures: dict[str, Any], rows: dict[str, Any]) -> Record:
-    lam = figures["lam"]
-    return Record(
-        n=int(figures["n"]),
-        lam=(float(lam[0]), float(lam[1])) if isinstance(lam, list) else float(lam),
-        criterion=str(figures["criterion"]),
-        deviance=float(figures["deviance"]),
-        parameters=dict(figures["parameters"]),
-        path=[Candidate(*(step[name] for name in Candidate._fields)) for step in figures["path"]],
-        solver=str(figures["solver"]),
-        iterations=int(figures["iterations"]),
-        probes=int(figures["probes"]),
-        coordinates=[str(name) for name in figures.get("coordinates") or ()] or None,
-        **{name: rows[name] for name in ROW_FIGURES},
-    )
+def _figures(saved: dict[str, Any], width: int) -> dict[str, Any]:
+    """As arguments of `Result`."""
+    lam = saved["lam"]
+    curve = saved["gcv_curve"]
+    return {
+        "n": int(saved["n"]),
+        "lam": (float(lam[0]), float(lam[1])) if isinstance(lam, list) else float(lam),
+        "criterion": str(saved["criterion"]),
+        "deviance": float(saved["deviance"]),
+        "parameters": dict(saved["parameters"]),
+        "path": [Candidate(*(step[name] for name in Candidate._fields)) for step in saved["path"]],
+        "solver": str(saved["solver"]),
+        "iterations": int(saved["iterations"]),
+        "probes": int(saved["probes"]),
+        "coordinates": [str(name) for name in saved.get("coordinates") or ()] or None,
+        "source": StoredFigures(
+            edf=float(saved["edf"]),
+            sigma2=float(saved["sigma2"]),
+            beta_covariance=_array(saved, "beta_covariance", "f", width, width),
+            known_curve=None if curve is None else Curve(*(curve[name] for name in Curve._fields)),
+        ),
+    }
 
 
 def _pde(saved: dict[str, Any]) -> PDE:

@@ -6,39 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from pdereg import __version__
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
-from pdereg.fit import Fit
+from pdereg.base.version import __version__
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.covariates import Columns
 from pdereg.io.saved.archive import ROW_FIGURES, write_archive
 from pdereg.io.saved.dof_order import dof_order
 from pdereg.physics.pde import TERMS, Unknown
+from pdereg.results.result import Result
+
+_FIGURES = (
+    "n",
+    "lam",
+    "criterion",
+    "deviance",
+    "parameters",
+    "solver",
+    "iterations",
+    "probes",
+    "coordinates",
+    "edf",
+    "sigma2",
+)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(result: Result, path: str | os.PathLike[str]) -> None:
     """See `Fit.save`. Rank 0 gathers the mesh, the field and the rows, and writes them. Collective."""
-    comm, field, data = fit.domain.comm, fit._field, fit._data
-    description = on_root(comm, lambda: _description(fit, path))
-    figures = _figures(fit)
-    mesh, order = fit.domain.to_arrays(), dof_order(field.basis)
-    fields = {"f": field.coefficients, "g": fit._misfit.coefficients, "unseen": field.unseen}
-    rows = {"where": data.where, "times": data.times, "y": data.y}
-    results = {name: getattr(fit._record, name) for name in ROW_FIGURES}
-    shares = comm.gather(fields | rows | (results if data.distributed else {}))
+    comm = result.domain.comm
+    field = result.field
+    description = on_root(comm, lambda: _description(result, path))
+    figures = _figures(result)
+    mesh = result.domain.to_arrays()
+    order = dof_order(field.basis)
+    fields = {"f": field.coefficients, "g": result.misfit.coefficients, "unseen": field.unseen}
+    rows = {"where": result.where, "times": result.times, "y": result.y}
+    aligned = {name: getattr(result, name) for name in ROW_FIGURES}
+    shares = comm.gather(fields | rows | (aligned if result.distributed else {}))
 
     def write() -> None:
         assert shares is not None and description is not None
 
         def whole(name: str) -> Any:
-            return _joined([share[name] for share in shares]) if name in shares[0] else results[name]
+            return _joined([share[name] for share in shares]) if name in shares[0] else aligned[name]
 
         document = {
             "mesh": mesh,
             "field": {"degree": field.basis.degree} | {name: whole(name)[order] for name in fields},
-            "rows": {name: whole(name) for name in (*rows, *results)},
+            "rows": {name: whole(name) for name in (*rows, *aligned)},
             "figures": figures,
         }
         write_archive(path, description | document)
@@ -46,10 +62,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     on_root(comm, write)
 
 
-def _description(fit: Fit, path: Any) -> dict[str, Any]:
+def _description(result: Result, path: Any) -> dict[str, Any]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
-    time, encoder, family = fit._field.time, fit._encoder, fit._family
+    time = result.field.time
+    encoder = result.encoder
+    family = result.family
     return {
         "written_by": f"pdereg {__version__}",
         "family": {"name": family.name, "link": family.link, "alpha": family.alpha},
@@ -61,24 +79,21 @@ def _description(fit: Fit, path: Any) -> dict[str, Any]:
         },
         "columns": vars(encoder) if isinstance(encoder, Columns) else None,
         "formula": None if isinstance(encoder, Columns) else encoder.describe(),  # type: ignore[attr-defined]
-        "layout": fit._layout and fit._layout.describe(),
-        "beta": fit.beta,
-        "has_intercept": fit._has_intercept,
-        "has_offset": fit._has_offset,
-        "pde": fit._pde and {name: _term(getattr(fit._pde, name)) for name in TERMS},
+        "layout": None if result.roles is None else result.roles.describe(),
+        "beta": result.beta,
+        "has_intercept": result.has_intercept,
+        "has_offset": result.has_offset,
+        "pde": None if result.pde is None else {name: _term(getattr(result.pde, name)) for name in TERMS},
     }
 
 
-def _figures(fit: Fit) -> dict[str, Any]:
+def _figures(result: Result) -> dict[str, Any]:
     """Collective, since a loaded fit has no solver with which to compute the lazy ones."""
-    curve = vars(fit).get("gcv_curve") or (fit._estimation and fit._estimation.tuned.curve)
-    known = {name: value for name, value in vars(fit._record).items() if name not in ROW_FIGURES}
-    return known | {
-        "path": [step._asdict() for step in fit.path],
-        "edf": fit.edf,
-        "sigma2": fit.sigma2,
-        "beta_covariance": fit.beta_covariance if fit.names else np.zeros((0, 0)),
-        "gcv_curve": curve and curve._asdict(),
+    curve = result.source.known_curve
+    return {name: getattr(result, name) for name in _FIGURES} | {
+        "path": [step._asdict() for step in result.path],
+        "beta_covariance": result.beta_covariance if result.names else np.zeros((0, 0)),
+        "gcv_curve": None if curve is None else curve._asdict(),
     }
 
 
@@ -88,7 +103,7 @@ def _term(term: Any) -> dict[str, Any] | None:
         if term.times is None:
             return {"unknown": True, "value": None}
         shape = _term(term.times)
-        return shape and shape | {"unknown": True}
+        return None if shape is None else shape | {"unknown": True}
     if isinstance(term, Real | list | tuple | np.ndarray) or hasattr(term, "to_numpy"):
         return {"unknown": False, "value": np.asarray(term, dtype=float).tolist()}
     return None

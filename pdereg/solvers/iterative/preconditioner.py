@@ -27,15 +27,19 @@ class BlockPreconditioner:
     """
 
     def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
-        self._system, self._operators, self._space = system, system.operators, space
+        self._system = system
+        self._operators = system.operators
+        self._space = space
         self._main = _Splitting(system, self._space)
         self._local: _Splitting | None = None
         self._weak = False
 
     def update(self) -> Floats:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
-        system, operators = self._system, self._operators
-        time, counts = operators.time, system.counts.reshape(-1, operators.time.size)
+        system = self._system
+        operators = self._operators
+        time = operators.time
+        counts = system.counts.reshape(-1, operators.time.size)
         if system.time_rows is None:
             self._main.update(np.ones((1, 1)), counts.T)
             return self._main.omega.T**2
@@ -66,9 +70,12 @@ class BlockPreconditioner:
 
     def _split_splines(self, counts: Floats, seen: Floats) -> None:
         """`counts` (N, m) is the data's weight on each coefficient, and `seen` (m, m) its Gram matrix in time."""
-        system, operators, gram = self._system, self._operators, self._operators.time.gram
-        mass = np.ones(len(counts)) if operators.time.kind == "coefficient" else operators.lumped
-        curvature, extent = system.lam * operators.roughness, operators.dofs.sum(mass)
+        system = self._system
+        operators = self._operators
+        gram = self._operators.time.gram
+        mass = operators.roughness_mass
+        curvature = system.lam * operators.roughness
+        extent = operators.dofs.sum(mass)
 
         def diagonal(matrix: Floats, vectors: Floats) -> Floats:
             return np.maximum(np.sum(vectors * (matrix @ vectors), axis=0), 0.0)
@@ -92,7 +99,9 @@ class _Splitting:
     """The preconditioner in one basis of time, V with VᵀGV = I: a problem in space for each column."""
 
     def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
-        self._system, self._operators, self._space = system, system.operators, space
+        self._system = system
+        self._operators = system.operators
+        self._space = space
         time = system.operators.time
         self._modes = {step: SpatialFactor(space) for step in range(time.initial is not None, time.size)}
 
@@ -100,7 +109,8 @@ class _Splitting:
         """`counts` (m, N) is what stands in for H in each problem, lumped."""
         root = self._system.root
         least = self._space.least_omega(root)
-        self._vectors, self._drift = vectors, root * vectors.T @ self._operators.drift @ vectors
+        self._vectors = vectors
+        self._drift = root * vectors.T @ self._operators.drift @ vectors
         self.omega = np.full(counts.shape, least)
         for step, mode in self._modes.items():
             mode.update(root, counts[step], least, self._drift[step, step])
@@ -108,7 +118,8 @@ class _Splitting:
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
-        operators, has_time = self._operators, self._operators.has_time
+        operators = self._operators
+        has_time = self._operators.has_time
         split = residual.reshape(2, -1, operators.time.size)
         first, second = self._vectors.T @ split.transpose(0, 2, 1) if has_time else split.transpose(0, 2, 1)
         y = self._sweep(first - self.omega * second, backward=True)
@@ -121,7 +132,8 @@ class _Splitting:
     def _sweep(self, right: Floats, backward: bool) -> Floats:
         """B⁻¹ or B⁻ᵀ times (m, N)."""
         right[:, self._space.fixed] = 0.0
-        solution, last = np.zeros(right.shape), None
+        solution = np.zeros(right.shape)
+        last = None
         for step in reversed(self._modes) if backward else self._modes:
             mode = self._modes[step]
             cycle = mode.backward if backward else mode.forward

@@ -64,7 +64,7 @@ class SharedSpace:
     def _has_a_strong_direction(self) -> bool:
         """Whether the two neighbours along a line hold most of a typical row."""
         operators = self.operators
-        strongest = -np.minimum.reduceat(operators.rows.data, operators.rows.indptr[:-1])
+        strongest = -np.minimum.reduceat(operators.stiffness_rows.data, operators.stiffness_rows.indptr[:-1])
         share = operators.dofs.sum(strongest / operators.row_sizes) / operators.dofs.count
         return share > cell_kind(operators.domain).strong_share
 

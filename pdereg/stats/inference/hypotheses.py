@@ -13,10 +13,10 @@ from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError, warn
 from pdereg.base.rows import Rows
+from pdereg.smoother import EXACT_TOLERANCE
 from pdereg.stats.design import orthonormal
 from pdereg.stats.problem import State
 from pdereg.stats.regression import batches
-from pdereg.stats.traces.spectrum import EXACT_TOLERANCE
 
 VARIANCE_METHODS = ("wald", "sandwich", "speckman")
 FLIP_METHODS = ("sign-flip", "eigen-sign-flip")

@@ -1,4 +1,4 @@
-"""Variances, draws and leverages of a fit, in units of its scale φ and given λ and the PDE.
+"""Variances and predictive intervals of a fit, in units of its scale φ and given λ and the PDE.
 
 With B = H + λP (covariates included), the Bayesian covariance of the coefficients is B⁻¹, which allows for
 the smoothing bias. The sampling covariance is B⁻¹HB⁻¹.
@@ -10,16 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Observer
 from pdereg.stats.families import Family, Gaussian
-from pdereg.stats.problem import State
 from pdereg.stats.regression import LinearFit, Regression, batches
-from pdereg.stats.traces.spectrum import PROBE_TOLERANCE, diagonalise
-
-LEVERAGE_DRAWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +38,8 @@ def covariance_columns(
     regression: Regression, targets: Targets, bayesian: bool
 ) -> Iterator[tuple[Integers, Floats]]:
     """The targets' covariance, a few columns (p, k) at a time, with their numbers. Collective."""
-    smoother, rows = regression.smoother, regression.rows
+    smoother = regression.smoother
+    rows = regression.rows
     gap = targets.covariates - targets.observer @ regression.smoothed.f
     for batch in batches(smoother, targets.rows.count, targets.rows.count):
         chosen = targets.rows.identity(batch)
@@ -60,7 +56,9 @@ def covariance_columns(
 
 def variances(regression: Regression, targets: Targets, bayesian: bool) -> Floats:
     """The exact variance (p,) of each target, by the fewest solves. Collective."""
-    smoother, rows, result = regression.smoother, regression.rows, np.zeros(targets.rows.size)
+    smoother = regression.smoother
+    rows = regression.rows
+    result = np.zeros(targets.rows.size)
     if exact_solves(regression, targets, bayesian) == targets.rows.count:
         for batch, columns in covariance_columns(regression, targets, bayesian):
             result += np.sum(columns * targets.rows.identity(batch), axis=1)
@@ -81,50 +79,25 @@ def variances(regression: Regression, targets: Targets, bayesian: bool) -> Float
     return np.maximum(result, 0.0)
 
 
-def deviations(
-    regression: Regression, count: int, seed: int, bayesian: bool, other_rows: int = 0
-) -> Iterator[tuple[Floats, LinearFit]]:
-    """Draws of the estimate's error, a few at a time, each with the unit noise (n, k) behind it. Collective.
-
-    A draw is the fit to pure noise in the data and, for the Bayesian covariance, in the PDE.
-    """
-    smoother = regression.smoother
-    for batch in batches(smoother, count, other_rows):
-        errors = noise.normal(seed, "data", regression.rows.indices, batch)
-        load = smoother.prior_noise(regression.setting, seed, batch) if bayesian else None
-        yield errors, regression.fit(errors / regression.root_weights, load=load, tolerance=PROBE_TOLERANCE)
-
-
-def leverages(state: State) -> Floats:
-    """The diagonal (n,) of the hat matrix; for a large fit, an estimate from draws. Collective."""
-    regression = state.regression
-    if state.problem.is_exact:
-        values, vectors = diagonalise(regression)
-        return vectors**2 @ values + np.sum(regression.unpenalised**2, axis=1)
-    # A Bayesian draw at the data has variance h, and its difference from the noise has 1 − h.
-    inside, outside = np.zeros((2, regression.rows.size))
-    for errors, estimate in deviations(regression, LEVERAGE_DRAWS, state.problem.seed, bayesian=True):
-        drawn = regression.root_weights * estimate.fitted
-        inside, outside = inside + np.sum(drawn**2, axis=1), outside + np.sum((errors - drawn) ** 2, axis=1)
-    return inside / (inside + outside)
-
-
 def predictive_interval(
-    family: Family, eta: Floats, errors: Floats, scale: Floats, trials: Floats, level: float
+    family: Family, eta: Floats, errors: Floats, *, scale: Floats, trials: Floats, level: float
 ) -> Floats:
     """Bounds (p, 2) on a new observation whose η is normal with standard deviation `errors`. Not collective."""
     tails = [(1 - level) / 2, (1 + level) / 2]
     if isinstance(family, Gaussian):
         return eta[:, None] + np.outer(np.sqrt(errors**2 + scale), ndtri(tails))
-    ends, known = np.full((len(eta), 2), np.nan), np.flatnonzero(np.isfinite(eta + errors))
+    ends = np.full((len(eta), 2), np.nan)
+    known = np.flatnonzero(np.isfinite(eta + errors))
     for part in np.array_split(known, 1 + len(known) // 20_000):
         for side, tail in enumerate(tails):
-            ends[part, side] = _quantile(family, eta[part], errors[part], scale[part], trials[part], tail)
+            ends[part, side] = _quantile(
+                family, eta[part], errors[part], scale=scale[part], trials=trials[part], probability=tail
+            )
     return ends
 
 
 def _quantile(
-    family: Family, eta: Floats, errors: Floats, scale: Floats, trials: Floats, probability: float
+    family: Family, eta: Floats, errors: Floats, *, scale: Floats, trials: Floats, probability: float
 ) -> Floats:
     """Bisect the distribution function of the mixture over η."""
     nodes = np.linspace(-4, 4, 33)
@@ -135,7 +108,9 @@ def _quantile(
     mixture = family.distribution(means, scale[:, None], trials[:, None])
     # Chebyshev's inequality brackets the quantile; SciPy's own quantiles fail for large counts.
     upper = (mixture.mean() + mixture.std() / np.sqrt(1 - probability)).max(axis=1)
-    lower, upper = (np.full(len(eta), -1.0), np.ceil(upper)) if family.discrete else (1e-300 * upper, upper)
+    lower = 1e-300 * upper
+    if family.discrete:
+        lower, upper = np.full(len(eta), -1.0), np.ceil(upper)
     for _ in range(64):
         if (upper - lower <= (1 if family.discrete else 1e-7 * upper)).all():
             break

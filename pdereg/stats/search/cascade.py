@@ -1,33 +1,24 @@
 """Parameter cascading: Algorithm 1 of Tomasetto et al. (2024), on a grid that has no units."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pdereg.base import progress
-from pdereg.base.arrays import Floats
-from pdereg.smoother import Block
-from pdereg.stats.pirls import fit_at
+from pdereg.smoother import Theta, Tunable, starting_theta
+from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.descent import descend
-from pdereg.stats.search.joint import Request, Tuned, tune_jointly, tune_lam
-from pdereg.stats.search.lam import most_modes, typical_weights
+from pdereg.stats.search.descent import Stiffening, descend
+from pdereg.stats.search.joint import choose_jointly, reversed_in
+from pdereg.stats.search.lam import choose_lam
+from pdereg.stats.search.limits import most_modes, typical_weights
+from pdereg.stats.search.request import Candidate, Choice, Request
 
 MOST_ROUNDS = 25
 _LEVELS = 7
 _SETTLED = 0.01  # in θ: one per cent of a ratio, or a hundredth of a radian
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One candidate: the term that was moved, the λ at which it was (NaN if by GCV), θ, and its best GCV."""
-
-    term: str
-    level: float
-    theta: Floats
-    gcv: float
 
 
 class Cascade:
@@ -37,72 +28,75 @@ class Cascade:
     minimises GCV itself, together with λ.
     """
 
-    def __init__(self, problem: Problem, request: Request, blocks: list[Block]) -> None:
-        self._problem, self._request = problem, request
-        self._timing = [block for block in blocks if block.kind == "time"]
-        self._blocks = [block for block in blocks if block.kind != "time"]
-        self._chosen: dict[str, float] = {}
-        self.path: list[Step] = []
+    def __init__(self, problem: Problem, request: Request, tunables: Sequence[Tunable]) -> None:
+        self._problem = problem
+        self._request = request
+        self._weights = [tunable for tunable in tunables if tunable.role == "weight"]
+        self._unknowns = [tunable for tunable in tunables if tunable.role != "weight"]
+        self._positions: dict[str, float] = {}
+        self._path: list[Candidate] = []
 
-    def run(self, theta: Floats) -> Tuned:
-        problem, request, start = self._problem, self._request, None
-        if self._timing:
-            start = tune_jointly(problem, request, theta, self._timing, None).state
+    def run(self, theta: Theta) -> Choice:
+        start = None
+        if self._weights:
+            start = choose_jointly(self._problem, self._request, theta, self._weights).state
             theta = start.theta
-        for block in self._blocks:
-            progress.stage(f"Estimating {block.name}")
-            if block.kind == "shape":
-                best = self._explore(block, theta, start)
+        for unknown in self._unknowns:
+            progress.stage(f"Estimating {unknown.name}")
+            if unknown.role == "shape":
+                best = self._explore(unknown, theta, start)
             else:
-                best = self._note(
-                    block, np.nan, tune_jointly(problem, request, theta, [block, *self._timing], None)
-                )
-            start, theta = best.state, best.state.theta
-        if len(self._blocks) > 1:
+                sized = choose_jointly(self._problem, self._request, theta, [unknown, *self._weights])
+                best = self._note(unknown, np.nan, sized)
+            start = best.state
+            theta = start.theta
+        if len(self._unknowns) > 1:
             progress.stage("Refining the PDE")
             best = self._refine(best)
-        if self._timing:
-            final = tune_jointly(problem, request, best.state.theta, self._timing, best.state)
-            return replace(final, converged=final.converged and best.converged)
-        return best
+        if self._weights:
+            final = choose_jointly(self._problem, self._request, best.state.theta, self._weights, best.state)
+            best = replace(final, converged=final.converged and best.converged)
+        return replace(best, path=self._path)
 
-    def _explore(self, block: Block, theta: Floats, start: State | None) -> Tuned:
+    def _explore(self, shape: Tunable, theta: Theta, start: State | None) -> Choice:
         """The best candidate along the rising levels, each started from the one before."""
-        candidates: dict[float, Tuned] = {}
+        candidates: dict[float, Choice] = {}
 
         def attempt(position: float, near: State | None) -> State:
-            candidates[position] = self._candidate(block, position, near.theta if near else theta, near)
+            candidates[position] = self._candidate(shape, position, near.theta if near else theta, near)
             return candidates[position].state
+
+        def best_position() -> float:
+            return min(candidates, key=lambda position: candidates[position].gcv)
 
         given = self._request.levels
         for position in range(_LEVELS if given is None else len(given)):
             start = attempt(position, start)
-        chosen = min(candidates, key=lambda position: candidates[position].gcv)
+        chosen = best_position()
         for between in (chosen - 0.5, chosen + 0.5):  # the default grid is coarse
             if given is None and 0 < between < _LEVELS - 1:
                 attempt(between, candidates[chosen].state)
-        self._chosen[block.name] = chosen = min(candidates, key=lambda position: candidates[position].gcv)
+        chosen = best_position()
+        self._positions[shape.name] = chosen
         best = candidates[chosen]
-        if block.has_sense:
-            turned = self._candidate(block, chosen, block.reverse(best.state.theta), best.state)
-            return min(best, turned, key=lambda tuned: tuned.gcv)
+        if shape.is_vector:
+            turned = self._candidate(shape, chosen, reversed_in(best.state.theta, shape), best.state)
+            return min(best, turned, key=lambda choice: choice.gcv)
         return best
 
-    def _candidate(self, block: Block, position: float, theta: Floats, near: State | None) -> Tuned:
+    def _candidate(self, shape: Tunable, position: float, theta: Theta, near: State | None) -> Choice:
         """Minimise the deviance over a shape at one position on the grid, and then choose λ for the result."""
-        problem = self._problem
         level, stiffening = self._level(position, theta)
-        if (reach := np.linalg.norm(theta[block.indices] / block.upper)) > 0.9:
-            theta = theta.copy()
-            theta[block.indices] *= 0.9 / reach  # at its bound a shape has no slope to come back by
-        start = fit_at(problem, level / stiffening(theta), theta, near)
-        minimum = descend(start, "deviance", [block], (start.lam, start.lam), stiffening)
-        tuned = tune_lam(problem, self._request, minimum.state.theta, near)
-        return self._note(
-            block, minimum.state.lam, replace(tuned, converged=tuned.converged and minimum.converged)
-        )
+        reach = np.linalg.norm(theta[shape.name] / shape.upper)
+        if reach > 0.9:  # at its bound a shape has no slope to come back by
+            theta = theta | {shape.name: theta[shape.name] * (0.9 / reach)}
+        start = fit_at(self._problem, level / stiffening(theta), theta, near)
+        shaped = descend(start, "deviance", [shape], (start.lam, start.lam), stiffening)
+        choice = choose_lam(self._problem, self._request, shaped.state.theta, near)
+        choice = replace(choice, converged=choice.converged and shaped.converged)
+        return self._note(shape, shaped.state.lam, choice)
 
-    def _level(self, position: float, theta: Floats) -> tuple[float, Callable[[Floats], float]]:
+    def _level(self, position: float, theta: Theta) -> tuple[float, Stiffening]:
         """The λ at a position on the grid, and what it is divided by as θ moves.
 
         A given grid holds λ, as in the papers. The default holds the degrees of freedom, from ample to two. It
@@ -110,39 +104,38 @@ class Cascade:
         """
         if self._request.levels is not None:
             return float(np.sort(self._request.levels)[int(position)]), lambda theta: 1.0
-        problem, dimension = self._problem, self._problem.smoother.dimension
+        problem = self._problem
+        dimension = problem.smoother.dimension
         most = max(min(most_modes(problem) / 5, 16 * problem.rows.count ** (dimension / (dimension + 4))), 4)
-        modes, plain = most * (2 / most) ** (position / (_LEVELS - 1)), theta.copy()
-        stiffening = [(block, block.stiffening) for block in self._blocks if block.stiffening]
-        for block, _ in stiffening:
-            plain[block.indices] = block.start
-        level = problem.smoother.lam_for(typical_weights(problem), plain, modes)
-        return level, lambda theta: math.prod(
-            factor(theta[block.indices], modes) for block, factor in stiffening
-        )
+        modes = most * (2 / most) ** (position / (_LEVELS - 1))
+        stiffeners = [unknown for unknown in self._unknowns if unknown.stiffening]
 
-    def _refine(self, best: Tuned) -> Tuned:
+        def stiffening(theta: Theta) -> float:
+            return math.prod(one.stiffening(theta[one.name], modes) for one in stiffeners if one.stiffening)
+
+        plain = theta | starting_theta(stiffeners)
+        return problem.smoother.lam_for(typical_weights(problem), plain, modes), stiffening
+
+    def _refine(self, best: Choice) -> Choice:
         """Move each unknown again, given the others, and keep the moves that lower GCV.
 
         The terms minimise the deviance at different levels, so without that guard they can drift for ever.
         """
-        problem, request = self._problem, self._request
         for _ in range(MOST_ROUNDS):
             before = best.state.theta
-            for block in self._blocks:
+            for unknown in self._unknowns:
                 theta = best.state.theta
-                if block.kind == "size":
-                    moved = self._note(
-                        block, np.nan, tune_jointly(problem, request, theta, [block], best.state)
-                    )
+                if unknown.role == "size":
+                    sized = choose_jointly(self._problem, self._request, theta, [unknown], best.state)
+                    moved = self._note(unknown, np.nan, sized)
                 else:
-                    moved = self._candidate(block, self._chosen[block.name], theta, best.state)
-                best = min(best, moved, key=lambda tuned: tuned.gcv)
-            if np.abs(best.state.theta - before).max() < _SETTLED:
+                    moved = self._candidate(unknown, self._positions[unknown.name], theta, best.state)
+                best = min(best, moved, key=lambda choice: choice.gcv)
+            if all(np.abs(best.state.theta[name] - before[name]).max() < _SETTLED for name in before):
                 return best
         return replace(best, converged=False)
 
-    def _note(self, block: Block, level: float, tuned: Tuned) -> Tuned:
-        tuned = tuned.with_edf()
-        self.path.append(Step(block.name, float(level), tuned.state.theta, tuned.gcv))
-        return tuned
+    def _note(self, unknown: Tunable, level: float, choice: Choice) -> Choice:
+        parameters = self._problem.smoother.parameters(choice.state.theta)
+        self._path.append(Candidate(unknown.name, float(level), parameters, choice.gcv))
+        return choice

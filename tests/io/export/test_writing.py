@@ -10,7 +10,8 @@ import pyvista
 from cases import hills, sample, unit_box
 
 import pdereg
-from pdereg.io.frames import own_values
+from pdereg.field import as_field
+from pdereg.fit import result_of
 from pdereg.io.tables import read_table
 
 DAYS = np.datetime64("2024-01-01") + np.array([0, 10, 20, 30])
@@ -43,7 +44,7 @@ def test_f_and_g_are_at_the_nodes(folder, suffix, dim, degree):
     nodes, cells = mesh.points[:, :dim], mesh.cells_dict[CELL_TYPES[dim, degree]]
     assert (len(nodes), len(cells)) == ((2 * degree + 1) ** dim, fit.domain.num_cells)
     assert mesh.point_data["f"].ravel() == pytest.approx(fit.field(nodes))
-    assert mesh.point_data["g"].ravel() == pytest.approx(fit._misfit(nodes))
+    assert mesh.point_data["g"].ravel() == pytest.approx(result_of(fit).misfit(nodes))
     # VTK's own interpolation agrees only if each cell lists its nodes in VTK's order.
     inner = sample(20, dim, seed=1)[0]
     probed = pyvista.PolyData(np.pad(inner, ((0, 0), (0, 3 - dim)))).sample(pyvista.from_meshio(mesh))
@@ -64,7 +65,7 @@ def test_time_series(folder, dated, suffix):
             days, values = [reader.read_data(step)[0] for step in range(4)], reader.read_data(2)[1]
     assert days == DAYS.astype(float).tolist()
     assert values["f"].ravel() == pytest.approx(dated.field(nodes[:, :2], DAYS[2]))
-    assert values["g"].ravel() == pytest.approx(dated._misfit(nodes[:, :2], DAYS[2]))
+    assert values["g"].ravel() == pytest.approx(result_of(dated).misfit(nodes[:, :2], DAYS[2]))
 
 
 def test_one_vtu_file_holds_chosen_times(folder, dated):
@@ -80,8 +81,8 @@ def test_bp_holds_every_step_and_replaces_an_earlier_one(folder, dated, fit):
     dated.write(folder / "fit.bp")
     # ADIOS2 has no reader among the dependencies, but it stores the arrays as they are.
     stored = b"".join(file.read_bytes() for file in (folder / "fit.bp").glob("data.*"))
-    for field in (dated._field, dated._misfit):
-        assert all(own_values(field, day).tobytes() in stored for day in DAYS.astype(float))
+    for field in (result_of(dated).field, result_of(dated).misfit):
+        assert all(field.at_dofs(day).tobytes() in stored for day in DAYS.astype(float))
     assert fit.f.x.array.tobytes() not in stored
 
 
@@ -142,8 +143,10 @@ def test_ranks_without_cells(folder, degree):
 
 
 def test_parts_without_data_are_nan(folder, fit):
-    basis = fit._field.basis
-    replace(fit._field, unseen=basis.points[: basis.dofs.size, 0] > 0.9).write(folder / "field.vtu")
+    basis = result_of(fit).field.basis
+    as_field(replace(result_of(fit).field, unseen=basis.points[: basis.dofs.size, 0] > 0.9)).write(
+        folder / "field.vtu"
+    )
     mesh = pyvista.read(folder / "field.vtu")
     assert (np.isnan(mesh["f"]) == (mesh.points[:, 0] > 0.9)).all()
 

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdereg
 from pdereg import FitWarning, InputError
 from pdereg.base.parallel import from_root, on_root
+from pdereg.fit import result_of
+from pdereg.geometry.regions import shapes_of
 
 VERSION_1 = Path(__file__).parents[2] / "saved" / "version_1.pdereg"
 
@@ -35,7 +37,9 @@ def assert_same(loaded, fit, *rows, **options):
     ):
         assert_array_equal(getattr(loaded, name), getattr(fit, name))
     times = options.get("times")
-    assert_allclose(loaded._misfit(rows[0], times), fit._misfit(rows[0], times), rtol=1e-9, atol=1e-9)
+    assert_allclose(
+        result_of(loaded).misfit(rows[0], times), result_of(fit).misfit(rows[0], times), rtol=1e-9, atol=1e-9
+    )
 
 
 def reloaded(fit, folder, comm=MPI.COMM_WORLD):
@@ -109,7 +113,10 @@ def test_unknown_terms_the_curve_and_the_test(folder):
     assert_array_equal(loaded.parameters["diffusion"], fit.parameters["diffusion"])
     assert len(fit.path) > 1
     np.testing.assert_equal(loaded.path, fit.path)
-    assert (type(loaded._pde.diffusion), loaded._pde.transport) == (pdereg.Unknown, [1.0, 0.5])
+    assert (type(result_of(loaded).pde.diffusion), result_of(loaded).pde.transport) == (
+        pdereg.Unknown,
+        [1.0, 0.5],
+    )
     for refused in (lambda: loaded.interval(points, covariates), loaded.loo, lambda: loaded.test("sandwich")):
         with pytest.raises(InputError, match="A loaded fit has no solver"):
             refused()
@@ -140,16 +147,17 @@ def test_islands_tags_and_all_kinds_of_region(folder, comm):
         facet_tags=[7],
         tag_names={"south": (1, 7), "east": (2, 1)},
     ).refine()
-    shapes = [shapely.box(0, 0, 0.5, 0.5), [0, 1], [5], *pdereg.Regions.from_tags(["east", 2])._shapes]
+    shapes = [shapely.box(0, 0, 0.5, 0.5), [0, 1], [5], *shapes_of(pdereg.Regions.from_tags(["east", 2]))]
     regions = pdereg.Regions(shapes, "integral", list("abcde"))
     with pytest.warns(FitWarning, match="islands"):
         fit = pdereg.Model(domain).fit(regions, [1, 2, 1, 3, 2], lam=0.1)
     loaded = reloaded(fit, folder)
     assert_same(loaded, fit, regions)
     assert_allclose(
-        loaded.predict(loaded._data.where, distributed=True), fit.predict(fit._data.where, distributed=True)
+        loaded.predict(result_of(loaded).where, distributed=True),
+        fit.predict(result_of(fit).where, distributed=True),
     )
-    assert loaded._data.where.names == fit._data.where.names
+    assert result_of(loaded).where.names == result_of(fit).where.names
     np.testing.assert_equal(loaded.domain.to_arrays(), domain.to_arrays())
     with pytest.warns(FitWarning, match="no data"):
         assert np.isnan(loaded.field([2.5, 2.5])).all()
@@ -161,7 +169,7 @@ def test_distributed_rows_come_back_whole(folder, comm):
     model = pdereg.Model(cases.unit_box(3))
     loaded = reloaded(model.fit(points[rows], z[rows], lam=0.1, distributed=True), folder)
     assert_allclose(loaded.fitted, model.fit(points, z, lam=0.1).fitted)
-    assert_array_equal(np.concatenate(comm.allgather(loaded._data.y)), z)
+    assert_array_equal(np.concatenate(comm.allgather(result_of(loaded).y)), z)
 
 
 def test_version_1_files_stay_readable():

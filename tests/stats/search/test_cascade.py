@@ -23,11 +23,23 @@ from pdereg import (
     Unknown,
     datasets,
 )
-from pdereg.estimation import estimate as estimation
+from pdereg.estimation.estimate import Estimation, Plan
+from pdereg.fit import result_of
+from pdereg.geometry.basis import Basis
+from pdereg.inputs.covariates import Columns
+from pdereg.inputs.observations import observe
+from pdereg.inputs.reading import read_inputs
+from pdereg.physics.clock import Clock
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.stats.pirls import fit_at
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.time_bases import TIME_WEIGHT
+from pdereg.smoother import starting_theta
+from pdereg.stats.families import make_family
+from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.criteria import evaluate
-from pdereg.stats.search.joint import Request, Tuned, tune_lam
+from pdereg.stats.search.descent import moved
+from pdereg.stats.search.lam import choose_lam
+from pdereg.stats.search.request import Request
 
 
 def waves(points, tensor, seed, scale=9.0):
@@ -41,15 +53,42 @@ def angle_between(one, other):
     return np.arccos(min(1, abs(one @ other) / np.linalg.norm(one) / np.linalg.norm(other)))
 
 
-def state_of(model, points, z, x, **options):
-    """A fit's problem and θ, without the search."""
-    with pytest.MonkeyPatch.context() as patch:
-
-        def unsearched(problem, request, theta, blocks):
-            return Tuned(fit_at(problem, 0.004, theta + 0.3 * np.cos(np.arange(len(theta))))), []
-
-        patch.setattr(estimation, "select", unsearched)
-        return model.fit(points, z, x, **options)._estimation.state
+def state_of(model, points, z, x, times=None, trace="auto"):
+    """A fit at some λ and θ, without the search."""
+    penalty = Penalty(Basis(model.domain, 1), model.pde)
+    family = make_family(model.family, model.link)
+    columns = Columns.of(x)
+    inputs = read_inputs(
+        model.domain,
+        points,
+        distributed=False,
+        clock=Clock(),
+        encoder=columns,
+        covariates=x,
+        times=times,
+        z=z,
+    )
+    observations = observe(
+        inputs, penalty.basis, time=model.time, clock=Clock(), family=family, outside="raise"
+    )
+    request = Request(
+        lams=np.array([0.004]), weights={TIME_WEIGHT: np.ones(1)}, held=starting_theta(penalty.tunables)
+    )
+    plan = Plan(
+        penalty=penalty,
+        family=family,
+        names=columns.names,
+        intercept=False,
+        request=request,
+        solver="direct",
+        petsc_options={},
+        seed=0,
+        trace=trace,
+    )
+    problem = Estimation(plan, observations).state.problem
+    tunables = problem.smoother.tunables
+    step = 0.3 * np.cos(np.arange(sum(len(tunable.start) for tunable in tunables)))
+    return fit_at(problem, 0.004, moved(starting_theta(tunables), tunables, step))
 
 
 def gradient_cases(name):
@@ -83,15 +122,17 @@ def gradient_cases(name):
 def test_gradients_against_finite_differences(name):
     model, points, z, x, options = gradient_cases(name)
     state = state_of(model, points, z, x, **options)
-    wanted = np.arange(len(state.theta))
-    direction = np.random.default_rng(0).normal(size=1 + len(wanted))
-    moved = [
-        fit_at(state.problem, state.lam * np.exp(h * direction[0]), state.theta + h * direction[1:])
+    wanted = state.problem.smoother.tunables
+    direction = np.random.default_rng(0).normal(size=1 + sum(map(len, state.theta.values())))
+    nearby = [
+        fit_at(
+            state.problem, state.lam * np.exp(h * direction[0]), moved(state.theta, wanted, h * direction[1:])
+        )
         for h in (1e-4, -1e-4)
     ]
     for criterion in ("deviance", "gcv", "reml"):
-        above, below = (evaluate(one, criterion, wanted[:0])[0] for one in moved)
-        assert evaluate(state, criterion, wanted)[1] @ direction == pytest.approx(
+        above, below = (evaluate(one, criterion, []).value for one in nearby)
+        assert evaluate(state, criterion, wanted).gradient @ direction == pytest.approx(
             (above - below) / 2e-4, rel=2e-5
         )
 
@@ -101,9 +142,12 @@ def test_reml_in_the_unknowns_is_that_of_dense_algebra():
     model = Model(Domain.from_arrays(mesh.nodes, mesh.cells), PDE(Unknown(), Unknown()))
     state = state_of(model, points, z, x)
     ours, dense = [], []
-    for one in (state, fit_at(state.problem, 0.02, -2 * state.theta)):
-        terms = model._penalty.parameters(one.theta)
-        ours.append(2 * evaluate(one, "reml", np.arange(0))[0])
+    for one in (
+        state,
+        fit_at(state.problem, 0.02, {name: -2 * values for name, values in state.theta.items()}),
+    ):
+        terms = one.problem.smoother.parameters(one.theta)
+        ours.append(2 * evaluate(one, "reml", []).value)
         dense.append(Ridge(x, mesh.basis(points), one.lam * mesh.penalty(**terms)).reml(z, 3))
     assert np.diff(ours) == pytest.approx(np.diff(dense), rel=1e-6)
 
@@ -189,9 +233,9 @@ def test_a_strong_transport_fits_no_better_reversed(angle, lam):
     z = z + 0.1 * np.random.default_rng(0).normal(size=150)
     fit = Model(unit_box(16), PDE(transport=Unknown())).fit(points, z, lam=lam)
     assert angle_between(fit.parameters["transport"], wind) < 0.1
-    state = fit._estimation.state
-    turned = tune_lam(state.problem, Request(lam), -state.theta).state
-    assert evaluate(state, lam, np.arange(0))[0] < evaluate(turned, lam, np.arange(0))[0]
+    state = result_of(fit).source.state
+    turned = choose_lam(state.problem, Request(criterion=lam), {"transport": -state.theta["transport"]}).state
+    assert evaluate(state, lam, []).value < evaluate(turned, lam, []).value
 
 
 def test_a_factor_and_a_named_parameter_agree_and_find_the_truth():

@@ -1,0 +1,107 @@
+"""Standard errors, covariances and intervals at new rows, given λ and the PDE. All of it is collective."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdereg.base import progress
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.errors import InputError, positive_count, warn
+from pdereg.estimation.field_values import Sampler
+from pdereg.inputs.reading import Inputs
+from pdereg.results.draws import is_bayesian, monte_carlo_error
+from pdereg.results.prediction import design_rows, linear_predictor
+from pdereg.results.result import Result
+from pdereg.stats.deviations import deviations
+from pdereg.stats.inference import uncertainty
+from pdereg.stats.traces.budget import affords
+
+_DEFAULT_DRAWS = 200
+_MOST_COVARIANCE_ROWS = 5000
+_ACTION = "give standard errors or intervals"
+
+
+def standard_errors(
+    result: Result,
+    inputs: Inputs,
+    sampler: Sampler,
+    *,
+    whole: bool,
+    variance: str,
+    draws: int | None,
+    seed: int,
+) -> Floats:
+    """For this rank's rows: those of xᵀβ + f if `whole`, and otherwise of f."""
+    targets, valid = _targets(result, inputs, sampler, whole)
+    bayesian = is_bayesian(variance)
+    estimation = result.estimation(_ACTION)
+    regression = estimation.state.regression
+    solves = uncertainty.exact_solves(regression, targets, bayesian)
+    if draws is None and solves > _DEFAULT_DRAWS and not affords(estimation.smoother, solves // 10):
+        draws = _DEFAULT_DRAWS
+        warn(
+            f"Exact standard errors would take {solves:,} solves, so they come from {draws} draws, with a "
+            f"Monte Carlo error of {monte_carlo_error(draws):.0%}. Pass draws= to choose that yourself."
+        )
+    with progress.showing(result.domain.comm, "Standard errors"):
+        if draws is None:
+            variances = uncertainty.variances(regression, targets, bayesian)
+        else:
+            count = positive_count("draws", draws)
+            variances = np.zeros(len(valid))
+            for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
+                variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+    unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
+    return np.where(valid, np.where(unbounded, np.inf, np.sqrt(result.sigma2 * variances)), np.nan)
+
+
+def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
+    """See `Fit.covariance`."""
+    regression = result.estimation("give covariances").state.regression
+    if inputs.rows.count > _MOST_COVARIANCE_ROWS:
+        raise InputError(f"covariance takes at most {_MOST_COVARIANCE_ROWS:,} points. For more, use draws().")
+    targets, valid = _targets(result, inputs, result.field.sampler(inputs), inputs.covariates is not None)
+    columns = np.empty((len(valid), inputs.rows.count))
+    for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
+        columns[:, batch] = values
+    matrix = inputs.rows.gather(np.where(valid[:, None], columns, np.nan))
+    return result.sigma2 * (matrix + matrix.T) / 2
+
+
+def interval(
+    result: Result, inputs: Inputs, *, kind: str, level: float, variance: str, draws: int | None, seed: int
+) -> Floats:
+    """See `Fit.interval`."""
+    family = result.family
+    sampler = result.field.sampler(inputs)
+    errors = standard_errors(
+        result, inputs, sampler, whole=kind != "field", variance=variance, draws=draws, seed=seed
+    )
+    margins = np.outer(errors, [-1, 1]) * ndtri((1 + level) / 2)
+    if kind == "field":
+        return inputs.sharing.give(result.field.values(sampler)[:, None] + margins)
+    eta = linear_predictor(result, inputs, sampler)
+    trials = np.ones(len(eta)) if inputs.trials is None else inputs.trials
+    if kind == "confidence":
+        return inputs.sharing.give(np.sort(family.mean(eta[:, None] + margins), axis=1) * trials[:, None])
+    weights = sampler.precision if family.free_scale else np.ones(len(eta))
+    if inputs.weights is not None:
+        inputs.rows.refuse(
+            inputs.weights == 0, "weights is 0 in {rows}, so an observation there has no bound."
+        )
+        weights = weights * inputs.weights
+    scale = result.sigma2 / weights
+    return inputs.sharing.give(
+        uncertainty.predictive_interval(family, eta, errors, scale=scale, trials=trials, level=level)
+    )
+
+
+def _targets(
+    result: Result, inputs: Inputs, sampler: Sampler, whole: bool
+) -> tuple[uncertainty.Targets, Booleans]:
+    """The targets, and which of them are known."""
+    design = result.estimation(_ACTION).state.problem.design
+    covariates = design_rows(result, inputs) if whole else np.zeros((inputs.rows.size, len(result.names)))
+    valid = sampler.valid & ~np.isnan(covariates).any(axis=1)
+    return uncertainty.Targets(
+        inputs.rows, sampler.observer, np.nan_to_num(covariates) @ design.to_beta
+    ), valid

@@ -1,0 +1,176 @@
+"""All that is known of a finished fit: what prediction, inference, the summary and every output take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError
+from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.meshed import MeshedDomain
+from pdereg.inputs.covariates import Encoder, coefficient_names
+from pdereg.inputs.sites import Where
+from pdereg.physics.pde import PDE
+from pdereg.physics.time_bases import TIME_WEIGHT
+from pdereg.stats.families import Family
+from pdereg.stats.search.request import Candidate, Curve
+from pdereg.stats.traces.spectrum import gcv_score
+
+if TYPE_CHECKING:  # it needs pandas
+    from pdereg.formulas.roles import Roles
+
+
+@dataclass(frozen=True, eq=False)
+class StoredFigures:
+    """The figures that an `Estimation` computes on demand, as a saved fit holds them."""
+
+    edf: float
+    sigma2: float
+    beta_covariance: Floats
+    known_curve: Curve | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A fit, whether it was just made or loaded. `Fit` describes the figures that users see.
+
+    The first use of a figure that comes from `source` is collective.
+
+    Attributes:
+        encoder, roles, coordinates: How new rows are read: their covariates, the columns of a table for a
+            fit by formula, and otherwise the names that the points' columns had.
+        where, times, y: This rank's share of the input rows.
+        distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
+    """
+
+    field: FieldValues
+    misfit: FieldValues
+    beta: Floats
+    family: Family
+    pde: PDE | None
+    has_intercept: bool
+    has_offset: bool
+
+    encoder: Encoder
+    roles: Roles | None
+    coordinates: list[str] | None
+
+    where: Where
+    times: Floats | None
+    y: Floats
+    distributed: bool
+    fitted: Floats
+    residuals: Floats
+    deviance_residuals: Floats
+    pearson_residuals: Floats
+
+    n: int
+    lam: float | tuple[float, float]
+    criterion: str
+    deviance: float
+    parameters: dict[str, Any]
+    path: list[Candidate]
+    solver: str
+    iterations: int
+    probes: int
+    source: Estimation | StoredFigures
+
+    @property
+    def domain(self) -> MeshedDomain:
+        return self.field.domain
+
+    @property
+    def names(self) -> list[str]:
+        return coefficient_names(self.encoder.names, self.has_intercept)
+
+    @property
+    def intercept(self) -> float:
+        return float(self.beta[0]) if self.has_intercept else 0.0
+
+    @property
+    def rho(self) -> float | None:
+        return None if isinstance(self.lam, tuple) else self.lam / (self.lam + self.n / self.domain.measure)
+
+    @property
+    def edf(self) -> float:
+        return self.source.edf
+
+    @property
+    def sigma2(self) -> float:
+        return self.source.sigma2
+
+    @property
+    def beta_covariance(self) -> Floats:
+        return self.source.beta_covariance
+
+    @property
+    def gcv(self) -> float:
+        return float(gcv_score(self.n, self.deviance, self.edf))
+
+    @property
+    def dispersion(self) -> float:
+        return self.family.alpha if self.family.has_alpha else self.sigma2
+
+    @property
+    def gcv_curve(self) -> Curve:
+        return (
+            self.source.known_curve
+            or self.estimation("compute a GCV curve that was not saved with it").curve()
+        )
+
+    def estimation(self, action: str) -> Estimation:
+        """The estimation with its solver, or an error that says what a loaded fit cannot do."""
+        if not isinstance(self.source, Estimation):
+            raise InputError(f"A loaded fit has no solver, so it cannot {action}. Fit the model again.")
+        return self.source
+
+
+def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: list[str] | None) -> Result:
+    """Collective."""
+    state = estimation.state
+    problem = state.problem
+    family = problem.family
+    request = estimation.plan.request
+    observations = estimation.observations
+    inputs = observations.inputs
+
+    residuals = problem.y - family.mean(state.eta)
+    signs = np.sign(residuals) * np.sqrt(problem.weights)
+    deviances = np.maximum(family.deviance(problem.y, state.eta), 0.0)
+    information = np.maximum(family.information(state.eta), 1e-300)
+    standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
+    time_weight = request.weights_of(state).get(TIME_WEIGHT)
+    return Result(
+        field=estimation.field,
+        misfit=estimation.misfit,
+        beta=estimation.beta,
+        family=family,
+        pde=pde,
+        has_intercept=estimation.has_intercept,
+        has_offset=inputs.offset is not None,
+        encoder=encoder,
+        roles=None,
+        coordinates=coordinates,
+        where=inputs.where,
+        times=inputs.times,
+        y=observations.y,
+        distributed=inputs.sharing.distributed,
+        fitted=observations.aligned(family.mean(state.eta)),
+        residuals=observations.aligned(residuals),
+        deviance_residuals=observations.aligned(signs * np.sqrt(deviances)),
+        pearson_residuals=observations.aligned(signs * standardised),
+        n=problem.rows.count,
+        lam=float(state.lam) if time_weight is None else (float(state.lam), time_weight),
+        criterion=request.criterion if request.given_lam is None else "given",
+        deviance=state.deviance,
+        parameters=problem.smoother.parameters(state.theta),
+        path=list(estimation.choice.path),
+        solver=estimation.smoother.solver.name,
+        iterations=estimation.smoother.solver.iterations,
+        probes=problem.traces.probe_count,
+        source=estimation,
+    )

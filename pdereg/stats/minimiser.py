@@ -1,0 +1,13 @@
+"""The fit at a given λ and θ."""
+
+from pdereg.smoother import TOLERANCE, Setting, Theta
+from pdereg.stats.pirls import pirls
+from pdereg.stats.problem import Problem, State, least_squares
+
+
+def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = None) -> State:
+    """Minimise deviance + λ·penalty, starting from an earlier fit if one is given. Collective."""
+    if problem.is_linear:
+        setting = Setting(problem.weights, lam, theta)
+        return least_squares(problem, setting, problem.y - problem.offset, start, TOLERANCE)
+    return pirls(problem, lam, theta, start)

@@ -1,0 +1,90 @@
+"""What can be wrong with the outcome of a search. All of it is collective."""
+
+from typing import Literal
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import warn
+from pdereg.smoother import Theta, Tunable
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.problem import State
+from pdereg.stats.search.limits import lam_limits
+from pdereg.stats.search.request import Choice, Request
+
+_END_MEANS = {
+    "lower": "the fit all but interpolates",
+    "upper": "the data show nothing beyond what the PDE leaves free",
+}
+_CROWDED = 0.7  # edf/n above which a chosen λ is suspect
+
+type End = Literal["lower", "upper"] | None
+
+
+def warn_of_doubts(choice: Choice, request: Request) -> None:
+    state = choice.state
+    count = state.problem.rows.count
+    edf = choice.edf
+    tunables = request.left_open(state.problem.smoother.tunables)
+    if state.doubt:
+        warn(state.doubt)
+    bounded = {tunable.name: end for tunable in tunables if (end := _bound_reached(tunable, state.theta))}
+    for name, end in bounded.items():
+        warn(f"The estimate of {name} ran to its {end} bound, so the data or the mesh do not determine it.")
+    for tunable in tunables:
+        if tunable.role == "size" and not _moves_the_fit(state, tunable):
+            warn(f"The fit does not depend on {tunable.name}, so its estimate means nothing.")
+    for name, listed in request.weights.items():
+        if end := _end_of(listed, request.weights_of(state)[name]):
+            warn(f"GCV is lowest at the {end} end of the list for {name}: extend the list, or use lam='gcv'.")
+    if not choice.converged and not bounded:
+        warn(
+            "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
+        )
+    if end := _end_reached(choice, request):
+        advice = _END_MEANS[end] if request.lams is None else "extend the list, or use lam='gcv'"
+        name = request.criterion.upper()
+        warn(f"{name} is lowest at the {end} end of the range of λ ({state.lam:.3g}): {advice}.")
+    if edf > _CROWDED * count and request.given_lam is None:
+        is_small = request.criterion == "gcv" and not state.problem.traces.probe_count
+        advice = " GCV undersmooths small samples: try lam='reml'." if is_small else ""
+        warn(f"The fit has {edf:.1f} degrees of freedom for {count} rows.{advice}")
+
+
+def _moves_the_fit(state: State, tunable: Tunable) -> bool:
+    """A constant forcing does not, for one, when nothing can flow out."""
+    values = state.theta[tunable.name]
+    inwards = np.where(values > (tunable.lower + tunable.upper) / 2, -0.5, 0.5)
+    other = fit_at(state.problem, state.lam, state.theta | {tunable.name: values + inwards}, state)
+    change = state.problem.rows.sum(state.last.setting.weights * (other.eta - state.eta) ** 2)
+    return change > 1e-13 * state.deviance
+
+
+def _end_of(listed: Floats, chosen: float) -> End:
+    if listed.min() == listed.max():
+        return None
+    if chosen == listed.min():
+        return "lower"
+    return "upper" if chosen == listed.max() else None
+
+
+def _bound_reached(tunable: Tunable, theta: Theta) -> End:
+    values = theta[tunable.name]
+    margin = 1e-3 * (tunable.upper - tunable.lower)
+    if tunable.role == "shape":
+        values = np.linalg.norm(values, keepdims=True)
+    if any(values <= tunable.lower + margin):
+        return "lower"
+    return "upper" if any(values >= tunable.upper - margin) else None
+
+
+def _end_reached(choice: Choice, request: Request) -> End:
+    state = choice.state
+    problem = state.problem
+    if request.lams is not None:
+        return _end_of(request.lams, state.lam)
+    lower, upper = lam_limits(problem, state.theta)
+    if state.lam < 1.01 * lower or choice.edf > 0.999 * problem.traces.most_share * problem.rows.count:
+        return "lower"
+    # A descent stops on the plateau, short of the limit itself.
+    return "upper" if state.lam > 0.99 * upper or choice.edf < problem.unpenalised + 0.05 else None

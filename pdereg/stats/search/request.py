@@ -1,0 +1,122 @@
+"""What a search is asked, and what it answers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.smoother import Theta, Tunable, starting_theta
+from pdereg.stats.problem import State
+from pdereg.stats.traces.spectrum import gcv_score
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """What the user asked of λ and θ.
+
+    Attributes:
+        criterion: "gcv" or "reml".
+        lams: The values to choose from, or None for a free search.
+        weights: By name, the value of a further penalty weight that goes with each of `lams`.
+        held: The part of θ that must not move.
+        levels: The cascade's grid of λ, or None for the default.
+    """
+
+    criterion: str = "gcv"
+    lams: Floats | None = None
+    weights: Mapping[str, Floats] = field(default_factory=dict)
+    held: Theta = field(default_factory=dict)
+    levels: Floats | None = None
+
+    @property
+    def given_lam(self) -> float | None:
+        """λ, if there is only one to choose from."""
+        return float(self.lams[0]) if self.lams is not None and len(self.lams) == 1 else None
+
+    def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
+        """Those that are to be estimated."""
+        return [one for one in tunables if one.name not in self.weights and one.name not in self.held]
+
+    def needs_search(self, tunables: Sequence[Tunable]) -> bool:
+        return self.given_lam is None or bool(self.left_open(tunables))
+
+    def first_theta(self, tunables: Sequence[Tunable]) -> Theta:
+        """θ with what is held, with the first of the listed weights, and with all else at its start."""
+        listed = {name: values[:1] for name, values in self._listed_theta(tunables).items()}
+        return starting_theta(tunables) | listed | self.held
+
+    def by_theta(self, tunables: Sequence[Tunable]) -> list["Request"]:
+        """The list of λ, split into parts whose weights share one θ."""
+        if self.lams is None or not self.weights:
+            return [self]
+        thetas = np.column_stack(list(self._listed_theta(tunables).values()))
+        parts = []
+        for theta in np.unique(thetas, axis=0):
+            shared = (thetas == theta).all(axis=1)
+            weights = {name: values[shared] for name, values in self.weights.items()}
+            parts.append(replace(self, lams=self.lams[shared], weights=weights))
+        return parts
+
+    def weights_of(self, state: State) -> dict[str, float]:
+        """A fit's further penalty weights. A listed one comes back as it was, without a logarithm's rounding."""
+        found = {}
+        for tunable in state.problem.smoother.tunables:
+            if tunable.role == "weight":
+                value = np.exp(state.theta[tunable.name][0]) * (state.lam if tunable.is_relative else 1.0)
+                listed = self.weights.get(tunable.name, np.array([value]))
+                found[tunable.name] = float(listed[np.argmin(np.abs(listed - value))])
+        return found
+
+    def _listed_theta(self, tunables: Sequence[Tunable]) -> dict[str, Floats]:
+        """For each listed weight, its θ beside each of `lams`."""
+        return {
+            one.name: np.log(self.weights[one.name] / (self.lams if one.is_relative else 1.0))
+            for one in tunables
+            if one.name in self.weights and self.lams is not None
+        }
+
+
+class Curve(NamedTuple):
+    """GCV and edf at each λ."""
+
+    lam: Floats
+    gcv: Floats
+    edf: Floats
+
+
+class Candidate(NamedTuple):
+    """A step of the cascade: the term moved, the λ at which it was (NaN if GCV moved it), and the outcome."""
+
+    term: str
+    level: float
+    parameters: dict[str, Any]
+    gcv: float
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A fit, with what the search learnt on its way there.
+
+    Attributes:
+        known_edf, curve: NaN and None unless the search found them.
+        score: The criterion, if a descent ended here.
+        path: The cascade's candidates.
+    """
+
+    state: State
+    known_edf: float = np.nan
+    curve: Curve | None = None
+    converged: bool = True
+    score: float = np.nan
+    path: Sequence[Candidate] = ()
+
+    @property
+    def edf(self) -> float:
+        """Collective, unless it is known."""
+        return self.known_edf if np.isfinite(self.known_edf) else self.state.edf
+
+    @property
+    def gcv(self) -> float:
+        return float(gcv_score(self.state.problem.rows.count, self.state.deviance, self.edf))
