@@ -57,11 +57,10 @@ def brain_fmri() -> Brain:
 
     NeuroVault image 10426, CC0, as distributed with nilearn. The surface was derived from the data's mask.
     """
-    return Brain(
-        _read_csv("brain_fmri/voxels.csv").astype({"inside": bool}),
-        _read_csv("brain_fmri/surface_nodes.csv").to_numpy(dtype=float, copy=True),
-        _read_csv("brain_fmri/surface_triangles.csv").to_numpy(copy=True),
-    )
+    voxels = _read_csv("brain_fmri/voxels.csv").astype({"inside": bool})
+    nodes = _read_csv("brain_fmri/surface_nodes.csv").to_numpy(dtype=float, copy=True)
+    triangles = _read_csv("brain_fmri/surface_triangles.csv").to_numpy(copy=True)
+    return Brain(voxels, nodes, triangles)
 
 
 def nc_sids() -> pd.DataFrame:

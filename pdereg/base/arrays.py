@@ -56,8 +56,11 @@ def as_places(points: Any, name: str) -> Floats:
             f"{name} must hold points, but row {bad[0]} is a {shapes[bad[0]].geom_type}. Remove or convert rows "
             f"{listing(bad)}. Areas go into Regions(...) as data, and into Domain.from_polygon as a domain."
         )
-    axes = (shapely.get_x, shapely.get_y, shapely.get_z)[: 2 + bool(shapely.has_z(shapes).any())]
-    coordinates, placed = np.full((len(shapes), len(axes)), np.nan), ~shapely.is_empty(shapes)
+    axes = [shapely.get_x, shapely.get_y]
+    if shapely.has_z(shapes).any():
+        axes.append(shapely.get_z)
+    coordinates = np.full((len(shapes), len(axes)), np.nan)
+    placed = ~shapely.is_empty(shapes)
     coordinates[placed] = np.column_stack([axis(shapes[placed]) for axis in axes])
     return coordinates
 
@@ -72,7 +75,8 @@ def as_points(points: Any, dim: int, name: str) -> Floats:
     if dim == 2 and array.ndim == 2 and array.shape[1] == 3 and (array[:, 2] == array[0, 2]).all():
         array = array[:, :2].copy()
     if array.ndim != 2 or array.shape[1] != dim:
-        remedy = " The domain is a plane, so leave out the heights." * (dim == 2 and array.shape[1:] == (3,))
+        has_heights = dim == 2 and array.shape[1:] == (3,)
+        remedy = " The domain is a plane, so leave out the heights." if has_heights else ""
         raise InputError(
             f"{name} must have shape (n, {dim}), one row for each point, but has {array.shape}.{remedy}"
         )

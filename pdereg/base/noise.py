@@ -28,9 +28,8 @@ def checked_seed(seed: Any) -> int:
 def uniform(seed: int, purpose: str, rows: Integers, columns: Integers) -> Floats:
     """Independent draws from (0, 1), of shape (len(rows), len(columns))."""
     step = np.uint64(0x9E3779B97F4A7C15)
-    key = np.random.SeedSequence([checked_seed(seed), zlib.crc32(purpose.encode())]).generate_state(
-        1, np.uint64
-    )
+    sequence = np.random.SeedSequence([checked_seed(seed), zlib.crc32(purpose.encode())])
+    key = sequence.generate_state(1, np.uint64)
     streams = _mix(key + step * np.asarray(columns).astype(np.uint64))
     bits = _mix(_mix(step * (np.asarray(rows).astype(np.uint64) + np.uint64(1)))[:, None] + streams)
     return ((bits >> np.uint64(12)).astype(float) + 0.5) * 2.0**-52

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from pdereg.base.arrays import Booleans, Floats, Integers, listing
+from pdereg.base.arrays import Booleans, Floats, Integers, counted, listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import Exchange, from_root, total
 
@@ -105,7 +105,7 @@ class Rows:
         first = np.flatnonzero(flagged)[:5]
         mine = [str(self.offset + row if names is None else names[row]) for row in first]
         shown = [name for names in self.comm.allgather(mine) for name in names]
-        return f"{count:,} row{'s' * (count > 1)} ({listing(shown, count)})"
+        return f"{counted(count, 'row')} ({listing(shown, count)})"
 
     def refuse(self, flagged: Booleans, message: str) -> None:
         """Raise `message` on every rank if any row is flagged; '{rows}' in it names them."""

@@ -59,9 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return _alone(comm, 141)
         except (OSError, MemoryError) as error:
-            reason = (
-                "Out of memory. Use a larger --h, or more ranks." if isinstance(error, MemoryError) else error
-            )
+            advice = "Out of memory. Use a larger --h, or more ranks."
+            reason = advice if isinstance(error, MemoryError) else error
             print(f"pdereg: error: {_one_line(reason)}", file=sys.stderr, flush=True)
             return _alone(comm, 1)
         except Exception:

@@ -24,7 +24,9 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     on_root(comm, lambda: check_outputs(outputs, [options.source]))
     coords = split_names(options.coords, "--coords", (2, 3))
     if options.around:
-        roles = Roles(coords or (["geometry"] if is_geojson(options.source) else ["x", "y"]), "mean", [], {})
+        if not coords:
+            coords = ["geometry"] if is_geojson(options.source) else ["x", "y"]
+        roles = Roles(coords, "mean", [], {})
         where = on_root(comm, lambda: roles.where(Source(options.source, options).read(roles.coords)))
         domain = domains.around(comm, where, options)
     else:
@@ -44,10 +46,9 @@ def _write(arrays: MeshArrays, path: str) -> None:
     if arrays.facets is not None:
         blocks.append((arrays.facets, arrays.facet_tags))
     names = kind_of(arrays.cells).meshio_names
-    mesh = meshio.Mesh(
-        np.pad(arrays.nodes, ((0, 0), (0, 3 - arrays.nodes.shape[1]))),
-        [(name, simplices) for name, (simplices, _) in zip(names, blocks, strict=False)],
-    )
+    points = np.pad(arrays.nodes, ((0, 0), (0, 3 - arrays.nodes.shape[1])))
+    cells = [(name, simplices) for name, (simplices, _) in zip(names, blocks, strict=False)]
+    mesh = meshio.Mesh(points, cells)
     tags = [values.astype(np.int32) for _, values in blocks]
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind == "msh":

@@ -28,23 +28,23 @@ def smoothing(options: Namespace) -> dict[str, Any]:
         return {"rho": rho}
     if options.lam.lower() in ("gcv", "reml"):
         return {"lam": options.lam}
-    parts = [_numbers(part) for part in options.lam.split(":")]
+    parts: list[Any] = [_numbers(part) for part in options.lam.split(":")]
     if options.time and len(parts) == 1 and np.size(parts[0]) == 2:
-        parts = parts[0] or []
+        parts = parts[0]
     if None in parts or len(parts) != (2 if options.time else 1):
-        forms = (
-            "SPACE:TIME, such as 1:0.1 or 1,10:0.1,1" if options.time else "a number, a list such as 0.1,1,10"
-        )
+        in_space = "a number, a list such as 0.1,1,10"
+        with_time = "SPACE:TIME, such as 1:0.1 or 1,10:0.1,1"
+        forms = with_time if options.time else in_space
         raise InputError(f"--lam must be {forms}, gcv or reml, but is {options.lam!r}.")
     return {"lam": tuple(parts) if options.time else parts[0]}
 
 
 def time_model(options: Namespace) -> Splines | Parabolic | None:
-    splines, parabolic = ("penalty", "periodic"), ("initial",)
+    splines = ("penalty", "periodic")
+    parabolic = ("initial",)
     if not options.time:
-        _refuse(
-            options, ("knots", "parabolic", *splines, *parabolic), "needs --time, the column of the times"
-        )
+        about_time = ("knots", "parabolic", *splines, *parabolic)
+        _refuse(options, about_time, "needs --time, the column of the times")
         return None
     grid: Any = _DEFAULT_KNOTS if options.knots is None else _numbers(options.knots)
     if grid is None:
@@ -99,7 +99,9 @@ def _constant(text: str) -> Any:
 
 
 def _without_unknown(text: str) -> str:
-    return (match[1] or "") if (match := _UNKNOWN.fullmatch(text.strip())) else text
+    if match := _UNKNOWN.fullmatch(text.strip()):
+        return match[1] or ""
+    return text
 
 
 def _file_and_columns(text: str) -> tuple[str, list[str]]:
@@ -145,6 +147,6 @@ def _term(name: str, text: str, coords: list[str], options: Namespace) -> Any:
 
 def _shaped(name: str, values: Any, dim: int) -> Any:
     """A matrix may be given as its entries, row after row."""
-    return (
-        values.reshape(-1, dim, dim) if name == "diffusion" and values.shape[1:] == (dim * dim,) else values
-    )
+    if name == "diffusion" and values.shape[1:] == (dim * dim,):
+        return values.reshape(-1, dim, dim)
+    return values

@@ -36,10 +36,13 @@ def column(frame: pd.DataFrame, name: str, purpose: str) -> pd.Series:
     """The column `name`, which `purpose` needs."""
     present = [str(found) for found in frame.columns]
     if name not in present:
-        close = get_close_matches(name, present, 1) or [x for x in present if x.lower() == name.lower()]
+        close = get_close_matches(name, present, 1)
+        if not close:
+            close = [x for x in present if x.lower() == name.lower()]
+        guess = f"Is it {close[0]!r}? " if close else ""
+        existing = listing([repr(x) for x in present], most=20)
         raise InputError(
-            f"The table has no column {name!r}, which {purpose} needs. "
-            f"{f'Is it {close[0]!r}? ' if close else ''}It has {listing([repr(x) for x in present], most=20)}."
+            f"The table has no column {name!r}, which {purpose} needs. {guess}It has {existing}."
         )
     if present.count(name) > 1:
         raise InputError(f"The table has the column {name!r} more than once. Rename the others.")

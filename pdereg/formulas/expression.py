@@ -25,10 +25,13 @@ class Expression:
     def __init__(
         self, label: str, code: str, context: Mapping[str, Any] | None = None, states: Sequence[Memory] = ()
     ) -> None:
-        self.label, self.code, self.states = label, code, list(states)
+        self.label = label
+        self.code = code
+        self.states = list(states)
         self._syntax = Syntax(code, context or {})
         self.columns = list(dict.fromkeys(self._syntax.columns.values()))
-        self.factors, self.hazard = self._syntax.factors, self._syntax.hazard
+        self.factors = self._syntax.factors
+        self.hazard = self._syntax.hazard
 
     @classmethod
     def of(cls, text: str, header: Sequence[str], context: Mapping[str, Any] | None = None) -> "Expression":
@@ -98,13 +101,13 @@ class Expression:
     def numbers(self, table: pd.DataFrame, purpose: str) -> Floats:
         """One number for each row of `table`, and NaN where a column is missing."""
         frame = variables(table, self.columns, purpose)
-        result, known = np.full(len(frame), np.nan), complete(frame)
+        result = np.full(len(frame), np.nan)
+        known = complete(frame)
         if known.any():
             values = self.evaluate(frame[known])
             if not isinstance(values, np.ndarray):
-                found = (
-                    f"holds {next(iter(values.data))!r}" if isinstance(values, Categories) else "is a matrix"
-                )
+                is_factor = isinstance(values, Categories)
+                found = f"holds {next(iter(values.data))!r}" if is_factor else "is a matrix"
                 raise InputError(
                     f"{self.label!r}, {purpose}, must be a number in each row, but {found}. "
                     "For an outcome in words, write a comparison such as I(result == 'ill')."

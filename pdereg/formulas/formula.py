@@ -32,7 +32,8 @@ class Formula:
     """
 
     def __init__(self, terms: list[list[str]], factors: Sequence[Expression], intercept: bool) -> None:
-        self.terms, self.intercept = terms, intercept
+        self.terms = terms
+        self.intercept = intercept
         self.factors = {factor.label: factor for factor in factors}
         self.columns = list(dict.fromkeys(name for factor in factors for name in factor.columns))
         self.levels: dict[str, list[levels.Level]] = {}
@@ -49,14 +50,14 @@ class Formula:
         try:
             parsed = formulaic.Formula(text, _context={"__formulaic_variables_available__": list(others)})
         except Exception as error:  # formulaic's own, and Python's for the expressions inside
-            reason = (str(error).splitlines() or [""])[0].rstrip(".")
+            lines = str(error).splitlines()
+            reason = lines[0].rstrip(".") if lines else ""
             raise InputError(
                 f"The formula {text!r} cannot be read: {reason}. Put a name with spaces in `backticks`."
             ) from None
-        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)) or (
-            [len(term.factors) for term in parsed.lhs] != [1]
-        ):
+        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        has_two_sides = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
+        if not has_two_sides or [len(term.factors) for term in parsed.lhs] != [1]:
             raise InputError(f"formula must have one response, a ~ and terms, {example}, but is {text!r}.")
 
         def expression(factor: Any) -> Expression:
@@ -64,18 +65,18 @@ class Formula:
             return Expression(factor.expr, quoted(factor.expr) if is_column else factor.expr, context)
 
         terms = [term for term in parsed.rhs if term != _ONE]
-        return expression(parsed.lhs[0].factors[0]), cls(
-            [[factor.expr for factor in term.factors] for term in terms],
-            [expression(factor) for term in terms for factor in term.factors],
-            len(terms) < len(parsed.rhs),
-        )
+        response = expression(parsed.lhs[0].factors[0])
+        labels = [[factor.expr for factor in term.factors] for term in terms]
+        factors = [expression(factor) for term in terms for factor in term.factors]
+        return response, cls(labels, factors, intercept=len(terms) < len(parsed.rhs))
 
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "Formula":
         """The inverse of `describe`, which trusts nothing in `saved`."""
         terms = [[str(label) for label in term] for term in saved["terms"]]
         formula = cls(terms, [Expression.restore(one) for one in saved["factors"]], bool(saved["intercept"]))
-        formula.levels, formula.names = dict(saved["levels"]), [str(name) for name in saved["names"]]
+        formula.levels = dict(saved["levels"])
+        formula.names = [str(name) for name in saved["names"]]
         if {label for term in terms for label in term} != set(formula.factors):
             raise InputError("the terms of its formula do not match their factors.")
         return formula
@@ -92,16 +93,19 @@ class Formula:
 
     def learn(self, comm: MPI.Comm, frame: pd.DataFrame, distributed: bool) -> Booleans:
         """Remember transforms and levels from each rank's complete rows; returns where no term is NaN."""
-        defined, surveys = np.ones(len(frame), dtype=bool), {}
+        defined = np.ones(len(frame), dtype=bool)
+        surveys = {}
         for factor in self.factors.values():
             factor.learn(comm, frame, distributed)
         with together(comm):
-            for label, factor in self.factors.items() if len(frame) else ():
-                values = factor.evaluate(frame)
-                surveys[label] = levels.survey(values) if isinstance(values, Categories) else None
-                defined &= ~pd.isna(_cells(values)).any(axis=1)
-                _require_rowwise(factor, frame, values)
-        shares, self.levels = [share for share in comm.allgather(surveys) if share], {}
+            if len(frame):
+                for label, factor in self.factors.items():
+                    values = factor.evaluate(frame)
+                    surveys[label] = levels.survey(values) if isinstance(values, Categories) else None
+                    defined &= ~pd.isna(_cells(values)).any(axis=1)
+                    _require_rowwise(factor, frame, values)
+        shares = [share for share in comm.allgather(surveys) if share]
+        self.levels = {}
         for label in self.factors:
             found = [survey for share in shares if (survey := share[label]) is not None]
             if 0 < len(found) < len(shares):
@@ -117,7 +121,8 @@ class Formula:
             names = list(self._matrix(frame[:1], self.intercept)[0])
             return names, len(names) > len(self._matrix(frame[:1], True)[0].columns)
 
-        self.names, spans_constant = first_given(comm, len(frame) > 0, name) or ([], False)
+        named = first_given(comm, len(frame) > 0, name)
+        self.names, spans_constant = ([], False) if named is None else named
         for label, known in self.levels.items():
             if anywhere(comm, len(known) < 2 and self.intercept):
                 raise InputError(
@@ -128,7 +133,8 @@ class Formula:
     def encode(self, covariates: Any) -> Floats:
         """(n, len(names)) from a table, with NaN in the rows where a value is missing."""
         frame = variables(as_frame(covariates, "covariates"), self.columns, "the formula")
-        result, known = np.full((len(frame), len(self.names)), np.nan), complete(frame)
+        result = np.full((len(frame), len(self.names)), np.nan)
+        known = complete(frame)
         if known.any() and self.terms:
             columns, missing = self._matrix(frame[known], self.intercept)
             if list(columns) != self.names:
@@ -140,7 +146,8 @@ class Formula:
 
     def _matrix(self, frame: pd.DataFrame, intercept: bool) -> tuple[pd.DataFrame, Booleans]:
         """The columns for complete rows, and the rows in which a level is missing all the same."""
-        evaluated, missing = {}, np.zeros(len(frame), dtype=bool)
+        evaluated = {}
+        missing = np.zeros(len(frame), dtype=bool)
         for label, factor in self.factors.items():
             values = factor.evaluate(frame)
             if label in self.levels:
@@ -148,9 +155,8 @@ class Formula:
                 known = self.levels[label]
                 codes = levels.codes(values.data, known, repr(label))
                 missing |= codes < 0
-                coded = pd.Series(
-                    pd.Categorical.from_codes(np.maximum(codes, 0), pd.Index(known, dtype=object))
-                )
+                categories = pd.Index(known, dtype=object)
+                coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), categories))
                 values = C(coded, values.contrasts, levels=known)
             elif isinstance(values, Categories):
                 raise InputError(
@@ -159,13 +165,17 @@ class Formula:
             evaluated[label] = values
         # formulaic only looks the factors up: it is never given code to run.
         terms = [Term([Factor(label, eval_method="lookup") for label in term]) for term in self.terms]
-        spec = formulaic.ModelSpec(formulaic.SimpleFormula([_ONE] * intercept + terms), na_action="ignore")
+        if intercept:
+            terms.insert(0, _ONE)
+        spec = formulaic.ModelSpec(formulaic.SimpleFormula(terms), na_action="ignore")
         try:
             with np.errstate(all="ignore"):
                 matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=evaluated)
         except (formulaic.errors.FormulaicError, ValueError, TypeError, LookupError) as error:
             raise InputError(f"The terms {list(self.factors)} cannot be coded: {error}") from None
-        return matrix.iloc[:, int(intercept) :], missing
+        if intercept:
+            matrix = matrix.iloc[:, 1:]
+        return matrix, missing
 
 
 def _cells(values: Any) -> Any:
@@ -180,7 +190,8 @@ def _require_rowwise(factor: Expression, frame: pd.DataFrame, values: Any) -> No
         return
     whole = _cells(values)
     for row in {0, len(frame) // 2, len(frame) - 1}:
-        alone, among = _cells(factor.evaluate(frame[row : row + 1]))[0], whole[row]
+        alone = _cells(factor.evaluate(frame[row : row + 1]))[0]
+        among = whole[row]
         if alone.dtype.kind == among.dtype.kind == "f":
             same = alone.shape == among.shape and np.allclose(alone, among, atol=0, equal_nan=True)
         else:

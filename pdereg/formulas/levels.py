@@ -75,8 +75,9 @@ def codes(values: Any, levels: list[Level], label: str) -> Integers:
     found = [_level(value) for value in distinct]
     positions = [exact.get(level, spelled.get(_spelling(level))) for level in found]
     if unseen := [repr(level) for level, code in zip(found, positions, strict=True) if code is None]:
+        noun = "level" if len(unseen) == 1 else "levels"
         raise InputError(
-            f"{label} has the level{'s' * (len(unseen) > 1)} {listing(unseen)}, but knows only "
+            f"{label} has the {noun} {listing(unseen)}, but knows only "
             f"{listing([repr(level) for level in levels], most=20)}. Correct or remove those rows."
         )
     return np.array([*positions, -1])[index]

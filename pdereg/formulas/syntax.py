@@ -71,22 +71,24 @@ class Syntax(ast.NodeTransformer):
         self.stateful: list[tuple[str, ast.Call]] = []
         self.factors: list[str] = []
         self.hazard: str | None = None
-        self._code, self._context = code, context
+        self._code = code
+        self._context = context
         try:
-            tree = ast.parse(_QUOTED.sub(lambda m: m[1] or f" {quoted(m[2])} ", code).strip(), mode="eval")
+            tree = ast.parse(_without_backticks(code).strip(), mode="eval")
         except (SyntaxError, ValueError):
             raise InputError(
                 f"{code!r} is neither a column nor an expression. Put a name with spaces in `backticks`."
             ) from None
-        self._own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        nodes = list(ast.walk(tree))
+        parameters = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        assigned = {
+            node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
+        self._own = parameters | assigned
         self.tree: ast.expr = self.visit(tree.body)
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
-        private = isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")
+        private = isinstance(node, ast.keyword) and _may_be_private(node)
         if private or not isinstance(node, _HARMLESS):
             self._distrust(node)
         return super().generic_visit(node)
@@ -117,7 +119,7 @@ class Syntax(ast.NodeTransformer):
             return node
         node.args = [self._argument(name, arg, position > 0) for position, arg in enumerate(node.args)]
         for keyword in node.keywords:
-            if (keyword.arg or "_").startswith("_"):
+            if _may_be_private(keyword):
                 self._distrust(keyword)
             keyword.value = self._argument(name, keyword.value, keyword.arg == "contrasts")
         node.func = self._bind(_FUNCTIONS.get(name))
@@ -134,7 +136,8 @@ class Syntax(ast.NodeTransformer):
         return self.visit(node)
 
     def _distrust(self, node: ast.AST) -> None:
-        self.hazard = self.hazard or ast.unparse(node) or type(node).__name__
+        if not self.hazard:
+            self.hazard = ast.unparse(node) or type(node).__name__
 
     def _bind(self, value: Any) -> ast.Name:
         name = f"_bound{len(self.bound)}"
@@ -145,6 +148,19 @@ class Syntax(ast.NodeTransformer):
         name = f"_column{len(self.columns)}"
         self.columns[name] = column
         return ast.Name(name, ast.Load())
+
+
+def _without_backticks(code: str) -> str:
+    def rewritten(match: re.Match[str]) -> str:
+        string, column = match.groups()
+        return f" {quoted(column)} " if string is None else string
+
+    return _QUOTED.sub(rewritten, code)
+
+
+def _may_be_private(keyword: ast.keyword) -> bool:
+    """A `**mapping` has no name, and could pass any."""
+    return keyword.arg is None or keyword.arg.startswith("_")
 
 
 def _remedy(function: str) -> str:

@@ -69,7 +69,10 @@ def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -
     if raw:
         return {}
     first = 1 / np.sqrt(max(total(comm, len(x)), 1))
-    before, current, centres, steps = np.zeros(len(x)), np.full(len(x), first), [], [0.0]
+    before = np.zeros(len(x))
+    current = np.full(len(x), first)
+    centres = []
+    steps = [0.0]
     for _ in range(degree):
         centres.append(total(comm, x @ current**2))
         following = (x - centres[-1]) * current - steps[-1] * before
@@ -83,7 +86,8 @@ def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -
 def _polynomials(state: Memory, x: Floats, degree: int = 1, raw: bool = False) -> Any:
     if raw:
         return FactorValues({power: x**power for power in range(1, degree + 1)}, kind="numerical")
-    columns, last_step = [np.zeros(len(x)), np.full(len(x), state["first"])], 0.0
+    columns = [np.zeros(len(x)), np.full(len(x), state["first"])]
+    last_step = 0.0
     for centre, step in zip(state["centres"], state["steps"], strict=True):
         columns.append(((x - centre) * columns[-1] - last_step * columns[-2]) / step)
         last_step = step

@@ -47,7 +47,8 @@ def read_table(
     conventions = values.Conventions(decimal, date_order, _names(text))
     wanted = None if columns is None else _names(columns)
     with _naming(path):
-        return files.open_table(path, wanted or [], encoding, delimiter).read(wanted, conventions)
+        table = files.open_table(path, wanted or [], encoding, delimiter)
+        return table.read(wanted, conventions)
 
 
 def read_header(

@@ -61,7 +61,10 @@ def flags(array: Any) -> Booleans:
 def split_cells(text: str, layout: Structure) -> tuple[list[Any], Integers]:
     """An Arrow array for each column of the header, and the line of each row. Empty rows are dropped."""
     body = "".join(text.split("\n", layout.lines_above_data)[layout.lines_above_data :]).rstrip("\n")
-    columns, lines = _split_quickly(body, layout) or _split_row_by_row(body, layout)
+    split = _split_quickly(body, layout)
+    if split is None:
+        split = _split_row_by_row(body, layout)
+    columns, lines = split
     columns = [pc.utf8_trim(column, BLANKS) for column in columns]
     is_empty, is_header = np.ones((2, len(lines)), dtype=bool)
     for column, name in zip(columns, layout.names, strict=True):
@@ -72,7 +75,9 @@ def split_cells(text: str, layout: Structure) -> tuple[list[Any], Integers]:
         kept[0] = False
     if not kept.any():
         raise InputError(f"there are no rows below the header on line {layout.header_line}.")
-    return (columns, lines) if kept.all() else ([column.filter(kept) for column in columns], lines[kept])
+    if kept.all():
+        return columns, lines
+    return [column.filter(kept) for column in columns], lines[kept]
 
 
 def _split_quickly(body: str, layout: Structure) -> tuple[list[Any], Integers] | None:
@@ -133,7 +138,8 @@ def _refuse_ragged(row: str, line: int, count: int, layout: Structure) -> NoRetu
         remedy = f"Name every column, quote the values that hold {layout.delimiter!r}"
     else:
         remedy = "Complete the row or delete it"
+    noun = "cell" if count == 1 else "cells"
     raise InputError(
-        f"line {line}, {row[:60]!r}, has {count} cell{'s' * (count > 1)}, but the header on line "
+        f"line {line}, {row[:60]!r}, has {count} {noun}, but the header on line "
         f"{layout.header_line} has {len(layout.names)}. {remedy}, or name another --delimiter."
     )

@@ -31,9 +31,9 @@ def parse_dates(column: Column, order: str | None) -> Any:
         column.cells[:100].cast(pa.timestamp("us"))  # Arrow is slow to fail on many cells
         return column.cells.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
     pieces = pc.extract_regex(column.cells, f"(?i)^{_DATE}$")
-    day, clock, zone = (
-        pc.struct_field(pieces, name).dictionary_encode() for name in ("day", "clock", "zone")
-    )
+    day = pc.struct_field(pieces, "day").dictionary_encode()
+    clock = pc.struct_field(pieces, "clock").dictionary_encode()
+    zone = pc.struct_field(pieces, "zone").dictionary_encode()
     readings = {choice: _each(day, lambda text, c=choice: _day(text, c), "M8[us]") for choice in ORDERS}
     is_date = np.any([~np.isnat(reading) for reading in readings.values()], axis=0)
     if 2 * column.count(is_date) < column.count(present):
@@ -49,7 +49,8 @@ def parse_dates(column: Column, order: str | None) -> Any:
 
 def _choose_reading(column: Column, readings: dict[str, Any], order: str | None) -> Any:
     present = flags(column.cells.is_valid())
-    failures = {choice: present & np.isnat(readings[choice]) for choice in ([order] if order else ORDERS)}
+    choices = (order,) if order else ORDERS
+    failures = {choice: present & np.isnat(readings[choice]) for choice in choices}
     possible = [choice for choice, failed in failures.items() if not failed.any()]
     if not possible:
         closest = min(failures, key=lambda choice: column.count(failures[choice]))
@@ -102,11 +103,15 @@ def _time_of_day(text: str) -> int | None:
     if hours > (12 if text.endswith("m") else 24) or minutes >= 60 or seconds >= 61:
         return None
     if text.endswith("m"):
-        hours = hours % 12 + 12 * text.endswith("pm")
+        hours %= 12
+    if text.endswith("pm"):
+        hours += 12
     return round(1e6 * (3600 * hours + 60 * minutes + seconds))
 
 
 def _offset(zone: str) -> int:
     """In microseconds ahead of UTC."""
     digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    return (-1 if zone.startswith("-") else 1) * 60_000_000 * (60 * int(digits[:2]) + int(digits[2:]))
+    minutes = 60 * int(digits[:2]) + int(digits[2:])
+    sign = -1 if zone.startswith("-") else 1
+    return sign * 60_000_000 * minutes

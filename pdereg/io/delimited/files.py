@@ -41,7 +41,8 @@ class DelimitedTable:
         self.names = [name for name in self._layout.names if name]
 
     def read(self, wanted: Sequence[str] | None, conventions: Conventions) -> pd.DataFrame:
-        layout, decoded = self._layout, self._decoded
+        layout = self._layout
+        decoded = self._decoded
         header = f"line {layout.header_line}"
         if wanted is None or not all(name.isascii() for name in wanted):
             self._check_names(wanted, header)
@@ -52,11 +53,11 @@ class DelimitedTable:
         marks = decimal_marks(cell for row in layout.sample for cell in row)
         conventions = replace(conventions, delimiter=layout.delimiter, marks=marks)
         doubt = decoded.doubt if decoded.rivals or decoded.is_damaged else None
-        values = {
-            name: parse_column(columns[k], conventions, doubt)
-            for name, k in positions.items()
-            if wanted is not None or layout.names[k] or pc.any(pc.not_equal(cells[k], "")).as_py()
-        }
+        values = {}
+        for name, k in positions.items():
+            is_named = wanted is not None or bool(layout.names[k])
+            if is_named or pc.any(pc.not_equal(cells[k], "")).as_py():
+                values[name] = parse_column(columns[k], conventions, doubt)
         frame = pd.DataFrame(values, index=pd.RangeIndex(len(lines)))
         footers.refuse_computed_footer(frame, columns, lines)
         return frame
@@ -91,9 +92,10 @@ class ParquetTable:
             raise _damaged(error) from None
         if len(table) == 0:
             raise InputError("the table has no rows.")
-        return pd.DataFrame(
-            {name: _stored_values(name, table[self._stored[k]], conventions) for name, k in positions.items()}
-        )
+        values = {
+            name: _stored_values(name, table[self._stored[k]], conventions) for name, k in positions.items()
+        }
+        return pd.DataFrame(values)
 
 
 def open_table(

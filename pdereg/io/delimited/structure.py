@@ -53,7 +53,8 @@ def find_layout(text: str, delimiter: str | None, wanted: Sequence[str]) -> Stru
     """The layout that best explains the start of `text`. The `wanted` names tell the header for certain."""
     head = text if len(text) < 500_000 else text[: text.rfind("\n", 0, 500_000)]
     if declared := _DECLARATION.match(head):
-        head, delimiter = head[declared.end() :], delimiter or declared[1]
+        head = head[declared.end() :]
+        delimiter = delimiter or declared[1]
     if delimiter is not None:
         delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
         if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
@@ -62,7 +63,8 @@ def find_layout(text: str, delimiter: str | None, wanted: Sequence[str]) -> Stru
         raise InputError("the file is empty. It needs a header and rows of data.")
 
     keys = {name_key(name) for name in wanted}
-    readings = [_read_with(head, choice, keys) for choice in delimiter or "\t;,| "]
+    choices = "\t;,| " if delimiter is None else delimiter
+    readings = [_read_with(head, choice, keys) for choice in choices]
     ranked = sorted(filter(None, readings), key=lambda reading: reading[0], reverse=True)
     ranked = [reading for reading in ranked if delimiter or not _is_unsplit(reading[1])]
     if not ranked:
@@ -84,11 +86,13 @@ def find_layout(text: str, delimiter: str | None, wanted: Sequence[str]) -> Stru
 def find_columns(names: Sequence[str], wanted: Sequence[str] | None, header: str) -> dict[str, int]:
     """The position of each wanted column, under the caller's spelling. `header` says where `names` are."""
     positions = {}
-    for name in names if wanted is None else wanted:
+    if wanted is None:
+        wanted = names
+    for name in wanted:
         # An exact match comes first, so that columns such as t and T can both be used.
-        matches = [k for k, found in enumerate(names) if found == name] or [
-            k for k, found in enumerate(names) if name_key(found) == name_key(name)
-        ]
+        matches = [k for k, found in enumerate(names) if found == name]
+        if not matches:
+            matches = [k for k, found in enumerate(names) if name_key(found) == name_key(name)]
         if not matches:
             existing = listing([repr(found) for found in names], most=40)
             raise InputError(f"there is no column {name!r}. The columns in {header} are {existing}.")
@@ -108,7 +112,8 @@ def _read_with(head: str, delimiter: str, keys: set[str]) -> tuple[tuple[float, 
     if not rows or (header := _find_header(rows, keys)) is None:
         return None
     first, last, cells = rows[header]
-    names, sample = _as_names(cells), [row[2] for row in rows[header + 1 :]]
+    names = _as_names(cells)
+    sample = [row[2] for row in rows[header + 1 :]]
     values = [cell for row in sample for cell in row if cell]
     numeric = sum(map(_is_number, values)) / max(len(values), 1)
     fitting = sum(min(len(names), 2) <= len(row) <= len(names) for row in sample) / max(len(sample), 1)
@@ -136,10 +141,12 @@ def _find_header(rows: list[RawRow], keys: set[str]) -> int | None:
     counts = Counter(len(cells) for cells in table[len(table) // 2 :])
     width = max(counts, key=lambda size: (counts[size], size))
     has_numbers = any(_is_number(cell) for cells in table for cell in cells)
-    header, best = None, (0, min(width // 2, 1))
+    header = None
+    best = (0, min(width // 2, 1))
     for k, cells in enumerate(table):
         numbers = [cell for cell in cells if _is_number(cell)]
-        filled = min(sum(map(bool, cells)) + (not cells[0]), width)
+        # The first cell counts even if empty: an index column often has no name.
+        filled = min(1 + sum(map(bool, cells[1:])), width)
         could_be_names = all(map(_YEAR.fullmatch, numbers))
         is_fuller_header = could_be_names and filled > best[1]
         follows_header = header is not None and filled > width // 2 and not is_fuller_header

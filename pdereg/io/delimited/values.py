@@ -97,7 +97,8 @@ def _parse_booleans(column: Column) -> Any:
     letters = {word for word in words if len(word) == 1}
     if words != true | false or letters not in (set(), {"t", "f"}, {"y", "n"}):
         return None
-    values, missing = flags(pc.is_in(lower, pa.array(true, pa.string()))), flags(lower.is_null())
+    values = flags(pc.is_in(lower, pa.array(true, pa.string())))
+    missing = flags(lower.is_null())
     return pd.arrays.BooleanArray(values, missing) if missing.any() else values
 
 

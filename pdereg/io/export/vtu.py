@@ -24,7 +24,8 @@ type _Array = tuple[str, str, Rows, Any]
 
 def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
     """Write the mesh with `values`, each given at this rank's own dofs. Collective."""
-    comm, dofs = basis.domain.comm, basis.dofs
+    comm = basis.domain.comm
+    dofs = basis.dofs
     cells = Rows(comm, len(basis.cell_dofs))
     kind, order = cell_kind(basis.domain).vtk[basis.degree]
     arrays: list[_Array] = [

@@ -12,7 +12,8 @@ import numpy as np
 from pdereg.base.errors import InputError
 from pdereg.io.atomic import replacing
 
-FORMAT, VERSION = "pdereg fit", 1
+FORMAT = "pdereg fit"
+VERSION = 1
 ROW_FIGURES = ("fitted", "residuals", "deviance_residuals", "pearson_residuals")
 _DOCUMENT = "fit.json"
 

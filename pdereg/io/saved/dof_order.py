@@ -14,12 +14,12 @@ def dof_order(basis: Basis) -> Integers | None:
     The nodes come first, as `Domain.to_arrays` has them, and then for degree 2 the edges, sorted by their
     lower node and then by their higher one.
     """
-    mesh, element = basis.domain.mesh, basis.space.element.basix_element
+    mesh = basis.domain.mesh
+    element = basis.space.element.basix_element
     ends = np.empty((element.dim, 2), dtype=int)
+    topology = basix.topology(mesh.basix_cell())
     for dim in range(basis.degree):
-        for corners, dofs in zip(
-            basix.topology(mesh.basix_cell())[dim], element.entity_dofs[dim], strict=True
-        ):
+        for corners, dofs in zip(topology[dim], element.entity_dofs[dim], strict=True):
             ends[dofs] = corners[0], corners[-1]
     dofs, first = np.unique(basis.global_dofs[basis.cell_dofs], return_index=True)
     cells, slots = np.divmod(first, element.dim)
