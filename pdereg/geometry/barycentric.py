@@ -24,9 +24,11 @@ def coordinates(corners: Floats, points: Floats) -> Floats:
     """The coordinates (m, k) of each point's projection on the span of its simplex `corners` (m, k, d)."""
     if corners.shape[1] == 1:
         return np.ones((len(points), 1))
-    edges, offsets = corners[:, 1:] - corners[:, :1], points - corners[:, 0]
+    edges = corners[:, 1:] - corners[:, :1]
+    offsets = points - corners[:, 0]
     if edges.shape[1] < edges.shape[2]:
-        edges, offsets = np.einsum("mid,mjd->mij", edges, edges), np.einsum("mid,md->mi", edges, offsets)
+        offsets = np.einsum("mid,md->mi", edges, offsets)
+        edges = np.einsum("mid,mjd->mij", edges, edges)
     with np.errstate(divide="ignore", invalid="ignore"):
         rest = _solve(edges, offsets)
         return np.column_stack([1 - rest.sum(axis=1), rest])
@@ -42,7 +44,8 @@ def nearest(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
     """The distance from each point to its simplex, and the coordinates of the nearest point in it."""
     count = corners.shape[1]
     corners = corners - points[:, None]
-    distance, weights = np.full(len(points), np.inf), np.zeros((len(points), count))
+    distance = np.full(len(points), np.inf)
+    weights = np.zeros((len(points), count))
     unsettled = np.arange(len(points))
     for size in range(count, 0, -1):
         for face in combinations(range(count), size):
@@ -51,7 +54,8 @@ def nearest(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
             gap = np.linalg.norm(np.einsum("mk,mkd->md", trial, vertices), axis=1)
             better = (trial >= 0).all(axis=1) & (gap < distance[unsettled])
             rows = unsettled[better]
-            distance[rows], weights[rows] = gap[better], 0.0
+            distance[rows] = gap[better]
+            weights[rows] = 0.0
             weights[rows[:, None], face] = trial[better]
         if size == count:
             unsettled = np.flatnonzero(np.isinf(distance))

@@ -20,7 +20,8 @@ class Basis:
     """Continuous piecewise polynomials of degree 1 or 2. The constructor and the methods are collective."""
 
     def __init__(self, domain: MeshedDomain, degree: int) -> None:
-        self.domain, self.degree = domain, degree
+        self.domain = domain
+        self.degree = degree
         self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.dofs = Rows(domain.comm, self.space.dofmap.index_map.size_local)
         self.global_dofs: Integers = np.concatenate([self.dofs.indices, self.space.dofmap.index_map.ghosts])

@@ -46,7 +46,8 @@ def require_finite(points: Floats, name: str, among: Any = True) -> None:
 
 def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
     """The same cells in the same order, numbered from 0, without unused nodes or a constant z column."""
-    nodes, cells = as_coordinates(given.nodes, "nodes"), as_integers(given.cells, name)
+    nodes = as_coordinates(given.nodes, "nodes")
+    cells = as_integers(given.cells, name)
     if cells.ndim != 2 or cells.shape[1] not in (3, 4) or not len(cells):
         raise InputError(
             f"{name} must have shape (m, 3) for triangles or (m, 4) for tetrahedra; got {cells.shape}."

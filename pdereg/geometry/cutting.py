@@ -22,8 +22,10 @@ def cut_cells(
     corners = domain.mesh.geometry.x[:, :2][owned_cells(domain.mesh)]
     rows, areas = _polygons_near(domain, corners, polygons)
     # Intersections computed at a large offset would lose digits.
-    origin, rounding = domain.bounds[0], np.finfo(float).eps * np.abs(domain.bounds).max()
-    corners, areas = corners - origin, shapely.transform(areas, lambda points: points - origin)
+    origin = domain.bounds[0]
+    rounding = np.finfo(float).eps * np.abs(domain.bounds).max()
+    corners = corners - origin
+    areas = shapely.transform(areas, lambda points: points - origin)
     broken = ~shapely.is_valid(areas)  # The shift itself rounds, and may pinch a hairline gap.
     areas[broken] = shapely.make_valid(areas[broken], method="structure", keep_collapsed=False)
 
@@ -43,11 +45,13 @@ def cut_cells(
 
 def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
     """The rows and polygons, from all ranks, that reach this rank's bounding box. Collective."""
-    rows, areas = np.array(list(polygons), dtype=np.int64), np.array(list(polygons.values()), dtype=object)
+    rows = np.array(list(polygons), dtype=np.int64)
+    areas = np.array(list(polygons.values()), dtype=object)
     if domain.comm.size == 1:
         return rows, areas
     box = corners.min(axis=(0, 1), initial=np.inf), corners.max(axis=(0, 1), initial=-np.inf)
-    bounds, parcels = shapely.bounds(areas), []
+    bounds = shapely.bounds(areas)
+    parcels = []
     for lower, upper in domain.comm.allgather(box):
         near = ((bounds[:, :2] <= upper) & (bounds[:, 2:] >= lower)).all(axis=1)
         parcels.append((rows[near], shapely.to_wkb(areas[near])))
@@ -67,7 +71,8 @@ def _integrals(element: Any, pieces: Any, corners: Floats) -> Floats:
     rings, piece = shapely.get_rings(shapely.orient_polygons(pieces), return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     sides = np.flatnonzero(ring[:-1] == ring[1:])
-    piece, hubs = piece[ring[sides]], np.searchsorted(ring, ring[sides])
+    piece = piece[ring[sides]]
+    hubs = np.searchsorted(ring, ring[sides])
     fan = points[np.column_stack([hubs, sides, sides + 1])]
     weights = np.linalg.det(fan[:, 1:] - fan[:, :1]) / 6
 

@@ -28,16 +28,16 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
     kind = kind_of(cells)
     element = basix.ufl.element("Lagrange", kind.name, 1, shape=(nodes.shape[1],), dtype=np.float64)
     partitioner = partition if comm.size > 1 else None
-    return dolfinx.mesh.create_mesh(
-        comm, cells, ufl.Mesh(element), nodes, partitioner, kind.most_neighbours(nodes.shape[1])
-    )
+    neighbours = kind.most_neighbours(nodes.shape[1])
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes, partitioner, neighbours)
 
 
 def scatter_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> TaggedMesh:
     """Spread the checked arrays of rank 0 over the ranks; the others pass None. Collective."""
-    dim, corners, cell_tags, has_facets = comm.bcast(
-        arrays and (arrays.nodes.shape[1], arrays.cells.shape[1], arrays.cell_tags, arrays.facets is not None)
-    )
+    outline = None
+    if arrays is not None:
+        outline = (arrays.nodes.shape[1], arrays.cells.shape[1], arrays.cell_tags, arrays.facets is not None)
+    dim, corners, cell_tags, has_facets = comm.bcast(outline)
     if arrays is None:
         arrays = MeshArrays(np.empty((0, dim)), np.empty((0, corners), dtype=np.int64))
     owners = np.zeros(len(arrays.cells), dtype=np.int32)
@@ -115,7 +115,8 @@ def owned_tagged_facets(mesh: Mesh, tags: MeshTags) -> tuple[Integers, Integers,
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
     owned = tags.indices < mesh.topology.index_map(dim - 1).size_local
-    facets, to_cells = tags.indices[owned], mesh.topology.connectivity(dim - 1, dim)
+    facets = tags.indices[owned]
+    to_cells = mesh.topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[facets]]
     sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     return cells, (sides[cells] == facets[:, None]).argmax(axis=1), tags.values[owned]
@@ -123,8 +124,10 @@ def owned_tagged_facets(mesh: Mesh, tags: MeshTags) -> tuple[Integers, Integers,
 
 def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> MeshArrays | None:
     """The whole mesh on rank 0, with nodes and cells in their input order; None elsewhere. Collective."""
-    geometry, dim = mesh.geometry, mesh.topology.dim
-    numbers, owned = np.asarray(geometry.input_global_indices), geometry.index_map().size_local
+    geometry = mesh.geometry
+    dim = mesh.topology.dim
+    numbers = np.asarray(geometry.input_global_indices)
+    owned = geometry.index_map().size_local
     local = {
         "node_numbers": numbers[:owned],
         "nodes": geometry.x[:owned, : geometry.dim],
@@ -142,7 +145,8 @@ def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
         return None
 
     whole = {name: np.concatenate([share[name] for share in shares]) for name in local}
-    node_order, cell_order = np.argsort(whole["node_numbers"]), np.argsort(whole["cell_numbers"])
+    node_order = np.argsort(whole["node_numbers"])
+    cell_order = np.argsort(whole["cell_numbers"])
     rows = np.empty(whole["node_numbers"].max() + 1, dtype=np.int64)
     rows[whole["node_numbers"][node_order]] = np.arange(len(node_order))
     arrays = MeshArrays(whole["nodes"][node_order], rows[whole["cells"][cell_order]])
@@ -151,5 +155,6 @@ def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
     if facet_tags is not None:
         facets = np.sort(rows[whole["facets"]], axis=1)
         order = np.lexsort(facets.T[::-1])
-        arrays.facets, arrays.facet_tags = facets[order], whole["facet_tags"][order].astype(np.int32)
+        arrays.facets = facets[order]
+        arrays.facet_tags = whole["facet_tags"][order].astype(np.int32)
     return arrays

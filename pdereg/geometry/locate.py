@@ -42,7 +42,8 @@ class Locator:
     """A search structure over a mesh's cells. The constructor and the public methods are collective."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.comm, self.dim = mesh.comm, mesh.geometry.dim
+        self.comm = mesh.comm
+        self.dim = mesh.geometry.dim
         self.is_surface = mesh.topology.dim < self.dim
         self.cells = Rows(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
         self._nodes = mesh.geometry.x[:, : self.dim]
@@ -63,9 +64,8 @@ class Locator:
 
     def locate(self, points: Floats) -> Location:
         """The cells that hold this rank's points (n, d), or −1. Points near a surface are projected."""
-        boxes = self._boxes
         destinations = [
-            np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)) for low, high in boxes
+            np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)) for low, high in self._boxes
         ]
         return self._ask(points, destinations, self._find_projection if self.is_surface else self._find_cell)
 
@@ -84,13 +84,17 @@ class Locator:
         exchange = Exchange(self.comm, np.array([len(rows) for rows in destinations]))
         local = answer(exchange.forward(points[np.concatenate(destinations)]))
         cells = exchange.back(np.where(local.found, local.cells + self.cells.offset, -1))
-        weights, miss = exchange.back(local.weights), exchange.back(local.miss)
-        best, start = self._nowhere(len(points)), 0
+        weights = exchange.back(local.weights)
+        miss = exchange.back(local.miss)
+        best = self._nowhere(len(points))
+        start = 0
         for rows in destinations:
             replies = np.arange(start, start + len(rows))
             better = (cells[replies] >= 0) & (miss[replies] < best.miss[rows])
-            winners, replies = rows[better], replies[better]
-            best.cells[winners], best.weights[winners] = cells[replies], weights[replies]
+            winners = rows[better]
+            replies = replies[better]
+            best.cells[winners] = cells[replies]
+            best.weights[winners] = weights[replies]
             best.miss[winners] = miss[replies]
             start += len(rows)
         return best
@@ -126,7 +130,9 @@ class Locator:
                 # From the nearest again: the tree may order equally distant centres differently each time.
                 ranks = np.arange(1, count + 1)
                 pending = [
-                    self._try_neighbours(points, rows, group, ranks, measure, within, best)
+                    self._try_neighbours(
+                        points, rows, group=group, ranks=ranks, measure=measure, within=within, best=best
+                    )
                     for group, rows in enumerate(pending)
                 ]
                 count *= 4
@@ -158,22 +164,20 @@ class Locator:
                 alive = alive[(miss > settled) & (gaps[alive, column] < useful)]
                 if len(alive) == 0:
                     break
-                which, cells = part[alive], members[neighbours[alive, column]]
+                which = part[alive]
+                cells = members[neighbours[alive, column]]
                 miss, weights = measure(self._nodes[self._vertices[cells]], points[which])
                 better = miss < best.miss[which]
                 which = which[better]
-                best.cells[which], best.weights[which], best.miss[which] = (
-                    cells[better],
-                    weights[better],
-                    miss[better],
-                )
+                best.cells[which] = cells[better]
+                best.weights[which] = weights[better]
+                best.miss[which] = miss[better]
             remaining.append(part[alive])
         return np.concatenate(remaining)
 
     def _nowhere(self, count: int) -> Location:
-        return Location(
-            np.full(count, -1), np.zeros((count, self._vertices.shape[1])), np.full(count, np.inf)
-        )
+        weights = np.zeros((count, self._vertices.shape[1]))
+        return Location(cells=np.full(count, -1), weights=weights, miss=np.full(count, np.inf))
 
     def _thin_axes(self) -> Floats:
         """Factors that make the cells of a layered mesh round, so that a near centre means a near cell."""
@@ -187,7 +191,8 @@ class Locator:
         One tree would do for a uniform mesh; on a graded one, its search radius would be the largest cell's.
         """
         count = self.cells.size
-        centres, squares = np.empty((count, self.dim)), np.zeros(count)
+        centres = np.empty((count, self.dim))
+        squares = np.zeros(count)
         nodes = self._nodes * self._stretch
         for start in range(0, count, _CHUNK // 8):
             part = slice(start, start + _CHUNK // 8)

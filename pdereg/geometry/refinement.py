@@ -34,7 +34,8 @@ def refine_mesh(
     mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None
 ) -> distribution.TaggedMesh:
     """Halve every edge. The k = 4 or 8 children of cell i are numbered k·i to k·i + k − 1. Collective."""
-    comm, dim = mesh.comm, mesh.topology.dim
+    comm = mesh.comm
+    dim = mesh.topology.dim
     count = mesh.topology.index_map(dim).size_global
     refuse_too_many(
         count * 2**dim, f"Refining {count:,} cells", "Keep this mesh, or use more ranks.", comm.size
@@ -42,7 +43,8 @@ def refine_mesh(
 
     # The degrees of freedom of quadratic elements number the new nodes across the ranks.
     dofmap = dolfinx.fem.functionspace(mesh, ("Lagrange", 2)).dofmap
-    points, index_map = dofmap.list, dofmap.index_map
+    points = dofmap.list
+    index_map = dofmap.index_map
     nodes = np.empty((index_map.size_local + index_map.num_ghosts, mesh.geometry.dim))
     nodes[points[:, : dim + 1]] = mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]]
     for middle, (first, second) in enumerate(_EDGES[dim], start=dim + 1):
@@ -57,9 +59,8 @@ def refine_mesh(
     arrival = np.argsort(visit.forward(numbers))
     children = visit.forward(node_numbers[_children(nodes, points[order], dim)])[arrival]
     homes = visit.forward(np.full(len(numbers), comm.rank, dtype=np.int32))[arrival]
-    fine = distribution.build_mesh(
-        comm, nodes[: index_map.size_local], children.reshape(-1, dim + 1), np.repeat(homes, 2**dim)
-    )
+    owners = np.repeat(homes, 2**dim)
+    fine = distribution.build_mesh(comm, nodes[: index_map.size_local], children.reshape(-1, dim + 1), owners)
 
     if cell_tags is not None:
         parents = order[np.searchsorted(numbers, fine.topology.original_cell_index // 2**dim)]

@@ -29,7 +29,9 @@ def integrate_shapes(
     domain: MeshedDomain, space: Any, shapes: Sequence[Any], names: Sequence[str], first_row: int
 ) -> Triplets:
     """The work of `integrate_basis`, on this rank's shapes and their names. Collective."""
-    lists, tagged, polygons = {}, {}, {}
+    lists = {}
+    tagged = {}
+    polygons = {}
     with together(domain.comm):
         for row, (shape, name) in enumerate(zip(shapes, names, strict=True), start=first_row):
             label = f"Region {row}" if name == str(row) else f"Region {name!r} (row {row})"
@@ -42,7 +44,9 @@ def integrate_shapes(
 
     whole = np.hstack([_listed_cells(domain, lists), _tagged_cells(domain, tagged)])
     element = space.element.basix_element
-    rows, cells, values = whole[0, :0], whole[1, :0], np.empty((0, element.dim))
+    rows = whole[0, :0]
+    cells = whole[1, :0]
+    values = np.empty((0, element.dim))
     if anywhere(domain.comm, len(polygons)):
         from pdereg.geometry.cutting import cut_cells
 
@@ -52,7 +56,9 @@ def integrate_shapes(
     points, weights = basix.make_quadrature(element.cell_type, element.degree)
     means = weights @ element.tabulate(0, points)[0, :, :, 0] / np.sum(weights)
     sizes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh)[whole[1]])
-    rows, cells, values = np.r_[rows, whole[0]], np.r_[cells, whole[1]], np.r_[values, np.outer(sizes, means)]
+    rows = np.r_[rows, whole[0]]
+    cells = np.r_[cells, whole[1]]
+    values = np.r_[values, np.outer(sizes, means)]
 
     index_map = space.dofmap.index_map
     shape = (int(rows.max(initial=0)) + 1, index_map.size_local + index_map.num_ghosts)
@@ -84,7 +90,8 @@ def _checked_polygon(domain: MeshedDomain, shape: Any, label: str) -> Any:
 
 def _listed_cells(domain: MeshedDomain, lists: dict[int, Integers]) -> Integers:
     """Pairs (2, k) of a row and an owned cell that it lists. Collective."""
-    comm, pairs = domain.comm, [np.empty((2, 0), dtype=np.int64)]
+    comm = domain.comm
+    pairs = [np.empty((2, 0), dtype=np.int64)]
     if not anywhere(comm, len(lists)):
         return pairs[0]
     numbers = cell_numbers(domain.mesh)
@@ -102,7 +109,8 @@ def _listed_cells(domain: MeshedDomain, lists: dict[int, Integers]) -> Integers:
 
 def _tagged_cells(domain: MeshedDomain, tagged: dict[int, tuple[str, tuple[int | str, ...]]]) -> Integers:
     """Pairs (2, k) of a row and an owned cell that has one of its tags. Collective."""
-    pairs, owned = [np.empty((2, 0), dtype=np.int64)], len(owned_cells(domain.mesh))
+    pairs = [np.empty((2, 0), dtype=np.int64)]
+    owned = len(owned_cells(domain.mesh))
     for share in domain.comm.allgather(tagged):
         for row, (label, tags) in share.items():
             try:

@@ -87,7 +87,7 @@ def integrate_basis(domain: MeshedDomain, space: Any, regions: Regions, first_ro
         Global rows, global degrees of freedom and values, for the regions of all ranks. No pair comes twice
         on one rank; the ranks' values add up. A region that is empty or outside the domain has no entries.
     """
-    return integrate_shapes(domain, space, regions._shapes, regions.names, first_row)
+    return integrate_shapes(domain, space, shapes_of(regions), regions.names, first_row)
 
 
 def _as_list(entry: Any) -> list[Any]:

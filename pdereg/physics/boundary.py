@@ -24,7 +24,8 @@ class Boundary:
 
     def __init__(self, basis: Basis, conditions: tuple[Dirichlet | Neumann | Robin, ...]) -> None:
         self._basis = basis
-        self.fixed, self.values = np.zeros(basis.dofs.size, dtype=bool), np.zeros(basis.dofs.size)
+        self.fixed = np.zeros(basis.dofs.size, dtype=bool)
+        self.values = np.zeros(basis.dofs.size)
         self.absorption: list[tuple[Any, Any]] = []
         self.flux: list[tuple[Any, Any]] = []
         if not conditions:
@@ -55,7 +56,8 @@ class Boundary:
         if isinstance(given, ufl.core.expr.Expr):
             integrals.append((checked_expression(name, given, self._basis), ds))
             return
-        coefficient, comm = fem.Function(self._basis.space), self._basis.domain.comm
+        coefficient = fem.Function(self._basis.space)
+        comm = self._basis.domain.comm
         with together(comm):
             coefficient.x.array[dofs] = values_at(name, given, self._basis.points[dofs])
         if anywhere(comm, coefficient.x.array):
@@ -66,7 +68,8 @@ class Boundary:
         domain = self._basis.domain
         domain.mesh.topology.create_connectivity(domain.cell_dim - 1, domain.cell_dim)
         exterior = mesh.exterior_facet_indices(domain.mesh.topology)
-        parts, left = {}, exterior
+        parts = {}
+        left = exterior
         for index in sorted(range(len(conditions)), key=lambda index: conditions[index].where is None):
             where = conditions[index].where
             name = f"Boundary condition {index} ({type(conditions[index]).__name__})"

@@ -35,8 +35,8 @@ class Clock:
         if np.size(times) == 0:
             return np.zeros(np.shape(times))
         if _are_dates(times) != self.dated:
-            kinds = ("numbers", "dates")
-            raise InputError(f"{name} must be {kinds[self.dated]}, like the times of the data.")
+            kind = "dates" if self.dated else "numbers"
+            raise InputError(f"{name} must be {kind}, like the times of the data.")
         if not self.dated:
             return as_floats(times, name)
         array = np.asarray(times)

@@ -35,7 +35,8 @@ class Anisotropy:
         values, vectors = np.linalg.eigh(tensor)
         axes = vectors.T[::-1]
         axes = axes * np.where(axes[:, 1:2] < 0, -1, 1)
-        ratio, angle = float(values[-1] / values[0]), float(np.arctan2(axes[0, 1], axes[0, 0]) % np.pi)
+        ratio = float(values[-1] / values[0])
+        angle = float(np.arctan2(axes[0, 1], axes[0, 0]) % np.pi)
         if len(tensor) == 2:
             return cls(axes, ratio, angle, (angle + np.pi / 2) % np.pi, ratio)
         along = axes[0, 0] * np.cos(angle) + axes[0, 1] * np.sin(angle)
@@ -55,7 +56,8 @@ class Flow:
 
     @classmethod
     def of(cls, vector: Floats) -> "Flow":
-        heading, length = float(np.arctan2(vector[1], vector[0]) % (2 * np.pi)), float(np.linalg.norm(vector))
+        heading = float(np.arctan2(vector[1], vector[0]) % (2 * np.pi))
+        length = float(np.linalg.norm(vector))
         if len(vector) == 2:
             return cls(heading, length)
         return cls((heading, float(np.arctan2(np.hypot(vector[0], vector[1]), vector[2]))), length)

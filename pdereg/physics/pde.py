@@ -39,7 +39,9 @@ class Parameter(fem.Constant):
         if not lower <= start <= upper:
             raise InputError(f"Parameter {name!r} starts at {start}, outside its bounds {bounds!r}.")
         super().__init__(domain.mesh, np.float64(start))
-        self.name, self.bounds, self.start = name, (lower, upper), float(start)
+        self.name = name
+        self.bounds = (lower, upper)
+        self.start = float(start)
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,9 +53,8 @@ class Term:
 def parameters_in(expression: Any) -> list[Parameter]:
     """The `Parameter`s of a UFL expression or form."""
     found = ufl.algorithms.analysis.extract_type(expression, ufl.Constant)
-    return sorted(
-        (constant for constant in found if isinstance(constant, Parameter)), key=lambda p: p.count()
-    )
+    parameters = [constant for constant in found if isinstance(constant, Parameter)]
+    return sorted(parameters, key=lambda parameter: parameter.count())
 
 
 def shape_of(name: str, dim: int) -> tuple[int, ...]:
@@ -93,9 +92,9 @@ def values_at(name: str, given: Any, points: Floats) -> Floats:
     if count == 0:
         return np.zeros((0, *shape_of(name, dim)))
     values = as_floats(given(points.copy()) if callable(given) else given, name)
-    if values.shape in ((), shape_of(name, dim)) and (
-        values.ndim == 0 or len(values) != count or values.ndim == 2
-    ):
+    has_shape_of_one = values.shape in ((), shape_of(name, dim))
+    could_be_one_each = values.ndim == 1 and len(values) == count
+    if has_shape_of_one and not could_be_one_each:
         values = np.broadcast_to(values, (count, *values.shape))
     if len(values) != count:
         raise InputError(
@@ -137,8 +136,9 @@ def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) 
     if name == "diffusion" and values.shape[1:] in ((), (dim,)):
         values = values.reshape(len(values), -1, 1) * np.eye(dim)
     if values.shape[1:] != shape:
+        expected = f"of shape {shape}" if shape else "a number"
         raise InputError(
-            f"{name} must be {f'of shape {shape}' if shape else 'a number'} at each point, but has shape "
+            f"{name} must be {expected} at each point, but has shape "
             f"{values.shape[1:]}. For values that vary in space, pass a function, Gridded or Scattered."
         )
     if name == "diffusion":
@@ -151,13 +151,15 @@ def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) 
 
 def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: Basis, degree: int) -> Any:
     """Sample inside the cells, not at the nodes, so that a jump between cells stays sharp."""
-    mesh, dim = basis.domain.mesh, basis.domain.dim
+    mesh = basis.domain.mesh
+    dim = basis.domain.dim
     shape = shape_of(name, dim)
     element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
     result = fem.Function(fem.functionspace(mesh, element))
     reference = basix.make_quadrature(mesh.basix_cell(), degree)[0]
     weights = np.column_stack([1 - reference.sum(axis=1), reference])
-    slots, cells = result.x.array.reshape(-1, *shape), owned_cells(mesh)
+    slots = result.x.array.reshape(-1, *shape)
+    cells = owned_cells(mesh)
     with together(mesh.comm):
         for start in range(0, len(cells), _CELLS_AT_ONCE):
             corners = mesh.geometry.x[cells[start : start + _CELLS_AT_ONCE], :dim]
@@ -168,7 +170,8 @@ def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: B
 
 def checked_expression(name: str, expression: Any, basis: Basis) -> Any:
     """A UFL expression on the right mesh, in the full shape of the term `name`."""
-    dim, own = basis.domain.dim, basis.domain.mesh.ufl_domain()
+    dim = basis.domain.dim
+    own = basis.domain.mesh.ufl_domain()
     if any(mesh is not own for mesh in ufl.domain.extract_domains(expression)):
         raise InputError(f"{name} is defined on another mesh. Build it on domain.mesh.")
     if name == "diffusion" and expression.ufl_shape == ():

@@ -16,7 +16,11 @@ from pdereg.io.atomic import replacing
 from pdereg.io.export.staging import explaining
 from pdereg.plotting.options import Options
 
-INK, MUTED, BLANK, ACCENT, LINE = "#22262b", "#667079", "#d9dde1", "#c8452d", "#2a6f97"
+INK = "#22262b"
+MUTED = "#667079"
+BLANK = "#d9dde1"
+ACCENT = "#c8452d"
+LINE = "#2a6f97"
 _DPI = 150
 
 
@@ -46,10 +50,13 @@ class Colours:
         if options.limits is not None:
             low, high = options.limits
         elif high - low <= 1e-7 * size:
-            low, high = low - (0.05 * size or 1.0), high + (0.05 * size or 1.0)
+            margin = 0.05 * size or 1.0
+            low, high = low - margin, high + margin
         elif min(-low, high) > 0.4 * size:
             low, high = -size, size
-        return cls(options.cmap or matplotlib.colormaps["RdBu_r" if low == -high else cmap], low, high)
+        if options.cmap:
+            return cls(options.cmap, low, high)
+        return cls(matplotlib.colormaps["RdBu_r" if low == -high else cmap], low, high)
 
     @property
     def style(self) -> dict[str, Any]:
@@ -64,12 +71,21 @@ class Colours:
 
     def add_bar(self, axes: list[Any], label: str, shown: Iterable[Floats]) -> None:
         """A colour bar beside `axes`, pointed at each end that some of the `shown` values pass."""
-        values, slack = np.concatenate(list(shown)), 1e-6 * (self.high - self.low)
-        ends = int((values < self.low - slack).any()) + 2 * int((values > self.high + slack).any())
+        values = np.concatenate(list(shown))
+        slack = 1e-6 * (self.high - self.low)
+        below = (values < self.low - slack).any()
+        above = (values > self.high + slack).any()
+        if below and above:
+            extend = "both"
+        elif below:
+            extend = "min"
+        elif above:
+            extend = "max"
+        else:
+            extend = "neither"
         place: dict[str, Any] = {"ax": axes, "shrink": 0.85, "aspect": 26, "pad": 0.025}
         if len(axes) == 1:
             place = {"cax": axes[0].inset_axes([1.03, 0.06, 0.06, 0.88], box_aspect=22, anchor="W")}
-        extend = ("neither", "min", "max", "both")[ends]
         bar = axes[0].figure.colorbar(ScalarMappable(**self.style), extend=extend, **place)
         bar.set_label(label, color=INK, fontsize=10)
         bar.outline.set_visible(False)

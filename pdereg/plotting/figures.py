@@ -39,12 +39,13 @@ class Stage:
 def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Options) -> Figure:
     values = [patch.values for panel in panels for patch in panel.patches] + [panels[0].extremes]
     colours = Colours.of(values, options, "magma_r" if options.kind == "standard_error" else "viridis")
-    count, title = len(panels), caption.title
+    count = len(panels)
+    title = caption.title
     if count == 1 and options.ax is None:
         title = " · ".join(filter(None, [title, panels[0].title]))
     if stage.through is not None and count == 1 and options.ax is None:
         axes = new_axes(options, 4, 2, (3.9, 3.4))
-        _draw_scene(axes[0], panels[0], stage, colours, options, 900)
+        _draw_scene(axes[0], panels[0], stage, colours, options=options, pixels=900)
         _draw_flat_slices(axes[1:], panels[0], stage.bounds, stage.through, colours)
     else:
         columns = _columns(count, stage.bounds)
@@ -54,7 +55,7 @@ def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Opt
                 _draw_map(each, panel, stage, colours, 1.0 if count == 1 else 0.3)
                 _hide_inner_labels(each, index % columns == 0, index + columns >= count)
             else:
-                _draw_scene(each, panel, stage, colours, options, 1300 if count == 1 else 700)
+                _draw_scene(each, panel, stage, colours, options=options, pixels=1300 if count == 1 else 700)
             if count > 1 or options.ax is not None:
                 each.set_title(panel.title, color=INK, fontsize=10)
     dots = [panel.dots for panel in panels if panel.dots is not None]
@@ -88,11 +89,15 @@ def _columns(count: int, bounds: Floats) -> int:
 
 def _hide_inner_labels(axes: Any, left: bool, bottom: bool) -> None:
     axes.tick_params(labelleft=left, labelbottom=bottom)
-    axes.set(xlabel=axes.get_xlabel() * bottom, ylabel=axes.get_ylabel() * left)
+    if not left:
+        axes.set_ylabel("")
+    if not bottom:
+        axes.set_xlabel("")
 
 
 def _draw_map(axes: Any, panel: Panel, stage: Stage, colours: Colours, room: float) -> None:
-    maps.draw_values(axes, panel.patches[0], colours, contours=not (panel.marks and panel.marks.shapes))
+    has_regions = panel.marks is not None and bool(panel.marks.shapes)
+    maps.draw_values(axes, panel.patches[0], colours, contours=not has_regions)
     if panel.marks is not None:
         maps.draw_marks(axes, panel.marks, panel.dots, colours, room)
     if stage.glyphs is not None:
@@ -104,7 +109,8 @@ def _draw_flat_slices(
     axes: list[Any], panel: Panel, bounds: Floats, through: Floats, colours: Colours
 ) -> None:
     for each, axis in zip(axes, (2, 1, 0), strict=True):
-        patch, name = panel.patches[axis].flattened(axis), "xyz"[axis]
+        patch = panel.patches[axis].flattened(axis)
+        name = "xyz"[axis]
         maps.draw_values(each, patch, colours)
         maps.frame(each, patch, np.delete(bounds, axis, axis=1), "xyz".replace(name, ""))
         digits = 3 - int(np.floor(np.log10(np.ptp(bounds[:, axis]))))
@@ -138,11 +144,13 @@ def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:
     """What the symbols mean."""
     parts = []
     if marks := [panel.marks for panel in panels if panel.marks is not None]:
-        shown, count = sum(len(each.points) for each in marks), sum(each.count for each in marks)
+        shown = sum(len(each.points) for each in marks)
+        count = sum(each.count for each in marks)
         which = "the data" if shown == count else f"{shown:,} of {count:,} observations"
-        which += " closest in time" * bool(panels[0].title) + f", adjusted for the {adjusted}" * bool(
-            adjusted
-        )
+        if panels[0].title:
+            which += " closest in time"
+        if adjusted:
+            which += f", adjusted for the {adjusted}"
         parts.append(f"Dots: {which}.")
     if stage.glyphs is not None and stage.glyphs.diffusion is not None:
         parts.append("Ellipses: diffusion.")
@@ -154,9 +162,8 @@ def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:
     if len(panels[0].extremes):
         levels = ", ".join(f"{level:g}" for level in sorted({p.values[0] for p in patches if len(p.values)}))
         low, high = panels[0].extremes
-        parts.append(
-            f"Isosurfaces at {levels}."
-            if levels
-            else f"No isosurface: the values run from {low:.4g} to {high:.4g}."
-        )
+        if levels:
+            parts.append(f"Isosurfaces at {levels}.")
+        else:
+            parts.append(f"No isosurface: the values run from {low:.4g} to {high:.4g}.")
     return ["  ".join(parts)] if parts else []

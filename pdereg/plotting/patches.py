@@ -44,9 +44,8 @@ class Patch:
         triangles = numbers[self.triangles]
         proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
         kept = used[first]
-        return Patch(
-            self.points[kept], triangles[proper], self.values[kept], self.whole and bool(proper.all())
-        )
+        whole = self.whole and bool(proper.all())
+        return Patch(self.points[kept], triangles[proper], self.values[kept], whole)
 
 
 def gather(domain: MeshedDomain, local: Patch) -> Patch:
@@ -54,16 +53,16 @@ def gather(domain: MeshedDomain, local: Patch) -> Patch:
 
     If there are too many, each rank first merges those that are about as small as a pixel.
     """
-    comm, bounds = domain.comm, domain.bounds
+    comm = domain.comm
+    bounds = domain.bounds
     many = comm.allreduce(len(local.triangles)) > MOST_TRIANGLES
     bins = _COARSE_BINS[domain.dim] if many else _EXACT_BINS
     parts = comm.gather(local.welded(bounds, bins))
     if parts is None:
         return Patch(local.points[:0], local.triangles[:0], local.values[:0])
     starts = np.cumsum([0, *(len(part.points) for part in parts)])
-    return Patch(
-        np.concatenate([part.points for part in parts]),
-        np.concatenate([part.triangles + start for part, start in zip(parts, starts, strict=False)]),
-        np.concatenate([part.values for part in parts]),
-        all(part.whole for part in parts),
-    ).welded(bounds, bins)
+    points = np.concatenate([part.points for part in parts])
+    triangles = np.concatenate([part.triangles + start for part, start in zip(parts, starts, strict=False)])
+    values = np.concatenate([part.values for part in parts])
+    whole = all(part.whole for part in parts)
+    return Patch(points, triangles, values, whole).welded(bounds, bins)

@@ -18,13 +18,15 @@ class Scene:
     """Things in space, seen from one direction. It is scaled to unit size, as OpenGL has single precision."""
 
     def __init__(self, renderer: Any, skin: Patch, camera: Floats, pixels: int) -> None:
-        self._renderer, self._skin, self._pixels = renderer, skin, pixels
+        self._renderer = renderer
+        self._skin = skin
+        self._pixels = pixels
         lower, upper = skin.points.min(axis=0), skin.points.max(axis=0)
-        self._centre, self._size = (lower + upper) / 2, np.linalg.norm(upper - lower)
+        self._centre = (lower + upper) / 2
+        self._size = np.linalg.norm(upper - lower)
         azimuth, elevation = np.radians(camera)
-        towards = np.array(
-            [*np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.sin(elevation)]
-        )
+        heading = np.array([np.cos(azimuth), np.sin(azimuth)])
+        towards = np.append(np.cos(elevation) * heading, np.sin(elevation))
         right = np.array([-np.sin(azimuth), np.cos(azimuth), 0.0])
         self._view = np.array([right, np.cross(towards, right), towards])
 
@@ -64,14 +66,11 @@ class Scene:
 
         if len(points):
             cloud = pyvista.PolyData(self._scaled(points))
-            ball = pyvista.Sphere(
-                radius=np.clip(0.12 / np.sqrt(len(points)), 0.003, 0.008),
-                theta_resolution=10,
-                phi_resolution=8,
-            )
-            style = (
-                {"color": "white"} if values is None else _painted(np.repeat(values, ball.n_points), colours)
-            )
+            radius = np.clip(0.12 / np.sqrt(len(points)), 0.003, 0.008)
+            ball = pyvista.Sphere(radius=radius, theta_resolution=10, phi_resolution=8)
+            style: dict[str, Any] = {"color": "white"}
+            if values is not None:
+                style = _painted(np.repeat(values, ball.n_points), colours)
             balls = cloud.glyph(geom=ball, scale=False, orient=False)
             self._renderer.add_mesh(balls, **_MATTE | {"ambient": 0.25, "diffuse": 0.8} | style)
 
@@ -79,7 +78,8 @@ class Scene:
         """Render into `axes`, cropped to the skin."""
         seen = self._scaled(self._skin.points) @ self._view[:2].T
         lower, upper = seen.min(axis=0) - 0.02, seen.max(axis=0) + 0.02
-        middle, extent = (lower + upper) / 2 @ self._view[:2], upper - lower
+        middle = (lower + upper) / 2 @ self._view[:2]
+        extent = upper - lower
         renderer = self._renderer
         renderer.window_size = np.maximum(self._pixels * extent / extent.max(), 16).astype(int).tolist()
         renderer.enable_parallel_projection()

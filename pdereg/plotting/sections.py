@@ -40,7 +40,8 @@ _EIGHTHS = np.array(
 
 def skin(domain: MeshedDomain) -> Patch:
     """The mesh's own triangles, or those on the boundary of a solid."""
-    mesh, nodes = domain.mesh, domain.mesh.geometry.x[:, : domain.dim]
+    mesh = domain.mesh
+    nodes = domain.mesh.geometry.x[:, : domain.dim]
     triangles = owned_cells(mesh)
     if domain.cell_dim == 3:
         mesh.topology.create_connectivity(2, 3)
@@ -87,12 +88,15 @@ def _cut(heights: Floats, tetrahedra: Integers) -> tuple[Integers, Floats]:
     """The triangles on which `heights` is 0: their tetrahedra (t,), and barycentric corners (t, 3, 4)."""
     crossed = _crossed(heights, tetrahedra)
     at_corners = heights[tetrahedra[crossed]]
-    order, below = np.argsort(at_corners, axis=1), (at_corners < 0).sum(axis=1)
-    cells, corners = [], []
+    order = np.argsort(at_corners, axis=1)
+    below = (at_corners < 0).sum(axis=1)
+    cells = []
+    corners = []
     for count, edges in _CROSSINGS:
         rows = np.flatnonzero(below == count)
         low, high = np.moveaxis(order[rows][:, edges], 2, 0)
-        depth, height = -at_corners[rows[:, None], low], at_corners[rows[:, None], high]
+        depth = -at_corners[rows[:, None], low]
+        height = at_corners[rows[:, None], high]
         share = (depth / (depth + height))[..., None]
         cells.append(crossed[rows])
         corners.append((1 - share) * np.eye(4)[low] + share * np.eye(4)[high])
@@ -101,11 +105,12 @@ def _cut(heights: Floats, tetrahedra: Integers) -> tuple[Integers, Floats]:
 
 def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats) -> Patch:
     """The field on triangles within `cells`, each split until the picture is smooth."""
-    count, width = max(basis.domain.comm.allreduce(len(cells)), 1), corners.shape[2]
-    lattice, triangles = _lattice(
-        int(np.clip(np.sqrt(_SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS))
-    )
-    weights, dofs = lattice @ corners, basis.cell_dofs[cells]
+    count = max(basis.domain.comm.allreduce(len(cells)), 1)
+    width = corners.shape[2]
+    splits = int(np.clip(np.sqrt(_SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS))
+    lattice, triangles = _lattice(splits)
+    weights = lattice @ corners
+    dofs = basis.cell_dofs[cells]
     points = (weights @ basis.points[dofs[:, :width]]).reshape(-1, basis.domain.dim)
     if basis.degree > 1 and len(cells):
         table = basis.space.element.basix_element.tabulate(0, weights.reshape(-1, width)[:, 1:].copy())
@@ -119,10 +124,11 @@ def _lattice(splits: int) -> tuple[Floats, Integers]:
     """The barycentric points and the triangles of a triangle whose edges are cut into `splits` parts."""
     steps = [(i, j) for i in range(splits + 1) for j in range(splits + 1 - i)]
     number = {step: index for index, step in enumerate(steps)}
-    triangles = [
-        [number[corner] for corner in triangle]
-        for i, j in steps
-        for triangle in (((i, j), (i + 1, j), (i, j + 1)), ((i + 1, j), (i + 1, j + 1), (i, j + 1)))
-        if all(corner in number for corner in triangle)
-    ]
+    triangles = []
+    for i, j in steps:
+        upright = [(i, j), (i + 1, j), (i, j + 1)]
+        inverted = [(i + 1, j), (i + 1, j + 1), (i, j + 1)]
+        for triangle in (upright, inverted):
+            if all(corner in number for corner in triangle):
+                triangles.append([number[corner] for corner in triangle])
     return np.array([(splits - i - j, i, j) for i, j in steps]) / splits, np.array(triangles)

@@ -20,9 +20,8 @@ def box_mesh(comm: MPI.Comm, lower: Any, upper: Any, cells: Any) -> Mesh:
     """A grid of bricks, each cut into 2 triangles or 6 tetrahedra around its diagonal. Collective."""
     lower, upper, counts = from_root(comm, lambda: _checked(lower, upper, cells, comm.size))
     axes = [np.linspace(*axis) for axis in zip(lower, upper, counts + 1, strict=True)]
-    nodes = np.column_stack(
-        [axis[i] for axis, i in zip(axes, _my_grid_points(comm, counts + 1), strict=True)]
-    )
+    indices = _my_grid_points(comm, counts + 1)
+    nodes = np.column_stack([axis[i] for axis, i in zip(axes, indices, strict=True)])
 
     bricks = _my_grid_points(comm, counts)
     strides = np.cumprod([1, *counts[:-1] + 1])

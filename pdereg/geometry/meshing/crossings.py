@@ -43,7 +43,8 @@ def _segment_crossings(boundary: Skin, among: Booleans) -> tuple[Integers, Float
 def _close_pairs(corners: Floats, among: Booleans) -> Iterator[Integers]:
     """Blocks of pairs whose bounding boxes overlap. Triangles of like size search together."""
     lower, upper = corners.min(axis=1) - _TOUCHING, corners.max(axis=1) + _TOUCHING
-    centres, radii = (lower + upper) / 2, (upper - lower).max(axis=1) / 2
+    centres = (lower + upper) / 2
+    radii = (upper - lower).max(axis=1) / 2
     octaves = np.floor(np.log2(radii))
     for octave in np.unique(octaves):
         larger, smaller = np.flatnonzero(octaves == octave), np.flatnonzero(octaves <= octave)

@@ -15,7 +15,9 @@ from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.sizing import Size
 from pdereg.geometry.meshing.skins import Skin, dot, normals_of, triangle_quality, unit
 
-LONG, SHORT = 1.383, 0.587  # Edge lengths, as multiples of the size, that are split and collapsed.
+# Edge lengths, as multiples of the size, that are split and collapsed.
+LONG = 1.383
+SHORT = 0.587
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,12 @@ def split_edges(boundary: Skin, size: Size) -> Skin | None:
     facets, opposite = _wings(boundary)
     long = np.flatnonzero(ratios > LONG)
     long = long[_independent(_incidence(facets[long], len(boundary.facets)), 1 / boundary.lengths[long], 1)]
-    (a, b), (c, d) = boundary.edges[long].T, opposite[long].T
+    a, b = boundary.edges[long].T
+    c, d = opposite[long].T
     new = len(boundary.nodes) + np.arange(len(long))
     result = boundary.facets.copy()
-    result[facets[long, 0]], result[facets[long, 1]] = np.c_[a, new, c], np.c_[b, new, d]
+    result[facets[long, 0]] = np.c_[a, new, c]
+    result[facets[long, 1]] = np.c_[b, new, d]
     return Skin(
         np.vstack([boundary.nodes, boundary.middles[long]]),
         np.vstack([result, np.c_[new, b, c], np.c_[new, a, d]]),
@@ -63,7 +67,8 @@ def flip_edges(boundary: Skin, size: Size, freedom: Freedom) -> Skin | None:
     """Swap the diagonal of flat or hollow pairs of triangles where it improves them, or return None."""
     if boundary.dim == 2:
         return None
-    nodes, (facets, opposite) = boundary.nodes, _wings(boundary)
+    nodes = boundary.nodes
+    facets, opposite = _wings(boundary)
     quads = np.hstack([boundary.edges, opposite])
     normals = boundary.normals[facets]
     # Six times the volume that the swap adds, over twice the area of the pair.
@@ -76,17 +81,19 @@ def flip_edges(boundary: Skin, size: Size, freedom: Freedom) -> Skin | None:
     corners = nodes[swapped.reshape(-1, 3)]
     before = triangle_quality(boundary.corners)[facets[edges]].min(axis=1)
     after = triangle_quality(corners).reshape(-1, 2).min(axis=1)
-    upright = (
-        dot(unit(normals_of(corners)).reshape(-1, 2, 3), unit(normals[edges].sum(axis=1))[:, None]) > 0.53
-    )
+    new_normals = unit(normals_of(corners)).reshape(-1, 2, 3)
+    mean_normals = unit(normals[edges].sum(axis=1))
+    upright = dot(new_normals, mean_normals[:, None]) > 0.53
     diagonals = edge_keys(np.sort(opposite[edges], axis=1))
     is_new = ~np.isin(diagonals, edge_keys(boundary.edges))
     good = np.flatnonzero((after > 1.03 * before) & upright.all(axis=1) & is_new)
     good = good[np.unique(diagonals[good], return_index=True)[1]]
     good = good[_independent(_incidence(facets[edges[good]], len(boundary.facets)), before[good])]
     while len(good):
-        result, editor = boundary.facets.copy(), np.full(len(boundary.facets), -1)
-        result[facets[edges[good]]], editor[facets[edges[good]]] = swapped[good], good[:, None]
+        result = boundary.facets.copy()
+        editor = np.full(len(boundary.facets), -1)
+        result[facets[edges[good]]] = swapped[good]
+        editor[facets[edges[good]]] = good[:, None]
         edited = Skin(nodes, result, boundary.shells)
         if not len(culprits := _culprits(edited, editor, freedom)):
             return edited
@@ -105,15 +112,15 @@ def collapse_edges(boundary: Skin, edges: Integers, size: Size, freedom: Freedom
 
     done = np.flatnonzero(possible)
     while len(done):
-        renamed, editor = np.arange(len(boundary.nodes)), np.full(len(boundary.facets), -1)
+        renamed = np.arange(len(boundary.nodes))
+        editor = np.full(len(boundary.facets), -1)
         renamed[star.ends[done]] = len(boundary.nodes) + done[:, None]
         involved = np.isin(star.owner, done)
         editor[star.facets[involved]] = star.owner[involved]
         kept = np.ones(len(boundary.facets), dtype=bool)
         kept[star.facets[involved & ~star.survives]] = False
-        edited = Skin(
-            np.vstack([boundary.nodes, points]), renamed[boundary.facets[kept]], boundary.shells[kept]
-        )
+        nodes = np.vstack([boundary.nodes, points])
+        edited = Skin(nodes, renamed[boundary.facets[kept]], boundary.shells[kept])
         if not len(culprits := _culprits(edited, editor[kept], freedom)):
             return edited, edges
         done = np.setdiff1d(done, culprits)
@@ -124,8 +131,12 @@ class _Stars:
     """The facets around some edges: entry i says that facet `facets[i]` touches edge `owner[i]`."""
 
     def __init__(self, boundary: Skin, edges: Integers, stars: csr_array) -> None:
-        self.boundary, self.edges, self.ends = boundary, edges, boundary.edges[edges]
-        self.starts, self.facets, self.survives = stars.indptr[:-1], stars.indices, stars.data == 1
+        self.boundary = boundary
+        self.edges = edges
+        self.ends = boundary.edges[edges]
+        self.starts = stars.indptr[:-1]
+        self.facets = stars.indices
+        self.survives = stars.data == 1
         self.owner = np.repeat(np.arange(len(edges)), np.diff(stars.indptr))
         self.nodes = boundary.facets[self.facets]
         self.moves = (self.nodes[:, :, None] == self.ends[self.owner, None]).any(axis=2)
@@ -141,17 +152,22 @@ class _Stars:
         edge's middle, its ends and the centre of those facets, each pushed outwards until it is such a
         point, the one that adds least wins.
         """
-        boundary, rounding = self.boundary, size.frame.rounding
-        middles, lengths = boundary.middles[self.edges], boundary.lengths[self.edges]
+        boundary = self.boundary
+        rounding = size.frame.rounding
+        middles = boundary.middles[self.edges]
+        lengths = boundary.lengths[self.edges]
         wanted = size(middles)
-        areas = np.linalg.norm(normals := normals_of(self.corners), axis=1)
+        normals = normals_of(self.corners)
+        areas = np.linalg.norm(normals, axis=1)
         normals = unit(normals)
         outwards = unit(self.over(np.add, normals))
         slopes = dot(normals, outwards[self.owner])
         loose = freedom.loose | (lengths < 0.0097 * wanted)
-        furthest = np.minimum(2.1 * lengths + 0.11 * wanted * freedom.loose, 0.31 * wanted)
+        leeway = 0.11 * wanted if freedom.loose else 0.0
+        furthest = np.minimum(2.1 * lengths + leeway, 0.31 * wanted)
 
-        best, least = middles.copy(), np.full(len(middles), np.inf)
+        best = middles.copy()
+        least = np.full(len(middles), np.inf)
         centres = self.over(np.add, self.corners.mean(axis=1)) / np.bincount(self.owner)[:, None]
         for start in (middles, *boundary.nodes[self.ends.T], centres):
             depths = dot(self.corners[:, 0] - start[self.owner], normals)
@@ -163,12 +179,14 @@ class _Stars:
             better = (self.over(np.minimum, heights) >= -rounding) & (added < 0.97 * least)
             better &= exact | loose & (push <= furthest)
             better &= self._well_shaped(points, normals, wanted)
-            best[better], least[better] = points[better], added[better]
+            best[better] = points[better]
+            least[better] = added[better]
         return best, np.isfinite(least) & self._keeps_topology()
 
     def _well_shaped(self, points: Floats, normals: Floats, wanted: Floats) -> Booleans:
         corners = np.where(self.moves[:, :, None], points[self.owner, None], self.corners)
-        reach, before = _longest_sides(corners), _longest_sides(self.corners)
+        reach = _longest_sides(corners)
+        before = _longest_sides(self.corners)
         good = (reach < np.maximum(1.71 * wanted[self.owner], 1.07 * before)) & (reach > 0)
         if self.boundary.dim == 3:
             worst = np.minimum(0.93 * self.over(np.minimum, triangle_quality(self.corners)), 0.37)
@@ -183,7 +201,8 @@ class _Stars:
         rim = np.unique(edge_keys(np.column_stack([self.owner[entries], self.nodes[entries, corners]])))
         outer_nodes = np.bincount(rim >> 32, minlength=len(self.edges))
         survivors = self.over(np.add, self.survives.astype(int))
-        return (outer_nodes == survivors) & (survivors == 2 if self.boundary.dim == 2 else survivors >= 3)
+        enough = survivors == 2 if self.boundary.dim == 2 else survivors >= 3
+        return (outer_nodes == survivors) & enough
 
 
 def flat_share(boundary: Skin, size: Size) -> float:
@@ -224,13 +243,17 @@ def _independent(claims: csr_array, costs: Floats, passes: int = 3) -> Booleans:
     """Rows of `claims` that share no column, cheap ones first. Near ties are drawn by lot, so many win."""
     count = len(costs)
     rank = np.floor(np.log(costs + 1e-13) * 4.7 + 0.37) * count + np.random.default_rng(0).permutation(count)
-    rows, columns = np.repeat(np.arange(count), np.diff(claims.indptr)), claims.indices
-    chosen, taken = np.zeros(count, dtype=bool), np.zeros(claims.shape[1], dtype=bool)
+    rows = np.repeat(np.arange(count), np.diff(claims.indptr))
+    columns = claims.indices
+    chosen = np.zeros(count, dtype=bool)
+    taken = np.zeros(claims.shape[1], dtype=bool)
     for _ in range(passes):
         best = np.full(claims.shape[1], np.inf)
         np.minimum.at(best, columns, rank[rows])
         beaten = np.bincount(rows, best[columns] < rank[rows], count) > 0
-        chosen[rows[~beaten[rows]]] = taken[columns[~beaten[rows]]] = True
+        winning = ~beaten[rows]
+        chosen[rows[winning]] = True
+        taken[columns[winning]] = True
         free = (np.bincount(rows, taken[columns], count) == 0)[rows]
         rows, columns = rows[free], columns[free]
     return chosen

@@ -28,7 +28,9 @@ def size_by_density(
     """
     sites = np.unique(_checked_sites(points), axis=0)
     smallest, largest = _limits(sites, smallest, largest, 50)
-    dim, neighbours, tree = sites.shape[1], min(_NEIGHBOURS, len(sites)), KDTree(sites)
+    dim = sites.shape[1]
+    neighbours = min(_NEIGHBOURS, len(sites))
+    tree = KDTree(sites)
     # A ball that holds k sites is to hold 2k nodes; one of radius h holds 3.6 in 2D and 5.9 in 3D.
     share = ((3.6 if dim == 2 else 5.9) / (2 * neighbours)) ** (1 / dim)
 
@@ -104,6 +106,8 @@ def _limits(
         if not largest:
             raise InputError("All points coincide, which sets no size. Give largest.")
     largest = positive_number(largest, "largest")
-    if smallest and smallest > largest:
+    if smallest is None:
+        return largest / ratio, largest
+    if smallest > largest:
         raise InputError(f"smallest={smallest:g} is above largest={largest:g}. Swap them.")
-    return smallest or largest / ratio, largest
+    return smallest, largest

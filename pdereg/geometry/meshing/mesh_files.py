@@ -13,9 +13,8 @@ from pdereg.geometry.checks import checked_mesh
 from pdereg.geometry.meshing.mesh_formats import CellGroup, Contents, read_gmsh, read_vtk, read_xdmf
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
-_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf} | dict.fromkeys(
-    (".vtk", ".vtu", ".pvtu", ".vtp", ".stl", ".ply", ".obj"), read_vtk
-)
+_VTK_SUFFIXES = (".vtk", ".vtu", ".pvtu", ".vtp", ".stl", ".ply", ".obj")
+_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf} | dict.fromkeys(_VTK_SUFFIXES, read_vtk)
 # These files repeat a vertex for each triangle, or for each piece, that uses it.
 _WITH_REPEATED_NODES = (".stl", ".ply", ".obj", ".pvtu")
 
@@ -49,7 +48,8 @@ def _read(path: Any, notes: list[str]) -> MeshArrays:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a mesh file; got {type(path).__name__}.")
     path = Path(path).expanduser()
-    name, suffix = f"path={str(path)!r}", path.suffix.lower()
+    name = f"path={str(path)!r}"
+    suffix = path.suffix.lower()
     if not path.is_file():
         raise InputError(f"{name} is not a file. Check the path.")
     if suffix not in _READERS:
@@ -65,7 +65,8 @@ def _read(path: Any, notes: list[str]) -> MeshArrays:
 
 
 def _assembled(contents: Contents, weld: bool, notes: list[str]) -> MeshArrays:
-    nodes, blocks = contents.nodes, [block for block in contents.blocks if len(block.simplices)]
+    nodes = contents.nodes
+    blocks = [block for block in contents.blocks if len(block.simplices)]
     corners = max((block.simplices.shape[1] for block in blocks), default=0)
     if corners < 3:
         raise InputError("holds no triangles or tetrahedra. Generate the mesh before writing it.")
@@ -76,9 +77,10 @@ def _assembled(contents: Contents, weld: bool, notes: list[str]) -> MeshArrays:
     mesh = MeshArrays(nodes, *_merged(blocks, corners, "cells", notes))
     tagged = [block for block in blocks if block.tags is not None and block.simplices.shape[1] == corners - 1]
     if tagged:
-        facets, mesh.facet_tags = _merged(tagged, corners - 1, "facets", notes)
-        if mesh.facet_tags is not None:
-            mesh.facets, mesh.facet_tags = facets[mesh.facet_tags >= 0], mesh.facet_tags[mesh.facet_tags >= 0]
+        facets, tags = _merged(tagged, corners - 1, "facets", notes)
+        if tags is not None:
+            mesh.facets = facets[tags >= 0]
+            mesh.facet_tags = tags[tags >= 0]
     mesh.tag_names = {name: group for name, group in contents.names.items() if group[0] >= corners - 2}
     return mesh
 

@@ -45,7 +45,8 @@ def read_gmsh(path: Path) -> Contents:
         model = gmsh.model
         numbers, coordinates, _ = model.mesh.getNodes()
         order = np.argsort(numbers)
-        numbers, blocks = numbers[order], []
+        numbers = numbers[order]
+        blocks = []
         for dim, entity in model.getEntities():
             groups = model.getPhysicalGroupsForEntity(dim, entity)
             for kind, _, corners in zip(*model.mesh.getElements(dim, entity), strict=True):
@@ -53,8 +54,10 @@ def read_gmsh(path: Path) -> Contents:
                 if count != dim + 1 and dim > 1:
                     raise _unsupported(name)
                 simplices = np.searchsorted(numbers, corners).reshape(-1, count)[:, : dim + 1]
-                tags = [np.full(len(simplices), abs(group)) for group in groups]
-                blocks += [CellGroup(simplices, values) for values in tags] or [CellGroup(simplices, None)]
+                for group in groups:
+                    blocks.append(CellGroup(simplices, np.full(len(simplices), abs(group))))
+                if not len(groups):
+                    blocks.append(CellGroup(simplices, None))
         names = {model.getPhysicalName(*group): group for group in model.getPhysicalGroups()}
     names.pop("", None)
     return Contents(coordinates.reshape(-1, 3)[order], blocks, names)
@@ -76,9 +79,8 @@ def read_xdmf(path: Path) -> Contents:
             return _read_mixed_xdmf(path)
         if kind.lower() not in _XDMF_CORNERS:
             raise _unsupported(kind)
-        simplices = _xdmf_array(topology.findall("DataItem")[0], path).reshape(
-            -1, _XDMF_CORNERS[kind.lower()]
-        )
+        corners = _XDMF_CORNERS[kind.lower()]
+        simplices = _xdmf_array(topology.findall("DataItem")[0], path).reshape(-1, corners)
         attributes = {
             attribute.get("Name", ""): _xdmf_array(attribute.findall("DataItem")[0], path)
             for attribute in grid.findall("Attribute[@Center='Cell']")
@@ -88,7 +90,8 @@ def read_xdmf(path: Path) -> Contents:
 
 
 def _xdmf_array(item: ElementTree.Element, path: Path) -> Any:
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
+    text = (item.text or "").strip()
+    storage = item.get("Format", "XML")
     if storage == "HDF":
         import h5py
 
@@ -106,7 +109,8 @@ def _xdmf_array(item: ElementTree.Element, path: Path) -> Any:
 def _read_mixed_xdmf(path: Path) -> Contents:
     import meshio
 
-    mesh, blocks = meshio.xdmf.read(path), []
+    mesh = meshio.xdmf.read(path)
+    blocks = []
     for index, cells in enumerate(mesh.cells):
         if cells.type not in _MESHIO_SIMPLICES:
             raise _unsupported(cells.type)
@@ -127,7 +131,9 @@ def read_vtk(path: Path) -> Contents:
         raise InputError("is damaged or holds no cells. Write it again.")
     grid = (data.triangulate() if isinstance(data, pyvista.PolyData) else data).cast_to_unstructured_grid()
     tags = _tags_among(dict(grid.cell_data.items()), grid.n_cells)
-    types, offsets, blocks = grid.celltypes, pyvista.convert_array(grid.GetCells().GetOffsetsArray()), []
+    types = grid.celltypes
+    offsets = pyvista.convert_array(grid.GetCells().GetOffsetsArray())
+    blocks = []
     for kind in np.unique(types):
         rows = np.flatnonzero(types == kind)
         if (np.diff(offsets)[rows] != _VTK_CORNERS.get(kind)).any():

@@ -54,7 +54,8 @@ def subdivided(boundary: Skin, size: Size) -> Skin:
     """Exactly the same shape without long edges."""
     exact = Freedom(loose=False, careful=False)
     while (finer := split_edges(boundary, size)) is not None:
-        boundary = flip_edges(finer, size, exact) or finer
+        flipped = flip_edges(finer, size, exact)
+        boundary = finer if flipped is None else flipped
     return _flipped(boundary, size, exact)
 
 

@@ -69,9 +69,8 @@ class Skin:
         """The area or volume inside each shell, negative for a hole."""
         anchors = np.zeros((self.shells.max() + 1, self.dim))
         anchors[self.shells] = self.corners[:, 0]
-        return (
-            np.bincount(self.shells, dot(self.corners[:, 0] - anchors[self.shells], self.normals)) / self.dim
-        )
+        cones = dot(self.corners[:, 0] - anchors[self.shells], self.normals)
+        return np.bincount(self.shells, cones) / self.dim
 
     def keeping(self, facets: Booleans) -> "Skin":
         """The marked facets alone, without the nodes that they do not use."""

@@ -187,7 +187,8 @@ def finite_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
 
 
 def _as_samples(points: Any, values: Any) -> tuple[Floats, Floats]:
-    sites, rows = finite_points(points, (2, 3)), as_floats(values, "values")
+    sites = finite_points(points, (2, 3))
+    rows = as_floats(values, "values")
     if len(sites) == 0:
         raise InputError("points is empty. Give the places where the field is known.")
     if rows.shape[:1] != (len(sites),):
@@ -227,7 +228,9 @@ def _filled(points: Floats, rows: Floats, fill: Fill) -> Floats:
     """Replace whole rows, since half of one vector and half of another is neither."""
     from scipy.spatial import KDTree
 
-    if not (fill == "nearest" if isinstance(fill, str) else isinstance(fill, Real) and np.isfinite(fill)):
+    is_nearest = isinstance(fill, str) and fill == "nearest"
+    is_number = isinstance(fill, Real) and np.isfinite(fill)
+    if not (is_nearest or is_number):
         raise InputError(f"fill must be 'nearest' or a finite number, not {fill!r}.")
     if np.isinf(rows).any():
         place = points[np.isinf(rows).any(axis=1)][0]
@@ -235,8 +238,11 @@ def _filled(points: Floats, rows: Floats, fill: Fill) -> Floats:
     gaps = np.isnan(rows).any(axis=1)
     if gaps.all():
         raise InputError("values is NaN everywhere. Give at least one valid value.")
-    if gaps.any():
-        rows[gaps] = rows[~gaps][KDTree(points[~gaps]).query(points[gaps])[1]] if fill == "nearest" else fill
+    if not is_nearest:
+        rows[gaps] = fill
+    elif gaps.any():
+        nearest = KDTree(points[~gaps]).query(points[gaps])[1]
+        rows[gaps] = rows[~gaps][nearest]
     return rows
 
 

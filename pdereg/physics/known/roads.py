@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from pdereg.base.arrays import as_floats
+from pdereg.base.arrays import as_floats, counted
 from pdereg.base.errors import InputError
 from pdereg.geometry.shapes import describes_features, read_features
 
@@ -21,7 +21,7 @@ def read_roads(roads: Any) -> Any:
     parts = parts[~shapely.is_empty(parts)]
     if areas := int(np.count_nonzero(shapely.get_dimensions(parts) == 2)):
         raise InputError(
-            f"roads holds {areas:,} polygon{'s' * (areas > 1)}. Keep only lines, or pass a polygon's "
+            f"roads holds {counted(areas, 'polygon')}. Keep only lines, or pass a polygon's "
             ".boundary if a road runs along it."
         )
     if not np.isfinite(shapely.get_coordinates(parts)).all():

@@ -124,7 +124,8 @@ def _lay_grid(lines: Any, cell_size: float | None, bounds: Any) -> tuple[Floats,
         raise InputError(
             f"bounds must be (xmin, ymin, xmax, ymax) with each min below its max, not {bounds!r}."
         )
-    lower, extent = box[:2], box[2:] - box[:2]
+    lower = box[:2]
+    extent = box[2:] - box[:2]
     if cell_size is None:
         length = shapely.length(lines if bounds is None else shapely.clip_by_rect(lines, *box)).sum()
         # Parallel roads of this total length would cross the grid that many times.

@@ -60,9 +60,8 @@ def simulate_traffic(
     quantiles = (np.arange(cars) + 0.5 - 1 / np.pi) / cars  # off centre, so never on a threshold
     junctions = _Junctions(lanes.start)
     moments = np.empty((len(cells), 3))
-    for batch in np.array_split(
-        np.arange(len(cells)), min(len(cells), 1 + len(cells) * cars // _CARS_AT_ONCE)
-    ):
+    batches = min(len(cells), 1 + len(cells) * cars // _CARS_AT_ONCE)
+    for batch in np.array_split(np.arange(len(cells)), batches):
         first_lanes = order[np.searchsorted(thresholds, (batch[:, None] + quantiles).ravel())]
         moments[batch] = _drive(lanes, junctions, first_lanes, draws).reshape(-1, cars, 3).mean(axis=1)
     return cells, moments[:, [[0, 1], [1, 2]]], np.bincount(cell_of_lane, lanes.length) / 2
@@ -88,7 +87,8 @@ class _Junctions:
 
 def _drive(lanes: _Lanes, junctions: _Junctions, lane: Integers, draws: Floats) -> Floats:
     """The mean square of each car's displacements, from its first `lane` until it leaves the cell."""
-    moment, time = lanes.moment[lane], lanes.time[lane]
+    moment = lanes.moment[lane]
+    time = lanes.time[lane]
     driving = np.arange(len(lane))
     for draw in draws:
         stays = ~lanes.enters[lane ^ 1]
@@ -124,7 +124,8 @@ def _find_lanes(lines: Any, shape: tuple[int, int]) -> _Lanes | None:
     cell = np.where(is_inside, index[:, 0] * shape[1] + index[:, 1], -1)
 
     opens = (np.diff(road, prepend=-1) != 0) | (np.diff(cell, prepend=-2) != 0)
-    link, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    link = np.cumsum(opens) - 1
+    first = np.flatnonzero(opens)
     last = np.append(first[1:], len(link)) - 1
     places = np.stack([tails[first], heads[last]], axis=1).reshape(-1, 2).astype(np.int64)
     lane_cell = np.repeat(cell[first], 2)
@@ -137,7 +138,14 @@ def _find_lanes(lines: Any, shape: tuple[int, int]) -> _Lanes | None:
 
     moment, time, length = _lane_integrals((heads - tails) / _LATTICE, link, enters | stops, stops)
     kept = lane_cell >= 0
-    return _Lanes(lane_cell[kept], start[kept], enters[kept], moment[kept], time[kept], length[kept])
+    return _Lanes(
+        cell=lane_cell[kept],
+        start=start[kept],
+        enters=enters[kept],
+        moment=moment[kept],
+        time=time[kept],
+        length=length[kept],
+    )
 
 
 def _labels(rows: Integers) -> Integers:
@@ -160,7 +168,8 @@ def _noded_segments(lines: Any, shape: tuple[int, int]) -> tuple[Floats, Floats,
 def _cut_at_cells(tails: Floats, heads: Floats, road: Integers) -> tuple[Floats, Floats, Integers]:
     """Split segments where they cross a grid line, keeping their order."""
     every = np.arange(len(road))
-    segments, fractions = [every, every], [np.zeros(len(road)), np.ones(len(road))]
+    segments = [every, every]
+    fractions = [np.zeros(len(road)), np.ones(len(road))]
     for tail, head in zip(tails.T / _LATTICE, heads.T / _LATTICE, strict=True):
         lowest = np.floor(np.minimum(tail, head)) + 1
         counts = np.maximum(np.ceil(np.maximum(tail, head)) - lowest, 0).astype(int)
@@ -168,7 +177,8 @@ def _cut_at_cells(tails: Floats, heads: Floats, road: Integers) -> tuple[Floats,
         line = lowest[cut] + np.arange(len(cut)) - (np.cumsum(counts) - counts)[cut]
         segments.append(cut)
         fractions.append((line - tail[cut]) / (head - tail)[cut])
-    segment, fraction = np.concatenate(segments), np.concatenate(fractions)
+    segment = np.concatenate(segments)
+    fraction = np.concatenate(fractions)
     order = np.lexsort((fraction, segment))
     segment, fraction = segment[order], fraction[order]
     points = np.rint(tails[segment] + fraction[:, None] * (heads - tails)[segment])
@@ -182,13 +192,15 @@ def _lane_integrals(
     """Each lane's moment, time and length. `stops` says whether cars brake for the node at its start."""
     sizes = np.hypot(*steps.T)
     products = steps[:, [0, 0, 1]] * steps[:, [0, 1, 1]] / sizes[:, None] ** 2
-    length = np.bincount(link, sizes)
+    length = np.bincount(link, sizes).astype(float)
     behind = np.cumsum(sizes) - sizes - (np.cumsum(length) - length)[link]
-    moment, time = np.zeros((len(length), 2, 3)), np.empty((len(length), 2))
+    moment = np.zeros((len(length), 2, 3))
+    time = np.empty((len(length), 2))
     for way, driven in enumerate([behind, length[link] - behind - sizes]):
         # An end that is passed at speed is like a stop one ramp further away.
-        before = _RAMP * ~starts_slowly[way::2][link]
-        trip = before + length[link] + _RAMP * ~stops[1 - way :: 2][link]
+        before = np.where(starts_slowly[way::2][link], 0.0, _RAMP)
+        after = np.where(stops[1 - way :: 2][link], 0.0, _RAMP)
+        trip = before + length[link] + after
         ends = before + driven + [[0], [1]] * sizes
         np.add.at(moment[:, way], link, np.diff(_trip_integral(ends, trip, 1), axis=0).T * products)
         time[:, way] = np.bincount(link, np.diff(_trip_integral(ends, trip, -1), axis=0)[0])
