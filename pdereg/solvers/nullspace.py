@@ -46,31 +46,27 @@ class FreeFields:
     """
 
     def __init__(self, system: MixedSystem, labels: Integers, is_free: Booleans) -> None:
-        self._rows, operators = system.rows, system.operators
+        self._rows = system.rows
+        operators = system.operators
         in_time = operators.time.free
-        parts = csr_array(
-            (np.ones(len(labels)), (np.arange(len(labels)), labels)), (len(labels), len(is_free))
-        )
+        entries = (np.arange(len(labels)), labels)
+        parts = csr_array((np.ones(len(labels)), entries), (len(labels), len(is_free)))
         every = csr_array(kron(parts[:, np.flatnonzero(is_free)], csr_array(in_time)))
         count = every.shape[1]
         at_data = np.empty((system.rows.size, count))
         for column in range(count):
             at_data[:, [column]] = system.psi @ every[:, [column]].toarray()
 
-        gram, kept = self._rows.dot(at_data, at_data), np.arange(count)
+        gram = self._rows.dot(at_data, at_data)
+        kept = np.arange(count)
         if count > 1:
             triangle, order = qr(gram / np.trace(gram), mode="r", pivoting=True)
             kept = np.sort(order[np.abs(np.diag(triangle)) > 1e-13])
-        self._fields, self.at_data = every[:, kept], at_data[:, kept]
+        self._fields = every[:, kept]
+        self.at_data = at_data[:, kept]
         self.undetermined = count - len(kept)
-        self.springs = np.array(
-            [
-                entry
-                for column in np.setdiff1d(np.arange(count), kept)
-                for entry in self._anchor(every, column)
-            ],
-            int,
-        )
+        dropped = np.setdiff1d(np.arange(count), kept)
+        self.springs = np.array([entry for column in dropped for entry in self._anchor(every, column)], int)
         self.unseen = np.zeros((every.shape[0], 0))
         if self.undetermined:
             self._prepare_levelling(every, gram[kept], operators.spread(operators.lumped))
@@ -97,7 +93,8 @@ class FreeFields:
         return [int(entries[0])] if self._rows.comm.rank == holder else []
 
     def _prepare_levelling(self, every: csr_array, seen: Floats, mass: Floats) -> None:
-        self._every, self._averages = every, csr_array(every.multiply(mass).T)
+        self._every = every
+        self._averages = csr_array(every.multiply(mass).T)
         gram = total(self._rows.comm, (self._averages @ every).toarray())
         unseen = null_space(seen / np.linalg.norm(seen, axis=1, keepdims=True))
         self.unseen = every @ unseen

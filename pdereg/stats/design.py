@@ -32,20 +32,22 @@ class Design:
 
     def __init__(self, rows: Rows, covariates: Floats, names: list[str], free: Floats) -> None:
         """Collective."""
-        count, fixed = len(names), free.shape[1]
+        count = len(names)
+        fixed = free.shape[1]
         if rows.count <= count + fixed:
+            named = f" ({', '.join(names)})" if names else ""
             raise InputError(
                 f"{rows.count} usable rows are too few for {count + fixed} unpenalised unknowns: {count} "
-                f"covariates{f' ({", ".join(names)})' if names else ''} and {fixed} for the level of the field."
+                f"covariates{named} and {fixed} for the level of the field."
             )
         level = orthonormal(rows, free)
         self.centred = covariates.copy()
         for _ in range(2):
             self.centred -= level @ rows.dot(level, self.centred)
-        sizes, spreads = rows.norms(covariates), rows.norms(self.centred)
-        if flat := [
-            name for name, size, spread in zip(names, sizes, spreads, strict=True) if spread <= 1e-13 * size
-        ]:
+        sizes = rows.norms(covariates)
+        spreads = rows.norms(self.centred)
+        is_flat = spreads <= 1e-13 * sizes
+        if flat := [name for name, flagged in zip(names, is_flat, strict=True) if flagged]:
             raise InputError(
                 f"The covariates {flat} are zero, or constant where the penalty leaves constants free (on a "
                 "whole part of the domain; with splines, linear in time too). The field has that level: drop them."
@@ -58,13 +60,12 @@ class Design:
                 self.triangle[:j, j] += overlap
             self.triangle[j, j] = rows.norms(self.centred[:, [j]])[0]
             if self.triangle[j, j] <= max(1e-7 * spreads[j], 1e-13 * sizes[j]):
-                shares = (
-                    solve_triangular(self.triangle[:j, :j], self.triangle[:j, j]) * spreads[:j] / spreads[j]
-                )
+                combination = solve_triangular(self.triangle[:j, :j], self.triangle[:j, j])
+                shares = combination * spreads[:j] / spreads[j]
                 tied = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)] + [names[j]]
-                raise InputError(
-                    f"The covariates {tied} are collinear{', up to a constant' if fixed else ''}. Drop one of them."
-                )
+                caveat = ", up to a constant" if fixed else ""
+                raise InputError(f"The covariates {tied} are collinear{caveat}. Drop one of them.")
             self.centred[:, j] /= self.triangle[j, j]
         self.to_beta = solve_triangular(self.triangle, np.eye(count))
-        self.columns, self.names = covariates @ self.to_beta, names
+        self.columns = covariates @ self.to_beta
+        self.names = names

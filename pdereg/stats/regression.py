@@ -25,9 +25,9 @@ class LinearFit:
     def towards(self, other: "LinearFit", step: float) -> "LinearFit":
         """The point a fraction `step` of the way to `other`."""
         return LinearFit(
-            self.gamma * (1 - step) + other.gamma * step,
-            self.fields * (1 - step) + other.fields * step,
-            self.fitted * (1 - step) + other.fitted * step,
+            gamma=self.gamma * (1 - step) + other.gamma * step,
+            fields=self.fields * (1 - step) + other.fields * step,
+            fitted=self.fitted * (1 - step) + other.fitted * step,
         )
 
 
@@ -58,7 +58,10 @@ class Regression:
         previous: "Regression | None" = None,
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.smoother, self.design, self.setting, self.rows = smoother, design, setting, smoother.rows
+        self.smoother = smoother
+        self.design = design
+        self.setting = setting
+        self.rows = smoother.rows
         guess = previous.smoothed if previous else None
         self.smoothed: Solution = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
         self.rough = design.columns - self.smoothed.fitted
@@ -94,9 +97,8 @@ class Regression:
     @cached_property
     def unpenalised(self) -> Floats:
         """An orthonormal basis (n, m) of √W times the covariates and the free fields."""
-        return orthonormal(
-            self.rows, self.root_weights * np.hstack([self.smoother.free, self.design.centred])
-        )
+        directions = np.hstack([self.smoother.free, self.design.centred])
+        return orthonormal(self.rows, self.root_weights * directions)
 
     def penalised(self, vectors: Floats) -> Floats:
         """`vectors` (n, k) without their part in the unpenalised directions."""

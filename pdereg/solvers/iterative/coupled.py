@@ -52,11 +52,13 @@ class CoupledMultigrid:
 
 def _finest(system: MixedSystem, space: SharedSpace) -> list[PETSc.Mat]:
     """H with the springs, sA and M, with the fixed nodes cut loose."""
-    operators, dofs = system.operators, system.operators.dofs
+    operators = system.operators
+    dofs = system.operators.dofs
     strengths = np.full(len(system.springs), system.spring_strength)
     springs = csr_array((strengths, (system.springs, dofs.indices[system.springs])), (dofs.size, dofs.count))
     gram = from_rows(dofs.comm, to_rows(system.gram.mat) + springs, dofs.size)
-    stiffness, mass = operators.stiffness.mat.copy(), operators.mass.mat.copy()
+    stiffness = operators.stiffness.mat.copy()
+    mass = operators.mass.mat.copy()
     stiffness.scale(system.root)
     for matrix, root in ((gram, 0.0), (stiffness, system.root), (mass, 0.0)):
         space.cut_loose(matrix, root)
@@ -74,7 +76,8 @@ def _paired(gram: PETSc.Mat, stiffness: PETSc.Mat, mass: PETSc.Mat) -> PETSc.Mat
     h, a, m = (to_rows(matrix) for matrix in (gram, stiffness, mass))
     pattern = _ones(h) + _ones(a) + _ones(m)
     pattern.sort_indices()
-    places, blocks = _places(pattern), np.zeros((pattern.nnz, 4))
+    places = _places(pattern)
+    blocks = np.zeros((pattern.nnz, 4))
     for entry, part in enumerate((h, a, a, -m)):
         blocks[np.searchsorted(places, _places(part)), entry] = part.data
     size = (2 * pattern.shape[0], 2 * pattern.shape[1])

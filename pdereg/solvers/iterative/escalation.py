@@ -23,7 +23,8 @@ class Pace:
     """
 
     def __init__(self) -> None:
-        self.least, self.rate = 0.0, np.inf
+        self.least = 0.0
+        self.rate = np.inf
         self._logs: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> Any:
@@ -44,10 +45,12 @@ class Escalation:
     """
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
-        self._system, self._space = system, SharedSpace(system, user_options)
+        self._system = system
+        self._space = SharedSpace(system, user_options)
         self._block = BlockPreconditioner(system, self._space)
         self._coupled: CoupledMultigrid | None = None
-        self._coupled_up_to, self._other_rate = 0.0, 0.0
+        self._coupled_up_to = 0.0
+        self._other_rate = 0.0
 
     def update(self) -> Floats:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
@@ -75,7 +78,9 @@ class Escalation:
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
-        return (self._coupled or self._block)(residual)
+        if self._coupled is not None:
+            return self._coupled(residual)
+        return self._block(residual)
 
     def _couple(self, wanted: bool) -> None:
         if self._coupled is not None:

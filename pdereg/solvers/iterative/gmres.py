@@ -55,7 +55,8 @@ class IterativeSolver:
     name = "iterative"
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
-        self._system, self._user_options = system, user_options
+        self._system = system
+        self._user_options = user_options
         self._version = -1
         self._lam = 0.0
         self.iterations = 0
@@ -73,21 +74,25 @@ class IterativeSolver:
             self._scales = system.scales(self._preconditioner.update())
             if self._lam != system.lam:
                 self.iterations = 0
-            self._version, self._lam = system.version, system.lam
-        ksp, solution = self._krylov(), np.empty_like(right)
+            self._version = system.version
+            self._lam = system.lam
+        ksp = self._krylov()
+        solution = np.empty_like(right)
         try:
             for column in range(right.shape[2]):
                 one = np.s_[:, :, column : column + 1]
-                solution[one] = self._solve_one(
-                    ksp, right[one], None if guess is None else guess[one], tolerance
-                )
+                start = None if guess is None else guess[one]
+                solution[one] = self._solve_one(ksp, right[one], start, tolerance)
                 progress.solved(1)
         finally:
             ksp.destroy()
         return solution
 
     def _solve_one(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
-        system, scales, preconditioner, pace = self._system, self._scales, self._preconditioner, self._pace
+        system = self._system
+        scales = self._scales
+        preconditioner = self._preconditioner
+        pace = self._pace
         size = system.norms(right, scales)[0]
         best = _Iterate(np.zeros_like(right), right, size)
         if guess is not None:
@@ -97,7 +102,8 @@ class IterativeSolver:
             return float(system.allowance(right, best.solution, scales, tolerance)[0])
 
         source, target = ksp.getOperators()[0].createVecs()
-        most, used = ksp.getTolerances()[3], 0
+        most = ksp.getTolerances()[3]
+        used = 0
         for restart in range(_RESTARTS):
             # Slow convergence means a large condition number, which multiplies the residual into the error.
             slowness = np.inf if preconditioner.is_coupled else (used / BRISK) ** 2
@@ -108,7 +114,8 @@ class IterativeSolver:
             ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
             pace.least = preconditioner.rate_to_beat if restart < _RESTARTS - _UNDISTURBED else 0.0
             ksp.solve(source, target)
-            steps, before = max(ksp.getIterationNumber(), 1), best
+            steps = max(ksp.getIterationNumber(), 1)
+            before = best
             used += steps
             best = self._better(best, best.solution + target.array_r.reshape(right.shape), right)
             if pace.least and used < most and best.miss > 10 * allowed():
@@ -138,12 +145,14 @@ class IterativeSolver:
         return _Iterate(candidate, residual, miss) if miss < best.miss else best
 
     def _krylov(self) -> PETSc.KSP:
-        system, scales, preconditioner = self._system, self._scales, self._preconditioner
-        comm, count = petsc_comm(system.rows.comm), 2 * system.coefficients.count
+        system = self._system
+        scales = self._scales
+        preconditioner = self._preconditioner
+        comm = petsc_comm(system.rows.comm)
+        count = 2 * system.coefficients.count
         size = (2 * system.coefficients.size, count)
-        matrix = PETSc.Mat().createPython(
-            (size, size), _Shell(lambda x: system.product(x) * scales), comm=comm
-        )
+        scaled = _Shell(lambda x: system.product(x) * scales)
+        matrix = PETSc.Mat().createPython((size, size), scaled, comm=comm)
         ksp = PETSc.KSP().create(comm)
         ksp.setOperators(matrix)
         matrix.destroy()

@@ -40,9 +40,8 @@ def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, An
     symmetric.setOption(PETSc.Mat.Option.SPD, True)
     pc.setOperators(symmetric)
     threshold = {"pc_gamg_threshold": 0.02 if selective else -1.0}
-    with options(
-        {"pc_type": "gamg", **_COARSENING, **threshold, **starting_with(user_options, "pc_gamg")}
-    ) as prefix:
+    chosen = starting_with(user_options, "pc_gamg")
+    with options({"pc_type": "gamg", **_COARSENING, **threshold, **chosen}) as prefix:
         pc.setOptionsPrefix(prefix)
         pc.setFromOptions()
         pc.setUp()
@@ -59,7 +58,8 @@ def upwinded(operator: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
     are kept. The pattern must be symmetric. Collective.
     """
     flipped = operator.transpose(PETSc.Mat())
-    rows, mirrored = to_rows(operator), to_rows(flipped).data
+    rows = to_rows(operator)
+    mirrored = to_rows(flipped).data
     flipped.destroy()
     added = np.maximum(np.abs(rows.data - mirrored) + np.minimum(rows.data + mirrored, 0), 0) / 2
     if symmetric:
@@ -119,7 +119,9 @@ class Multigrid:
     def __init__(
         self, interpolations: list[PETSc.Mat], symmetric: bool, user_options: Mapping[str, Any]
     ) -> None:
-        self._interpolations, self._symmetric, self._user_options = interpolations, symmetric, user_options
+        self._interpolations = interpolations
+        self._symmetric = symmetric
+        self._user_options = user_options
         self._cycle: Cycle | None = None
 
     def update(self, operator: PETSc.Mat) -> None:

@@ -73,22 +73,18 @@ class SpatialFactor:
     """B for one mode or step in time, with multigrid cycles `forward` for B⁻¹ and `backward` for B⁻ᵀ."""
 
     def __init__(self, space: SharedSpace) -> None:
-        self._space, mass = space, space.operators.mass.mat
-        self._screened, self._smoothing = (
-            mass.duplicate(),
-            Multigrid(space.interpolations, True, space.user_options),
-        )
+        self._space = space
+        mass = space.operators.mass.mat
+        self._screened = mass.duplicate()
+        self._smoothing = Multigrid(space.interpolations, True, space.user_options)
         if space.operators.penalty.is_symmetric:
-            self.matrix, self.forward, self.backward = (
-                Matrix(self._screened),
-                self._smoothing,
-                self._smoothing,
-            )
+            self.matrix = Matrix(self._screened)
+            self.forward = self._smoothing
+            self.backward = self._smoothing
         else:
             self.matrix = Matrix(mass.duplicate())
-            self.forward, self.backward = (
-                Multigrid(space.interpolations, False, space.user_options) for _ in range(2)
-            )
+            self.forward = Multigrid(space.interpolations, False, space.user_options)
+            self.backward = Multigrid(space.interpolations, False, space.user_options)
             self._flipped = self.matrix.mat.transpose(PETSc.Mat())
         self.omega: Floats = np.zeros(0)
         self._root = np.inf
@@ -110,10 +106,13 @@ class SpatialFactor:
         jumps from node to node triples the iterations, so the length is kept above half a cell, and a
         transport, which would smooth only along itself, is replaced by diffusion.
         """
-        space, operators = self._space, self._space.operators
-        dofs, lumped = operators.dofs, operators.lumped
+        space = self._space
+        operators = space.operators
+        dofs = operators.dofs
+        lumped = operators.lumped
         most = root * operators.row_sizes / (0.4 * operators.domain.cell_dim * lumped)
-        rounds, self._root = 1 if 0.3 < root / self._root < 3 else 2, root
+        rounds = 1 if 0.3 < root / self._root < 3 else 2
+        self._root = root
         if rounds > 1:
             self.omega = np.full(dofs.size, max(np.sqrt(dofs.sum(counts) / dofs.sum(lumped)), least))
         for _ in range(rounds):

@@ -46,7 +46,8 @@ class BetaTest:
     null: Floats
 
     def __str__(self) -> str:
-        width, tail = max(map(len, self.names), default=0) + 2, (1 - self.level) / 2
+        width = max(map(len, self.names), default=0) + 2
+        tail = (1 - self.level) / 2
         columns = {"coef": self.estimates}
         if self.standard_errors is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -74,22 +75,25 @@ def normal_test(
     joint = special.chdtrc(np.linalg.matrix_rank(correlation, hermitian=True), distance)
     intervals = estimates[:, None] + np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
     return BetaTest(
-        method,
-        names,
-        estimates,
-        errors,
-        2 * special.ndtr(-np.abs(scores)),
-        intervals,
-        float(joint),
-        level,
-        null,
+        method=method,
+        names=names,
+        estimates=estimates,
+        standard_errors=errors,
+        pvalues=2 * special.ndtr(-np.abs(scores)),
+        intervals=intervals,
+        joint_pvalue=float(joint),
+        level=level,
+        null=null,
     )
 
 
 def estimate_and_covariance(state: State, method: str, scale: float, edf: float) -> tuple[Floats, Floats]:
     """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, or "speckman". Collective."""
-    regression, rows, to_beta = state.regression, state.problem.rows, state.problem.design.to_beta
-    gamma, residual = state.estimate.gamma[:, 0], state.pearson
+    regression = state.regression
+    rows = state.problem.rows
+    to_beta = state.problem.design.to_beta
+    gamma = state.estimate.gamma[:, 0]
+    residual = state.pearson
     rough = regression.root_weights * regression.rough
     if method != "wald" and rows.max(np.sum(regression.unpenalised**2, axis=1)) > 1 - 1e-9:
         warn(
@@ -124,31 +128,43 @@ def flip_test(
     stands for x in the score, which takes most of the smoothing bias out of it.
     """
     scores = _Scores(state, method == "eigen-sign-flip", seed)
-    estimates, pvalues, intervals = np.empty(len(which)), np.empty(len(which)), np.empty((len(which), 2))
+    estimates = np.empty(len(which))
+    pvalues = np.empty(len(which))
+    intervals = np.empty((len(which), 2))
     for row, index in enumerate(which):
         rows, covariate, residual, slope = scores.parts(np.array([index]))
-        sums = _flipped_sums(
-            rows, (slope if partial else covariate) * np.hstack([residual, slope]), flips, seed
-        )
+        terms = (slope if partial else covariate) * np.hstack([residual, slope])
+        sums = _flipped_sums(rows, terms, flips, seed)
         statistic = np.abs(sums[:, 0] - (null[row] - scores.beta[index]) * sums[:, 1])
-        estimates[row], pvalues[row] = scores.beta[index], np.mean(statistic >= statistic[0] * (1 - 1e-12))
+        estimates[row] = scores.beta[index]
+        pvalues[row] = np.mean(statistic >= statistic[0] * (1 - 1e-12))
         intervals[row] = scores.beta[index] + _invert(sums, level)
     joint = pvalues[0]
     if len(which) > 1:
         rows, covariates, residual, slopes = scores.parts(which)
-        terms = (slopes if partial else covariates) * (
-            residual - slopes @ (null - scores.beta[which])[:, None]
-        )
+        under_null = residual - slopes @ (null - scores.beta[which])[:, None]
+        terms = (slopes if partial else covariates) * under_null
         # The scores' own second moments are the same under every flip, so they can standardise them.
         statistic = np.sum(_flipped_sums(rows, orthonormal(rows, terms), flips, seed) ** 2, axis=1)
         joint = np.mean(statistic >= statistic[0] * (1 - 1e-12))
     names = [state.problem.design.names[index] for index in which]
-    return BetaTest(method, names, estimates, None, pvalues, intervals, float(joint), level, null)
+    return BetaTest(
+        method=method,
+        names=names,
+        estimates=estimates,
+        standard_errors=None,
+        pvalues=pvalues,
+        intervals=intervals,
+        joint_pvalue=float(joint),
+        level=level,
+        null=null,
+    )
 
 
 def require_small(state: State) -> None:
     """Refuse an eigen-sign-flip test that would take too long."""
-    count, size = state.problem.rows.count, state.problem.smoother.coefficients.count
+    count = state.problem.rows.count
+    size = state.problem.smoother.coefficients.count
     if count > MOST_EIGEN_ROWS or count * size > MOST_EIGEN_WORK:
         raise InputError(
             f"The eigen-sign-flip test diagonalises an n×n matrix, and takes at most {MOST_EIGEN_ROWS:,} rows and "
@@ -161,14 +177,18 @@ class _Scores:
     """The factors of the score's terms, row by row or along the smoother's eigenvectors."""
 
     def __init__(self, state: State, rotate: bool, seed: int) -> None:
-        regression, design = state.regression, state.problem.design
-        self._rows, self._seed, root = state.problem.rows, seed, regression.root_weights
+        regression = state.regression
+        design = state.problem.design
+        self._rows = state.problem.rows
+        self._seed = seed
+        root = regression.root_weights
         self.beta = design.to_beta @ state.estimate.gamma[:, 0]
-        self._free, self._residual = root * regression.smoother.free, state.pearson[:, None]
+        self._free = root * regression.smoother.free
+        self._residual = state.pearson[:, None]
         self._sizes = np.linalg.norm(design.triangle, axis=0)
-        self._x, self._rough = (
-            root * part @ (design.triangle / self._sizes) for part in (design.centred, regression.rough)
-        )
+        scaled = design.triangle / self._sizes
+        self._x = root * design.centred @ scaled
+        self._rough = root * regression.rough @ scaled
         self._smoother = None
         if rotate:
             self._smoother = np.empty((self._rows.size, self._rows.count))
@@ -179,14 +199,14 @@ class _Scores:
 
     def parts(self, tested: Integers) -> tuple[Rows, Floats, Floats, Floats]:
         """x (·, k), r (·, 1) and s (·, k): at β₀ the terms of the score are x∘(r − s(β₀ − β̂))."""
-        rows, others = self._rows, np.setdiff1d(np.arange(len(self.beta)), tested)
+        rows = self._rows
+        others = np.setdiff1d(np.arange(len(self.beta)), tested)
         nuisance = orthonormal(rows, np.hstack([self._free, self._x[:, others]]))
         x = self._x[:, tested] - nuisance @ rows.dot(nuisance, self._x[:, tested])
         rough = self._rough[:, others]
         gain = rough @ np.linalg.inv(rows.dot(self._x[:, others], rough))
-        slopes = (
-            self._rough[:, tested] - gain @ rows.dot(self._x[:, others], self._rough[:, tested])
-        ) * self._sizes[tested]
+        explained = gain @ rows.dot(self._x[:, others], self._rough[:, tested])
+        slopes = (self._rough[:, tested] - explained) * self._sizes[tested]
         if self._smoother is None:
             return rows, x, self._residual, slopes
         values, vectors = rows.eigh(rows.gather(self._smoother + gain @ rows.gather(rough).T))
@@ -194,10 +214,12 @@ class _Scores:
         null = vectors[:, values < 1e-8]
         weights = noise.uniform(self._seed, "basis", np.arange(rows.count), np.arange(1))
         vectors[:, values < 1e-8] = null @ rows.eigh(null.T @ (weights * null))[1]
-        x, residual, slopes = (
-            rows.dot(vectors[rows.indices], part)[rows.indices] for part in (x, self._residual, slopes)
-        )
-        return rows, x, residual, slopes
+        mine = vectors[rows.indices]
+
+        def rotated(part: Floats) -> Floats:
+            return rows.dot(mine, part)[rows.indices]
+
+        return rows, rotated(x), rotated(self._residual), rotated(slopes)
 
 
 def _flipped_sums(rows: Rows, terms: Floats, flips: int, seed: int) -> Floats:
@@ -213,7 +235,8 @@ def _invert(sums: Floats, level: float) -> Floats:
 
     A flip with a smaller |b| than the observed one beats it exactly on an interval around the estimate.
     """
-    (a, b), (flipped_a, flipped_b) = sums[0], sums[1:].T
+    a, b = sums[0]
+    flipped_a, flipped_b = sums[1:].T
     bounded = np.abs(flipped_b) < abs(b) * (1 - 1e-12)
     ends = np.full((len(flipped_a), 2), [-np.inf, np.inf])
     roots = [(a + sign * flipped_a[bounded]) / (b + sign * flipped_b[bounded]) for sign in (-1, 1)]
