@@ -1,4 +1,4 @@
-"""Where the iterative solver overtakes the direct one: the limits in pdereg/solvers/choice.py."""
+"""Where the iterative solver overtakes the direct one: the limits in pdereg/geometry/cell_kinds.py."""
 
 from _common import box, header, row, sample, timed, warm_up
 

@@ -48,7 +48,10 @@ class Domain(MeshedDomain):
             facet_tags: (k,) integers.
             tag_names: The (entity dimension, integer tag) of each name.
         """
-        return cls._build(comm, lambda: MeshArrays(nodes, cells, cell_tags, facets, facet_tags, tag_names))
+        arrays = MeshArrays(
+            nodes, cells, cell_tags=cell_tags, facets=facets, facet_tags=facet_tags, tag_names=tag_names
+        )
+        return cls._build(comm, lambda: arrays)
 
     @classmethod
     def box(cls, lower: Any, upper: Any, cells: Any, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:

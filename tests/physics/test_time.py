@@ -253,7 +253,7 @@ def test_gaps_that_move_about():
         for solver in ("direct", "iterative")
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
-    assert result_of(fits[1]).source.smoother.solver._preconditioner._block._local is not None
+    assert result_of(fits[1]).source.smoother.solver.preconditioner.block.uses_reserve
 
 
 def test_a_field_that_swings_where_there_are_no_data_warns():

@@ -47,7 +47,7 @@ class Escalation:
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system = system
         self._space = SharedSpace(system, user_options)
-        self._block = BlockPreconditioner(system, self._space)
+        self.block = BlockPreconditioner(system, self._space)
         self._coupled: CoupledMultigrid | None = None
         self._coupled_up_to = 0.0
         self._other_rate = 0.0
@@ -56,7 +56,7 @@ class Escalation:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
         self._other_rate = np.inf if CoupledMultigrid.suits(self._system) else 0.0
         self._couple(self._system.lam <= self._coupled_up_to)
-        return self._block.update()
+        return self.block.update()
 
     @property
     def is_coupled(self) -> bool:
@@ -65,12 +65,12 @@ class Escalation:
     @property
     def rate_to_beat(self) -> float:
         """The rate under which a change is worth a restart of GMRES; infinite while there is one to try."""
-        return np.inf if self._block.has_reserve else self._other_rate / 2
+        return np.inf if self.block.has_reserve else self._other_rate / 2
 
     def review(self, rate: float) -> None:
         """Change the preconditioner if another promises more than the `rate` that this one has reached."""
-        if self._block.has_reserve:
-            self._block.use_reserve()
+        if self.block.has_reserve:
+            self.block.use_reserve()
         elif rate < self._other_rate:
             self._other_rate = rate
             self._couple(not self.is_coupled)
@@ -80,7 +80,7 @@ class Escalation:
         """Apply to (2, N, 1)."""
         if self._coupled is not None:
             return self._coupled(residual)
-        return self._block(residual)
+        return self.block(residual)
 
     def _couple(self, wanted: bool) -> None:
         if self._coupled is not None:

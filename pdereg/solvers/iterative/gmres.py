@@ -64,14 +64,14 @@ class IterativeSolver:
         self._pace = Pace()
 
     @cached_property
-    def _preconditioner(self) -> Escalation:
+    def preconditioner(self) -> Escalation:
         return Escalation(self._system, self._user_options)
 
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for each column of `right` (2, N, k), from `guess` if that is better than zero."""
         system = self._system
         if self._version != system.version:
-            self._scales = system.scales(self._preconditioner.update())
+            self._scales = system.scales(self.preconditioner.update())
             if self._lam != system.lam:
                 self.iterations = 0
             self._version = system.version
@@ -91,7 +91,7 @@ class IterativeSolver:
     def _solve_one(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         system = self._system
         scales = self._scales
-        preconditioner = self._preconditioner
+        preconditioner = self.preconditioner
         pace = self._pace
         size = system.norms(right, scales)[0]
         best = _Iterate(np.zeros_like(right), right, size)
@@ -147,7 +147,7 @@ class IterativeSolver:
     def _krylov(self) -> PETSc.KSP:
         system = self._system
         scales = self._scales
-        preconditioner = self._preconditioner
+        preconditioner = self.preconditioner
         comm = petsc_comm(system.rows.comm)
         count = 2 * system.coefficients.count
         size = (2 * system.coefficients.size, count)

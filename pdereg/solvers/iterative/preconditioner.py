@@ -56,7 +56,11 @@ class BlockPreconditioner:
 
     @property
     def has_reserve(self) -> bool:
-        return self._weak and self._local is None
+        return self._weak and not self.uses_reserve
+
+    @property
+    def uses_reserve(self) -> bool:
+        return self._local is not None
 
     def use_reserve(self) -> None:
         """Add the local splitting, from now on wherever the penalty in time is weak."""

@@ -64,7 +64,7 @@ class BetaTest:
 
 
 def normal_test(
-    method: str, names: list[str], estimates: Floats, covariance: Floats, null: Floats, level: float
+    method: str, names: list[str], estimates: Floats, covariance: Floats, *, null: Floats, level: float
 ) -> BetaTest:
     """Tests from normal quantiles, and the joint one from χ²."""
     errors = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
@@ -116,6 +116,7 @@ def flip_test(
     state: State,
     method: str,
     which: Integers,
+    *,
     null: Floats,
     level: float,
     flips: int,
