@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pdereg.base import progress
-from pdereg.stats.dispersion import variance_change, with_best_alpha
+from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
+from pdereg.stats.search.alpha import search_with_alpha
 from pdereg.stats.search.cascade import Cascade
 from pdereg.stats.search.doubts import warn_of_doubts
 from pdereg.stats.search.joint import choose_jointly
-from pdereg.stats.search.limits import first_lam, lam_limits
+from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
 
 
@@ -21,7 +22,11 @@ def choose(problem: Problem, request: Request) -> Choice:
         theta = request.first_theta(problem.smoother.tunables)
         lam = lam_limits(problem, theta)[1] if request.lams is None else request.lams.max()
         return Choice(with_best_alpha(fit_at(problem, lam, theta)))
-    choice = _search_with_alpha(problem, request) if problem.family.has_alpha else _search(problem, request)
+    choice = (
+        search_with_alpha(problem, request, _search)
+        if problem.family.has_alpha
+        else _search(problem, request)
+    )
     warn_of_doubts(choice, request)
     return choice
 
@@ -37,20 +42,6 @@ def _search(problem: Problem, request: Request) -> Choice:
     if request.criterion == "reml" or all(tunable.role == "weight" for tunable in tunables):
         return choose_jointly(problem, request, theta, tunables)
     return Cascade(problem, request, tunables).run(theta)
-
-
-def _search_with_alpha(problem: Problem, request: Request) -> Choice:
-    """Alternate between the search and the negative binomial's α, until α stays."""
-    theta = request.first_theta(problem.smoother.tunables)
-    lam = first_lam(problem, theta) if request.lams is None else float(np.median(request.lams))
-    state = with_best_alpha(fit_at(problem, lam, theta))
-    for _ in range(8):
-        choice = _search(state.problem, request)
-        state = with_best_alpha(choice.state)
-        settled = variance_change(choice.state, state.problem.family.alpha) < 0.01
-        if settled:
-            break
-    return Choice(state, curve=choice.curve, converged=choice.converged and settled, path=choice.path)
 
 
 def _is_explained_exactly(problem: Problem) -> bool:
