@@ -175,9 +175,7 @@ def _warn_of_wild_gaps(estimation: Estimation) -> None:
     observations = estimation.observations
     smoother = estimation.smoother
     rows = smoother.rows
-    seen = estimation.state.estimate.fields.fitted[:, 0]
-    if observations.sites.integral:
-        seen = seen / observations.sites.extent[observations.kept]
+    seen = estimation.state.field_at_rows
     everywhere = (estimation.field.coefficients[~smoother.unseen] @ observations.time.at_knots.T).ravel()
     low, high = -rows.max(-seen), rows.max(seen)
     lowest = -rows.max(-everywhere)

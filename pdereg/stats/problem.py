@@ -79,6 +79,13 @@ class State:
         return self.estimate.fitted[:, 0] + self.problem.offset
 
     @cached_property
+    def field_at_rows(self) -> Floats:
+        """(n,) the typical value of f at each row: for an integral, its mean level. Collective."""
+        smoother = self.problem.smoother
+        extents = smoother.observer @ np.ones((smoother.coefficients.size, 1))
+        return self.estimate.fields.fitted[:, 0] / extents[:, 0]
+
+    @cached_property
     def deviance(self) -> float:
         return self.problem.deviance(self.eta)
 
