@@ -134,8 +134,8 @@ def compare(points, z, targets, domain, wider, covariates=None, new_covariates=N
     unknown = pdereg.PDE(diffusion=pdereg.Unknown())
     matern_like = pdereg.PDE(diffusion=pdereg.Unknown(), reaction=pdereg.Unknown())
     fits = {
-        "Laplacian, GCV": pdereg.Model(domain).fit(points, z, covariates),
-        "Cascade": pdereg.Model(domain, unknown).fit(points, z, covariates),
+        "Laplacian, GCV": pdereg.Model(domain).fit(points, z, covariates, lam="gcv"),
+        "Cascade": pdereg.Model(domain, unknown).fit(points, z, covariates, lam="gcv"),
         "REML": pdereg.Model(domain, unknown).fit(points, z, covariates, lam="reml"),
     }
     if wider is not None:

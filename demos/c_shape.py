@@ -52,7 +52,7 @@ model = pdereg.Model(domain, time=pdereg.Splines(knots))
 def study(seed):
     z = field(points, times) + 0.7 * np.random.default_rng([1, seed]).normal(size=len(times))
     plain, third = (
-        model.fit(points, z + beta * covariate, x, times=times, trace=8)
+        model.fit(points, z + beta * covariate, x, times=times, trace=8, lam="gcv")
         for beta, x in ((0, None), (1, covariate))
     )
     if seed == 0:

@@ -55,7 +55,7 @@ def observe(seed):
 
 def rejections(seed, covariate):
     """Adding β·x to the data moves each interval by β and changes nothing else, so one fit serves all β."""
-    fit = model.fit(points, observe(seed), covariate)
+    fit = model.fit(points, observe(seed), covariate, lam="gcv")
     intervals = {method: fit.test(**METHODS[method], seed=seed).intervals[0] for method in METHODS}
     return {
         method: (lower + EFFECTS > 0) | (upper + EFFECTS < 0) for method, (lower, upper) in intervals.items()
@@ -88,7 +88,8 @@ def draw_anew(seed):
 def redrawn(seed):
     covariates, z = draw_anew(seed), observe(seed)
     tests = {
-        name: model.fit(points, z, x).test("eigen-sign-flip", seed=seed) for name, x in covariates.items()
+        name: model.fit(points, z, x, lam="gcv").test("eigen-sign-flip", seed=seed)
+        for name, x in covariates.items()
     }
     return {name[0]: test.pvalues[0] <= 0.05 for name, test in tests.items()}
 
@@ -102,7 +103,7 @@ pdereg.echo(f"Eigen-sign-flip with the covariate drawn anew each time: {sizes}")
 def joint(seed, covariates, methods):
     """Test three covariates that share a component; a fourth, correlated with them, has a real effect."""
     a, b, c, d = (covariate / covariate.std() for covariate in covariates.values())
-    fit = model.fit(points, observe(seed) + d, np.column_stack([a + d, b + d, c + d, d]))
+    fit = model.fit(points, observe(seed) + d, np.column_stack([a + d, b + d, c + d, d]), lam="gcv")
     return {
         name: fit.test(**METHODS[name], which=[0, 1, 2], seed=seed).joint_pvalue <= 0.05 for name in methods
     }
@@ -115,7 +116,7 @@ pdereg.echo(f"Eigen-sign-flip with the three drawn anew each time: {rejected['ei
 
 
 def coverage(seed):
-    fit, rng = model.fit(points, observe(seed)), np.random.default_rng([2, seed])
+    fit, rng = model.fit(points, observe(seed), lam="gcv"), np.random.default_rng([2, seed])
     new = rng.uniform(0, 10, (200, 2))
     targets = {"prediction": field(new) + 0.25 * rng.normal(size=200), "field": field(new)}
     shares = {}

@@ -77,9 +77,11 @@ def transport_study(seed):
     domain = pdereg.Domain.from_polygon(shapely.box(0, 0, 1, 1), h=size, comm=ALONE)
     windy = pdereg.Model(domain, pdereg.PDE(transport=pdereg.Unknown()))
     fits = {
-        "Laplacian, GCV": pdereg.Model(domain).fit(points, z),
-        "Cascade, unknown diffusion": pdereg.Model(domain, pdereg.PDE(pdereg.Unknown())).fit(points, z),
-        "Cascade, unknown transport": windy.fit(points, z),
+        "Laplacian, GCV": pdereg.Model(domain).fit(points, z, lam="gcv"),
+        "Cascade, unknown diffusion": pdereg.Model(domain, pdereg.PDE(pdereg.Unknown())).fit(
+            points, z, lam="gcv"
+        ),
+        "Cascade, unknown transport": windy.fit(points, z, lam="gcv"),
         "REML, unknown transport": windy.fit(points, z, lam="reml"),
     }
     predictions = {name: fit.field(grid) for name, fit in fits.items()}

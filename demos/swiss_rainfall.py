@@ -30,13 +30,13 @@ domain = pdereg.Domain.from_polygon(border, h=h) if border else pdereg.Domain.ar
 # rain = β·altitude + f(x, y) + noise, with the penalty λ∫(Δf)² and λ chosen by GCV.
 # A station that a simplified border leaves just outside is moved onto it.
 with timed("Fit with the Laplacian"):
-    isotropic = pdereg.Model(domain).fit(points, rain, altitude, outside="snap")
+    isotropic = pdereg.Model(domain).fit(points, rain, altitude, outside="snap", lam="gcv")
 echo(isotropic.summary(), "\n")
 
 # The same with λ∫(∇·K∇f)², and K estimated from the data.
 model = pdereg.Model(domain, pdereg.PDE(diffusion=pdereg.Unknown()))
 with timed("Fit with an unknown diffusion"):
-    fit = model.fit(points, rain, altitude, outside="snap")
+    fit = model.fit(points, rain, altitude, outside="snap", lam="gcv")
 echo(fit.summary(), "\n")
 
 echo("Leave-one-out RMSE, at the fitted λ and K (0.1 mm)")

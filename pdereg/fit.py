@@ -16,6 +16,7 @@ from pdereg.io.saved.saving import save
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.results import intervals, prediction, validation
 from pdereg.results.beta_tests import beta_test
+from pdereg.results.checks import Checks, checks_of
 from pdereg.results.draws import draw
 from pdereg.results.prediction import read_rows
 from pdereg.results.result import Result
@@ -38,7 +39,8 @@ class Fit:
         beta, names: (q,) the coefficients, the intercept first if there is one, and a name for each.
         f, g: The field and its misfit Lf − u as DOLFINx functions; with time, one for each knot or step.
         n: The number of rows fitted.
-        lam: λ, or (λ_S, λ_T) with time. `criterion` says how it was chosen: "gcv", "reml" or "given".
+        lam: λ, or (λ_S, λ_T) with time. `criterion` says how it was chosen: "gcv", "reml", "cv" or "given".
+        reason: Why `lam="auto"` left GCV's choice, or "" if it did not.
         rho: The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time.
         deviance: The weighted deviance; for the gaussian family, the RSS.
         parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor.
@@ -63,6 +65,7 @@ class Fit:
         self.lam = result.lam
         self.rho = result.rho
         self.criterion = result.criterion
+        self.reason = result.reason
         self.deviance = result.deviance
         self.parameters = result.parameters
         self.path = result.path
@@ -262,11 +265,22 @@ class Fit:
     ) -> CrossValidation:
         """Predict each fold from the others; rows with the same label in `groups` (n,) share a fold.
 
+        `groups="blocks"` makes spatial blocks, which with 5 folds are those of `lam="cv"`.
         λ and the unknown terms keep their fitted values, unless `reselect` chooses them anew in every fold.
         """
         estimation = self._result.estimation("cross-validate")
         with progress.showing(self.domain.comm, "Cross-validating"):
             return validation.cross_validate(estimation, folds, groups, seed, reselect)
+
+    def check(self, plot: Any = None) -> Checks:
+        """Every check of the fit with its figure, whether it warned or not. Print the result for a table.
+
+        `plot` is a path at which to draw the residuals' variogram, as `plot(kind="variogram")` does.
+        """
+        checks = checks_of(self._result)
+        if self.domain.comm.bcast(plot is not None):
+            self.plot(plot, kind="variogram")
+        return checks
 
     def summary(self) -> str:
         """The model, its figures and a Wald table of β, as text."""
@@ -280,7 +294,7 @@ class Fit:
         """Draw the fit, and save the picture to `path` if that is given. Collective.
 
         Args:
-            kind: "field", "standard_error", "residuals", "gcv" or "mesh".
+            kind: "field", "standard_error", "residuals", "variogram", "gcv" or "mesh".
             options: `title`, `label`, `cmap`, `limits`, `ax`, `times`, `scale`, `data`, `physics`, `view`,
                 `through`, `levels`, `camera`, `draws` and `seed`; docs/pictures.md describes them.
 

@@ -12,11 +12,13 @@ from pdereg.base.arrays import column_names
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import agreed, first_given
+from pdereg.base.spelling import option
 from pdereg.domain import Domain
-from pdereg.estimation.estimate import Estimation, Plan
+from pdereg.estimation.estimate import Estimation, Plan, warn_of
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.basis import Basis
 from pdereg.inputs.covariates import Columns
+from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
 from pdereg.inputs.reading import read_inputs
 from pdereg.inputs.smoothing_options import read_request
@@ -26,6 +28,7 @@ from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import finished
+from pdereg.stats.checks.examine import examine
 from pdereg.stats.families import make_family
 from pdereg.stats.search.request import Request
 
@@ -79,7 +82,7 @@ class Model:
         z: Any,
         covariates: Any = None,
         *,
-        lam: Any = "gcv",
+        lam: Any = "auto",
         rho: Any = None,
         weights: Any = None,
         offset: Any = None,
@@ -91,6 +94,7 @@ class Model:
         seed: int = 0,
         trace: str | int = "auto",
         cascade_rho: Any = None,
+        groups: Any = None,
     ) -> Fit:
         """Minimise Σ wᵢ·deviance(zᵢ, offsetᵢ + xᵢᵀβ + f(pᵢ)) + λ∫(Lf − u)². Collective.
 
@@ -98,8 +102,9 @@ class Model:
             where: (n, d) points, or `Regions`.
             z: (n,) observations; successes if `trials` is given. A row with NaN is left out, with a warning.
             covariates: (n,) or (n, q) numbers. Those of a table keep their names.
-            lam: A number, a list to choose from by GCV, "gcv" or "reml". With time, a pair (space, time)
-                stands for a number.
+            lam: "auto" is GCV, checked, and replaced by REML or cross-validation where it misleads. Or one of
+                "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space,
+                time) stands for a number.
             rho: In place of `lam`, the papers' ρ or a list of them: λ = ρn/((1 − ρ)|Ω|).
             weights, offset, trials: (n,), or one number for all rows. A row of weight 0 is left out.
             times: (n,) numbers or dates, or (n, 2) intervals, for a model with time.
@@ -107,9 +112,11 @@ class Model:
             outside: What to do with points outside the domain: "raise", "drop" or "snap".
             distributed: Each rank passes its own rows and gets its own back. Otherwise rank 0's are used,
                 and results come back whole on every rank.
-            seed: For the stochastic trace.
+            seed: For the stochastic trace and the folds.
             trace: "exact", a number of random probes, or "auto" to choose by size.
             cascade_rho: The ρ at which the cascade looks for unknown terms, in place of its own grid.
+            groups: (n,) labels of the rows that "cv" and "auto" leave out together, such as holes or tracks.
+                Without them they leave out spatial blocks.
         """
         comm = self.domain.comm
         shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}
@@ -142,6 +149,11 @@ class Model:
             )
             density = inputs.rows.sum(observations.kept) / self.domain.measure
             request = read_request(lam, rho, cascade_rho, observations.time, density)
+            labels = read_labels(inputs.sharing, groups)
+            if labels is not None and request.criterion not in ("auto", "cv"):
+                raise InputError(
+                    f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
+                )
             plan = Plan(
                 penalty=self._penalty_for(observations.time, request),
                 family=self._family,
@@ -152,8 +164,10 @@ class Model:
                 petsc_options=self.petsc_options,
                 seed=seed,
                 trace=trace,
+                labels=labels,
             )
             estimation = Estimation(plan, observations)
+            warn_of(examine(estimation.choice, request, estimation.survey, frugal=True))
         coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
         return Fit(finished(estimation, encoder, self.pde, coordinates))
 
@@ -178,7 +192,7 @@ class Model:
             regions: Whether a row with a polygon is the "mean" or the "integral" of the field over it.
             context: Your own functions and values, by their names in the formula. Such a fit cannot be saved.
             options: Those of `fit`. `weights`, `offset` and `trials` may be columns or expressions such as
-                "log(births)", and `times` a column, or two for intervals.
+                "log(births)", `times` a column, or two for intervals, and `groups` a column.
         """
         from pdereg.formulas.table_arguments import table_arguments
 

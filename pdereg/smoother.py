@@ -124,6 +124,10 @@ class Smoother(Protocol):
         """Whether further right-hand sides are cheap."""
 
     @property
+    def iterations(self) -> int:
+        """The most that one solve has taken at the latest λ; 0 with factors."""
+
+    @property
     def forced(self) -> bool:
         """Whether a forcing or boundary data make the fit affine in the data, and not linear."""
 
@@ -163,6 +167,9 @@ class Smoother(Protocol):
 
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknown terms at θ, by name, in the user's units. Not collective."""
+
+    def extremes(self, f: Floats) -> tuple[float, float]:
+        """The least and the greatest value of one field (N, 1), at the nodes and knots that have an estimate."""
 
     def spatial_size(self) -> int:
         """The number of basis functions in space."""

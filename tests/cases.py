@@ -1,9 +1,11 @@
 """The reference cases as models, and simulated data that several tests share."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
 import pdereg
@@ -55,3 +57,22 @@ def sample(count, dim=2, noise=0.2, seed=0):
     rng = np.random.default_rng(seed)
     points, covariates = rng.random((count, dim)), rng.normal(size=(count, 2))
     return points, hills(points) + covariates @ [1.5, -0.5] + noise * rng.normal(size=count), covariates
+
+
+def tracks(lines=8, along=80, seed=0):
+    """Rows along lines, whose errors vary slowly along each: the points, z, and each row's line."""
+    rng = np.random.default_rng(seed)
+    line = np.repeat(np.arange(lines), along)
+    points = np.column_stack(
+        [(line + rng.random(lines)[line]) / lines, np.tile(np.linspace(0, 1, along), lines)]
+    )
+    slow = gaussian_filter1d(rng.normal(size=(lines, along)), 2.0, axis=1).ravel()
+    return points, hills(points) + 0.7 * slow / slow.std() + 0.1 * rng.normal(size=len(points)), line
+
+
+def messages(work):
+    """What `work()` returns, and all that it warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pdereg.FitWarning)
+        result = work()
+    return result, " ".join(str(warning.message) for warning in caught)

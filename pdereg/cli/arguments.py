@@ -96,10 +96,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--degree", type=int, choices=(1, 2), default=1, help="of the finite elements (default: 1)")
     add("--outside", choices=("raise", "drop", "snap"), default="raise", help="for rows outside the domain")
 
-    add = parser.add_argument_group("smoothing").add_mutually_exclusive_group().add_argument
-    lam = "gcv (default), reml, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
-    add("--lam", "--lambda", default="gcv", help=lam)
+    group = parser.add_argument_group(
+        "smoothing", "auto is GCV, unless checks show that REML or cross-validation is needed."
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    lam = "auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
+    add("--lam", "--lambda", default="auto", help=lam)
     add("--rho", help="in place of --lam: a number between 0 and 1, or a list of them")
+    group.add_argument(
+        "--groups", metavar="COLUMN", help="rows that cv and auto leave out together, such as holes or tracks"
+    )
 
     add = parser.add_argument_group("PDE", _TERMS).add_argument
     add("--diffusion", metavar="TERM", help="K (default: 1)")

@@ -30,7 +30,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     coords = split_names(options.coords, "--coords", (2, 3)) or (
         [] if is_geojson(options.data) else ["x", "y"]
     )
-    named = {name: getattr(options, name) for name in ("weights", "offset", "trials")}
+    named = {name: getattr(options, name) for name in ("weights", "offset", "trials", "groups")}
     times = split_names(options.time, "--time", (1, 2))
     named["times"] = times[0] if len(times) == 1 else times or None
     smoothing = settings.smoothing(options)
@@ -96,7 +96,8 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
         return Reading.of(options.formula, header, coords=coords or None, kind=options.regions, options=named)
 
     # An option such as `--weights 'cell area'` is a column if the file has it, and otherwise an expression.
-    texts = [text for name, text in named.items() if text and name != "times" and not text.isidentifier()]
+    vectors = [named[name] for name in ("weights", "offset", "trials")]
+    texts = [text for text in vectors if text and not text.isidentifier()]
     known = [text for text in texts if source.has([text])] + split_names(options.time, "--time", (1, 2))
     reading = read(known)
     if re.search(r"(?<![\w`])\.(?![\w`])", options.formula):
@@ -109,6 +110,8 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
     numeric = {name for one in expressions for name in one.columns if name not in one.factors}
     numeric |= {*coords, *reading.roles.times}
     factors = [name for one in expressions for name in one.factors if name not in numeric]
+    if reading.groups is not None and reading.groups not in numeric:
+        factors.append(reading.groups)
     try:
         table = source.read([*reading.columns, *([] if coords else ["geometry"])], factors)
     except InputError as error:
@@ -139,6 +142,7 @@ def _report(fit: Fit, options: Namespace) -> Any:
         "lam",
         "rho",
         "criterion",
+        "reason",
         "edf",
         "gcv",
         "sigma2",

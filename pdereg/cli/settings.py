@@ -11,6 +11,7 @@ from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
 from pdereg.cli.domains import read_side_table
 from pdereg.cli.sources import Source
+from pdereg.inputs.smoothing_options import CRITERIA
 from pdereg.io.delimited.decoding import name_key
 from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.pde import PDE, TERMS, Dirichlet, Unknown
@@ -26,7 +27,7 @@ def smoothing(options: Namespace) -> dict[str, Any]:
         if (rho := _numbers(options.rho)) is None:
             raise InputError(f"--rho must be a number or a list such as 0.1,0.5, but is {options.rho!r}.")
         return {"rho": rho}
-    if options.lam.lower() in ("gcv", "reml"):
+    if options.lam.lower() in CRITERIA:
         return {"lam": options.lam}
     parts: list[Any] = [_numbers(part) for part in options.lam.split(":")]
     if options.time and len(parts) == 1 and np.size(parts[0]) == 2:
@@ -35,7 +36,7 @@ def smoothing(options: Namespace) -> dict[str, Any]:
         in_space = "a number, a list such as 0.1,1,10"
         with_time = "SPACE:TIME, such as 1:0.1 or 1,10:0.1,1"
         forms = with_time if options.time else in_space
-        raise InputError(f"--lam must be {forms}, gcv or reml, but is {options.lam!r}.")
+        raise InputError(f"--lam must be {forms}, auto, gcv, reml or cv, but is {options.lam!r}.")
     return {"lam": tuple(parts) if options.time else parts[0]}
 
 

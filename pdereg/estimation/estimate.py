@@ -6,15 +6,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdereg.base import progress
 from pdereg.base.arrays import Floats, counted
 from pdereg.base.errors import warn
 from pdereg.estimation.field_values import FieldValues
+from pdereg.estimation.surveying import survey_of
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
 from pdereg.solvers.mixed import MixedSmoother
+from pdereg.stats.checks.examine import examine
+from pdereg.stats.checks.finding import Finding
 from pdereg.stats.design import Design, orthonormal
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.families import Family
@@ -39,6 +43,7 @@ class Plan:
     petsc_options: Mapping[str, Any]
     seed: int
     trace: str | int
+    labels: NDArray[np.str_] | None = None
 
 
 class Estimation:
@@ -53,15 +58,14 @@ class Estimation:
         self.observations = observations
         self.smoother = _smoother(plan, observations)
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
+        self.survey = survey_of(observations, plan.penalty.basis, self.smoother.unseen, plan.labels)
         problem = self._problem()
         if plan.request.needs_search(self.smoother.tunables):
-            self.choice = choose(problem, plan.request)
+            self.choice = choose(problem, plan.request, self.survey)
         else:
             self.choice = _as_given(problem, plan.request)
         self.state = self.choice.state
         self.known_curve = self.choice.curve
-        if observations.time.roughness.any() and plan.request.lams is None:
-            _warn_of_wild_gaps(self)
 
     @property
     def beta(self) -> Floats:
@@ -89,6 +93,10 @@ class Estimation:
     @cached_property
     def beta_covariance(self) -> Floats:
         return estimate_and_covariance(self.state, "wald", self.sigma2, self.edf)[1]
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return examine(self.choice, self.plan.request, self.survey, frugal=False)
 
     def curve(self) -> Curve:
         if self.known_curve is None:
@@ -129,6 +137,12 @@ class Estimation:
         return FieldValues(self.plan.penalty.basis, time, by_time, self.smoother.unseen, name)
 
 
+def warn_of(findings: list[Finding]) -> None:
+    for finding in findings:
+        if finding.warning:
+            warn(finding.warning)
+
+
 def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
     kept = observations.kept
     sites = observations.sites
@@ -165,23 +179,4 @@ def _as_given(problem: Problem, request: Request) -> Choice:
     state = with_best_alpha(
         fit_at(problem, request.given_lam, request.first_theta(problem.smoother.tunables))
     )
-    if state.doubt:
-        warn(state.doubt)
-    return Choice(state)
-
-
-def _warn_of_wild_gaps(estimation: Estimation) -> None:
-    """Neither criterion sees the field where there are no data, and splines with a small λ_T can swing there."""
-    observations = estimation.observations
-    smoother = estimation.smoother
-    rows = smoother.rows
-    seen = estimation.state.field_at_rows
-    everywhere = (estimation.field.coefficients[~smoother.unseen] @ observations.time.at_knots.T).ravel()
-    low, high = -rows.max(-seen), rows.max(seen)
-    lowest = -rows.max(-everywhere)
-    highest = rows.max(everywhere)
-    if not smoother.forced and max(highest - high, low - lowest) > 2 * (high - low) + 1e-9 * abs(high):
-        warn(
-            f"Where there are no data the field runs from {lowest:.3g} to {highest:.3g}, against {low:.3g} to "
-            f"{high:.3g} at the data. Do not trust it in the gaps, or give a larger λ_T or fewer knots."
-        )
+    return Choice(state, iterations=problem.smoother.iterations)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Booleans, as_floats, as_points
 from pdereg.base.errors import InputError, one_of, warn
 from pdereg.base.parallel import agreed, anywhere, first_given, together
-from pdereg.formulas.columns import as_frame, complete, variables
+from pdereg.formulas.columns import as_frame, column, complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.levels import lookalikes
@@ -34,6 +34,7 @@ class Reading:
     response: Expression
     formula: Formula
     roles: Roles
+    groups: str | None
 
     @classmethod
     def of(
@@ -60,13 +61,17 @@ class Reading:
         if len(set(places)) < len(places):
             raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
         roles = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
-        taken = {"geometry", *roles.columns}
-        return cls(*Formula.parse(text, [name for name in header if name not in taken], context), roles)
+        groups = options["groups"] if isinstance(options.get("groups"), str) else None
+        taken = {"geometry", *roles.columns, groups}
+        return cls(
+            *Formula.parse(text, [name for name in header if name not in taken], context), roles, groups
+        )
 
     @property
     def columns(self) -> list[str]:
         """All those that it names."""
-        return list(dict.fromkeys([*self.roles.columns, *self.response.columns, *self.formula.columns]))
+        names = [*self.roles.columns, *self.response.columns, *self.formula.columns, *_names(self.groups)]
+        return list(dict.fromkeys(names))
 
     @property
     def expressions(self) -> dict[str, Expression]:
@@ -88,9 +93,11 @@ def table_arguments(
     """What was learnt of the table, and the arguments of `Model.fit`. See `Model.fit_table`. Collective."""
     comm = domain.comm
     distributed = bool(options.get("distributed"))
-    named = {name: value for name in (*_VECTORS, "times") if isinstance(value := options.get(name), str)}
+    named = {
+        name: value for name in (*_VECTORS, "times", "groups") if isinstance(value := options.get(name), str)
+    }
     agreed(comm, formula=text, coords=coords, distributed=distributed, outside=options.get("outside"))
-    agreed(comm, **{"the names for weights, offset, trials and times": named})
+    agreed(comm, **{"the names for weights, offset, trials, times and groups": named})
     one_of("regions", kind, ("mean", "integral"))
     for name, remedy in (("intercept", "Write 0 + ... for none"), ("covariates", "Name them there")):
         if name in options:
@@ -116,6 +123,8 @@ def table_arguments(
         values = variables(frame, list(dict.fromkeys(names)), "the formula or an option")
         if roles.times:
             options["times"] = roles.when(frame)
+        if reading.groups is not None:
+            options["groups"] = column(frame, reading.groups, "groups") if len(frame) else None
     if comm.allreduce(len(frame) == 0 or roles.in_degrees(frame, where), op=MPI.LAND):
         warn(IN_DEGREES)
 
@@ -138,7 +147,7 @@ def table_arguments(
         if len(frame):
             options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
-        options |= dict.fromkeys((*_VECTORS, "times"))
+        options |= dict.fromkeys((*_VECTORS, "times", "groups"))
     return reading, dict(where=where, covariates=covariates or None, intercept=formula.intercept, **options)
 
 

@@ -11,24 +11,25 @@ from pdereg.base.spelling import spelled
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.stats.search.request import Request
 
+CRITERIA = ("auto", "gcv", "reml", "cv")
+_NAMED = "'auto', 'gcv', 'reml' or 'cv'"
+
 
 def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density: float) -> Request:
     """`density` is n/|Ω|, so that λ = density·ρ/(1 − ρ)."""
     levels = None if cascade_rho is None else _from_rho(cascade_rho, "cascade_rho", density)
     if rho is not None:
-        if not (isinstance(lam, str) and lam == "gcv"):
+        if not (isinstance(lam, str) and lam in ("auto", "gcv")):
             raise InputError("lam and rho say the same thing in two ways. Pass only one of them.")
         if not time.is_steady:
             remedy = spelled("lam=(space, time)", "--lam SPACE:TIME")
             raise InputError(f"rho is not defined for a model with time. Pass {remedy}.")
         lam = _from_rho(rho, "rho", density)
     if isinstance(lam, str):
-        if lam.lower() not in ("gcv", "reml"):
-            raise InputError(
-                f"lam must be a positive number, a list of them, 'gcv' or 'reml', but is {lam!r}."
-            )
-        if lam.lower() == "reml" and levels is not None:
-            raise InputError("cascade_rho is the grid of the cascade, which lam='reml' does not use.")
+        if lam.lower() not in CRITERIA:
+            raise InputError(f"lam must be a positive number, a list of them, {_NAMED}, but is {lam!r}.")
+        if lam.lower() in ("reml", "cv") and levels is not None:
+            raise InputError(f"cascade_rho is the grid of the cascade, which lam={lam!r} does not use.")
         return Request(criterion=lam.lower(), levels=levels)
     if time.is_steady:
         return Request(lams=_positive(lam), levels=levels)
@@ -39,7 +40,7 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
 def _positive(lam: Any) -> Floats:
     values = np.atleast_1d(as_floats(lam, "lam"))
     if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(f"lam must be a positive number, a list of them, 'gcv' or 'reml', but is {lam!r}.")
+        raise InputError(f"lam must be a positive number, a list of them, {_NAMED}, but is {lam!r}.")
     return values
 
 
@@ -60,6 +61,4 @@ def _pairs(lam: Any) -> Floats:
         and not any(isinstance(part, str) for part in lam)
     ):
         return np.array(list(product(_positive(lam[0]), _positive(lam[1]))))
-    raise InputError(
-        f"With time, lam must be (space, time), a list of such pairs, 'gcv' or 'reml', but is {lam!r}."
-    )
+    raise InputError(f"With time, lam must be (space, time), a list of such pairs, {_NAMED}, but is {lam!r}.")

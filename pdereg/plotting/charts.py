@@ -16,6 +16,7 @@ from pdereg.plotting.marks import Marks
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
+from pdereg.stats.checks.variogram import Variogram
 from pdereg.stats.search.request import Curve
 
 
@@ -38,6 +39,27 @@ def draw_gcv(curve: Curve, fitted: tuple[float, float, float], name: str, option
     twin.set_ylim(bottom=0)
     note = f"Fitted at {name} = {lam:.4g}, with GCV {gcv:.5g} and edf {edf:.1f}."
     return finish([axes], options, "Generalised cross-validation", [note])
+
+
+def draw_variogram(variogram: Variogram, options: Options) -> Figure:
+    """The semivariance against distance, beside the level that independent residuals would keep."""
+    axes = new_axes(options, 1, 1, (5.6, 3.3))[0]
+    distance = variogram.distance
+    semivariance = variogram.semivariance
+    apart = distance > 0
+    sizes = np.clip(np.sqrt(variogram.pairs[apart]), 8, 60)
+    axes.semilogx(distance[apart], semivariance[apart], color=LINE, linewidth=1, gid="variogram")
+    axes.scatter(distance[apart], semivariance[apart], s=sizes, color=LINE, linewidths=0)
+    axes.axhline(variogram.variance, color=ACCENT, linewidth=1, label="independent residuals", gid="variance")
+    for repeated in semivariance[~apart]:
+        axes.axhline(
+            repeated, color=MUTED, linewidth=1, linestyle="--", label="rows at one place", gid="repeated"
+        )
+    tidy(axes, "distance", "semivariance")
+    axes.set_ylim(0, 1.2 * max(variogram.variance, semivariance.max(initial=0.0)) or 1.0)
+    axes.legend(frameon=False, fontsize=9, loc="lower right")
+    note = "A dip at short distances means that neighbours share what the fit left."
+    return finish([axes], options, "Variogram of the residuals", [note])
 
 
 def draw_residuals(

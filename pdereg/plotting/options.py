@@ -22,6 +22,7 @@ _ACCEPTED = {
     "field": (*_FIELD, "scale", "data", "physics"),
     "standard_error": (*_FIELD, "data", "draws", "seed"),
     "residuals": ("title", "camera", "label", "cmap", "limits"),
+    "variogram": ("title", "ax"),
     "gcv": ("title", "ax"),
     "mesh": _MESH,
 }

@@ -17,6 +17,7 @@ from pdereg.plotting.glyphs import Glyphs, glyphs_of
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_options
 from pdereg.plotting.panels import Scale, panels_of, slicing_point
+from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
 from pdereg.results.result import Result
 
@@ -26,7 +27,13 @@ def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> 
     options = read_options(result.domain, result.field.time, path, kind or "", given)
     if options.kind == "mesh":
         return _mesh(result.domain, options)
-    pictures = {"field": _estimate, "standard_error": _standard_error, "residuals": _residuals, "gcv": _gcv}
+    pictures = {
+        "field": _estimate,
+        "standard_error": _standard_error,
+        "residuals": _residuals,
+        "variogram": _variogram,
+        "gcv": _gcv,
+    }
     return pictures[options.kind](result, options)
 
 
@@ -107,6 +114,11 @@ def _residuals(result: Result, options: Options) -> Figure | None:
             marks, skin, bounds, time=result.field.time, label=label, options=options
         ),
     )
+
+
+def _variogram(result: Result, options: Options) -> Figure | None:
+    variogram = residual_variogram(result)
+    return on_root(result.domain.comm, lambda: charts.draw_variogram(variogram, options))
 
 
 def _gcv(result: Result, options: Options) -> Figure | None:

@@ -16,6 +16,7 @@ from pdereg.inputs.covariates import Encoder, coefficient_names
 from pdereg.inputs.sites import Where
 from pdereg.physics.pde import PDE
 from pdereg.physics.time_bases import TIME_WEIGHT
+from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
@@ -32,6 +33,7 @@ class StoredFigures:
     sigma2: float
     beta_covariance: Floats
     known_curve: Curve | None
+    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,6 +73,7 @@ class Result:
     n: int
     lam: float | tuple[float, float]
     criterion: str
+    reason: str
     deviance: float
     parameters: dict[str, Any]
     path: list[Candidate]
@@ -140,7 +143,6 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
 
     residuals = problem.y - family.mean(state.eta)
     signs = np.sign(residuals) * np.sqrt(problem.weights)
-    deviances = np.maximum(family.deviance(problem.y, state.eta), 0.0)
     information = np.maximum(family.information(state.eta), 1e-300)
     standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
     time_weight = request.weights_of(state).get(TIME_WEIGHT)
@@ -161,16 +163,17 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
         distributed=inputs.sharing.distributed,
         fitted=observations.aligned(family.mean(state.eta)),
         residuals=observations.aligned(residuals),
-        deviance_residuals=observations.aligned(signs * np.sqrt(deviances)),
+        deviance_residuals=observations.aligned(state.deviance_residuals),
         pearson_residuals=observations.aligned(signs * standardised),
         n=problem.rows.count,
         lam=float(state.lam) if time_weight is None else (float(state.lam), time_weight),
-        criterion=request.criterion if request.given_lam is None else "given",
+        criterion=estimation.choice.criterion,
+        reason=estimation.choice.reason,
         deviance=state.deviance,
         parameters=problem.smoother.parameters(state.theta),
         path=list(estimation.choice.path),
         solver=estimation.smoother.solver.name,
-        iterations=estimation.smoother.solver.iterations,
+        iterations=estimation.choice.iterations,
         probes=problem.traces.probe_count,
         source=estimation,
     )

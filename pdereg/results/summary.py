@@ -1,5 +1,6 @@
 """A fit as text."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -54,8 +55,10 @@ def _figures(result: Result) -> list[_Line]:
     if result.probes:  # each sign probe's variance is at most twice the trace
         edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
     misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
+    reason = textwrap.wrap(f"because {result.reason}", _WIDTH - 15) if result.reason else []
     return [
         ("λ", lam),
+        *(("", line) for line in reason),
         ("edf", edf),
         ("GCV", f"{result.gcv:.5g}"),
         (misfit, f"{result.deviance:.5g}"),

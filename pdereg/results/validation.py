@@ -1,18 +1,16 @@
 """Predicting rows from the others: one at a time, or by fitting again without each fold."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.errors import InputError, warn
-from pdereg.base.parallel import together
-from pdereg.base.rows import Rows
-from pdereg.estimation.estimate import Estimation
-from pdereg.inputs.observations import Observations
+from pdereg.base.errors import warn
+from pdereg.estimation.estimate import Estimation, warn_of
+from pdereg.inputs.groups import read_labels
+from pdereg.stats.checks.examine import convergence_findings
+from pdereg.stats.folds import Folds, grouped_folds, random_folds, spatial_folds
 from pdereg.stats.search.request import Request
 
 
@@ -55,14 +53,16 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     sharing = observations.inputs.sharing
     family = state.problem.family
     fold = np.full(rows.size, -1)
-    fold[observations.kept] = _assign(observations, state.problem.rows, folds, groups, seed)
+    fold[observations.kept] = _folds(full, folds, groups, seed).fold
     plan = full.plan
     if not reselect:
         plan = replace(plan, request=Request(lams=np.array([state.lam]), held=state.theta))
     eta = np.full(rows.size, np.nan)
     for index in range(folds):
         held_out = fold == index
-        eta[held_out] = Estimation(plan, observations.without(held_out)).linear_predictor()[held_out]
+        training = Estimation(plan, observations.without(held_out))
+        warn_of(convergence_findings(training.choice, plan.request))
+        eta[held_out] = training.linear_predictor()[held_out]
     predicted = family.mean(eta)
     residuals = observations.y - predicted
     known = np.isfinite(eta)
@@ -74,29 +74,12 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     )
 
 
-def _assign(observations: Observations, kept: Rows, folds: int, groups: Any, seed: int) -> Integers:
-    """A fold for each kept row. Folds get equally many rows, or groups, whatever the number of ranks."""
-    rows = observations.inputs.rows
-    sharing = observations.inputs.sharing
-    with together(rows.comm):
-        labels = None if groups is None else np.asarray(groups).astype(str)
-        expected = rows.size if sharing.distributed else rows.count
-        if labels is not None and labels.shape != (expected,):
-            raise InputError(
-                f"groups must have one label for each of the {expected} rows, but has shape {labels.shape}."
-            )
-    labels = sharing.take(labels)
-    units = kept.indices
-    count = kept.count
-    if labels is not None:
-        names = np.unique(np.concatenate(rows.comm.allgather(np.unique(labels[observations.kept]))))
-        shuffled = np.random.default_rng(noise.checked_seed(seed)).permutation(len(names))
-        units = shuffled[np.searchsorted(names, labels[observations.kept])]
-        count = len(names)
-    if not isinstance(folds, Integral) or not 2 <= folds <= count:
-        raise InputError(f"folds must be from 2 to the number of rows or groups, {count}, but is {folds!r}.")
-    if labels is not None:
-        return units % folds
-    # Each run of `folds` consecutive rows is dealt out in a random order.
-    runs, inverse = np.unique(units // folds, return_inverse=True)
-    return np.argsort(noise.uniform(seed, "folds", runs, np.arange(folds)), axis=1)[inverse, units % folds]
+def _folds(full: Estimation, count: int, groups: Any, seed: int) -> Folds:
+    survey = full.survey
+    observations = full.observations
+    if survey.rows.comm.bcast(isinstance(groups, str) and groups == "blocks"):
+        return spatial_folds(survey, count, seed)
+    labels = read_labels(observations.inputs.sharing, groups)
+    if labels is None:
+        return random_folds(survey.rows, count, seed)
+    return grouped_folds(survey.rows, labels[observations.kept], count, seed)

@@ -94,6 +94,10 @@ class MixedSmoother:
         return isinstance(self.solver, DirectSolver)
 
     @property
+    def iterations(self) -> int:
+        return self.solver.iterations
+
+    @property
     def forced(self) -> bool:
         return anywhere(self.rows.comm, self._lift.any() or self._operators.source.any())
 
@@ -101,6 +105,11 @@ class MixedSmoother:
     def undetermined_fields(self) -> Floats:
         """(N, r): the fields that can be added to the estimate without changing the fit or the penalty."""
         return self._free.unseen
+
+    def extremes(self, f: Floats) -> tuple[float, float]:
+        time = self._operators.time
+        values = (f.reshape(-1, time.size)[~self.unseen] @ time.at_knots.T).ravel()
+        return -self.coefficients.max(-values), self.coefficients.max(values)
 
     def spatial_size(self) -> int:
         return self._operators.dofs.count

@@ -52,6 +52,13 @@ class Problem:
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
 
+    @cached_property
+    def null_deviance(self) -> float:
+        """That of the weighted mean."""
+        means = self.family.start(self.y, self.weights)
+        mean = self.rows.sum(self.weights * means) / self.rows.sum(self.weights)
+        return self.deviance(np.full(self.rows.size, self.family.predictor(mean)))
+
     def working(self, weights: Floats) -> Floats:
         """Prior weights times `weights`, kept off zero. That changes the path to the fit, but not the fit."""
         return self.weights * np.maximum(weights, 1e-14 * self.rows.max(weights))
@@ -116,6 +123,12 @@ class State:
     def pearson(self) -> Floats:
         """√W times the working residuals: Pearson's residuals, up to the sign of the link's slope."""
         return self.score / self.regression.root_weights[:, 0]
+
+    @property
+    def deviance_residuals(self) -> Floats:
+        problem = self.problem
+        squares = problem.weights * np.maximum(problem.family.deviance(problem.y, self.eta), 0.0)
+        return np.sign(problem.y - problem.family.mean(self.eta)) * np.sqrt(squares)
 
     def reweighted(self, weights: Floats) -> Regression:
         problem = self.problem

@@ -154,6 +154,7 @@ def test_offsets_trials_and_times_go_by_name(model, table):
         assert_allclose(fit.field(table, "2024-02-01"), expected.field(where, "2024-02-01"))
 
 
+@pytest.mark.filterwarnings("ignore:The fit is dominated")
 def test_odd_names_the_dot_and_a_transformed_response(model, table):
     odd = table[["x", "y", "z", "a", "w"]].rename(columns={"a": "height (m)", "w": "log"})
     expected = model.fit(points(table), np.exp(table.z), table[["a", "w"]], lam=0.01)

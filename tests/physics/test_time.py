@@ -242,6 +242,7 @@ def test_the_end_of_a_list_for_time_warns():
         model(Splines(KNOTS)).fit(POINTS, Z, X, times=TIMES, lam=(0.001, [1e-9, 1e-8]))
 
 
+@pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_gaps_that_move_about():
     points, z, _ = sample(9000)
     times = np.random.default_rng(1).uniform(0, 10, 9000)

@@ -26,6 +26,7 @@ def test_iterations_stay_bounded(dim, sizes):
 
 @pytest.mark.parametrize(("dim", "cells"), [(2, 60), (3, 13)])
 @pytest.mark.parametrize("peclet", [1, 5, 50])
+@pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_strong_transport(dim, cells, peclet):
     points, z, _ = sample(2000, dim)
     speed = 2 * peclet * cells
@@ -56,6 +57,7 @@ def test_solvers_agree_on_hard_problems(name, lam):
     ("name", "most"),
     [("laplace", 200), ("dirichlet", 200), ("anisotropic", 150), ("quadratic", 450), ("weighted", 450)],
 )
+@pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_iterations_stay_moderate_near_interpolation(name, most):
     """The block preconditioner alone takes about twice the limit."""
     points, z, _ = sample(300, 3)
@@ -104,6 +106,7 @@ def test_quadratic_elements_with_multigrid():
     assert iterative.iterations <= 40
 
 
+@pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_large_regions_keep_the_system_sparse():
     centres = np.random.default_rng(0).random((40, 2))
     regions = Regions([shapely.Point(centre).buffer(0.4) for centre in centres])

@@ -79,6 +79,7 @@ def test_the_penalised_score_is_zero(family, link, solver):
 
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
+@pytest.mark.filterwarnings("ignore:The data are overdispersed")
 def test_a_huge_lambda_gives_the_plain_glm(family, link):
     z, fit = fitted(family, link, 1e12)
 
@@ -162,6 +163,7 @@ def test_a_level_with_only_zeros_warns():
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("lam", [1e-2, 1e3])
+@pytest.mark.filterwarnings("ignore:The data are overdispersed")
 def test_zeros_beside_millions(lam, solver):
     z = np.where(POINTS[:, 0] > 0.5, 1e6, 0)
     fit = model("poisson", solver=solver).fit(POINTS, z, lam=lam)

@@ -25,6 +25,7 @@ from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE, TERMS, Unknown
 from pdereg.physics.time_bases import TimeBasis, restored_basis
 from pdereg.results.result import Result, StoredFigures
+from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import make_family
 from pdereg.stats.search.request import Candidate, Curve
 
@@ -203,6 +204,7 @@ def _figures(saved: dict[str, Any], width: int) -> dict[str, Any]:
         "n": int(saved["n"]),
         "lam": (float(lam[0]), float(lam[1])) if isinstance(lam, list) else float(lam),
         "criterion": str(saved["criterion"]),
+        "reason": str(saved.get("reason", "")),
         "deviance": float(saved["deviance"]),
         "parameters": dict(saved["parameters"]),
         "path": [Candidate(*(step[name] for name in Candidate._fields)) for step in saved["path"]],
@@ -214,9 +216,14 @@ def _figures(saved: dict[str, Any], width: int) -> dict[str, Any]:
             edf=float(saved["edf"]),
             sigma2=float(saved["sigma2"]),
             beta_covariance=_array(saved, "beta_covariance", "f", width, width),
+            findings=[_finding(one) for one in saved.get("findings", ())],
             known_curve=None if curve is None else Curve(*(curve[name] for name in Curve._fields)),
         ),
     }
+
+
+def _finding(saved: dict[str, Any]) -> Finding:
+    return Finding(str(saved["name"]), float(saved["value"]), str(saved["figures"]), str(saved["warning"]))
 
 
 def _pde(saved: dict[str, Any]) -> PDE:

@@ -21,6 +21,7 @@ _FIGURES = (
     "n",
     "lam",
     "criterion",
+    "reason",
     "deviance",
     "parameters",
     "solver",
@@ -92,6 +93,7 @@ def _figures(result: Result) -> dict[str, Any]:
     curve = result.source.known_curve
     return {name: getattr(result, name) for name in _FIGURES} | {
         "path": [step._asdict() for step in result.path],
+        "findings": [finding._asdict() for finding in result.source.findings],
         "beta_covariance": result.beta_covariance if result.names else np.zeros((0, 0)),
         "gcv_curve": None if curve is None else curve._asdict(),
     }

@@ -10,6 +10,7 @@ from pdereg.base import progress
 from pdereg.smoother import Theta, Tunable, starting_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
+from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import Stiffening, descend
 from pdereg.stats.search.joint import choose_jointly, reversed_in
 from pdereg.stats.search.lam import choose_lam
@@ -91,7 +92,7 @@ class Cascade:
         if reach > 0.9:  # at its bound a shape has no slope to come back by
             theta = theta | {shape.name: theta[shape.name] * (0.9 / reach)}
         start = fit_at(self._problem, level / stiffening(theta), theta, near)
-        shaped = descend(start, "deviance", [shape], (start.lam, start.lam), stiffening)
+        shaped = descend(start, criterion_called("deviance"), [shape], (start.lam, start.lam), stiffening)
         choice = choose_lam(self._problem, self._request, shaped.state.theta, near)
         choice = replace(choice, converged=choice.converged and shaped.converged)
         return self._note(shape, shaped.state.lam, choice)

@@ -10,7 +10,7 @@ Here X spans the m unpenalised directions. Families of known scale have D + λ·
 is then the Laplace approximation. Whatever moves through the fit itself costs one adjoint solve.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +30,12 @@ class Evaluation(NamedTuple):
     edf: float = np.nan
 
 
-def evaluate(state: State, criterion: str, wanted: Sequence[Tunable]) -> Evaluation:
-    """Collective."""
-    return {"deviance": _deviance, "gcv": _gcv, "reml": _reml}[criterion](state, wanted)
+type Criterion = Callable[[State, Sequence[Tunable]], Evaluation]
+
+
+def criterion_called(name: str) -> Criterion:
+    """Its evaluation is collective."""
+    return {"deviance": _deviance, "gcv": _gcv, "reml": _reml}[name]
 
 
 def unreachable_misfit(state: State, wanted: Sequence[Tunable]) -> Floats:
@@ -52,7 +55,7 @@ def unreachable_misfit(state: State, wanted: Sequence[Tunable]) -> Floats:
 def _deviance(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     count = state.problem.rows.count
     deviance = max(state.deviance, _TINY)
-    gradient = _through_the_fit(state, -count / deviance * state.score, wanted)
+    gradient = through_the_fit(state, -count / deviance * state.score, wanted)
     return Evaluation(float(count / 2 * np.log(deviance)), gradient)
 
 
@@ -66,7 +69,7 @@ def _gcv(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     if not problem.is_linear:
         by_eta += count / left * trace.by_weight * _log_weight_slope(state)
     value = count / 2 * np.log(deviance) + count / 2 * np.log(count / left**2)
-    gradient = count / left * trace.gradient + _through_the_fit(state, by_eta, wanted)
+    gradient = count / left * trace.gradient + through_the_fit(state, by_eta, wanted)
     return Evaluation(float(value), gradient, problem.unpenalised + trace.value)
 
 
@@ -85,11 +88,11 @@ def _reml(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     gradient = (slopes + determinant.gradient) / 2
     if not problem.is_linear:
         by_weight = determinant.by_weight + np.sum(state.regression.unpenalised**2, axis=1)
-        gradient += _through_the_fit(state, by_weight / 2 * _log_weight_slope(state), wanted)
+        gradient += through_the_fit(state, by_weight / 2 * _log_weight_slope(state), wanted)
     return Evaluation(float((objective + determinant.value + _log_volume(state)) / 2), gradient)
 
 
-def _through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> Floats:
+def through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> Floats:
     """The gradient of a function of the fitted η, from its derivative (n,) in η and one adjoint solve."""
     problem = state.problem
     newton = state.last

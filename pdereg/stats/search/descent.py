@@ -11,7 +11,7 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.search.criteria import Evaluation, evaluate
+from pdereg.stats.search.criteria import Criterion, Evaluation
 from pdereg.stats.search.request import Choice
 from pdereg.stats.traces.spectrum import Window
 
@@ -24,7 +24,7 @@ type Stiffening = Callable[[Theta], float]
 
 def descend(
     start: State,
-    criterion: str,
+    criterion: Criterion,
     tunables: Sequence[Tunable],
     limits: Window,
     stiffening: Stiffening = lambda theta: 1.0,
@@ -66,7 +66,7 @@ def _room(start: State, tunables: Sequence[Tunable], limits: Window) -> tuple[Fl
 
 
 def _one_run(
-    start: State, criterion: str, tunables: Sequence[Tunable], limits: Window, stiffening: Stiffening
+    start: State, criterion: Criterion, tunables: Sequence[Tunable], limits: Window, stiffening: Stiffening
 ) -> Choice:
     problem = start.problem
     lower, upper = _room(start, tunables, limits)
@@ -75,7 +75,7 @@ def _one_run(
         return float(np.abs(np.clip(step - gradient, lower, upper) - step).max())
 
     def measure(state: State) -> Evaluation:
-        found = evaluate(state, criterion, tunables)
+        found = criterion(state, tunables)
         for row, nudge in enumerate(1e-5 * np.eye(len(lower) - 1), start=1):
             above = stiffening(moved(state.theta, tunables, nudge))
             below = stiffening(moved(state.theta, tunables, -nudge))

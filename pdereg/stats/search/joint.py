@@ -8,9 +8,10 @@ import numpy as np
 from pdereg.smoother import Theta, Tunable, same_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
+from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import descend
 from pdereg.stats.search.lam import choose_lam
-from pdereg.stats.search.limits import first_lam, lam_limits
+from pdereg.stats.search.limits import first_lam, joint_limits
 from pdereg.stats.search.request import Choice, Request
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
@@ -28,15 +29,15 @@ def choose_jointly(
         start = fit_at(problem, start.lam, theta, start)
 
     if request.lams is None:
-        lower, upper = lam_limits(problem, start.theta)
-        limits = lower / 1e6, upper * 1e6  # the operator's size moves with θ
+        limits = joint_limits(problem, start.theta)
     else:
         limits = float(request.lams.min()), float(request.lams.max())
-    best = descend(start, request.criterion, tunables, limits)
+    criterion = criterion_called(request.criterion)
+    best = descend(start, criterion, tunables, limits)
     for tunable in tunables:
         if tunable.is_vector:
             turned = fit_at(problem, best.state.lam, reversed_in(best.state.theta, tunable))
-            other = descend(turned, request.criterion, tunables, limits)
+            other = descend(turned, criterion, tunables, limits)
             best = min(best, other, key=lambda choice: choice.score)
     # The spectrum looks at all λ at once, and has none of the large-problem REML's quadrature error.
     if (

@@ -10,7 +10,7 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import unreachable_misfit
+from pdereg.stats.search.criteria import criterion_called, unreachable_misfit
 from pdereg.stats.search.descent import descend
 from pdereg.stats.search.limits import first_lam, lam_limits
 from pdereg.stats.search.request import Choice, Curve, Request
@@ -33,12 +33,13 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
     if problem.is_linear:
         centre = fit_at(problem, float(np.clip(lam, *limits)), theta, start)
         return _along_spectrum(centre, request.criterion, limits)
+    criterion = criterion_called(request.criterion)
     if start is not None:
-        return descend(fit_at(problem, lam, theta, start), request.criterion, [], limits)
+        return descend(fit_at(problem, lam, theta, start), criterion, [], limits)
     # The working model shows the right decade. Its far end is no guide, as the weights change on the way.
     near = _around(lam, 100, limits)
     centre = fit_at(problem, float(np.clip(lam, *near)), theta)
-    return descend(_along_spectrum(centre, request.criterion, near).state, request.criterion, [], limits)
+    return descend(_along_spectrum(centre, request.criterion, near).state, criterion, [], limits)
 
 
 def curve_over(problem: Problem, theta: Theta, lams: Floats, start: State | None = None) -> Curve:

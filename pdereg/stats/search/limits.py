@@ -35,3 +35,24 @@ def first_lam(problem: Problem, theta: Theta) -> float:
     dimension = problem.smoother.dimension
     modes = min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
     return problem.smoother.lam_for(typical_weights(problem), theta, modes)
+
+
+def joint_limits(problem: Problem, theta: Theta) -> Window:
+    """For a search that moves θ too, and the operator's size with it. Collective."""
+    lower, upper = lam_limits(problem, theta)
+    return lower / 1e6, upper * 1e6
+
+
+def is_explained_exactly(problem: Problem) -> bool:
+    """Whether the unpenalised directions alone reproduce the data (constant z): then no λ is better."""
+    rows = problem.rows
+    with np.errstate(all="ignore"):
+        target = (problem.family.predictor(problem.y) - problem.offset)[:, None]
+    if problem.smoother.forced or rows.sum(~np.isfinite(target[:, 0])):
+        return False
+    directions = np.hstack([problem.smoother.free, problem.design.centred])
+    gram = rows.dot(directions, directions)
+    rest = target
+    for _ in range(2):
+        rest = rest - directions @ np.linalg.solve(gram, rows.dot(directions, rest))
+    return bool(rows.norms(rest)[0] <= 1e-14 * rows.norms(target)[0])

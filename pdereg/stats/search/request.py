@@ -17,7 +17,7 @@ class Request:
     """What the user asked of λ and θ.
 
     Attributes:
-        criterion: "gcv" or "reml".
+        criterion: "auto", "gcv", "reml" or "cv".
         lams: The values to choose from, or None for a free search.
         weights: By name, the value of a further penalty weight that goes with each of `lams`.
         held: The part of θ that must not move.
@@ -103,6 +103,9 @@ class Choice:
         known_edf, curve: NaN and None unless the search found them.
         score: The criterion, if a descent ended here.
         path: The cascade's candidates.
+        criterion, iterations: What chose λ, and the most iterations that one solve took there.
+        reason: Why that is not GCV, if "auto" was asked for.
+        doubt: Why the criterion misleads, if it was asked for by name.
     """
 
     state: State
@@ -111,6 +114,10 @@ class Choice:
     converged: bool = True
     score: float = np.nan
     path: Sequence[Candidate] = ()
+    criterion: str = "given"
+    iterations: int = 0
+    reason: str = ""
+    doubt: str = ""
 
     @property
     def edf(self) -> float:

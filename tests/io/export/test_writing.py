@@ -14,6 +14,9 @@ from pdereg.field import as_field
 from pdereg.fit import result_of
 from pdereg.io.tables import read_table
 
+# Meshes of a few cells keep the files small.
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+
 DAYS = np.datetime64("2024-01-01") + np.array([0, 10, 20, 30])
 CELL_TYPES = {(2, 1): "triangle", (2, 2): "triangle6", (3, 1): "tetra", (3, 2): "tetra10"}
 

@@ -36,7 +36,7 @@ from pdereg.physics.time_bases import TIME_WEIGHT
 from pdereg.smoother import starting_theta
 from pdereg.stats.families import make_family
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.criteria import evaluate
+from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import moved
 from pdereg.stats.search.lam import choose_lam
 from pdereg.stats.search.request import Request
@@ -131,8 +131,8 @@ def test_gradients_against_finite_differences(name):
         for h in (1e-4, -1e-4)
     ]
     for criterion in ("deviance", "gcv", "reml"):
-        above, below = (evaluate(one, criterion, []).value for one in nearby)
-        assert evaluate(state, criterion, wanted).gradient @ direction == pytest.approx(
+        above, below = (criterion_called(criterion)(one, []).value for one in nearby)
+        assert criterion_called(criterion)(state, wanted).gradient @ direction == pytest.approx(
             (above - below) / 2e-4, rel=2e-5
         )
 
@@ -147,7 +147,7 @@ def test_reml_in_the_unknowns_is_that_of_dense_algebra():
         fit_at(state.problem, 0.02, {name: -2 * values for name, values in state.theta.items()}),
     ):
         terms = one.problem.smoother.parameters(one.theta)
-        ours.append(2 * evaluate(one, "reml", []).value)
+        ours.append(2 * criterion_called("reml")(one, []).value)
         dense.append(Ridge(x, mesh.basis(points), one.lam * mesh.penalty(**terms)).reml(z, 3))
     assert np.diff(ours) == pytest.approx(np.diff(dense), rel=1e-6)
 
@@ -235,7 +235,7 @@ def test_a_strong_transport_fits_no_better_reversed(angle, lam):
     assert angle_between(fit.parameters["transport"], wind) < 0.1
     state = result_of(fit).source.state
     turned = choose_lam(state.problem, Request(criterion=lam), {"transport": -state.theta["transport"]}).state
-    assert evaluate(state, lam, []).value < evaluate(turned, lam, []).value
+    assert criterion_called(lam)(state, []).value < criterion_called(lam)(turned, []).value
 
 
 def test_a_factor_and_a_named_parameter_agree_and_find_the_truth():

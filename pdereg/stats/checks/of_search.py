@@ -1,54 +1,74 @@
 """What can be wrong with the outcome of a search. All of it is collective."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import warn
+from pdereg.base.spelling import option
 from pdereg.smoother import Theta, Tunable
+from pdereg.stats.checks.finding import Finding
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
 
-_END_MEANS = {
-    "lower": "the fit all but interpolates",
-    "upper": "the data show nothing beyond what the PDE leaves free",
-}
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 
 type End = Literal["lower", "upper"] | None
 
 
-def warn_of_doubts(choice: Choice, request: Request) -> None:
+def check_search(choice: Choice, request: Request) -> list[Finding]:
+    """One finding for each doubt, or one that says how the search ended."""
     state = choice.state
     count = state.problem.rows.count
-    edf = choice.edf
+    figures = f"the fit has {choice.edf:.1f} degrees of freedom for {count:,} rows"
+    doubts = [*_of_tunables(choice, request), *_of_lam(choice, request)] or [""]
+    return [Finding("search", choice.edf / count, figures, doubt) for doubt in doubts]
+
+
+def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
+    state = choice.state
     tunables = request.left_open(state.problem.smoother.tunables)
-    if state.doubt:
-        warn(state.doubt)
     bounded = {tunable.name: end for tunable in tunables if (end := _bound_reached(tunable, state.theta))}
     for name, end in bounded.items():
-        warn(f"The estimate of {name} ran to its {end} bound, so the data or the mesh do not determine it.")
+        yield f"The estimate of {name} ran to its {end} bound, so the data or the mesh do not determine it."
     for tunable in tunables:
         if tunable.role == "size" and not _moves_the_fit(state, tunable):
-            warn(f"The fit does not depend on {tunable.name}, so its estimate means nothing.")
+            yield f"The fit does not depend on {tunable.name}, so its estimate means nothing."
     for name, listed in request.weights.items():
         if end := _end_of(listed, request.weights_of(state)[name]):
-            warn(f"GCV is lowest at the {end} end of the list for {name}: extend the list, or use lam='gcv'.")
+            yield f"GCV is lowest at the {end} end of the list for {name}: {_extend()}."
     if not choice.converged and not bounded:
-        warn(
-            "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
-        )
+        yield "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
+
+
+def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
+    state = choice.state
+    problem = state.problem
+    is_crowded = choice.edf > _CROWDED * problem.rows.count
     if end := _end_reached(choice, request):
-        advice = _END_MEANS[end] if request.lams is None else "extend the list, or use lam='gcv'"
-        name = request.criterion.upper()
-        warn(f"{name} is lowest at the {end} end of the range of λ ({state.lam:.3g}): {advice}.")
-    if edf > _CROWDED * count and request.given_lam is None:
-        is_small = request.criterion == "gcv" and not state.problem.traces.probe_count
-        advice = " GCV undersmooths small samples: try lam='reml'." if is_small else ""
-        warn(f"The fit has {edf:.1f} degrees of freedom for {count} rows.{advice}")
+        if request.lams is not None:
+            meaning = _extend()
+        elif end == "upper":
+            meaning = "the data show nothing beyond what the PDE leaves free"
+        elif is_crowded:
+            meaning = "the fit all but interpolates"
+        else:
+            meaning = f"only the mesh still smooths the fit. Use a smaller {option('h')} or refine the domain"
+        yield f"{choice.criterion.upper()} is lowest at the {end} end of the range of λ ({state.lam:.3g}): {meaning}."
+    if is_crowded and request.given_lam is None:
+        advice = ""
+        if problem.family.name == "poisson":
+            advice = f" If the counts are overdispersed, use {option('family', 'negative_binomial')}."
+        elif request.criterion == "gcv" and not problem.traces.probe_count:
+            advice = f" GCV undersmooths small samples: try {option('lam', 'reml')}."
+        yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
+
+
+def _extend() -> str:
+    return f"extend the list, or use {option('lam', 'auto')}"
 
 
 def _moves_the_fit(state: State, tunable: Tunable) -> bool:

@@ -1,0 +1,1 @@
+"""What can be wrong with a fit, each with its figure, its cause and its remedy."""

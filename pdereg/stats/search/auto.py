@@ -1,0 +1,150 @@
+"""GCV, checked: where its choice is unsound, REML or spatial cross-validation chooses again. Collective.
+
+Each check has a screen that costs no solve, and a trial that runs only if the screen fails. So a sound fit
+is GCV's own, at GCV's cost. docs/choosing-lambda.md gives the reasons for the thresholds.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pdereg.base import progress
+from pdereg.base.errors import ConvergenceError
+from pdereg.base.spelling import option
+from pdereg.stats.checks.of_range import swing_of
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.problem import State
+from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
+from pdereg.stats.search.limits import typical_weights
+from pdereg.stats.search.request import Choice
+from pdereg.stats.survey import Survey
+
+# REML is stationary where the penalty is as large as the field's degrees of freedom.
+_COLLAPSED = 0.5  # the penalty over those degrees of freedom, under which GCV has run away
+_LIGHT = 0.8  # and under which it may have
+_LEAST_SCORE = 1.5  # the shortfall in standard errors
+_CROWDED = 0.6  # edf/n
+_EXCESS_FACTOR = 2.0  # between GCV's degrees of freedom and REML's, or between those that they leave
+_EXCESS_SHARE = 0.05  # and their difference over n, which is about what it adds to the squared error
+
+_SPARSE = 1.5  # the gaps over the spacing of the rows
+_RESOLVED = 0.8  # edf over the number of evenly spread rows that would leave those gaps
+_SWING = 0.5  # of what `check_range` allows
+_CLEAR_GAIN = 0.4  # of the held-out deviance
+_LEAST_GAIN = 0.1
+_GAIN_SCORE = 1.5  # standard errors
+
+type ChooseBy = Callable[[str], Choice]
+"""Runs the whole search under the named criterion."""
+
+
+def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
+    try:
+        choice = choose_by("gcv")
+    except ConvergenceError:
+        choice = replace(choose_by("reml"), reason="GCV's search did not converge")
+    else:
+        choice = _against_reml(choice, choose_by) or choice
+    rival = _against_prediction(choice, survey)
+    if rival is None:
+        return choice
+    problem = choice.state.problem
+    if problem.smoother.tunables or problem.family.has_alpha:
+        return replace(choose_by("cv"), reason=rival.reason)
+    return rival
+
+
+def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
+    """The same choice, with a doubt if "auto" would have left it."""
+    rival = _against_reml(choice, choose_by) if choice.criterion == "gcv" else None
+    rival = rival or _against_prediction(choice, survey)
+    if rival is None:
+        return choice
+    remedy = f"Use {option('lam', rival.criterion)}, or the default {option('lam', 'auto')}"
+    return replace(choice, doubt=f"{choice.criterion.upper()} misleads here: {rival.reason}. {remedy}.")
+
+
+def _against_reml(choice: Choice, choose_by: ChooseBy) -> Choice | None:
+    """REML's choice, if GCV has followed the noise, as it does in small samples and with sparse events."""
+    state = choice.state
+    count = state.problem.rows.count
+    modes = max(choice.edf - state.problem.unpenalised, 1.0)
+    penalty = _scaled_penalty(state)
+    is_light = penalty < _LIGHT * modes and modes - penalty > _LEAST_SCORE * np.sqrt(modes)
+    has_collapsed = is_light and penalty < _COLLAPSED * modes
+    if not (has_collapsed or (is_light and modes > _EXCESS_SHARE * count) or choice.edf > _CROWDED * count):
+        return None
+    try:
+        rival = choose_by("reml")
+    except ConvergenceError:
+        return None
+    excess = choice.edf - rival.edf
+    if has_collapsed:
+        is_excessive = excess > modes / 4
+    else:
+        has_more = modes > _EXCESS_FACTOR * (modes - excess)
+        leaves_fewer = count - rival.edf > _EXCESS_FACTOR * (count - choice.edf)
+        is_excessive = (has_more or leaves_fewer) and excess > _EXCESS_SHARE * count
+    if not is_excessive:
+        return None
+    reason = (
+        f"GCV follows the noise, with {choice.edf:.0f} degrees of freedom for {count:,} rows "
+        f"where the likelihood supports {rival.edf:.0f}"
+    )
+    return replace(rival, reason=reason)
+
+
+def _scaled_penalty(state: State) -> float:
+    """λ·penalty over the scale φ that REML would take."""
+    problem = state.problem
+    if not problem.family.free_scale:
+        return state.penalty
+    objective = max(state.deviance + state.penalty, np.finfo(float).tiny)
+    return state.penalty * (problem.rows.count - problem.unpenalised) / objective
+
+
+def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
+    """The fit whose λ predicts held-out blocks best, if it does so clearly better or tames a wild field."""
+    state = choice.state
+    problem = state.problem
+    swing = swing_of(state, _SWING)
+    has_gaps = _resolves_less_than_the_gaps(choice, survey)
+    if not (has_gaps or swing.excess > _SWING or survey.labels is not None):
+        return None
+    progress.stage("Checking λ by cross-validation")
+    held_out = HeldOut(problem, folds_for(survey, problem.seed))
+    try:
+        lam = best_lam(held_out, problem, state.theta, least=state.lam)
+        if lam <= state.lam:
+            return None
+        better = held_out.losses(lam, state.theta)
+        gain, score = held_out.gain(held_out.losses(state.lam, state.theta), better)
+        rival = fit_at(problem, lam, state.theta)
+    except ConvergenceError:
+        return None
+    name = choice.criterion.upper()
+    if gain > _CLEAR_GAIN or (gain > _LEAST_GAIN and score > _GAIN_SCORE):
+        reason = (
+            f"a larger λ than {name}'s predicts left-out {held_out.folds.noun}s with {gain:.0%} less deviance"
+        )
+        if has_gaps:
+            reason = f"the rows are clustered, repeated or along lines ({survey}), and {reason}"
+    elif swing.excess > 1 >= swing_of(rival, 1.0).excess:
+        reason = f"with {name}'s λ {swing}"
+    else:
+        return None
+    return Choice(rival, rival.edf, criterion="cv", iterations=problem.smoother.iterations, reason=reason)
+
+
+def _resolves_less_than_the_gaps(choice: Choice, survey: Survey) -> bool:
+    """Whether the fit has detail that close rows vouch for, but that says nothing across the gaps."""
+    if survey.gap < _SPARSE * survey.spacing:
+        return False
+    state = choice.state
+    problem = state.problem
+    modes = _RESOLVED * survey.even_count
+    # With time, edf also counts the changes in time. Only λ itself says what is resolved in space.
+    is_fine_in_space = state.lam < problem.smoother.lam_for(typical_weights(problem), state.theta, modes)
+    has_time = problem.smoother.coefficients.count > problem.smoother.spatial_size()
+    return choice.edf - problem.unpenalised > modes and (is_fine_in_space or not has_time)

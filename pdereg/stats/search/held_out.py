@@ -1,0 +1,170 @@
+"""Choosing λ and θ by how well the fit predicts rows that it has not seen. All of it is collective."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pdereg.base import progress
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.errors import ConvergenceError, InputError
+from pdereg.base.parallel import total
+from pdereg.smoother import Theta, Tunable
+from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.problem import Problem, State
+from pdereg.stats.search.criteria import Evaluation, through_the_fit
+from pdereg.stats.search.descent import descend
+from pdereg.stats.search.joint import choose_jointly
+from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
+from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.survey import Survey
+
+FOLDS = 5
+_HELD_OUT_WEIGHT = 1e-10
+_STEP = 10.0  # between the λ that are scanned
+_CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan towards interpolation stops
+
+
+def folds_for(survey: Survey, seed: int) -> Folds:
+    """The user's groups, or else spatial blocks."""
+    if survey.labels is None:
+        return spatial_folds(survey, min(FOLDS, survey.rows.count), seed)
+    groups = len(distinct_labels(survey.rows, survey.labels))
+    if groups < 2:
+        raise InputError("groups has only one label in the fitted rows, so no group can be left out.")
+    return grouped_folds(survey.rows, survey.labels, min(FOLDS, groups), seed)
+
+
+class HeldOut:
+    """The deviance of each fold under the fit to the others.
+
+    A fold is left out by giving its rows next to no weight and a response that says nothing. So one smoother
+    serves all folds, and an island or a factor's level that a fold holds whole is predicted by the mean.
+    """
+
+    def __init__(self, problem: Problem, folds: Folds) -> None:
+        self.folds = folds
+        self._problem = problem
+        self._weights = problem.weights * folds.emphasis
+        self._trainings = [_without(problem, folds.fold == index) for index in range(folds.count)]
+        self._latest: list[State | None] = [None] * folds.count
+
+    def losses(self, lam: float, theta: Theta) -> Floats:
+        """The weighted deviance (n,) of each row when it is left out; infinite if a fold cannot be fitted."""
+        losses = np.empty(self._problem.rows.size)
+        try:
+            for index in range(self.folds.count):
+                held = self.folds.fold == index
+                losses[held] = self._row_losses(self._fit(index, lam, theta))[held]
+        except ConvergenceError:
+            losses[:] = np.inf
+        return losses
+
+    def loss(self, lam: float, theta: Theta) -> float:
+        return float(self._problem.rows.sum(self.losses(lam, theta)))
+
+    def evaluate(self, state: State, wanted: Sequence[Tunable]) -> Evaluation:
+        """(n/2)·log of the loss at the λ and θ of `state`, with its exact gradient."""
+        problem = self._problem
+        loss = np.finfo(float).tiny
+        slopes = []
+        for index in range(self.folds.count):
+            weights = np.where(self.folds.fold == index, self._weights, 0.0)
+            fitted = self._fit(index, state.lam, state.theta)
+            loss += problem.rows.sum(self._row_losses(fitted)[weights > 0])
+            if not np.isfinite(loss):
+                raise ConvergenceError(f"A fold has no valid mean at λ = {state.lam:.3g}.")
+            score = weights * problem.family.slopes(problem.y, fitted.eta)[0]
+            slopes.append(through_the_fit(fitted, -2 * score, wanted))
+        half = problem.rows.count / 2
+        return Evaluation(float(half * np.log(loss)), half / loss * np.sum(slopes, axis=0))
+
+    def gain(self, losses: Floats, better: Floats) -> tuple[float, float]:
+        """The share of the first loss that the second saves, and that saving in its standard errors."""
+        rows = self._problem.rows
+        before = rows.sum(losses)
+        if not np.isfinite(before):
+            return 1.0, np.inf
+        # The units are independent, and the rows in one are not. Roots keep one wild unit from hiding the rest.
+        first, second = (
+            np.sqrt(total(rows.comm, np.bincount(self.folds.unit, part, self.folds.units)))
+            for part in (losses, better)
+        )
+        savings = first - second
+        error = np.std(savings) / np.sqrt(len(savings) - 1)
+        return float(1 - rows.sum(better) / before), float(savings.mean() / max(error, np.finfo(float).tiny))
+
+    def _fit(self, index: int, lam: float, theta: Theta) -> State:
+        state = fit_at(self._trainings[index], lam, theta, self._latest[index])
+        self._latest[index] = state
+        return state
+
+    def _row_losses(self, fitted: State) -> Floats:
+        return self._weights * np.maximum(self._problem.family.deviance(self._problem.y, fitted.eta), 0.0)
+
+
+def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Choice:
+    """The fit at the λ and θ whose held-out deviance is least."""
+    progress.stage("Cross-validating")
+    held_out = HeldOut(problem, folds)
+    theta = request.first_theta(problem.smoother.tunables)
+    tunables = request.left_open(problem.smoother.tunables)
+    if not tunables:
+        return Choice(fit_at(problem, best_lam(held_out, problem, theta), theta))
+    # Where the start predicts nothing its λ is large, and the loss has no slope in θ. The likelihood has one.
+    thetas = [theta]
+    with suppress(ConvergenceError):
+        thetas.append(
+            choose_jointly(problem, replace(request, criterion="reml"), theta, tunables).state.theta
+        )
+    starts = [(best_lam(held_out, problem, theta), theta) for theta in thetas]
+    lam, theta = min(starts, key=lambda start: held_out.loss(*start))
+    return descend(fit_at(problem, lam, theta), held_out.evaluate, tunables, joint_limits(problem, theta))
+
+
+def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float = 0.0) -> float:
+    """Scan from a flat field down towards the `least` λ, and refine the best by a parabola.
+
+    The loss can have several valleys, and the solves get slower and the fits wilder as λ falls.
+    """
+    lower, upper = lam_limits(problem, theta)
+    lower = max(lower, least)
+    losses: dict[float, float] = {}
+
+    def scan(lams: Floats) -> float:
+        for lam in lams:
+            losses[lam] = held_out.loss(lam, theta)
+            if lam < first_lam(problem, theta) and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
+                break
+        return min(losses, key=losses.__getitem__)
+
+    # The top three decades of the range are all but flat.
+    steps = np.arange(3, max(np.log(upper / lower) / np.log(_STEP), 3))
+    best = scan(np.concatenate([[upper], upper / _STEP**steps, [lower]]))
+    if not np.isfinite(losses[best]):
+        raise ConvergenceError("Cross-validation could not fit every fold at any λ. Use lam='reml'.")
+    if best in (lower, upper):
+        return float(best)
+    for lam in best * _STEP ** np.array([0.5, -0.5]):
+        losses[lam] = held_out.loss(lam, theta)
+    lams = np.array(sorted(losses))
+    values = np.array([losses[lam] for lam in lams])
+    middle = int(np.argmin(values))
+    around = slice(middle - 1, middle + 2)
+    if middle in (0, len(lams) - 1) or not np.isfinite(values[around]).all():
+        return float(lams[middle])
+    curvature, slope, _ = np.polyfit(np.log(lams[around] / lams[middle]), np.log(values[around]), 2)
+    return float(lams[middle] * np.exp(-slope / (2 * curvature))) if curvature > 0 else float(lams[middle])
+
+
+def _without(problem: Problem, held: Booleans) -> Problem:
+    weights = np.where(held, 0.0, problem.weights)
+    means = problem.family.start(problem.y, problem.weights)
+    mean = problem.rows.sum(weights * means) / problem.rows.sum(weights)
+    return replace(
+        problem,
+        y=np.where(held, mean, problem.y),
+        weights=np.where(held, _HELD_OUT_WEIGHT * problem.weights, weights),
+    )
