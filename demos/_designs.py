@@ -21,33 +21,48 @@ def random_field(rng, dim, length, smoothness):
     return lambda points: np.cos(points @ frequencies.T + phases).sum(axis=1) / np.sqrt(200)
 
 
+# A layout gives points in the unit square or cube, and the cluster, line or well of each.
+
+
 def even(rng, count):
-    return rng.random((count, 2))
+    return rng.random((count, 2)), np.zeros(count, dtype=int)
 
 
 def clustered(rng, count):
     centres = rng.uniform(0.05, 0.95, (rng.integers(12, 40), 2))
+    cluster = rng.integers(len(centres), size=count)
     spread = rng.choice([0.005, 0.02]) * rng.normal(size=(count, 2))
-    return np.clip(centres[rng.integers(len(centres), size=count)] + spread, 0, 1)
+    return np.clip(centres[cluster] + spread, 0, 1), cluster
 
 
 def lines(rng, count):
-    ends = rng.random((rng.integers(5, 12), 2))
-    which = rng.integers(len(ends), size=count)
-    along = rng.random(count)
-    across = ends[which, 0] + along * (ends[which, 1] - ends[which, 0])
-    return np.where(which[:, None] % 2, np.column_stack([along, across]), np.column_stack([across, along]))
+    """Nearly parallel, or crossing; stored line by line, or in no order."""
+    total = rng.integers(6, 14)
+    line = np.arange(count) * total // count
+    along = np.arange(count) * total / count - line
+    if rng.random() < 0.5:
+        points = np.column_stack([(line + rng.random(total)[line]) / total, along])
+    else:
+        start, end = rng.random((2, total))[:, line]
+        across = start + along * (end - start)
+        points = np.where(
+            line[:, None] % 2, np.column_stack([along, across]), np.column_stack([across, along])
+        )
+    order = rng.permutation(count) if rng.random() < 0.3 else np.arange(count)
+    return points[order], line[order]
 
 
 def gaps(rng, count):
     cloud = random_field(rng, 2, 0.15, 5)
     points = rng.random((2 * count, 2))
-    return points[np.argsort(cloud(points))[:count]]
+    clear = np.sort(np.argsort(cloud(points))[:count])
+    return points[clear], np.zeros(count, dtype=int)
 
 
 def wells(rng, count):
     heads = rng.random((max(count // 12, 15), 2))
-    return np.column_stack([heads[np.arange(count) % len(heads)], rng.random(count)])
+    well = np.arange(count) % len(heads)
+    return np.column_stack([heads[well], rng.random(count)]), well
 
 
 LAYOUTS = {layout.__name__: layout for layout in (even, clustered, lines, gaps, wells)}
@@ -88,12 +103,14 @@ def simulate(layout, errors, response, seed, largest=800):
     """The field's scale, roughness and strength, the number of rows and the domain all vary with the seed."""
     rng = np.random.default_rng([seed, KINDS.index((layout, errors, response))])
     count = int(np.exp(rng.uniform(np.log(60 if response == "gaussian" else 200), np.log(largest))))
-    points = LAYOUTS[layout](rng, count)
+    points, group = LAYOUTS[layout](rng, count)
     dim = points.shape[1]
     new_points = rng.random((4000, dim))
     field = random_field(rng, dim, rng.uniform(0.15, 0.5), rng.choice([1, 2.5]))
     # Correlated errors are variation over a few times the distance between neighbours along a line.
-    local = random_field(rng, dim, rng.uniform(0.01, 0.03) * (1 if dim == 2 else 3), 2.5)
+    local = random_field(rng, dim, rng.uniform(0.01, 0.05) * (1 if dim == 2 else 3), 2.5)
+    # They belong to the place, or else to the cluster, line or well, which no new place is part of.
+    own_errors = rng.random() < 0.5 and group.any()
     local_share = rng.uniform(0.6, 0.95) if errors == "correlated" else 0.0
     noise = np.exp(rng.uniform(np.log(0.15), np.log(1.5)))
     level = rng.uniform(-1, 0)
@@ -101,18 +118,19 @@ def simulate(layout, errors, response, seed, largest=800):
     if response == "zero-heavy counts" and seed % 2:
         family = "negative_binomial"
 
-    def observe(places):
+    def observe(places, groups):
+        nearby = local(places + own_errors * groups[:, None])
         if response == "gaussian":
             white = np.sqrt(1 - local_share) * rng.normal(size=len(places))
-            return field(places) + noise * (np.sqrt(local_share) * local(places) + white)
-        eta = level + field(places) + local_share * local(places)
+            return field(places) + noise * (np.sqrt(local_share) * nearby + white)
+        eta = level + field(places) + local_share * nearby
         if response == "rare binary":
             return rng.binomial(1, expit(eta - 2.5))
         frailty = rng.gamma(2, 0.5, len(places)) if family == "negative_binomial" else 1.0
         return rng.poisson(np.exp(eta + 0.5 * field(places) - 0.5) * frailty)
 
-    z = observe(points)
-    new_z = observe(new_points)
+    z = observe(points, group)
+    new_z = observe(new_points, np.arange(100, 4100))
     if not z.any():
         return simulate(layout, errors, response, seed + 1000, largest)
     if layout == "wells":

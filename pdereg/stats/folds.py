@@ -12,10 +12,8 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, total
 from pdereg.base.rows import Rows
+from pdereg.stats.blocks import Matcher
 from pdereg.stats.survey import Survey
-
-_MOST_BLOCKS = 2000
-_GROWTH = 1.5  # from one number of blocks that is tried to the next
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +25,7 @@ class Folds:
         fold: (n,) from 0 to `count`.
         emphasis: (n,) how much each row's error counts.
         noun: What a unit is called.
+        is_spatial: Whether the units are blocks that were made to match the gaps.
     """
 
     count: int
@@ -35,6 +34,7 @@ class Folds:
     fold: Integers
     emphasis: Floats
     noun: str
+    is_spatial: bool = False
 
 
 def random_folds(rows: Rows, count: int, seed: int) -> Folds:
@@ -64,75 +64,28 @@ def grouped_folds(rows: Rows, labels: NDArray[np.str_], count: int, seed: int) -
 
 
 def spatial_folds(survey: Survey, count: int, seed: int) -> Folds:
-    """Blocks of the size at which a row that is left out is as far from the rest as the map's places are.
-
-    A block is the rows nearest to one centre. Where the rows are evenly spread, single rows match best.
-    """
+    """Blocks from which the other rows are as far as they are from the map's places; see `stats.blocks`."""
     rows = survey.rows
     _require_enough(count, rows.count)
-    points = survey.sampled_points
-    queried = survey.queried
-    gaps = survey.gaps
-    centres = from_root(
-        rows.comm, lambda: _best_centres(points, queried, gaps, count, noise.checked_seed(seed))
-    )
-    if centres is None:
+    matcher = Matcher(survey.sampled_points, survey.queried, survey.gaps, count)
+    blocks = from_root(rows.comm, lambda: matcher.best_blocks(noise.checked_seed(seed)))
+    if blocks is None:
         return random_folds(rows, count, seed)
-    unit = KDTree(centres).query(survey.points)[1]
-    sizes = total(rows.comm, np.bincount(unit, minlength=len(centres)))
+    unit = blocks[KDTree(survey.sampled_points).query(survey.points)[1]]
+    sizes = total(rows.comm, np.bincount(unit, minlength=blocks.max() + 1))
     # A crowded block stands for no more of the map than any other.
-    emphasis = np.minimum(np.median(sizes) / sizes, 1.0)[unit]
+    emphasis = np.minimum(np.median(sizes[sizes > 0]) / sizes[unit], 1.0)
     return Folds(
-        count=count, units=len(centres), unit=unit, fold=unit % count, emphasis=emphasis, noun="block"
+        count=count,
+        units=len(sizes),
+        unit=unit,
+        fold=unit % count,
+        emphasis=emphasis,
+        noun="block",
+        is_spatial=True,
     )
 
 
 def _require_enough(count: int, units: int) -> None:
     if not isinstance(count, Integral) or not 2 <= count <= units:
         raise InputError(f"folds must be from 2 to the number of rows or groups, {units}, but is {count!r}.")
-
-
-def _best_centres(points: Floats, queried: Integers, gaps: Floats, count: int, seed: int) -> Floats | None:
-    """The centres whose blocks best match the distribution of the `gaps`, or None if single rows do.
-
-    Each new centre is the point farthest from the earlier ones, so blocks are alike in size and keep
-    clusters whole. Not collective.
-    """
-    rng = np.random.default_rng(seed)
-    levels = np.linspace(0.025, 0.975, 20)
-    wanted = np.quantile(gaps, levels)
-
-    def excess(fold: Integers) -> Floats:
-        """In ratios, or the few widest gaps would ask for a few huge blocks, whose errors are mostly chance."""
-        found = np.quantile(_distances_to_other_folds(points, queried, fold), levels)
-        return np.log(np.maximum(found, 1e-2 * wanted) / wanted)
-
-    least = np.mean(excess(rng.permutation(len(points)) % count) ** 2)
-    best = None
-    chosen = [int(rng.integers(len(points)))]
-    block = np.zeros(len(points), dtype=int)
-    distance = np.sum((points - points[chosen[0]]) ** 2, axis=1)
-    next_trial = 2 * count
-    while len(chosen) < _MOST_BLOCKS and distance.any():
-        chosen.append(int(np.argmax(distance)))
-        to_centre = np.sum((points - points[chosen[-1]]) ** 2, axis=1)
-        block[to_centre < distance] = len(chosen) - 1
-        distance = np.minimum(distance, to_centre)
-        if len(chosen) >= next_trial or (len(chosen) >= count and not distance.any()):
-            next_trial = int(_GROWTH * len(chosen))
-            differences = excess(block % count)
-            if np.mean(differences**2) < least:
-                least = np.mean(differences**2)
-                best = points[chosen]
-            if (differences < 0).all():
-                break  # smaller blocks only come nearer
-    return best
-
-
-def _distances_to_other_folds(points: Floats, queried: Integers, fold: Integers) -> Floats:
-    distances = np.empty(len(queried))
-    for index in np.unique(fold[queried]):
-        inside = fold[queried] == index
-        others = KDTree(points[fold != index], balanced_tree=False)
-        distances[inside] = others.query(points[queried[inside]])[0]
-    return distances

@@ -30,12 +30,11 @@ def variogram_of(points: Floats, residuals: Floats) -> Variogram:
     nearest = KDTree(points).query(points, k=list(range(1, min(_NEIGHBOURS + 1, count) + 1)))[1]
     near = np.column_stack([np.repeat(np.arange(count), nearest.shape[1]), nearest.ravel()])
     far = np.random.default_rng(0).integers(count, size=(200_000, 2))
-    pairs = np.unique(np.sort(np.vstack([near, far]), axis=1), axis=0)
-    first, second = pairs[pairs[:, 0] < pairs[:, 1]].T
+    pairs = np.sort(np.vstack([near, far]), axis=1)
+    first, second = np.divmod(np.unique(pairs[pairs[:, 0] < pairs[:, 1]] @ [count, 1]), count)
     distances = np.linalg.norm(points[first] - points[second], axis=1)
     halves = (residuals[first] - residuals[second]) ** 2 / 2
-    order = np.argsort(distances)
-    apart = distances[order][distances[order] > 0]
+    apart = np.sort(distances[distances > 0])
     # Repeated places have the first bin to themselves, and the next has enough pairs to mean something.
     edges = np.zeros(1)
     if len(apart):

@@ -25,6 +25,7 @@ FOLDS = 5
 _HELD_OUT_WEIGHT = 1e-10
 _STEP = 10.0  # between the λ that are scanned
 _CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan towards interpolation stops
+_TIE = 0.5  # standard errors
 
 
 def folds_for(survey: Survey, seed: int) -> Folds:
@@ -92,8 +93,8 @@ class HeldOut:
             np.sqrt(total(rows.comm, np.bincount(self.folds.unit, part, self.folds.units)))
             for part in (losses, better)
         )
-        savings = first - second
-        error = np.std(savings) / np.sqrt(len(savings) - 1)
+        savings = (first - second)[first + second > 0]
+        error = np.std(savings) / np.sqrt(max(len(savings) - 1, 1))
         return float(1 - rows.sum(better) / before), float(savings.mean() / max(error, np.finfo(float).tiny))
 
     def _fit(self, index: int, lam: float, theta: Theta) -> State:
@@ -125,38 +126,56 @@ def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Ch
 
 
 def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float = 0.0) -> float:
-    """Scan from a flat field down towards the `least` λ, and refine the best by a parabola.
+    """Scan from a flat field down towards the `least` λ, and refine the best.
 
     The loss can have several valleys, and the solves get slower and the fits wilder as λ falls.
     """
     lower, upper = lam_limits(problem, theta)
-    lower = max(lower, least)
+    lower = min(max(lower, least), upper)
+    ample = first_lam(problem, theta)
+    by_row: dict[float, Floats] = {}
     losses: dict[float, float] = {}
 
-    def scan(lams: Floats) -> float:
-        for lam in lams:
-            losses[lam] = held_out.loss(lam, theta)
-            if lam < first_lam(problem, theta) and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
-                break
-        return min(losses, key=losses.__getitem__)
+    def attempt(lam: float) -> None:
+        by_row[lam] = held_out.losses(lam, theta)
+        losses[lam] = problem.rows.sum(by_row[lam])
 
     # The top three decades of the range are all but flat.
-    steps = np.arange(3, max(np.log(upper / lower) / np.log(_STEP), 3))
-    best = scan(np.concatenate([[upper], upper / _STEP**steps, [lower]]))
+    steps = np.arange(3, np.log(upper / lower) / np.log(_STEP) - 0.25)
+    for lam in (upper, *(upper / _STEP**steps), lower):
+        attempt(lam)
+        if lam < ample and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
+            break
+    best = min(losses, key=losses.__getitem__)
     if not np.isfinite(losses[best]):
         raise ConvergenceError("Cross-validation could not fit every fold at any λ. Use lam='reml'.")
-    if best in (lower, upper):
-        return float(best)
     for lam in best * _STEP ** np.array([0.5, -0.5]):
-        losses[lam] = held_out.loss(lam, theta)
-    lams = np.array(sorted(losses))
-    values = np.array([losses[lam] for lam in lams])
-    middle = int(np.argmin(values))
-    around = slice(middle - 1, middle + 2)
-    if middle in (0, len(lams) - 1) or not np.isfinite(values[around]).all():
-        return float(lams[middle])
-    curvature, slope, _ = np.polyfit(np.log(lams[around] / lams[middle]), np.log(values[around]), 2)
-    return float(lams[middle] * np.exp(-slope / (2 * curvature))) if curvature > 0 else float(lams[middle])
+        if lower < lam < upper:
+            attempt(lam)
+    best = min(losses, key=losses.__getitem__)
+
+    tied = best
+    if held_out.folds.is_spatial:
+        # Blocks err on the large side, and near the rows the smaller of two λ serves better.
+        for lam in sorted((lam for lam in losses if lam < best), reverse=True):
+            if (
+                losses[lam] <= _CLEARLY_WORSE * losses[best]
+                and held_out.gain(by_row[lam], by_row[best])[1] < _TIE
+            ):
+                tied = lam
+    return float(tied) if tied < best else _vertex(losses, best)
+
+
+def _vertex(losses: dict[float, float], best: float) -> float:
+    """That of the parabola through the best λ and its two neighbours, in logarithms."""
+    lams = sorted(losses)
+    middle = lams.index(best)
+    around = lams[max(middle - 1, 0) : middle + 2]
+    values = np.array([losses[lam] for lam in around])
+    if len(around) < 3 or not (np.isfinite(values) & (values > 0)).all():
+        return float(best)
+    curvature, slope, _ = np.polyfit(np.log(np.array(around) / best), np.log(values), 2)
+    return float(best * np.exp(-slope / (2 * curvature))) if curvature > 0 else float(best)
 
 
 def _without(problem: Problem, held: Booleans) -> Problem:

@@ -33,7 +33,7 @@ def sound_case(name):
         points = np.tile(points[:100], (4, 1))
         return Model(unit_box(12)), (points, hills(points) + 0.2 * x[:, 0]), {}
     if name == "lines":
-        points = tracks()[0]
+        points = tracks(along=50)[0]
         return Model(unit_box(16)), (points, hills(points) + 0.2 * x[:, 0]), {}
     return Model(unit_box(12)), (points, z, x), {}
 
