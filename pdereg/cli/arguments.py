@@ -14,8 +14,8 @@ _EXAMPLES = {
   pdereg predict rain.pdereg stations.csv --output predicted.csv""",
     "fit": f"""{_FIT} --plot rain.png
   {_FIT} --domain border.geojson --h 7.5 --diffusion unknown --json
-  pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)'
-  mpiexec -n 4 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl""",
+  pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)' --save sids.pdereg
+  mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop""",
     "predict": "pdereg predict rain.pdereg grid.csv --output predicted.csv",
     "mesh": """pdereg mesh border.geojson --h 7.5 --output border.msh
   pdereg mesh stations.csv --around --coords x,y --output hull.vtu""",

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import sample, unit_box
+from cases import sample, tracks, unit_box
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
@@ -35,6 +35,9 @@ def figures(comm):
     ]
     fit = Model(small, time=Splines(3)).fit(points, z, x, times=points[::-1, 0], lam=(0.01, 0.01))
     found["time"] = fit.draws(2).field(points[:3], 0.5).ravel().tolist()
+    points, z, _ = tracks()
+    fit = Model(unit_box(16, comm=comm)).fit(points, z)
+    found["auto"] = [fit.lam, fit.criterion == "cv", *(finding.value for finding in fit.check().findings)]
     return found
 
 

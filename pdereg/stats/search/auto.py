@@ -21,8 +21,7 @@ from pdereg.stats.search.request import Choice
 from pdereg.stats.survey import Survey
 
 # REML is stationary where the penalty is as large as the field's degrees of freedom.
-_COLLAPSED = 0.5  # the penalty over those degrees of freedom, under which GCV has run away
-_LIGHT = 0.8  # and under which it may have
+_COLLAPSED = 0.55  # the penalty over those degrees of freedom, under which GCV has run away
 _LEAST_SCORE = 1.5  # the shortfall in standard errors
 _CROWDED = 0.6  # edf/n
 _EXCESS_FACTOR = 2.0  # between GCV's degrees of freedom and REML's, or between those that they leave
@@ -67,32 +66,34 @@ def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
 
 def _against_reml(choice: Choice, choose_by: ChooseBy) -> Choice | None:
     """REML's choice, if GCV has followed the noise, as it does in small samples and with sparse events."""
-    state = choice.state
-    count = state.problem.rows.count
-    modes = max(choice.edf - state.problem.unpenalised, 1.0)
-    penalty = _scaled_penalty(state)
-    is_light = penalty < _LIGHT * modes and modes - penalty > _LEAST_SCORE * np.sqrt(modes)
-    has_collapsed = is_light and penalty < _COLLAPSED * modes
-    if not (has_collapsed or (is_light and modes > _EXCESS_SHARE * count) or choice.edf > _CROWDED * count):
+    count = choice.state.problem.rows.count
+    modes = max(choice.edf - choice.state.problem.unpenalised, 1.0)
+    penalty = _scaled_penalty(choice.state)
+    has_collapsed = penalty < _COLLAPSED * modes and modes - penalty > _LEAST_SCORE * np.sqrt(modes)
+
+    def exceeds(edf: float) -> bool:
+        excess = choice.edf - edf
+        if has_collapsed:
+            return excess > modes / 4
+        has_more = modes > _EXCESS_FACTOR * (modes - excess)
+        leaves_fewer = count - edf > _EXCESS_FACTOR * (count - choice.edf)
+        return (has_more or leaves_fewer) and excess > _EXCESS_SHARE * count
+
+    if np.isfinite(choice.reml_edf):
+        is_suspect = exceeds(choice.reml_edf)
+    else:
+        is_suspect = has_collapsed or choice.edf > _CROWDED * count
+    if not is_suspect:
         return None
     try:
         rival = choose_by("reml")
     except ConvergenceError:
         return None
-    excess = choice.edf - rival.edf
-    if has_collapsed:
-        is_excessive = excess > modes / 4
-    else:
-        has_more = modes > _EXCESS_FACTOR * (modes - excess)
-        leaves_fewer = count - rival.edf > _EXCESS_FACTOR * (count - choice.edf)
-        is_excessive = (has_more or leaves_fewer) and excess > _EXCESS_SHARE * count
-    if not is_excessive:
-        return None
     reason = (
         f"GCV follows the noise, with {choice.edf:.0f} degrees of freedom for {count:,} rows "
         f"where the likelihood supports {rival.edf:.0f}"
     )
-    return replace(rival, reason=reason)
+    return replace(rival, reason=reason) if exceeds(rival.edf) else None
 
 
 def _scaled_penalty(state: State) -> float:

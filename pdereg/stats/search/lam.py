@@ -1,6 +1,7 @@
 """Choosing λ at a fixed θ, by moving along the spectrum of the hat matrix. All of it is collective."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -78,7 +79,10 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
             is_near = abs(np.log(best / centre.lam)) <= np.log(trust)
             if is_near and spectrum.confirms(best, previous):
                 state = fit_at(problem, best, centre.theta, centre)
-                return Choice(state, float(spectrum.edf(best)), _curve_around(spectrum, best, usable))
+                choice = Choice(state, float(spectrum.edf(best)), _curve_around(spectrum, best, usable))
+                if problem.smoother.forced:  # the penalty may hold a part that REML must leave out
+                    return choice
+                return replace(choice, reml_edf=float(spectrum.edf(spectrum.lowest("reml", usable))))
             if not is_near and step >= 3:
                 break
         centre = fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)

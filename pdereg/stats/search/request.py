@@ -102,6 +102,7 @@ class Choice:
     Attributes:
         known_edf, curve: NaN and None unless the search found them.
         score: The criterion, if a descent ended here.
+        reml_edf: The edf at which REML is lowest, if the search's spectrum shows it for free.
         path: The cascade's candidates.
         criterion, iterations: What chose λ, and the most iterations that one solve took there.
         reason: Why that is not GCV, if "auto" was asked for.
@@ -113,6 +114,7 @@ class Choice:
     curve: Curve | None = None
     converged: bool = True
     score: float = np.nan
+    reml_edf: float = np.nan
     path: Sequence[Candidate] = ()
     criterion: str = "given"
     iterations: int = 0

@@ -99,17 +99,29 @@ def test_a_level_that_one_fold_holds_whole():
 
 @pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
 def test_blocks_match_the_distances_that_the_map_spans():
-    points, z, _ = tracks(6, 200)
-    fit = Model(unit_box(12)).fit(points, z, lam="cv")
+    points = sample(3000)[0]
+    points = points[np.sin(11 * points[:, 0]) * np.sin(9 * points[:, 1]) > -0.05]
+    points = np.vstack([points, np.column_stack([np.full(200, 0.5), np.linspace(0, 1, 200)])])
+    fit = Model(unit_box(8)).fit(points, hills(points), lam="cv")
     folds = fit.cross_validate(5, groups="blocks").folds
     estimation = result_of(fit).source
     assert_array_equal(folds, estimation.survey.rows.gather(folds_for(estimation.survey, 0).fold))
     left_out = np.concatenate([KDTree(points[folds != k]).query(points[folds == k])[0] for k in range(5)])
     wanted = KDTree(points).query(np.random.default_rng(0).random((2000, 2)))[0]
-    assert_allclose(
-        np.quantile(left_out, [0.25, 0.5, 0.75]), np.quantile(wanted, [0.25, 0.5, 0.75]), rtol=0.35
-    )
-    assert np.median(left_out) > 5 * np.median(KDTree(points).query(points, k=2)[0][:, 1])
+    assert_allclose(np.quantile(left_out, [0.5, 0.75, 0.9]), np.quantile(wanted, [0.5, 0.75, 0.9]), rtol=0.4)
+    assert np.quantile(left_out, 0.9) > 2 * np.quantile(KDTree(points).query(points, k=2)[0][:, 1], 0.9)
+
+
+@pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
+@pytest.mark.parametrize("layout", ["shuffled", "crossing"])
+def test_lines_are_left_out_whole(layout):
+    points, z, line = tracks(seed=2)
+    if layout == "crossing":
+        points = np.where(line[:, None] % 2, points, points[:, ::-1])
+    order = np.random.default_rng(0).permutation(len(z)) if layout == "shuffled" else np.arange(len(z))
+    fit = Model(unit_box(6)).fit(points[order], z[order], lam=0.1)
+    folds = fit.cross_validate(5, groups="blocks").folds
+    assert all(len(set(folds[line[order] == one])) == 1 for one in range(8))
 
 
 def test_groups_from_a_table_and_from_every_rank(comm):
