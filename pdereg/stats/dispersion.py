@@ -1,16 +1,13 @@
 """The negative binomial's α at a given λ and θ. All of it is collective."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from pdereg.base.errors import ConvergenceError
+from pdereg.stats.alpha_coordinate import ALPHA_LIMITS, with_alpha
 from pdereg.stats.families import NegativeBinomial
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-
-_ALPHA_LIMITS = (1e-8, 1e4)
 
 
 def with_best_alpha(state: State) -> State:
@@ -18,11 +15,10 @@ def with_best_alpha(state: State) -> State:
     if not state.problem.family.has_alpha:
         return state
     for _ in range(50):
-        alpha = _best_alpha(state)
+        alpha = best_alpha(state)
         if variance_change(state, alpha) < 1e-6:
             return state
-        problem = replace(state.problem, family=replace(state.problem.family, alpha=alpha))
-        state = fit_at(problem, state.lam, state.theta, state)
+        state = fit_at(with_alpha(state.problem, alpha), state.lam, state.theta, state)
     raise ConvergenceError(f"The negative binomial's dispersion did not settle at λ = {state.lam:.3g}.")
 
 
@@ -34,15 +30,19 @@ def variance_change(state: State, alpha: float) -> float:
     return rows.sum(np.abs(np.log1p(alpha * mean) - np.log1p(family.alpha * mean))) / rows.count
 
 
-def _best_alpha(state: State) -> float:
-    """Maximise the likelihood, with Cox and Reid's adjustment for the degrees of freedom of the field."""
+def best_alpha(state: State) -> float:
+    """The α that minimises `alpha_loss`."""
+
+    def loss(log_alpha: float) -> float:
+        return alpha_loss(state, float(np.exp(log_alpha)))
+
+    return float(np.exp(minimize_scalar(loss, bounds=np.log(ALPHA_LIMITS), options={"xatol": 1e-7}).x))
+
+
+def alpha_loss(state: State, alpha: float) -> float:
+    """Minus the log-likelihood at the fit's means, with Cox and Reid's adjustment for the field's edf."""
     problem = state.problem
     leverage = (state.edf - problem.unpenalised) / problem.rows.count
     mean = problem.family.mean(state.eta)
-
-    def loss(log_alpha: float) -> float:
-        family = NegativeBinomial("log", float(np.exp(log_alpha)))
-        terms = problem.weights * family.log_likelihood(problem.y, state.eta)
-        return -problem.rows.sum(terms + leverage / 2 * np.log1p(family.alpha * mean))
-
-    return float(np.exp(minimize_scalar(loss, bounds=np.log(_ALPHA_LIMITS), options={"xatol": 1e-7}).x))
+    terms = problem.weights * NegativeBinomial("log", alpha).log_likelihood(problem.y, state.eta)
+    return -problem.rows.sum(terms + leverage / 2 * np.log1p(alpha * mean))

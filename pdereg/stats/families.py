@@ -205,6 +205,20 @@ class NegativeBinomial(Poisson):
         ways = -special.betaln(size, y + 1) - np.log(y + size)
         return ways + special.xlogy(y, mean / size) - (y + size) * np.log1p(mean / size)
 
+    def alpha_score(self, y: Floats, eta: Floats) -> Floats:
+        """The log-likelihood's derivative in α."""
+        mean = _exp(eta)
+        size = 1 / self.alpha
+        # ψ(y + size) − ψ(size) − log(1 + y/size). The digammas cancel for a small α, so there it is a series.
+        if size > 1e3:
+            excess = y / (2 * size * (y + size)) + (size**-2 - (y + size) ** -2) / 12
+        else:
+            excess = special.digamma(y + size) - special.digamma(size) - np.log1p(y / size)
+        gap = (y - mean) / (mean + size)
+        ratio = (y + size) / (mean + size)
+        log_ratio = np.where(gap > -0.5, np.log1p(np.maximum(gap, -0.5)), np.log(ratio))
+        return size**2 * (gap - log_ratio - excess)
+
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         from scipy import stats
 

@@ -1,6 +1,7 @@
 """The fit at a given λ and θ."""
 
 from pdereg.smoother import TOLERANCE, Setting, Theta
+from pdereg.stats.alpha_coordinate import at_alpha_of
 from pdereg.stats.pirls import pirls
 from pdereg.stats.problem import Problem, State, least_squares
 
@@ -10,4 +11,4 @@ def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = Non
     if problem.is_linear:
         setting = Setting(problem.weights, lam, theta)
         return least_squares(problem, setting, problem.y - problem.offset, start, TOLERANCE)
-    return pirls(problem, lam, theta, start)
+    return pirls(at_alpha_of(problem, theta), lam, theta, start)

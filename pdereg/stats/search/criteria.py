@@ -8,6 +8,7 @@ All three are scaled as minus a log-likelihood, so one tolerance serves them. Wi
 
 Here X spans the m unpenalised directions. Families of known scale have D + λ·penalty itself in REML, which
 is then the Laplace approximation. Whatever moves through the fit itself costs one adjoint solve.
+The last tunable that REML is asked for may be the negative binomial's α.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,10 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Tunable
+from pdereg.stats.alpha_coordinate import ALPHA, alpha_slope
+from pdereg.stats.families import NegativeBinomial
 from pdereg.stats.problem import State
+from pdereg.stats.regression import LinearFit
 
 _TINY = np.finfo(float).tiny
 
@@ -75,6 +79,9 @@ def _gcv(state: State, wanted: Sequence[Tunable]) -> Evaluation:
 
 def _reml(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     problem = state.problem
+    moves_alpha = bool(wanted) and wanted[-1].name == ALPHA
+    if moves_alpha:
+        wanted = wanted[:-1]
     determinant = problem.traces.log_determinant(state.regression, wanted)
     fields = state.estimate.fields
     slopes = problem.smoother.sensitivity(state.last.setting, fields, fields, wanted)
@@ -85,21 +92,47 @@ def _reml(state: State, wanted: Sequence[Tunable]) -> Evaluation:
         spare = problem.rows.count - problem.unpenalised
         slopes *= spare / objective
         objective = spare * np.log(objective)
+    value = float((objective + determinant.value + _log_volume(state)) / 2)
     gradient = (slopes + determinant.gradient) / 2
-    if not problem.is_linear:
-        by_weight = determinant.by_weight + np.sum(state.regression.unpenalised**2, axis=1)
-        gradient += through_the_fit(state, by_weight / 2 * _log_weight_slope(state), wanted)
-    return Evaluation(float((objective + determinant.value + _log_volume(state)) / 2), gradient)
+    if problem.is_linear:
+        return Evaluation(value, gradient)
+    leverages = determinant.by_weight + np.sum(state.regression.unpenalised**2, axis=1)
+    adjoint = _adjoint(state, leverages / 2 * _log_weight_slope(state))
+    gradient += _along(state, adjoint, wanted)
+    if moves_alpha:
+        saturated, slope = _alpha_terms(state, leverages, adjoint)
+        return Evaluation(value - saturated, np.append(gradient, slope))
+    return Evaluation(value, gradient)
+
+
+def _alpha_terms(state: State, leverages: Floats, adjoint: LinearFit) -> tuple[float, float]:
+    """The saturated log-likelihood, which the deviance leaves out, and REML's slope in α's coordinate."""
+    problem = state.problem
+    family = problem.family
+    assert isinstance(family, NegativeBinomial)
+    saturated = problem.weights * family.log_likelihood(problem.y, np.log(np.maximum(problem.y, _TINY)))
+    # Fisher's weight and the score both have the factor 1/(1 + αμ), whose logarithm falls by that weight.
+    through_weights = family.information(state.eta) * (leverages / 2 + adjoint.fitted[:, 0] * state.score)
+    slopes = -problem.weights * family.alpha_score(problem.y, state.eta) - through_weights
+    return problem.rows.sum(saturated), problem.rows.sum(slopes) * alpha_slope(problem)
 
 
 def through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> Floats:
     """The gradient of a function of the fitted η, from its derivative (n,) in η and one adjoint solve."""
+    return _along(state, _adjoint(state, by_eta), wanted)
+
+
+def _adjoint(state: State, by_eta: Floats) -> LinearFit:
     problem = state.problem
     newton = state.last
     if not problem.is_linear:
         newton = state.reweighted(problem.family.slopes(problem.y, state.eta)[1])
-    adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
-    return -problem.smoother.sensitivity(newton.setting, adjoint.fields, state.estimate.fields, wanted)
+    return newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
+
+
+def _along(state: State, adjoint: LinearFit, wanted: Sequence[Tunable]) -> Floats:
+    smoother = state.problem.smoother
+    return -smoother.sensitivity(state.last.setting, adjoint.fields, state.estimate.fields, wanted)
 
 
 def _log_volume(state: State) -> float:
