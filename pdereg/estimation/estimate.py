@@ -129,6 +129,7 @@ class Estimation:
             offset=observations.offset[kept],
             seed=plan.seed,
             trace=plan.trace,
+            row_names=observations.names,
         )
 
     def _field(self, coefficients: Floats, name: str) -> FieldValues:

@@ -1,6 +1,7 @@
 """The rows that a model is fitted to."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class Observations:
     weights: Floats
     offset: Floats
     kept: Booleans
+
+    @property
+    def names(self) -> Any:
+        """What messages call this rank's kept rows: their regions' names, or their numbers in the input."""
+        where = self.inputs.where
+        return (np.array(where.names) if isinstance(where, Regions) else self.inputs.rows.indices)[self.kept]
 
     def without(self, held_out: Booleans) -> "Observations":
         return replace(self, kept=self.kept & ~held_out)

@@ -47,6 +47,10 @@ class Family(ABC):
         """A mean near y at which the link is finite."""
         return y
 
+    def edges(self, y: Floats) -> Floats:
+        """−1 where y is fitted best by η = −∞, +1 where by η = +∞, and otherwise 0."""
+        return np.where(self.discrete & (y == 0), -1.0, 0.0)
+
     @abstractmethod
     def accepts(self, y: Floats) -> Booleans: ...
 
@@ -130,6 +134,9 @@ class Binomial(Family):
 
     def start(self, y: Floats, weights: Floats) -> Floats:
         return (np.maximum(weights, 1) * y + 0.5) / (np.maximum(weights, 1) + 1)
+
+    def edges(self, y: Floats) -> Floats:
+        return np.where(y == 1, 1.0, super().edges(y))
 
     def accepts(self, y: Floats) -> Booleans:
         return (y >= 0) & (y <= 1)

@@ -14,17 +14,33 @@ _HALVINGS = 40
 _DECREASE = 1e-9  # of the objective; Newton's method squares what is left after such a step
 _ROUGH = 1e-5  # the solver's tolerance while the steps are large
 _PATIENCE = 6  # steps that may gain nothing while η still moves
-_SEPARATION = (
-    "Some fitted means run to the edge of their range, so their linear predictor has no finite estimate. "
-    "A covariate separates the outcomes, or a part of the domain has only zeros (or only successes). "
-    "Drop that covariate, join that part to the rest, or add a reaction term."
-)
+_RESTRAINT = 1e-6  # of the way to the mean response
 
 
 def pirls(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
-    """The fit at λ and θ, starting from an earlier one if given. Collective.
+    """The fit at λ and θ, starting from an earlier one if given. Collective."""
+    if not problem.separation.message:
+        return _minimise(problem, lam, theta, start)
+    if problem.rows.sum(~problem.separation.rows):
+        state = _minimise(_restrained(problem), lam, theta, start)
+    else:  # all weights shrink together, and would do so further with every warm start
+        state = _minimise(problem, lam, theta, None)
+    return replace(state, problem=problem, doubt=problem.separation.message)
 
-    Steps are Newton's, halved until the objective falls. They stop when the predicted gain is a tiny share
+
+def _restrained(problem: Problem) -> Problem:
+    """The problem with the y of its separated rows a hair inside their range.
+
+    Their η then stop at one place from any start, before their weights drown in the solver's error.
+    """
+    rows = problem.rows
+    separated = problem.separation.rows
+    mean = rows.sum(problem.weights * problem.y) / rows.sum(problem.weights)
+    return replace(problem, y=np.where(separated, problem.y + _RESTRAINT * (mean - problem.y), problem.y))
+
+
+def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
+    """Steps are Newton's, halved until the objective falls. They stop when the predicted gain is a tiny share
     of the objective, which has no units.
     """
     rows = problem.rows
@@ -47,11 +63,9 @@ def pirls(problem: Problem, lam: float, theta: Theta, start: State | None) -> St
         state = _descend(state, proposal, objective * (1e-3 if gain < 1e-2 * objective else 0.0))
         if settled:
             unit = np.abs(state.eta) if family.link == "inverse" else np.maximum(np.abs(state.eta) / 10, 1.0)
-            if rows.max(np.abs(change) / unit) < 1e-3:
-                return state
             idle += 1
-            if idle == _PATIENCE:
-                return replace(state, doubt=_SEPARATION)
+            if rows.max(np.abs(change) / unit) < 1e-3 or idle == _PATIENCE:
+                return state
     raise ConvergenceError(
         f"PIRLS did not converge in {MOST_STEPS} steps at λ = {lam:.3g}. Try a larger λ or another link, "
         "and look for covariates that separate the outcomes."

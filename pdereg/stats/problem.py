@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pdereg.smoother import Setting, Smoother, Theta
 from pdereg.stats.design import Design
 from pdereg.stats.families import Family, Gaussian
 from pdereg.stats.regression import LinearFit, Regression
+from pdereg.stats.separation import Separation, find_separation
 from pdereg.stats.traces.budget import traces_for
 from pdereg.stats.traces.strategy import Traces
 
@@ -19,7 +21,7 @@ from pdereg.stats.traces.strategy import Traces
 class Problem:
     """This rank's rows of the response `y`, the prior `weights` and the `offset`, and what fits them.
 
-    `trace` is "auto", "exact" or a number of probes.
+    `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows.
     """
 
     smoother: Smoother
@@ -30,6 +32,7 @@ class Problem:
     offset: Floats
     seed: int
     trace: str | int
+    row_names: Any = None
 
     @property
     def rows(self) -> Rows:
@@ -48,6 +51,12 @@ class Problem:
     def traces(self) -> Traces:
         """Chosen on first use, when it is known which solver the problem ended up with."""
         return traces_for(self.smoother, self.trace, self.seed)
+
+    @cached_property
+    def separation(self) -> Separation:
+        """What has no finite estimate at any λ. Collective."""
+        edges = self.family.edges(self.y)
+        return find_separation(self.rows, edges, self.design, self.smoother.free, self.row_names)
 
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
