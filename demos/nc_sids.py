@@ -26,15 +26,8 @@ counties = pdereg.datasets.nc_sids()
 shapes = shapely.transform(counties["geometry"].to_numpy(), to_km)
 regions = pdereg.Regions(shapes, names=counties["name"])
 
-# The counties' union has six parts, and the penalty leaves each part's level free. An island whose county
-# had no deaths would sink to a rate of zero, with no finite log. Its people are neighbours of those across
-# the water, so close the sounds: grow the land by 25 km, then take most of that back.
-land = shapely.union_all(shapes)
-state = land.buffer(25).buffer(-22)
-echo(
-    f"The land has {shapely.get_num_geometries(land)} parts; the domain has {shapely.get_num_geometries(state)}."
-)
-domain = pdereg.Domain.from_polygon(state.simplify(2), h=35 if options.quick else 12)
+# The land has six parts. The fit warns of what it does for the islands, which the data barely see.
+domain = pdereg.Domain.from_polygon(shapely.union_all(shapes), h=35 if options.quick else 12)
 
 # With log(births/1000) as the offset, exp(f) is the rate per 1,000 births.
 thousands = counties["births"] / 1000

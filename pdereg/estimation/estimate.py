@@ -21,6 +21,7 @@ from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.design import Design, orthonormal
 from pdereg.stats.dispersion import with_best_alpha
+from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.families import Family
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
 from pdereg.stats.minimiser import fit_at
@@ -50,6 +51,7 @@ class Estimation:
     """The fit of the kept rows, with the smoother that inference goes on using.
 
     Attributes:
+        as_observed: The problem with the data as they came, without the prior that an empty island gets.
         known_curve: The GCV curve, once the search or a user has asked for it.
     """
 
@@ -59,7 +61,8 @@ class Estimation:
         self.smoother = _smoother(plan, observations)
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
         self.survey = survey_of(observations, plan.penalty.basis, self.smoother.unseen, plan.labels)
-        problem = self._problem()
+        self.as_observed = self._problem()
+        problem = with_finite_levels(self.as_observed, np.zeros(self.smoother.rows.size, dtype=bool))
         if plan.request.needs_search(self.smoother.tunables):
             self.choice = choose(problem, plan.request, self.survey)
         else:
@@ -159,10 +162,16 @@ def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
     if smoother.unseen_parts:
         parts = counted(smoother.unseen_parts, "separate part")
         warn(f"{parts} of the domain (islands) hold no data. The field is NaN there.")
+    if smoother.ties.count:
+        warn(
+            f"The data do not determine {smoother.ties.count} of the field's levels: an island that is seen only as "
+            "a lesser part of regions that it shares has no estimate of its own. Each was given the mean of the field "
+            "over the rest of those regions, and a wider interval."
+        )
     if smoother.undetermined:
         warn(
-            f"The data do not determine {smoother.undetermined} of the field's levels: an island is seen only through "
-            "a region that it shares, or a part only at one time. Those were set as close as possible to the rest."
+            f"The data do not determine {smoother.undetermined} of the field's levels: islands are seen only "
+            "together, or a part only at one time. Those were set as close as possible to the rest."
         )
     return smoother
 

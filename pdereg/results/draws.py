@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdereg.base import progress
+from pdereg.base import noise, progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import one_of, positive_count
 from pdereg.estimation.field_values import FieldValues
@@ -21,6 +21,27 @@ def monte_carlo_error(count: int) -> float:
     return float(1 / np.sqrt(2 * count))
 
 
+def island_deviations(result: Result) -> Floats:
+    """(N, k): for each island that takes its level from other land, one standard deviation of their difference.
+
+    That is the spread of f among the rows, and on top of it 1 on a scale without units, or else one row's noise.
+    """
+    estimation = result.estimation("give the uncertainty of an island")
+    levels = estimation.smoother.ties.levels.toarray()
+    if not levels.shape[1]:
+        return levels
+    state = estimation.state
+    rows = state.problem.rows
+    values = state.field_at_rows
+    variance = rows.sum((values - rows.sum(values) / rows.count) ** 2) / rows.count
+    if result.family.link in ("identity", "inverse"):
+        information = rows.sum(state.regression.setting.weights * estimation.smoother.system.row_mass)
+        variance += result.sigma2 * rows.count / information
+    else:
+        variance += 1.0
+    return np.sqrt(variance) * levels
+
+
 def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, Floats]:
     """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them."""
     state = result.estimation("draw fields").state
@@ -34,6 +55,8 @@ def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, 
             fields[:, first:end] = scale * drawn.fields.f
             gammas[:, first:end] = scale * drawn.gamma
             first = end
+    if is_bayesian(variance) and (islands := island_deviations(result)).shape[1]:
+        fields += islands @ noise.normal(seed, "islands", np.arange(islands.shape[1]), np.arange(count))
     return fields, result.beta + (state.problem.design.to_beta @ gammas).T
 
 

@@ -8,7 +8,7 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, positive_count, warn
 from pdereg.estimation.field_values import Sampler
 from pdereg.inputs.reading import Inputs
-from pdereg.results.draws import is_bayesian, monte_carlo_error
+from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
 from pdereg.results.prediction import design_rows, linear_predictor
 from pdereg.results.result import Result
 from pdereg.stats.deviations import deviations
@@ -50,8 +50,11 @@ def standard_errors(
             variances = np.zeros(len(valid))
             for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
                 variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+    variances *= result.sigma2
+    if bayesian:
+        variances += np.sum((targets.observer @ island_deviations(result)) ** 2, axis=1)
     unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
-    return np.where(valid, np.where(unbounded, np.inf, np.sqrt(result.sigma2 * variances)), np.nan)
+    return np.where(valid, np.where(unbounded, np.inf, np.sqrt(variances)), np.nan)
 
 
 def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
@@ -64,7 +67,11 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
         columns[:, batch] = values
     matrix = inputs.rows.gather(np.where(valid[:, None], columns, np.nan))
-    return result.sigma2 * (matrix + matrix.T) / 2
+    matrix = result.sigma2 * (matrix + matrix.T) / 2
+    if is_bayesian(variance):
+        islands = inputs.rows.gather(targets.observer @ island_deviations(result))
+        matrix += islands @ islands.T
+    return matrix
 
 
 def interval(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -135,7 +135,7 @@ class Result:
 def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: list[str] | None) -> Result:
     """Collective."""
     state = estimation.state
-    problem = state.problem
+    problem = replace(estimation.as_observed, family=state.problem.family)
     family = problem.family
     request = estimation.plan.request
     observations = estimation.observations
@@ -169,11 +169,11 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
         lam=float(state.lam) if time_weight is None else (float(state.lam), time_weight),
         criterion=estimation.choice.criterion,
         reason=estimation.choice.reason,
-        deviance=state.deviance,
+        deviance=problem.deviance(state.eta),
         parameters=problem.smoother.parameters(state.theta),
         path=list(estimation.choice.path),
         solver=estimation.smoother.solver.name,
         iterations=estimation.choice.iterations,
-        probes=problem.traces.probe_count,
+        probes=state.problem.traces.probe_count,
         source=estimation,
     )

@@ -42,7 +42,7 @@ def leave_one_out(estimation: Estimation) -> Floats:
         warn(f"The other rows say nothing about {listed} (an island or a level of its own). They are NaN.")
     odds = leverage / np.where(alone, np.nan, 1 - leverage)
     change = odds * state.score / state.regression.setting.weights
-    return observations.aligned(problem.y - problem.family.mean(state.eta - change))
+    return observations.aligned(estimation.as_observed.y - problem.family.mean(state.eta - change))
 
 
 def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselect: bool) -> CrossValidation:

@@ -33,6 +33,7 @@ from pdereg.solvers.matrix import Matrix, free_unused
 from pdereg.solvers.nullspace import FreeFields, connected_parts
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem
+from pdereg.solvers.ties import Ties
 
 
 class MixedSmoother:
@@ -40,6 +41,7 @@ class MixedSmoother:
 
     Attributes:
         unseen: For this rank's dofs in space, whether they lie on a part of the domain that has no data.
+        ties: The islands that take their values from other land.
     """
 
     def __init__(
@@ -58,9 +60,6 @@ class MixedSmoother:
         free_unused(self.rows.comm)
         self.dimension = penalty.basis.domain.cell_dim
         self._operators = operators = Operators(penalty, time)
-        self.system = system = MixedSystem(operators, self.rows, psi, time_rows)
-        self.coefficients = system.coefficients
-        self.observer = system.psi
         operators.set(starting_theta(penalty.tunables))
         reactive = require_identifiable(operators)
         typical_modes = self.rows.count ** (self.dimension / (self.dimension + 5))
@@ -73,11 +72,16 @@ class MixedSmoother:
         def on_part(flagged: Booleans) -> Booleans:
             return total(self.rows.comm, np.bincount(labels[flagged], minlength=count)) > 0
 
+        is_free = ~on_part(reactive | penalty.boundary.fixed) & bool(time.free.size)
+        self.ties = Ties(operators.dofs, labels, is_free, psi, steps=time.size, curved=False)
+        self.system = system = MixedSystem(operators, self.rows, self.ties.observed(psi), time_rows)
+        self.coefficients = system.coefficients
+        self.observer = system.psi
         seen = on_part(system.counts_for(np.ones(self.rows.size)).reshape(-1, time.size).any(axis=1))
-        self.unseen = ~seen[labels]
-        self.unseen_parts = int(np.sum(~seen))
-        self._fix(penalty.boundary.fixed | self.unseen)
-        self._free = FreeFields(system, labels, seen & ~on_part(reactive | penalty.boundary.fixed))
+        self.unseen = ~seen[labels] & ~self.ties.dofs
+        self.unseen_parts = int(np.sum(~seen)) - self.ties.count
+        self._fix(penalty.boundary.fixed | ~seen[labels])
+        self._free = FreeFields(system, labels, seen & is_free)
         self.free = self._free.at_data
         self.undetermined = self._free.undetermined
         system.springs = self._free.springs
@@ -104,7 +108,7 @@ class MixedSmoother:
     @property
     def undetermined_fields(self) -> Floats:
         """(N, r): the fields that can be added to the estimate without changing the fit or the penalty."""
-        return self._free.unseen
+        return self.ties.extended(self._free.unseen)
 
     def extremes(self, f: Floats) -> tuple[float, float]:
         time = self._operators.time
@@ -139,12 +143,13 @@ class MixedSmoother:
             )
             if self._operators.has_roughness:
                 right[0] = -setting.lam * self._operators.apply_roughness(known)
-        field_load = None if load is None else load[0]
+        field_load = None if load is None else self.ties.gathered(load[0])
         level, level_at_data = self._free.absorb(weights, rest, field_load)
         known = known + level
         right[0] += system.psi.transposed(weights[:, None] * (rest - level_at_data))
         if load is not None:
-            right += np.stack(load)
+            right[0] += field_load
+            right[1] += load[1]
         right[:, system.fixed] = 0.0
 
         start = None
@@ -155,9 +160,8 @@ class MixedSmoother:
         f = f + known
         fitted = system.psi @ f
         level, level_at_data = self._free.absorb(weights, data - fitted, field_load)
-        return Solution(
-            self._free.level(f + level), g, fitted + level_at_data, np.full(columns, float(affine))
-        )
+        f = self.ties.extended(self._free.level(f + level))
+        return Solution(f, g, fitted + level_at_data, np.full(columns, float(affine)))
 
     def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
         operators = self._operators
@@ -227,7 +231,8 @@ class MixedSmoother:
         misfit = coloured("misfit", time.gram, lumped=False)
         if not operators.has_roughness:
             return np.zeros_like(misfit), misfit
-        return coloured("curvature", setting.lam * operators.roughness, time.on_coefficients), misfit
+        curvature = coloured("curvature", setting.lam * operators.roughness, time.on_coefficients)
+        return self.ties.without_islands(curvature), misfit
 
     def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         self._operators.set(theta)
@@ -260,8 +265,8 @@ class MixedSmoother:
             )
 
     def _detrended(self, f: Floats) -> Floats:
-        """f less its mean over time, which ℛ ignores but rounding does not."""
-        split = f.reshape(-1, self._operators.time.size, f.shape[1])
+        """f less its mean over time, which ℛ ignores but rounding does not. Tied islands have no penalty."""
+        split = self.ties.without_islands(f).reshape(-1, self._operators.time.size, f.shape[1])
         return (split - split.mean(axis=1, keepdims=True)).reshape(f.shape)
 
     def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:

@@ -40,7 +40,7 @@ class FreeFields:
 
     Attributes:
         at_data: (n, m) the values at the data of those that the data tell apart.
-        undetermined: How many more there are: an island that only a region of the mainland reaches has one.
+        undetermined: How many more there are: a part that splines see at only one time has one.
         unseen: (N, undetermined) those fields.
         springs: Entries of f whose tying to 0 removes those from the system.
     """

@@ -20,12 +20,12 @@ _RESTRAINT = 1e-6  # of the way to the mean response
 def pirls(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
     """The fit at λ and θ, starting from an earlier one if given. Collective."""
     if not problem.separation.message:
-        return _minimise(problem, lam, theta, start)
-    if problem.rows.sum(~problem.separation.rows):
+        state = _minimise(problem, lam, theta, start)
+    elif problem.rows.sum(~problem.separation.rows):
         state = _minimise(_restrained(problem), lam, theta, start)
     else:  # all weights shrink together, and would do so further with every warm start
         state = _minimise(problem, lam, theta, None)
-    return replace(state, problem=problem, doubt=problem.separation.message)
+    return replace(state, problem=problem, doubt=f"{problem.doubt} {problem.separation.message}".strip())
 
 
 def _restrained(problem: Problem) -> Problem:

@@ -21,7 +21,8 @@ from pdereg.stats.traces.strategy import Traces
 class Problem:
     """This rank's rows of the response `y`, the prior `weights` and the `offset`, and what fits them.
 
-    `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows.
+    `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows, and `doubt` is
+    one that every fit of the problem has.
     """
 
     smoother: Smoother
@@ -33,6 +34,7 @@ class Problem:
     seed: int
     trace: str | int
     row_names: Any = None
+    doubt: str = ""
 
     @property
     def rows(self) -> Rows:
