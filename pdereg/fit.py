@@ -201,10 +201,11 @@ class Fit:
 
         `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
         if that is a small job. Otherwise, or if `draws` is given, it has the relative error 1/√(2·draws).
+        With a log link, that of an integral region is for the logarithm of its total.
         """
         result = self._result
         inputs = read_rows(result, points, covariates, whole=False, times=times, distributed=distributed)
-        sampler = result.field.sampler(inputs)
+        sampler = prediction.response_sampler(result, inputs)
         whole = inputs.covariates is not None
         errors = intervals.standard_errors(
             result, inputs, sampler, whole=whole, variance=variance, draws=draws, seed=seed

@@ -2,7 +2,8 @@
 
 A smoother minimises Σ wᵢ(zᵢ − (Ψf)ᵢ)² + λ·penalty(f; θ) over the coefficients f. Whether the domain is a
 plane, a surface or a volume, whether the data are points or regions, and whether there is time, is hidden
-below it. Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
+below it. So is whether a row is linear in f: if it is `curved`, Ψ is its gradient at some field.
+Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -118,6 +119,8 @@ class Smoother(Protocol):
     """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
     dimension: int
     """Of the cells: 2 or 3."""
+    curved: bool
+    """Whether the rows are the logarithm of the mean of exp f. Then Ψ is their gradient at a flat field."""
 
     @property
     def factorised(self) -> bool:
@@ -134,6 +137,15 @@ class Smoother(Protocol):
     @property
     def observer(self) -> Observer:
         """Ψ."""
+
+    def at_rows(self, f: Floats) -> Floats:
+        """The curved rows (n,) themselves, for one field (N, 1)."""
+
+    def linearised(self, f: Floats) -> "Smoother":
+        """The smoother whose Ψ is the curved rows' gradient at f (N, 1). Both share a solver, and stay usable."""
+
+    def curvature(self, by_row: Floats, fields: Floats) -> Floats:
+        """The load (N, 1) Σᵢₖ `by_row`ᵢₖ·Hᵢ·`fields`ₖ, with Hᵢ row i's Hessian where Ψ is its gradient."""
 
     def smooth(
         self,

@@ -62,7 +62,9 @@ class Estimation:
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
         self.survey = survey_of(observations, plan.penalty.basis, self.smoother.unseen, plan.labels)
         self.as_observed = self._problem()
-        problem = with_finite_levels(self.as_observed, np.zeros(self.smoother.rows.size, dtype=bool))
+        # One part can supply all of a total that it shares with another.
+        silent = self.smoother.curved & self.smoother.ties.straddling & (self.as_observed.y > 0)
+        problem = with_finite_levels(self.as_observed, silent)
         if plan.request.needs_search(self.smoother.tunables):
             self.choice = choose(problem, plan.request, self.survey)
         else:
@@ -129,7 +131,7 @@ class Estimation:
             family=plan.family,
             y=observations.y[kept],
             weights=observations.weights[kept],
-            offset=observations.offset[kept],
+            offset=(observations.offset + observations.sites.log_extent)[kept],
             seed=plan.seed,
             trace=plan.trace,
             row_names=observations.names,
@@ -158,6 +160,7 @@ def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
         solver=plan.solver,
         repeated=plan.request.needs_search(plan.penalty.tunables),
         petsc_options=plan.petsc_options,
+        nodes=None if sites.nodes is None else sites.nodes.of_rows(kept),
     )
     if smoother.unseen_parts:
         parts = counted(smoother.unseen_parts, "separate part")

@@ -9,7 +9,9 @@ import numpy as np
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import warn
 from pdereg.base.parallel import anywhere, from_root
+from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.exponentials import LogMeanExp
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_of_range
@@ -19,11 +21,15 @@ from pdereg.solvers.matrix import Matrix, free_unused
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """The basis at new rows, and which of them have an estimate."""
+    """The basis at new rows, and which of them have an estimate.
+
+    Rows that are not linear in f have their gradient at the estimate as `observer`, and the rest as `shift`.
+    """
 
     observer: Matrix
     valid: Booleans
     precision: Floats
+    shift: Floats | float = 0.0
 
     def masked(self, values: Floats) -> Floats:
         """`values` (p, ...) with NaN in the rows that have no estimate."""
@@ -79,10 +85,11 @@ class FieldValues:
     def _coefficients_at(self, moment: float) -> Floats:
         return self.coefficients @ self.time.rows(np.array([moment])).toarray().T
 
-    def sampler(self, inputs: Inputs) -> Sampler:
-        """Locate new rows, and warn of those that have no estimate."""
+    def sampler(self, inputs: Inputs, log_link: bool = False) -> Sampler:
+        """Locate new rows, and warn of those that have no estimate. With `log_link`, integrals are of exp f."""
         times_out_of_range(self.time, inputs.rows, inputs.times)
-        sites = find_sites(self.basis, inputs.rows, inputs.where).during(self.time, inputs.times)
+        sites = find_sites(self.basis, inputs.rows, inputs.where, log_link=log_link)
+        sites = sites.during(self.time, inputs.times)
         if lost := describe_outside(self.domain, inputs.rows, inputs.where, ~sites.found):
             warn(f"{lost} Their values are NaN.")
         sampler = self.sampler_at(sites)
@@ -98,7 +105,13 @@ class FieldValues:
             reach = Matrix.from_rows(comm, abs(sites.space), self.basis.dofs.size)
             touched = reach @ self.unseen[:, None].astype(float)
             valid = valid & (touched[:, 0] == 0)
-        return Sampler(Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision)
+        if sites.nodes is None:
+            return Sampler(Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision)
+        f = self.coefficients.ravel()
+        curve = LogMeanExp(Rows(comm, len(f)), sites.nodes)
+        gradient = Matrix.from_rows(comm, curve.gradient(f), len(f))
+        shift = sites.log_extent + curve(f) - (gradient @ f[:, None])[:, 0]
+        return Sampler(gradient, valid, sites.precision, shift)
 
     def values(self, sampler: Sampler) -> Floats:
-        return sampler.masked((sampler.observer @ self.coefficients.reshape(-1, 1))[:, 0])
+        return sampler.masked((sampler.observer @ self.coefficients.reshape(-1, 1))[:, 0] + sampler.shift)

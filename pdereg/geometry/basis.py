@@ -5,15 +5,20 @@ Matrices are SciPy arrays that hold this rank's rows, with global column numbers
 
 from functools import cached_property
 
+import basix
 import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.exponentials import Quadrature
 from pdereg.geometry.locate import Location
-from pdereg.geometry.meshed import MeshedDomain
-from pdereg.geometry.regions import Regions, integrate_basis
+from pdereg.geometry.meshed import MeshedDomain, cell_kind
+from pdereg.geometry.region_integrals import tile_shapes
+from pdereg.geometry.regions import Regions, integrate_basis, shapes_of
+from pdereg.geometry.simplices import measures
 
 
 class Basis:
@@ -52,6 +57,32 @@ class Basis:
         """Ψ with Ψᵢⱼ = ∫ψⱼ over region i, for this rank's `regions`. Its row sums are their measures."""
         local, columns, values = rows.send(*integrate_basis(self.domain, self.space, regions, rows.offset))
         return csr_array((values, (local, columns)), shape=(rows.size, self.dofs.count))
+
+    def nodes_over(self, regions: Regions, rows: Rows) -> Quadrature:
+        """A rule for integrating a function of f over each of this rank's `regions`."""
+        domain = self.domain
+        element = self.space.element.basix_element
+        row, cells, corners = tile_shapes(domain, shapes_of(regions), regions.names, rows.offset)
+        sizes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh)[cells])
+        sizes *= np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        row, sizes, corners, dofs = rows.send(row, sizes, corners, self.global_dofs[self.cell_dofs[cells]])
+        order = np.argsort(row, kind="stable")
+        order = order[sizes[order] > 0]
+        degree = cell_kind(domain).quadrature[self.degree]
+        # Unlike the default rules, these have only positive weights.
+        points, weights = basix.make_quadrature(element.cell_type, degree, basix.QuadratureType.xiao_gimbutas)
+        nodes = (np.column_stack([1 - points.sum(axis=1), points]) @ corners[order]).reshape(
+            -1, domain.cell_dim
+        )
+        values = element.tabulate(0, nodes).ravel() if len(nodes) else np.zeros(0)
+        columns = np.repeat(dofs[order], len(points), axis=0).ravel()
+        starts = element.dim * np.arange(len(nodes) + 1)
+        return Quadrature(
+            size=rows.size,
+            row=np.repeat(row[order], len(points)),
+            weights=np.outer(sizes[order], weights / np.sum(weights)).ravel(),
+            basis=csr_array((values, columns, starts), shape=(len(nodes), self.dofs.count)),
+        )
 
     def function(self, coefficients: Floats, name: str) -> fem.Function:
         """The DOLFINx function with these values at this rank's own dofs."""

@@ -27,6 +27,7 @@ class CellKind:
         extent: What its measure is called.
         weyl: The c for which a smoother on a domain of unit size has kᵈ/c degrees of freedom.
         strong_share: The share of a row of A that one neighbour may hold before multigrid must follow it.
+        quadrature: For each degree, that of the rule for exp f. It is higher for cells that regions cut.
         meshio_names: Of the cell and of its facets.
         vtk: For each degree, VTK's cell type and its order of Basix's dofs.
     """
@@ -39,6 +40,7 @@ class CellKind:
     strong_share: float
     direct: DirectLimits
     direct_with_time: DirectLimits
+    quadrature: dict[int, int]
     meshio_names: tuple[str, str]
     vtk: dict[int, tuple[int, list[int]]]
 
@@ -65,6 +67,7 @@ CELL_KINDS = {
         strong_share=0.0,  # following strong couplings is cheap here
         direct=DirectLimits(20_000, 1_000_000, 3_000_000),
         direct_with_time=DirectLimits(3_000, 4_000, 100_000),
+        quadrature={1: 8, 2: 12},
         meshio_names=("triangle", "line"),
         vtk={1: (5, [0, 1, 2]), 2: (22, [0, 1, 2, 5, 3, 4])},
     ),
@@ -77,6 +80,7 @@ CELL_KINDS = {
         strong_share=0.4,
         direct=DirectLimits(5_000, 25_000, 150_000),
         direct_with_time=DirectLimits(2_000, 3_000, 30_000),
+        quadrature={1: 5, 2: 8},
         meshio_names=("tetra", "triangle"),
         vtk={1: (10, [0, 1, 2, 3]), 2: (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4])},
     ),

@@ -1,6 +1,6 @@
 """Cutting triangles with polygons, and integrating the basis exactly over the pieces."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,14 +10,20 @@ from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 
 
-def cut_cells(
-    domain: MeshedDomain, element: Any, polygons: dict[int, Any]
-) -> tuple[Integers, tuple[Integers, Integers, Floats]]:
+class Pieces(NamedTuple):
+    """The parts (p,) of cut cells: their rows, cells and polygons, and those cells' corners (p, 3, 2)."""
+
+    rows: Integers
+    cells: Integers
+    polygons: Any
+    corners: Floats
+
+
+def cut_cells(domain: MeshedDomain, polygons: dict[int, Any]) -> tuple[Integers, Pieces]:
     """Meet the polygons of all ranks, each under its row, with the cells that this rank owns. Collective.
 
     Returns:
-        Pairs (2, k) of a row and a cell that its polygon covers; and for the cells that are cut, the rows
-        (p,), the cells (p,) and the integrals (p, basis functions of a cell) over the pieces.
+        Pairs (2, k) of a row and a cell that its polygon covers, and the pieces of the cells that are cut.
     """
     corners = domain.mesh.geometry.x[:, :2][owned_cells(domain.mesh)]
     rows, areas = _polygons_near(domain, corners, polygons)
@@ -40,7 +46,7 @@ def cut_cells(
     # A polygon that only touches a cell leaves points, lines, or slivers as thin as the rounding.
     solid = shapely.area(pieces) > rounding * shapely.length(pieces)
     pieces, pair = pieces[solid], pair[solid]
-    return whole, (rows[which[pair]], cells[pair], _integrals(element, pieces, corners[cells[pair]]))
+    return whole, Pieces(rows[which[pair]], cells[pair], pieces, corners[cells[pair]])
 
 
 def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
@@ -59,7 +65,17 @@ def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, An
     return np.concatenate(received_rows), shapely.from_wkb(np.concatenate(encoded))
 
 
-def _integrals(element: Any, pieces: Any, corners: Floats) -> Floats:
+def triangulated(pieces: Pieces) -> tuple[Integers, Floats]:
+    """Triangles that tile the pieces: the piece (t,) of each, and its corners (t, 3, 2) in the reference cell."""
+    triangles, piece = shapely.get_parts(
+        shapely.constrained_delaunay_triangles(pieces.polygons), return_index=True
+    )
+    points = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    corners = pieces.corners
+    return piece, (points - corners[piece, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])[piece]
+
+
+def piece_integrals(element: Any, pieces: Any, corners: Floats) -> Floats:
     """The integrals of the basis over polygons (p,), each inside the triangle with corners (p, 3, 2).
 
     A ring is a fan of signed triangles, so holes subtract. On a triangle, the mean over the middles of the

@@ -29,6 +29,55 @@ def integrate_shapes(
     domain: MeshedDomain, space: Any, shapes: Sequence[Any], names: Sequence[str], first_row: int
 ) -> Triplets:
     """The work of `integrate_basis`, on this rank's shapes and their names. Collective."""
+    whole, pieces = _meet(domain, shapes, names, first_row)
+    element = space.element.basix_element
+    rows = whole[0, :0]
+    cells = whole[1, :0]
+    values = np.empty((0, element.dim))
+    if pieces is not None:
+        from pdereg.geometry.cutting import piece_integrals
+
+        rows = pieces.rows
+        cells = pieces.cells
+        values = piece_integrals(element, pieces.polygons, pieces.corners)
+
+    points, weights = basix.make_quadrature(element.cell_type, element.degree)
+    means = weights @ element.tabulate(0, points)[0, :, :, 0] / np.sum(weights)
+    sizes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh)[whole[1]])
+    rows = np.r_[rows, whole[0]]
+    cells = np.r_[cells, whole[1]]
+    values = np.r_[values, np.outer(sizes, means)]
+
+    index_map = space.dofmap.index_map
+    shape = (int(rows.max(initial=0)) + 1, index_map.size_local + index_map.num_ghosts)
+    entries = (np.repeat(rows, element.dim), space.dofmap.list[cells].ravel())
+    matrix = coo_array((values.ravel(), entries), shape=shape).tocsr().tocoo()
+    return matrix.row.astype(np.int64), index_map.local_to_global(matrix.col.astype(np.int32)), matrix.data
+
+
+def tile_shapes(
+    domain: MeshedDomain, shapes: Sequence[Any], names: Sequence[str], first_row: int
+) -> tuple[Integers, Integers, Floats]:
+    """Simplices that tile the shapes of all ranks, each within a cell that this rank owns. Collective.
+
+    Returns:
+        Their global rows (t,), their cells (t,), and their corners (t, d + 1, d) in the reference cell.
+    """
+    (rows, cells), pieces = _meet(domain, shapes, names, first_row)
+    dim = domain.cell_dim
+    corners = np.tile(np.eye(dim + 1, dim, -1), (len(rows), 1, 1))
+    if pieces is None:
+        return rows, cells, corners
+    from pdereg.geometry.cutting import triangulated
+
+    piece, triangles = triangulated(pieces)
+    return np.r_[rows, pieces.rows[piece]], np.r_[cells, pieces.cells[piece]], np.r_[corners, triangles]
+
+
+def _meet(
+    domain: MeshedDomain, shapes: Sequence[Any], names: Sequence[str], first_row: int
+) -> tuple[Integers, Any]:
+    """Pairs (2, k) of a row and an owned cell that it covers, and the `Pieces` that polygons cut, or None."""
     lists = {}
     tagged = {}
     polygons = {}
@@ -43,28 +92,12 @@ def integrate_shapes(
                 polygons[row] = _checked_polygon(domain, shape, label)
 
     whole = np.hstack([_listed_cells(domain, lists), _tagged_cells(domain, tagged)])
-    element = space.element.basix_element
-    rows = whole[0, :0]
-    cells = whole[1, :0]
-    values = np.empty((0, element.dim))
-    if anywhere(domain.comm, len(polygons)):
-        from pdereg.geometry.cutting import cut_cells
+    if not anywhere(domain.comm, len(polygons)):
+        return whole, None
+    from pdereg.geometry.cutting import cut_cells
 
-        covered, (rows, cells, values) = cut_cells(domain, element, polygons)
-        whole = np.hstack([whole, covered])
-
-    points, weights = basix.make_quadrature(element.cell_type, element.degree)
-    means = weights @ element.tabulate(0, points)[0, :, :, 0] / np.sum(weights)
-    sizes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh)[whole[1]])
-    rows = np.r_[rows, whole[0]]
-    cells = np.r_[cells, whole[1]]
-    values = np.r_[values, np.outer(sizes, means)]
-
-    index_map = space.dofmap.index_map
-    shape = (int(rows.max(initial=0)) + 1, index_map.size_local + index_map.num_ghosts)
-    entries = (np.repeat(rows, element.dim), space.dofmap.list[cells].ravel())
-    matrix = coo_array((values.ravel(), entries), shape=shape).tocsr().tocoo()
-    return matrix.row.astype(np.int64), index_map.local_to_global(matrix.col.astype(np.int32)), matrix.data
+    covered, pieces = cut_cells(domain, polygons)
+    return np.hstack([whole, covered]), pieces
 
 
 def _checked_cells(domain: MeshedDomain, cells: Integers, label: str) -> Integers:

@@ -82,7 +82,7 @@ def observe(
         kept & ~family.accepts(y),
         f"{response()} must be {family.support()} for the {family.name} family, unlike in {{rows}}.",
     )
-    sites = find_sites(basis, rows, inputs.where, snap=outside == "snap")
+    sites = find_sites(basis, rows, inputs.where, snap=outside == "snap", log_link=family.link == "log")
     if lost := describe_outside(
         basis.domain, rows, inputs.where, kept & ~sites.found, distance=outside == "raise"
     ):

@@ -10,8 +10,10 @@ from scipy.sparse import csr_array
 from pdereg.base.arrays import Booleans, Floats, as_points
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.exponentials import Quadrature
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
+from pdereg.inputs.time_quadrature import nodes_in_time, runs
 from pdereg.physics.time_bases import TimeBasis
 
 type Where = Floats | Regions
@@ -22,7 +24,8 @@ class Sites:
     """This rank's rows: the basis at their points or its mean over their regions, and the same in time.
 
     `extent` is a region's measure times an interval's length, with 1 for a point or a moment. A row that is
-    not `found` in the domain is empty.
+    not `found` in the domain is empty. Rows are the mean of f, or its `integral`, or if they have `nodes`
+    the logarithm of the integral of exp f: then `psi` is the mean, which is their gradient at a flat f.
     """
 
     space: csr_array
@@ -30,18 +33,25 @@ class Sites:
     found: Booleans
     integral: bool = False
     time: csr_array | None = None
+    nodes: Quadrature | None = None
 
     def during(self, time: TimeBasis, times: Floats | None) -> "Sites":
         """The same places at `times`, (n,) or intervals (n, 2)."""
         if times is None:
             return self
         lengths = times[:, 1] - times[:, 0] if times.ndim == 2 else 1.0
-        return replace(self, extent=self.extent * lengths, time=time.rows(times))
+        nodes = None if self.nodes is None else _nodes_during(self.nodes, time, times)
+        return replace(self, extent=self.extent * lengths, time=time.rows(times), nodes=nodes)
 
     @cached_property
     def psi(self) -> csr_array:
         means = self.space if self.time is None else _row_products(self.space, self.time)
         return csr_array(means.multiply(self.extent[:, None])) if self.integral else means
+
+    @property
+    def log_extent(self) -> Floats:
+        """What turns the logarithm of the mean of exp f into that of its integral; 0 for other rows."""
+        return np.zeros(len(self.extent)) if self.nodes is None else np.log(self.extent)
 
     @property
     def precision(self) -> Floats:
@@ -54,16 +64,21 @@ def as_where(where: Any, dim: int, name: str) -> Where:
     return where if isinstance(where, Regions) else as_points(where, dim, name)
 
 
-def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False) -> Sites:
-    """Locate this rank's rows in space; with `snap`, a point outside goes to the nearest place. Collective."""
+def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False, log_link: bool = False) -> Sites:
+    """Locate this rank's rows in space. Collective.
+
+    With `snap`, a point outside goes to the nearest place. With `log_link`, integrals are those of exp f.
+    """
     if isinstance(where, Regions):
-        space = basis.over(where, rows)
+        is_integral = where.kind == "integral"
+        nodes = basis.nodes_over(where, rows) if is_integral and log_link else None
+        space = basis.over(where, rows) if nodes is None else nodes.integrals()
         extent = space.sum(axis=1)
         found = extent > 1e-14 * basis.domain.measure
         extent = np.where(found, extent, 1.0)
-        return Sites(
-            csr_array(space.multiply((found / extent)[:, None])), extent, found, where.kind == "integral"
-        )
+        means = csr_array(space.multiply((found / extent)[:, None]))
+        means.sort_indices()
+        return Sites(means, extent, found, integral=is_integral and not log_link, nodes=nodes)
     rows.refuse(
         ~np.isfinite(where).all(axis=1), "The coordinates of {rows} are NaN or infinite. Remove them."
     )
@@ -124,6 +139,19 @@ def _why_outside(domain: MeshedDomain, rows: Rows, points: Floats) -> str:
             if mostly_inside(points * factor):
                 return box + f" Are they in other units, such as m and km? Times {factor:g} they would fit."
     return box + " Check the units, the projection, and whether x and y are swapped."
+
+
+def _nodes_during(space: Quadrature, time: TimeBasis, times: Floats) -> Quadrature:
+    """The product of each row's rules in space and in time."""
+    row, moments, weights = nodes_in_time(time, times)
+    starts = np.searchsorted(space.row, np.arange(space.size + 1))
+    moment, place = runs(starts[row], np.diff(starts)[row])
+    return Quadrature(
+        size=space.size,
+        row=row[moment],
+        weights=weights[moment] * space.weights[place],
+        basis=_row_products(space.basis[place], time.rows(moments)[moment]),
+    )
 
 
 def _row_products(space: csr_array, time: csr_array) -> csr_array:

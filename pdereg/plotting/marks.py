@@ -98,8 +98,10 @@ class Observed:
         link = result.family.predictor
         where = result.where[chosen]
         times = None if result.times is None else result.times[chosen]
-        sites = find_sites(field.basis, Rows(comm, len(chosen)), where, snap=True).during(field.time, times)
-        at_sites = field.values(field.sampler_at(sites))
+        rows = Rows(comm, len(chosen))
+        sites = find_sites(field.basis, rows, where, snap=True, log_link=result.integrates_exp)
+        sites = sites.during(field.time, times)
+        at_sites = field.values(field.sampler_at(sites)) - sites.log_extent
         with np.errstate(divide="ignore", invalid="ignore"):
             levels = at_sites + link(result.y[chosen]) - link(self._fitted[chosen])
         levels = np.where(result.y[chosen] == self._fitted[chosen], at_sites, levels)
@@ -107,7 +109,7 @@ class Observed:
             return where, levels
         size = field.basis.dofs.size
         centres = Matrix.from_rows(comm, sites.space, size) @ np.ascontiguousarray(field.basis.points[:size])
-        return centres, levels * (sites.precision if where.kind == "integral" else 1.0)
+        return centres, levels * (sites.precision if sites.integral else 1.0)
 
 
 def _polygons(domain: MeshedDomain, regions: Regions) -> list[Any]:

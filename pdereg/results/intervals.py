@@ -9,7 +9,7 @@ from pdereg.base.errors import InputError, positive_count, warn
 from pdereg.estimation.field_values import Sampler
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
-from pdereg.results.prediction import design_rows, linear_predictor
+from pdereg.results.prediction import design_rows, linear_predictor, response_sampler
 from pdereg.results.result import Result
 from pdereg.stats.deviations import deviations
 from pdereg.stats.inference import uncertainty
@@ -62,7 +62,8 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     regression = result.estimation("give covariances").state.regression
     if inputs.rows.count > _MOST_COVARIANCE_ROWS:
         raise InputError(f"covariance takes at most {_MOST_COVARIANCE_ROWS:,} points. For more, use draws().")
-    targets, valid = _targets(result, inputs, result.field.sampler(inputs), inputs.covariates is not None)
+    sampler = response_sampler(result, inputs)
+    targets, valid = _targets(result, inputs, sampler, inputs.covariates is not None)
     columns = np.empty((len(valid), inputs.rows.count))
     for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
         columns[:, batch] = values
@@ -79,7 +80,7 @@ def interval(
 ) -> Floats:
     """See `Fit.interval`."""
     family = result.family
-    sampler = result.field.sampler(inputs)
+    sampler = result.field.sampler(inputs) if kind == "field" else response_sampler(result, inputs)
     errors = standard_errors(
         result, inputs, sampler, whole=kind != "field", variance=variance, draws=draws, seed=seed
     )

@@ -51,8 +51,13 @@ def field_at(result: Result, inputs: Inputs) -> Floats:
     return inputs.sharing.give(result.field.values(result.field.sampler(inputs)))
 
 
+def response_sampler(result: Result, inputs: Inputs) -> Sampler:
+    """The field's part of the link of the mean at new rows."""
+    return result.field.sampler(inputs, log_link=result.integrates_exp)
+
+
 def mean_at(result: Result, inputs: Inputs) -> Floats:
-    mean = result.family.mean(linear_predictor(result, inputs, result.field.sampler(inputs)))
+    mean = result.family.mean(linear_predictor(result, inputs, response_sampler(result, inputs)))
     if listed := inputs.rows.describe(np.isinf(mean)):
         warn(f"The linear predictor is not positive in {listed}, so the inverse link gives no finite mean.")
     return inputs.sharing.give(mean if inputs.trials is None else mean * inputs.trials)

@@ -43,6 +43,7 @@ class Result:
     The first use of a figure that comes from `source` is collective.
 
     Attributes:
+        integrates_exp: Whether the mean over an integral region is the integral of exp f.
         encoder, roles, coordinates: How new rows are read: their covariates, the columns of a table for a
             fit by formula, and otherwise the names that the points' columns had.
         where, times, y: This rank's share of the input rows.
@@ -56,6 +57,7 @@ class Result:
     pde: PDE | None
     has_intercept: bool
     has_offset: bool
+    integrates_exp: bool
 
     encoder: Encoder
     roles: Roles | None
@@ -154,6 +156,7 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
         pde=pde,
         has_intercept=estimation.has_intercept,
         has_offset=inputs.offset is not None,
+        integrates_exp=family.link == "log",
         encoder=encoder,
         roles=None,
         coordinates=coordinates,

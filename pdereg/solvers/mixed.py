@@ -1,6 +1,8 @@
 """The smoother, built on the mixed finite-element system."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.parallel import anywhere, from_root, total
 from pdereg.base.rows import Rows
+from pdereg.geometry.exponentials import LogMeanExp, Quadrature
 from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
@@ -32,7 +35,7 @@ from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import Matrix, free_unused
 from pdereg.solvers.nullspace import FreeFields, connected_parts
 from pdereg.solvers.operators import Operators
-from pdereg.solvers.system import MixedSystem
+from pdereg.solvers.system import DataBasis, MixedSystem
 from pdereg.solvers.ties import Ties
 
 
@@ -54,8 +57,14 @@ class MixedSmoother:
         solver: str,
         repeated: bool,
         petsc_options: Mapping[str, Any],
+        nodes: Quadrature | None = None,
     ) -> None:
-        """`psi` is this rank's rows of Ψ; `repeated` says that many solves will follow."""
+        """`psi` is this rank's rows of Ψ; `repeated` says that many solves will follow.
+
+        With `nodes` the rows are curved, and `psi` is the mean over each.
+        """
+        self.curved = nodes is not None
+        self._origin: MixedSmoother | None = None
         self.rows = Rows(penalty.basis.domain.comm, psi.shape[0])
         free_unused(self.rows.comm)
         self.dimension = penalty.basis.domain.cell_dim
@@ -73,8 +82,16 @@ class MixedSmoother:
             return total(self.rows.comm, np.bincount(labels[flagged], minlength=count)) > 0
 
         is_free = ~on_part(reactive | penalty.boundary.fixed) & bool(time.free.size)
-        self.ties = Ties(operators.dofs, labels, is_free, psi, steps=time.size, curved=False)
-        self.system = system = MixedSystem(operators, self.rows, self.ties.observed(psi), time_rows)
+        self.ties = Ties(operators.dofs, labels, is_free, psi, steps=time.size, curved=self.curved)
+        if nodes is None:
+            psi = self.ties.observed(psi)
+        else:
+            coefficients = Rows(self.rows.comm, operators.dofs.size * time.size)
+            self._curve = LogMeanExp(coefficients, replace(nodes, basis=self.ties.observed(nodes.basis)))
+            self._centre = np.zeros(coefficients.size)
+            psi = self._curve.gradient(self._centre)
+        self.system = system = MixedSystem(operators, self.rows, psi, time_rows)
+        self._data_basis = system.data_basis
         self.coefficients = system.coefficients
         self.observer = system.psi
         seen = on_part(system.counts_for(np.ones(self.rows.size)).reshape(-1, time.size).any(axis=1))
@@ -95,7 +112,7 @@ class MixedSmoother:
 
     @property
     def factorised(self) -> bool:
-        return isinstance(self.solver, DirectSolver)
+        return isinstance((self._origin or self).solver, DirectSolver)
 
     @property
     def iterations(self) -> int:
@@ -118,6 +135,23 @@ class MixedSmoother:
     def spatial_size(self) -> int:
         return self._operators.dofs.count
 
+    def at_rows(self, f: Floats) -> Floats:
+        return self._curve(f[:, 0])
+
+    def linearised(self, f: Floats) -> "MixedSmoother":
+        tangent = copy.copy(self)
+        tangent._origin = self._origin or self
+        tangent._centre = f[:, 0]
+        degree = self._operators.penalty.basis.degree
+        tangent._data_basis = DataBasis(self._curve.gradient(f[:, 0]), self.coefficients, degree)
+        tangent.observer = tangent._data_basis.psi
+        tangent._free = self._free.seen_by(tangent.observer)
+        tangent.free = tangent._free.at_data
+        return tangent
+
+    def curvature(self, by_row: Floats, fields: Floats) -> Floats:
+        return self._curve.curvature(self._centre, by_row, fields)[:, None]
+
     def smooth(
         self,
         setting: Setting,
@@ -131,6 +165,7 @@ class MixedSmoother:
         system = self.system
         weights = setting.weights
         columns = data.shape[1]
+        system.observe(self._data_basis)
         system.set(setting)
         right = np.zeros((2, self.coefficients.size, columns))
         known = np.zeros((self.coefficients.size, 1))
@@ -156,7 +191,7 @@ class MixedSmoother:
         if guess is not None and not self.factorised:
             start = np.stack([guess.f - known, guess.g])
             start[:, system.fixed] = 0.0
-        f, g = self._solve(right, start, tolerance) if columns else right
+        f, g = (self._origin or self)._solve(right, start, tolerance) if columns else right
         f = f + known
         fitted = system.psi @ f
         level, level_at_data = self._free.absorb(weights, data - fitted, field_load)

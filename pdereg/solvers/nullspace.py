@@ -1,5 +1,7 @@
 """The parts of a domain, and the fields that cost nothing under the penalty."""
 
+import copy
+
 import numpy as np
 from scipy.linalg import null_space, qr
 from scipy.sparse import coo_array, csr_array, kron
@@ -8,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.parallel import total
 from pdereg.base.rows import Rows
+from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.system import MixedSystem
 
 
@@ -70,6 +73,14 @@ class FreeFields:
         self.unseen = np.zeros((every.shape[0], 0))
         if self.undetermined:
             self._prepare_levelling(every, gram[kept], operators.spread(operators.lumped))
+
+    def seen_by(self, psi: Matrix) -> "FreeFields":
+        """The same fields under another Ψ."""
+        other = copy.copy(self)
+        other.at_data = np.empty_like(self.at_data)
+        for column in range(self.at_data.shape[1]):
+            other.at_data[:, [column]] = psi @ self._fields[:, [column]].toarray()
+        return other
 
     def absorb(self, weights: Floats, values: Floats, load: Floats | None = None) -> tuple[Floats, Floats]:
         """The free field that best fits `values` (n, k) under a `load` on f, and its values at the data."""

@@ -18,11 +18,27 @@ _MOST_FILL = 30  # H may have this many times the entries of Ψ and M together
 _ROUNDING = 20 * np.finfo(float).eps
 
 
+class DataBasis:
+    """Ψ as a distributed matrix, and how each row's weight spreads over the coefficients. Collective."""
+
+    def __init__(self, psi: csr_array, coefficients: Rows, degree: int) -> None:
+        self.psi = Matrix.from_rows(coefficients.comm, psi, coefficients.size)
+        self.row_mass = psi.sum(axis=1) ** 2
+        self._shares = self.psi
+        self._share_scale = np.sqrt(self.row_mass)
+        if degree > 1:
+            self._shares = Matrix.from_rows(coefficients.comm, abs(psi), coefficients.size)
+            self._share_scale = self.row_mass / abs(psi).sum(axis=1)
+
+    def counts_for(self, weights: Floats) -> Floats:
+        return self._shares.transposed((weights * self._share_scale)[:, None])[:, 0]
+
+
 class MixedSystem:
     """The system at the `Setting` last set. The constructor and the methods are collective.
 
     Attributes:
-        psi: Ψ.
+        data_basis: It holds Ψ.
         fixed: (N,) whether f is given there.
         springs: Entries of f that are tied to 0, because neither the data nor the penalty place them.
         counts: (N,) the weight of the data that each coefficient sees; the row sums of H if Ψ ≥ 0.
@@ -34,15 +50,9 @@ class MixedSystem:
         self.rows = rows
         self.time_rows = time_rows
         self.coefficients = Rows(rows.comm, operators.dofs.size * operators.time.size)
-        self.psi = Matrix.from_rows(rows.comm, psi, self.coefficients.size)
+        self.data_basis = DataBasis(psi, self.coefficients, operators.penalty.basis.degree)
         self.fixed: Booleans = np.zeros(self.coefficients.size, dtype=bool)
         self.springs: Integers = np.zeros(0, dtype=int)
-        self.row_mass = psi.sum(axis=1) ** 2
-        self._shares = self.psi
-        self._share_scale = np.sqrt(self.row_mass)
-        if operators.penalty.basis.degree > 1:
-            self._shares = Matrix.from_rows(rows.comm, abs(psi), self.coefficients.size)
-            self._share_scale = self.row_mass / abs(psi).sum(axis=1)
 
         # A region couples all its nodes, so H can be dense although Ψ is not.
         lengths = np.diff(psi.indptr).astype(float)
@@ -53,6 +63,20 @@ class MixedSystem:
         self.has_sparse_gram = rows.sum(lengths**2) <= _MOST_FILL * entries
         self.version = 0
         self.setting: Setting | None = None
+
+    @property
+    def psi(self) -> Matrix:
+        return self.data_basis.psi
+
+    @property
+    def row_mass(self) -> Floats:
+        return self.data_basis.row_mass
+
+    def observe(self, data_basis: DataBasis) -> None:
+        """Take another Ψ with the same pattern. A `set` must follow."""
+        if data_basis is not self.data_basis:
+            self.data_basis = data_basis
+            self.setting = None
 
     def set(self, setting: Setting) -> None:
         self.operators.set(setting.theta)
@@ -77,7 +101,7 @@ class MixedSystem:
             self.__dict__.pop("gram", None)
 
     def counts_for(self, weights: Floats) -> Floats:
-        return self._shares.transposed((weights * self._share_scale)[:, None])[:, 0]
+        return self.data_basis.counts_for(weights)
 
     def density_for(self, weights: Floats) -> float:
         """ϱ̄: the weight of the data for each unit of space and time."""

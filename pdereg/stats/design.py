@@ -1,5 +1,7 @@
 """Covariates, checked for collinearity and put on a common scale."""
 
+import copy
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -69,3 +71,12 @@ class Design:
         self.to_beta = solve_triangular(self.triangle, np.eye(count))
         self.columns = covariates @ self.to_beta
         self.names = names
+
+    def beside(self, rows: Rows, free: Floats) -> "Design":
+        """The same columns, centred against other free directions. Collective."""
+        level = orthonormal(rows, free)
+        other = copy.copy(self)
+        other.centred = self.columns
+        for _ in range(2):
+            other.centred = other.centred - level @ rows.dot(level, other.centred)
+        return other

@@ -7,12 +7,15 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, Setting, Theta
+from pdereg.stats.curvature import with_curvature
 from pdereg.stats.problem import Problem, State, least_squares
 
 MOST_STEPS = 100
 _HALVINGS = 40
+_CORRECTIONS = 8
 _DECREASE = 1e-9  # of the objective; Newton's method squares what is left after such a step
 _ROUGH = 1e-5  # the solver's tolerance while the steps are large
+_INEXACT = 1e-3  # the relative error that a step on curved rows may have
 _PATIENCE = 6  # steps that may gain nothing while η still moves
 _RESTRAINT = 1e-6  # of the way to the mean response
 
@@ -51,9 +54,15 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
     tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
         proposal = _newton(problem, lam, theta, state.eta, start=state, tolerance=tolerance)
+        gain = 0.0
+        if problem.smoother.curved:
+            step = with_curvature(proposal.last, state.score, proposal.estimate - state.estimate, _INEXACT)
+            proposal = replace(proposal, estimate=state.estimate + step)
+            # Within a region f can still move while no η does.
+            gain = float(problem.smoother.penalty(proposal.last.setting, step.fields, step.fields)[0])
         change = proposal.eta - state.eta
         weights = proposal.last.setting.weights
-        gain = rows.sum(weights * change**2)
+        gain += rows.sum(weights * change**2)
         objective = _objective(state) + floor
         rounding = 1e-15 * rows.sum(weights * state.eta**2)
         settled = tolerance == TOLERANCE and gain <= _DECREASE * objective + rounding
@@ -81,8 +90,10 @@ def _newton(
 ) -> State:
     score, curvature = problem.family.slopes(problem.y, eta)
     weights = problem.working(curvature)
-    target = eta - problem.offset + problem.weights * score / weights
-    return least_squares(problem, Setting(weights, lam, theta), target, start, tolerance)
+    linear = problem if start is None else replace(start, problem=problem).tangent
+    target = eta - linear.offset + problem.weights * score / weights
+    stepped = least_squares(linear, Setting(weights, lam, theta), target, start, tolerance)
+    return replace(stepped, problem=problem)
 
 
 def _first_state(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
@@ -109,12 +120,31 @@ def _first_state(problem: Problem, lam: float, theta: Theta, start: State | None
     return best
 
 
+def _straightened(state: State, candidate: State) -> State:
+    """`candidate`, moved back to the η that the linearised rows promised.
+
+    At a small λ the objective is a narrow valley that bends, and a straight step along it climbs its side.
+    """
+    promised = state.eta + (candidate.estimate.fitted - state.estimate.fitted)[:, 0]
+    for _ in range(_CORRECTIONS):
+        correction = candidate.last.fit((promised - candidate.eta)[:, None], tolerance=_ROUGH)
+        corrected = replace(candidate, estimate=candidate.estimate + correction)
+        if _objective(corrected) >= _objective(candidate):
+            break
+        candidate = corrected
+    return candidate
+
+
 def _descend(state: State, proposal: State, slack: float) -> State:
     step = 1.0
     candidate = proposal
     for _ in range(_HALVINGS):
         if _objective(candidate) <= _objective(state) + slack:
             return candidate
+        if state.problem.smoother.curved:
+            candidate = _straightened(state, candidate)
+            if _objective(candidate) <= _objective(state) + slack:
+                return candidate
         step /= 2
         candidate = State(state.problem, proposal.last, state.estimate.towards(proposal.estimate, step))
     raise ConvergenceError(

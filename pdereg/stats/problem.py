@@ -1,6 +1,6 @@
 """Everything that a fit needs but λ and θ, and the fit at given λ and θ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -94,14 +94,34 @@ class State:
 
     @cached_property
     def eta(self) -> Floats:
-        return self.estimate.fitted[:, 0] + self.problem.offset
+        """(n,) the link of each row's mean. Collective."""
+        problem = self.problem
+        if not problem.smoother.curved:
+            return self.estimate.fitted[:, 0] + problem.offset
+        by_covariates = problem.design.columns @ self.estimate.gamma[:, 0]
+        return problem.smoother.at_rows(self.estimate.fields.f) + by_covariates + problem.offset
+
+    @cached_property
+    def tangent(self) -> Problem:
+        """The problem that is linear in f and agrees with this one to first order at the fit. Collective."""
+        problem = self.problem
+        if not problem.smoother.curved:
+            return problem
+        f = self.estimate.fields.f
+        smoother = problem.smoother.linearised(f)
+        return replace(
+            problem,
+            smoother=smoother,
+            design=problem.design.beside(problem.rows, smoother.free),
+            offset=problem.offset + smoother.at_rows(f) - (smoother.observer @ f)[:, 0],
+        )
 
     @cached_property
     def field_at_rows(self) -> Floats:
         """(n,) the typical value of f at each row: for an integral, its mean level. Collective."""
         smoother = self.problem.smoother
         extents = smoother.observer @ np.ones((smoother.coefficients.size, 1))
-        return self.estimate.fields.fitted[:, 0] / extents[:, 0]
+        return (smoother.observer @ self.estimate.fields.f / extents)[:, 0]
 
     @cached_property
     def deviance(self) -> float:
@@ -142,7 +162,7 @@ class State:
         return np.sign(problem.y - problem.family.mean(self.eta)) * np.sqrt(squares)
 
     def reweighted(self, weights: Floats) -> Regression:
-        problem = self.problem
+        problem = self.tangent
         setting = Setting(problem.working(weights), self.lam, self.theta)
         return Regression(problem.smoother, problem.design, setting, self.last)
 

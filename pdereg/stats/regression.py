@@ -8,7 +8,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import TOLERANCE, Setting, Smoother, Solution
+from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Smoother, Solution
 from pdereg.stats.design import Design, orthonormal
 
 _BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
@@ -22,13 +22,18 @@ class LinearFit:
     fields: Solution
     fitted: Floats
 
+    def __add__(self, other: "LinearFit") -> "LinearFit":
+        return LinearFit(self.gamma + other.gamma, self.fields + other.fields, self.fitted + other.fitted)
+
+    def __mul__(self, factor: float) -> "LinearFit":
+        return LinearFit(self.gamma * factor, self.fields * factor, self.fitted * factor)
+
+    def __sub__(self, other: "LinearFit") -> "LinearFit":
+        return self + other * -1.0
+
     def towards(self, other: "LinearFit", step: float) -> "LinearFit":
         """The point a fraction `step` of the way to `other`."""
-        return LinearFit(
-            gamma=self.gamma * (1 - step) + other.gamma * step,
-            fields=self.fields * (1 - step) + other.fields * step,
-            fitted=self.fitted * (1 - step) + other.fitted * step,
-        )
+        return self * (1 - step) + other * step
 
 
 def batches(smoother: Smoother, count: int, other_rows: int = 0) -> Iterator[Integers]:
@@ -92,6 +97,14 @@ class Regression:
         if not self.design.names:
             return LinearFit(np.zeros((0, data.shape[1])), plain, plain.fitted)
         gamma = self.inverse_information @ self.rows.dot(self._weighted, data - plain.fitted)
+        return LinearFit(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
+
+    def respond(self, load: Floats) -> LinearFit:
+        """The fit to no data under a `load` (N, k) on f, which may push on the free fields."""
+        nothing = np.zeros((self.rows.size, load.shape[1]))
+        plain = self.smoother.smooth(self.setting, nothing, load=(load, 0 * load), tolerance=PROBE_TOLERANCE)
+        weighted = self.setting.weights[:, None] * self.design.columns
+        gamma = -self.inverse_information @ self.rows.dot(weighted, plain.fitted)
         return LinearFit(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
 
     @cached_property

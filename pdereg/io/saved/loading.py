@@ -131,6 +131,7 @@ def _checked(document: dict[str, Any]) -> _Contents:
             "pde": _pde(document["pde"]) if document["pde"] else None,
             "has_intercept": bool(document["has_intercept"]),
             "has_offset": bool(document["has_offset"]),
+            "integrates_exp": bool(document.get("integrates_exp", False)),
             **{name: rows[name] for name in ROW_FIGURES},
             **_figures(figures, width),
         },

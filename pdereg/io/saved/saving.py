@@ -84,6 +84,7 @@ def _description(result: Result, path: Any) -> dict[str, Any]:
         "beta": result.beta,
         "has_intercept": result.has_intercept,
         "has_offset": result.has_offset,
+        "integrates_exp": result.integrates_exp,
         "pde": None if result.pde is None else {name: _term(getattr(result.pde, name)) for name in TERMS},
     }
 

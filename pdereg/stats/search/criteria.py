@@ -19,6 +19,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Tunable
 from pdereg.stats.alpha_coordinate import ALPHA, alpha_slope
+from pdereg.stats.curvature import with_curvature
 from pdereg.stats.families import NegativeBinomial
 from pdereg.stats.problem import State
 from pdereg.stats.regression import LinearFit
@@ -73,7 +74,8 @@ def _gcv(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     if not problem.is_linear:
         by_eta += count / left * trace.by_weight * _log_weight_slope(state)
     value = count / 2 * np.log(deviance) + count / 2 * np.log(count / left**2)
-    gradient = count / left * trace.gradient + through_the_fit(state, by_eta, wanted)
+    adjoint = _adjoint(state, by_eta, count / left * trace.by_field)
+    gradient = count / left * trace.gradient + _along(state, adjoint, wanted)
     return Evaluation(float(value), gradient, problem.unpenalised + trace.value)
 
 
@@ -97,7 +99,8 @@ def _reml(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     if problem.is_linear:
         return Evaluation(value, gradient)
     leverages = determinant.by_weight + np.sum(state.regression.unpenalised**2, axis=1)
-    adjoint = _adjoint(state, leverages / 2 * _log_weight_slope(state))
+    by_field = determinant.by_field / 2 + _volume_by_field(state)
+    adjoint = _adjoint(state, leverages / 2 * _log_weight_slope(state), by_field)
     gradient += _along(state, adjoint, wanted)
     if moves_alpha:
         saturated, slope = _alpha_terms(state, leverages, adjoint)
@@ -122,12 +125,18 @@ def through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> 
     return _along(state, _adjoint(state, by_eta), wanted)
 
 
-def _adjoint(state: State, by_eta: Floats) -> LinearFit:
+def _adjoint(state: State, by_eta: Floats, by_field: Floats | None = None) -> LinearFit:
+    """The Hessian's inverse times a gradient, of which `by_field` (N, 1) comes through the Ψ of curved rows."""
     problem = state.problem
     newton = state.last
     if not problem.is_linear:
         newton = state.reweighted(problem.family.slopes(problem.y, state.eta)[1])
-    return newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
+    adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
+    if not problem.smoother.curved:
+        return adjoint
+    if by_field is not None:
+        adjoint = adjoint + newton.respond(by_field)
+    return with_curvature(newton, state.score, adjoint, PROBE_TOLERANCE)
 
 
 def _along(state: State, adjoint: LinearFit, wanted: Sequence[Tunable]) -> Floats:
@@ -135,8 +144,19 @@ def _along(state: State, adjoint: LinearFit, wanted: Sequence[Tunable]) -> Float
     return -smoother.sensitivity(state.last.setting, adjoint.fields, state.estimate.fields, wanted)
 
 
+def _volume_by_field(state: State) -> Floats | float:
+    """The derivative (N, 1) of half the unpenalised directions' part of the determinant, through Ψ."""
+    regression = state.regression
+    if not regression.smoother.curved:
+        return 0.0
+    fields = regression.fit(
+        regression.unpenalised / regression.root_weights, tolerance=PROBE_TOLERANCE
+    ).fields
+    return regression.smoother.curvature(regression.root_weights * regression.unpenalised, fields.f)
+
+
 def _log_volume(state: State) -> float:
-    problem = state.problem
+    problem = state.tangent
     directions = state.regression.root_weights * np.hstack([problem.smoother.free, problem.design.centred])
     return float(np.linalg.slogdet(problem.rows.dot(directions, directions))[1])
 

@@ -17,16 +17,21 @@ type Wanted = Sequence[Tunable] | None
 
 @dataclass
 class SpectralSum:
-    """A sum T over the σ, its gradient with the weights fixed, and its derivative (n,) in each log weight."""
+    """A sum T over the σ, its gradient with the weights fixed, and its derivative (n,) in each log weight.
+
+    `by_field` (N, 1) is its derivative in the field at which curved rows were linearised.
+    """
 
     value: float
     gradient: Floats
     by_weight: Floats
+    by_field: Floats
 
     @classmethod
     def zero(cls, regression: Regression, wanted: Wanted) -> "SpectralSum":
         entries = sum(len(tunable.start) for tunable in wanted or ())
-        return cls(0.0, np.zeros(1 + entries), np.zeros(regression.rows.size))
+        by_field = np.zeros((regression.smoother.coefficients.size, 1))
+        return cls(0.0, np.zeros(1 + entries), np.zeros(regression.rows.size), by_field)
 
     def add(
         self,
@@ -60,6 +65,9 @@ class SpectralSum:
                 scaled = fitted.fields * np.sqrt(factors)
                 self.gradient -= smoother.sensitivity(regression.setting, scaled, scaled, wanted)
                 self.by_weight += (image * (probes - image)) @ factors
+                if smoother.curved:
+                    by_row = 2 * factors * regression.root_weights * (probes - image)
+                    self.by_field += smoother.curvature(by_row, fitted.fields.f)
 
 
 class Traces(ABC):
