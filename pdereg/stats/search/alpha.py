@@ -102,16 +102,13 @@ def _in_turn(problem: Problem, request: Request, search: Search) -> Choice:
 
 def _rescued(by_reml: Choice, request: Request, search: Search) -> Choice:
     """REML's fit, or the best of a list of λ at its α. A free GCV would still interpolate at that α."""
-    if request.lams is None:
-        choice = by_reml
-        remedy = "REML chose α and λ instead"
-    else:
+    reason = "GCV drove α down towards a Poisson fit that follows the noise"
+    if request.lams is not None:
         choice = search(by_reml.state.problem, request)
-        remedy = "α was held at REML's estimate"
-    doubt = (
-        f"GCV drove α down towards a Poisson fit that follows the noise, so {remedy}. {choice.state.doubt}"
+        return replace(choice, doubt=f"{reason}, so α was held at REML's estimate.")
+    return replace(
+        by_reml, criterion="reml", reason=reason, doubt=f"{reason}, so REML chose α and λ instead."
     )
-    return replace(choice, state=replace(choice.state, doubt=doubt.strip()))
 
 
 def _has_collapsed(state: State, reference: State) -> bool:

@@ -40,7 +40,7 @@ type ChooseBy = Callable[[str], Choice]
 
 def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
     try:
-        choice = choose_by("gcv")
+        choice = replace(choose_by("gcv"), doubt="")
     except ConvergenceError:
         choice = replace(choose_by("reml"), reason="GCV's search did not converge")
     else:

@@ -44,6 +44,8 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
 
 def _labelled(choice: Choice, criterion: str, request: Request) -> Choice:
     edf = choice.edf  # its solves count too
+    if choice.reason:  # another criterion took over
+        criterion = choice.criterion
     return replace(
         choice,
         known_edf=edf,

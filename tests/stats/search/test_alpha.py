@@ -78,6 +78,7 @@ def test_gcv_cannot_collapse():
     z = rng.poisson(25 * rng.gamma(1 / 0.3, 0.3, 80) * (points[:, 0] > 0.45))
     with pytest.warns(FitWarning, match="REML chose"):
         fit = Model(unit_box(14), family="negative_binomial").fit(points, z, lam="gcv")
+    assert fit.criterion == "reml"
     assert fit.dispersion > 0.1
     assert np.exp(fit.field(MESH.nodes).max()) < 10 * z.max()
 
