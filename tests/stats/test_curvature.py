@@ -18,6 +18,9 @@ from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import moved
 
+# The counts are rough on purpose, so that f varies within the regions.
+pytestmark = pytest.mark.filterwarnings("ignore:The data are overdispersed", "ignore:Where there are no data")
+
 MESH = Mesh(6)
 EDGES = [0, 0.1, 0.25, 0.45, 0.7, 1]
 SPANS = list(pairwise(EDGES))
