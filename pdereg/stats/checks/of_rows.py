@@ -69,7 +69,7 @@ def _causes(
         # A large count has a large weight, so the field follows it and leaves no residual.
         jump, strays = _strays(survey, problem.y, centre=0.0)
         rest = state.eta - state.field_at_rows
-        if min(jump, _strays(survey, problem.y * np.exp(-rest), centre=0.0)[0]) > _VALUE_JUMP:
+        if min(jump, _strays(survey, problem.y * problem.family.mean(-rest), centre=0.0)[0]) > _VALUE_JUMP:
             yield f"the response is {jump:.3g} times that of any other row", strays
     others = (state.deviance - largest[:_MOST_STRAYS].sum()) / max(problem.rows.count - _MOST_STRAYS, 1)
     variance = others if problem.family.free_scale else max(others, 1.0)
