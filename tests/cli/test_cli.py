@@ -326,3 +326,18 @@ def test_three_ranks_save_what_one_loads_and_the_reverse(table, square):
 def test_the_module_exits_with_the_status():
     done = subprocess.run([sys.executable, "-m", "pdereg", "fit"], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+
+
+def test_groups_and_the_reason_for_a_switch(table, comm, report):
+    points, z, line = cases.tracks()
+    holes = pd.DataFrame(
+        {"x": points[:, 0], "y": points[:, 1], "z": z, "Hole ID": [f"DH{one}" for one in line]}
+    )
+    write(comm, "holes.csv", holes.to_csv(index=False))
+    fit = "fit holes.csv --formula 'z ~ .' --h 0.05"
+    expected = pdereg.Model(pdereg.Domain.around(points, h=0.05)).fit(points, z, lam="cv", groups=line)
+    found = report(f"{fit} --lam cv --groups 'hole id'")
+    assert (found["criterion"], found["reason"], found["names"]) == ("cv", "", [])
+    assert found["lam"] == pytest.approx(expected.lam, rel=1e-4)
+    found = report(f"{fit} --groups 'Hole ID'")
+    assert found["criterion"] == "cv" and "left-out groups" in found["reason"]

@@ -16,7 +16,7 @@ def convergence_findings(choice: Choice, request: Request) -> list[Finding]:
     state = choice.state
     findings = []
     if state.problem.family.discrete or state.doubt:
-        figures = "some estimate is not finite" if state.doubt else "every estimate is finite"
+        figures = "the data alone leave an estimate infinite" if state.doubt else "every estimate is finite"
         findings.append(Finding("separation", float(bool(state.doubt)), figures, state.doubt))
     if request.needs_search(state.problem.smoother.tunables) and not is_explained_exactly(state.problem):
         findings += check_search(choice, request)

@@ -15,6 +15,7 @@ from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
 
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
+_FLAT = "the data show nothing beyond what the PDE leaves free"
 
 type End = Literal["lower", "upper"] | None
 
@@ -24,6 +25,8 @@ def check_search(choice: Choice, request: Request) -> list[Finding]:
     state = choice.state
     count = state.problem.rows.count
     figures = f"the fit has {choice.edf:.1f} degrees of freedom for {count:,} rows"
+    if _is_flat_by_default(choice, request):
+        figures += f": {_FLAT}"
     doubts = [*_of_tunables(choice, request), *_of_lam(choice, request)] or [""]
     return [Finding("search", choice.edf / count, figures, doubt) for doubt in doubts]
 
@@ -48,11 +51,11 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
     state = choice.state
     problem = state.problem
     is_crowded = choice.edf > _CROWDED * problem.rows.count
-    if end := _end_reached(choice, request):
+    if (end := _end_reached(choice, request)) and not _is_flat_by_default(choice, request):
         if request.lams is not None:
             meaning = _extend()
         elif end == "upper":
-            meaning = "the data show nothing beyond what the PDE leaves free"
+            meaning = _FLAT
         elif is_crowded:
             meaning = "the fit all but interpolates"
         else:
@@ -65,6 +68,11 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
         elif request.criterion == "gcv" and not problem.traces.probe_count:
             advice = f" GCV undersmooths small samples: try {option('lam', 'reml')}."
         yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
+
+
+def _is_flat_by_default(choice: Choice, request: Request) -> bool:
+    """Weak or sparse data often have no better map, so the default takes it as an answer and not as a doubt."""
+    return request.criterion == "auto" and _end_reached(choice, request) == "upper"
 
 
 def _extend() -> str:

@@ -70,7 +70,7 @@ def _after_reml(problem: Problem, request: Request, search: Search) -> Choice:
 
 
 def _in_turn(problem: Problem, request: Request, search: Search) -> Choice:
-    """Alternate between the search and α until α stays. If α collapses on the way, REML takes over."""
+    """Alternate between the search and α until α stays. If α collapses on the way, REML's is taken."""
     theta = request.first_theta(problem.smoother.tunables)
     lam = first_lam(problem, theta) if request.lams is None else float(np.median(request.lams))
     first = fit_at(problem, lam, theta)
@@ -101,14 +101,12 @@ def _in_turn(problem: Problem, request: Request, search: Search) -> Choice:
 
 
 def _rescued(by_reml: Choice, request: Request, search: Search) -> Choice:
-    """REML's fit, or the best of a list of λ at its α. A free GCV would still interpolate at that α."""
+    """REML's fit if the request allows it, and otherwise GCV's at REML's α."""
     reason = "GCV drove α down towards a Poisson fit that follows the noise"
-    if request.lams is not None:
-        choice = search(by_reml.state.problem, request)
-        return replace(choice, doubt=f"{reason}, so α was held at REML's estimate.")
-    return replace(
-        by_reml, criterion="reml", reason=reason, doubt=f"{reason}, so REML chose α and λ instead."
-    )
+    if request.may_switch:
+        return replace(by_reml, criterion="reml", reason=reason)
+    choice = search(by_reml.state.problem, request)
+    return replace(choice, doubt=f"{reason}, so α was held at REML's estimate.")
 
 
 def _has_collapsed(state: State, reference: State) -> bool:

@@ -40,18 +40,19 @@ type ChooseBy = Callable[[str], Choice]
 
 def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
     try:
-        choice = replace(choose_by("gcv"), doubt="")
+        choice = choose_by("gcv")
     except ConvergenceError:
         choice = replace(choose_by("reml"), reason="GCV's search did not converge")
     else:
-        choice = _against_reml(choice, choose_by) or choice
+        if choice.criterion == "gcv":
+            choice = _against_reml(choice, choose_by) or choice
     rival = _against_prediction(choice, survey)
     if rival is None:
         return choice
     problem = choice.state.problem
     if problem.smoother.tunables or problem.family.has_alpha:
-        return replace(choose_by("cv"), reason=rival.reason)
-    return rival
+        rival = replace(choose_by("cv"), reason=rival.reason)
+    return replace(rival, reason=f"{choice.reason}; then {rival.reason}") if choice.reason else rival
 
 
 def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
@@ -61,7 +62,8 @@ def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
     if rival is None:
         return choice
     remedy = f"Use {option('lam', rival.criterion)}, or the default {option('lam', 'auto')}"
-    return replace(choice, doubt=f"{choice.criterion.upper()} misleads here: {rival.reason}. {remedy}.")
+    doubt = f"{choice.criterion.upper()} misleads here: {rival.reason}. {remedy}. {choice.doubt}"
+    return replace(choice, doubt=doubt.strip())
 
 
 def _against_reml(choice: Choice, choose_by: ChooseBy) -> Choice | None:

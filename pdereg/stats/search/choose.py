@@ -29,7 +29,7 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
         search = _search
         if criterion == "cv":
             search = partial(choose_by_prediction, folds=folds_for(survey, problem.seed))
-        literal = replace(request, criterion=criterion)
+        literal = replace(request, criterion=criterion, may_switch=request.criterion == "auto")
         if problem.family.has_alpha:
             return _labelled(search_with_alpha(problem, literal, search), criterion, request)
         return _labelled(search(problem, literal), criterion, request)

@@ -22,6 +22,7 @@ class Request:
         weights: By name, the value of a further penalty weight that goes with each of `lams`.
         held: The part of θ that must not move.
         levels: The cascade's grid of λ, or None for the default.
+        may_switch: Whether the criterion is only the one that "auto" is trying.
     """
 
     criterion: str = "gcv"
@@ -29,6 +30,7 @@ class Request:
     weights: Mapping[str, Floats] = field(default_factory=dict)
     held: Theta = field(default_factory=dict)
     levels: Floats | None = None
+    may_switch: bool = False
 
     @property
     def given_lam(self) -> float | None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from cases import hills, sample, unit_box
+from cases import hills, messages, sample, unit_box
 from dense import Mesh
 from scipy import stats
 from scipy.optimize import minimize
 
-from pdereg import PDE, Domain, FitWarning, Model, Unknown
+from pdereg import PDE, Domain, Model, Unknown
 from pdereg.fit import result_of
 from pdereg.stats.alpha_coordinate import ALPHA, alpha_tunable, with_alpha
 from pdereg.stats.dispersion import best_alpha
@@ -76,9 +76,12 @@ def test_gcv_cannot_collapse():
     rng = np.random.default_rng(0)
     points = rng.random((80, 2))
     z = rng.poisson(25 * rng.gamma(1 / 0.3, 0.3, 80) * (points[:, 0] > 0.45))
-    with pytest.warns(FitWarning, match="REML chose"):
-        fit = Model(unit_box(14), family="negative_binomial").fit(points, z, lam="gcv")
-    assert fit.criterion == "reml"
+    model = Model(unit_box(14), family="negative_binomial")
+    literal, said = messages(lambda: model.fit(points, z, lam="gcv"))
+    assert literal.criterion == "gcv" and literal.dispersion > 0.1
+    assert "α was held at REML's estimate" in said and "lam='reml'" in said
+    fit = model.fit(points, z)
+    assert fit.criterion == "reml" and "drove α down" in fit.reason
     assert fit.dispersion > 0.1
     assert np.exp(fit.field(MESH.nodes).max()) < 10 * z.max()
 

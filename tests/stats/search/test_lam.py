@@ -107,8 +107,9 @@ def test_warnings_at_the_ends():
     with pytest.warns(FitWarning, match="lower end.*extend the list"):
         model().fit(points, z, x, lam=[1, 10, 100])
     with pytest.warns(FitWarning, match="upper end"):
-        fit = model().fit(np.repeat(points, 2, axis=0), np.tile([1.0, -1.0], 100))
+        fit = model().fit(np.repeat(points, 2, axis=0), np.tile([1.0, -1.0], 100), lam="gcv")
     assert fit.edf == pytest.approx(1, abs=0.01)
+    assert "show nothing" in str(model().fit(np.repeat(points, 2, axis=0), np.tile([1.0, -1.0], 100)).check())
     with pytest.warns(FitWarning) as caught:
         model().fit(points[:40], hills(points[:40]))
     assert any("degrees of freedom for 40 rows" in str(warning.message) for warning in caught)
