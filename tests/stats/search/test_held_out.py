@@ -107,7 +107,7 @@ def test_blocks_match_the_distances_that_the_map_spans():
     estimation = result_of(fit).source
     assert_array_equal(folds, estimation.survey.rows.gather(folds_for(estimation.survey, 0).fold))
     left_out = np.concatenate([KDTree(points[folds != k]).query(points[folds == k])[0] for k in range(5)])
-    wanted = KDTree(points).query(np.random.default_rng(0).random((2000, 2)))[0]
+    wanted = KDTree(points).query(np.random.default_rng(1).random((2000, 2)))[0]
     assert_allclose(np.quantile(left_out, [0.5, 0.75, 0.9]), np.quantile(wanted, [0.5, 0.75, 0.9]), rtol=0.4)
     assert np.quantile(left_out, 0.9) > 2 * np.quantile(KDTree(points).query(points, k=2)[0][:, 1], 0.9)
 
