@@ -42,13 +42,17 @@ _OPTIONS = {
 }
 # HXT makes edges longer than the size that it is given.
 _SIZE_FACTOR = {2: 1.0, 3: 0.75}
-_TRIANGLE, _TETRAHEDRON = 2, 4
+# gmsh's numbers for the types of element.
+_TRIANGLE = 2
+_TETRAHEDRON = 4
 
 
 def filled(boundary: Skin, size: Size, clearance: float = 1.0) -> MeshArrays:
     """A mesh in the user's coordinates. `clearance` bounds the gaps between parts of the boundary."""
-    size = size.graded_towards(boundary := subdivided(boundary, size))
-    boundary, dim = subdivided(boundary, size), boundary.dim
+    dim = boundary.dim
+    boundary = subdivided(boundary, size)
+    size = size.graded_towards(boundary)
+    boundary = subdivided(boundary, size)
     step = _rounding_step(boundary, size, clearance)
     options = {"Mesh.MeshSizeMax": size.uniform or 4, "Mesh.MeshSizeFactor": _SIZE_FACTOR[dim]}
     with gmsh_model(_OPTIONS | options) as gmsh:
@@ -61,7 +65,7 @@ def filled(boundary: Skin, size: Size, clearance: float = 1.0) -> MeshArrays:
         except Exception as error:  # gmsh raises nothing more specific.
             raise InputError(f"gmsh could not fill the boundary ({error}). Try another h.") from None
         nodes, cells = _generated(gmsh, boundary)
-    size(nodes)
+    size(nodes)  # Refuses a function h that has no value somewhere inside.
     return MeshArrays(size.frame.to_user(nodes), _without_films(nodes, cells, len(boundary.nodes), step))
 
 
@@ -96,7 +100,8 @@ def _add_polygons(gmsh: Any, boundary: Skin, nodes: Floats) -> None:
 
 
 def _add_solids(gmsh: Any, boundary: Skin, nodes: Floats) -> None:
-    geo, added = gmsh.model.geo, np.zeros(len(nodes), dtype=bool)
+    geo = gmsh.model.geo
+    added = np.zeros(len(nodes), dtype=bool)
     for shells in boundary.parts():
         loops = []
         for shell in shells:

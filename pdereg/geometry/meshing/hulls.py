@@ -24,8 +24,10 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
     """Cells that cover the convex hull of the points, grown by `margin`."""
     points = as_coordinates(points, "points")
     require_finite(points, "points")
-    if margin is not None and ((margin := as_floats(margin, "margin")).ndim or not 0 <= margin < np.inf):
-        raise InputError(f"margin must be a length of 0 or more; got {margin}.")
+    if margin is not None:
+        margin = as_floats(margin, "margin")
+        if margin.ndim or not 0 <= margin < np.inf:
+            raise InputError(f"margin must be a length of 0 or more; got {margin}.")
     if not margin and not np.ptp(points, axis=0).any():
         raise InputError(f"All points are at {place(points[0])}, which sets no size. Give a positive margin.")
     count, dim = points.shape
@@ -44,9 +46,9 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
         frame = Frame(frame.origin, frame.scale)  # These points carry none of the user's rounding.
     boundary = _hull(points)
     size = Size.of(h, boundary, frame, int(np.clip(count, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim])))
-    return filled(
-        remeshed_closely(boundary, size) if margin == 0 else remeshed(boundary, size, loose=True), size
-    )
+    if margin == 0:
+        return filled(remeshed_closely(boundary, size), size)
+    return filled(remeshed(boundary, size, loose=True), size)
 
 
 def _flat_directions(points: Floats, thickness: float) -> Floats:
@@ -67,7 +69,8 @@ def _grown(points: Floats, margin: float | None) -> Floats:
         # The spacing of the data, since they say little about the field further out than that.
         margin = float(np.clip((hull.volume / count) ** (1 / dim), 0.05, 0.2))
     margin = float(few_digits(margin))
-    vertices, directions = points[hull.vertices], _directions(dim)
+    vertices = points[hull.vertices]
+    directions = _directions(dim)
     faces = points[hull.simplices] + margin * hull.equations[:, None, :dim]
     rounded = vertices[(directions @ vertices.T).argmax(axis=1)] + margin * directions
     return np.vstack([faces.reshape(-1, dim), rounded])
@@ -78,7 +81,8 @@ def _directions(dim: int) -> Floats:
     if dim == 2:
         angles = (np.arange(48) + 0.5) * np.pi / 24
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    angles, heights = np.arange(300) * np.pi * (3 - 5**0.5), (np.arange(300) + 0.5) / 150 - 1
+    angles = np.arange(300) * np.pi * (3 - 5**0.5)
+    heights = (np.arange(300) + 0.5) / 150 - 1
     radii = np.sqrt(1 - heights**2)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 

@@ -27,7 +27,8 @@ def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
     boundary = rings_of(area)
     size = Size.of(h, boundary, frame)
     for outline in _outlines(area, boundary, size):
-        if (clearance := _clearance(outline)) > _NARROWEST_GAP:
+        clearance = _clearance(outline)
+        if clearance > _NARROWEST_GAP:
             break
     return filled(outline, size, clearance)
 

@@ -33,10 +33,10 @@ class Frame:
 
     @classmethod
     def around(cls, points: Floats) -> Self:
-        origin, scale = points.min(axis=0), float(np.ptp(points, axis=0).max())
-        return cls(
-            origin, scale, cls.rounding + float(2 * np.finfo(float).eps * np.abs(origin).max() / scale)
-        )
+        origin = points.min(axis=0)
+        scale = float(np.ptp(points, axis=0).max())
+        lost_to_offset = float(2 * np.finfo(float).eps * np.abs(origin).max() / scale)
+        return cls(origin, scale, cls.rounding + lost_to_offset)
 
     def to_unit(self, points: Floats) -> Floats:
         return (points - self.origin) / self.scale
@@ -72,18 +72,16 @@ class Size:
             size = cls(lambda points: few_digits(_evaluated(h, frame.to_user(points)) / frame.scale), frame)
             size(boundary.nodes)
             corners, values = size.bricks(boundary)
-            weights = np.prod(np.ptp(corners, axis=1), axis=1) * boundary.roughly_contains(
-                corners.mean(axis=1)
-            )
-            cells, cause = float(weights @ values.mean(axis=1) ** -dim), "The function h"
+            inside = boundary.roughly_contains(corners.mean(axis=1))
+            volumes = np.prod(np.ptp(corners[inside], axis=1), axis=1)
+            cells = float(volumes @ values[inside].mean(axis=1) ** -dim)
+            cause = "The function h"
         else:
             length = _default(boundary, nodes) if h is None else positive_number(h, "h") / frame.scale
             uniform = float(few_digits(np.clip(length, 1e-90, 4)))
             size = cls(lambda points: np.full(len(points), uniform), frame, uniform)
-            cells, cause = (
-                boundary.enclosed.sum() / uniform**dim,
-                f"{spelled('h=', '--h ')}{length * frame.scale:.3g}",
-            )
+            cells = boundary.enclosed.sum() / uniform**dim
+            cause = f"{spelled('h=', '--h ')}{length * frame.scale:.3g}"
         remedy = (
             f"h is a length in the units of the coordinates, and the domain is {frame.scale:.3g} across: "
             f"try {spelled('h=', '--h ')}{_default(boundary, nodes) * frame.scale:.2g}."
@@ -106,7 +104,8 @@ class Size:
         short = boundary.lengths < 0.31 * self(boundary.middles)
         if not short.any():
             return self
-        tree, lengths = KDTree(boundary.middles[short]), boundary.lengths[short]
+        tree = KDTree(boundary.middles[short])
+        lengths = boundary.lengths[short]
 
         def sample(points: Floats) -> Floats:
             distances, nearest = tree.query(points, k=list(range(1, min(8, len(lengths)) + 1)))
@@ -129,19 +128,19 @@ class Size:
             grid = active[:, None] + offsets
             keys = grid @ (int(grid.max()) + 1) ** np.arange(dim)
             _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-            values = self.sample(origin + width * grid.reshape(-1, dim)[first])[inverse].reshape(
-                len(grid), -1
-            )
+            distinct = origin + width * grid.reshape(-1, dim)[first]
+            values = self.sample(distinct)[inverse].reshape(len(grid), -1)
             smallest = values.min(axis=1)
             split = (smallest < 0.73 * width) & (values.max(axis=1) > 1.23 * smallest)
-            split &= (
-                levels_left > 0 and sum(len(level) for level in sizes) + 2**dim * split.sum() < _MOST_BRICKS
-            )
+            needed = sum(len(level) for level in sizes) + 2**dim * split.sum()
+            if levels_left == 0 or needed >= _MOST_BRICKS:
+                split[:] = False
             corners.append(origin + width * grid[~split])
             sizes.append(values[~split])
             if not split.any():
                 break
-            active, width = (2 * active[split, None] + offsets).reshape(-1, dim), width / 2
+            active = (2 * active[split, None] + offsets).reshape(-1, dim)
+            width /= 2
         # Outside the domain the function need not have a value: borrow one from the same brick.
         values = np.concatenate(sizes)
         borrowed = np.nan_to_num(np.fmax.reduce(values, axis=1, keepdims=True), nan=1.0)
@@ -163,6 +162,8 @@ def _default(boundary: Skin, nodes: int | None) -> float:
     inside = NODE_DENSITY[dim] * boundary.enclosed.sum()
     outside = 0.6 * np.linalg.norm(boundary.normals, axis=1).sum()
     wanted = nodes or DEFAULT_NODES[dim]
-    return np.exp(
-        brentq(lambda t: inside * np.exp(-dim * t) + outside * np.exp((1 - dim) * t) - wanted, -50, 5)
-    )
+
+    def surplus(log_length: float) -> float:
+        return inside * np.exp(-dim * log_length) + outside * np.exp((1 - dim) * log_length) - wanted
+
+    return np.exp(brentq(surplus, -50, 5))

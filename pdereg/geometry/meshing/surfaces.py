@@ -43,7 +43,7 @@ def oriented(nodes: Floats, triangles: Integers) -> Skin:
     directed = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
     first, second = np.argsort(edge_keys(np.sort(directed, axis=1))).reshape(-1, 2).T
     # Each triangle has a front, i, and a back, count + i. Sides that continue each other are joined.
-    turned = count * (directed[first, 0] == directed[second, 0])
+    turned = np.where(directed[first, 0] == directed[second, 0], count, 0)
     joins = [np.r_[first // 3, first // 3 + count], np.r_[second // 3 + turned, second // 3 + count - turned]]
     front, back = _components(np.transpose(joins), 2 * count).reshape(2, count)
     shells = np.unique(np.minimum(front, back), return_inverse=True)[1]
@@ -65,7 +65,8 @@ def _welded(nodes: Floats, triangles: Integers, distance: float) -> Integers:
 
 
 def _checked_arrays(nodes: Any, triangles: Any) -> tuple[Floats, Integers]:
-    nodes, triangles = as_coordinates(nodes, "nodes"), as_integers(triangles, "triangles")
+    nodes = as_coordinates(nodes, "nodes")
+    triangles = as_integers(triangles, "triangles")
     if nodes.shape[1] != 3:
         raise InputError(f"nodes must have shape (n, 3); got {nodes.shape}. In 2D, use Domain.from_polygon.")
     if triangles.ndim != 2 or triangles.shape[1] != 3 or len(triangles) < 4:
