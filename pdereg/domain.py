@@ -1,6 +1,6 @@
 """The domain that users hold: the ways to make one, and its picture."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any, Self
 
@@ -16,7 +16,8 @@ from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.simplices import MeshArrays
 
-type MeshSize = float | Callable[[Floats], Any] | None
+type Lengths = float | Sequence[float] | Floats
+type MeshSize = Lengths | Callable[[Floats], Any] | None
 
 
 class Domain(MeshedDomain):
@@ -71,8 +72,8 @@ class Domain(MeshedDomain):
         Args:
             shape: A shapely geometry, a GeoJSON path or dict, an object with `__geo_interface__`, a list of
                 those, or a (k, 2) ring of points. Several features are united.
-            h: The typical edge length, or a function from (n, 2) points to (n,) lengths. The default gives
-                about 1,500 nodes.
+            h: The typical edge length, one for each axis, or a function from (n, 2) points to (n,) lengths.
+                The default gives about 1,500 nodes.
         """
 
         def make() -> MeshArrays:
@@ -94,8 +95,8 @@ class Domain(MeshedDomain):
         Args:
             nodes: (n, 3) coordinates, or the path of a file of triangles, such as STL or PLY.
             triangles: (m, 3) rows of `nodes`, in any orientation. Left out with a path.
-            h: The typical edge length, or a function from (n, 3) points to (n,) lengths. The default gives
-                about 10,000 nodes.
+            h: The typical edge length, one for each axis, or a function from (n, 3) points to (n,) lengths.
+                The default gives about 10,000 nodes.
         """
 
         def make() -> MeshArrays:
@@ -107,20 +108,28 @@ class Domain(MeshedDomain):
 
     @classmethod
     def around(
-        cls, points: Any, margin: float | None = None, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD
+        cls,
+        points: Any,
+        margin: Lengths | None = None,
+        h: MeshSize = None,
+        *,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """A convex domain for data that come with no boundary.
 
+        A thin cloud gets layers of flat cells. If it is tilted, the axes of `margin` and `h` turn with it.
+
         Args:
             points: (n, 2) or (n, 3) sites.
-            margin: The length by which their convex hull is grown. The default is their mean spacing, kept
-                between 5% and 20% of their extent.
-            h: The typical edge length, or a function from (n, d) points to (n,) lengths. The default gives
-                about one node for each site: from 1,500 to 50,000 in 2D, and from 10,000 to 100,000 in 3D.
+            margin: The length by which their convex hull is grown, or one for each axis. The default is their
+                mean spacing, kept between 5% and 20% of their extent (along each axis, for a thin cloud).
+            h: The typical edge length, one for each axis, or a function from (n, d) points to (n,) lengths.
+                The default gives about one node for each site: from 1,500 to 50,000 in 2D, and from 10,000
+                to 100,000 in 3D.
         """
 
         def make() -> MeshArrays:
-            from pdereg.geometry.meshing.hulls import mesh_around
+            from pdereg.geometry.meshing.clouds import mesh_around
 
             return mesh_around(points, margin, h)
 

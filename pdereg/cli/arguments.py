@@ -168,10 +168,22 @@ def _sample(parser: argparse.ArgumentParser) -> None:
 _DOMAINS = "GeoJSON, a ring of points in a table, a closed surface (STL, PLY, OBJ) or a mesh file"
 
 
+def _lengths(text: str) -> float | list[float]:
+    try:
+        lengths = [float(part) for part in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"must be a number, or one for each axis such as 300,300,2, but is {text!r}"
+        ) from None
+    return lengths[0] if len(lengths) == 1 else lengths
+
+
 def _meshing(group: Any) -> None:
     add = group.add_argument
-    add("--h", "--mesh-size", type=float, metavar="LENGTH", help="the typical edge, in the coordinates' unit")
-    add("--margin", type=float, metavar="LENGTH", help="how far a hull reaches beyond the data")
+    edge = "the typical edge, in the coordinates' unit; or one for each axis, such as 300,300,2"
+    add("--h", "--mesh-size", type=_lengths, metavar="LENGTH", help=edge)
+    reach = "how far a hull reaches beyond the data; or one length for each axis"
+    add("--margin", type=_lengths, metavar="LENGTH", help=reach)
     add(
         "--surface", action="store_true", help="keep an STL, PLY or OBJ file as a surface, and do not fill it"
     )

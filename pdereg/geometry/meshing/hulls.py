@@ -1,54 +1,56 @@
-"""Meshes around points that come with no boundary."""
+"""Meshes of the convex hull of some points, grown by a margin."""
 
 from typing import Any
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
-from pdereg.geometry.checks import as_coordinates, require_finite
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed, remeshed_closely
-from pdereg.geometry.meshing.sizing import DEFAULT_NODES, Frame, Size, few_digits, on_lattice
+from pdereg.geometry.meshing.sizing import Frame, Size, few_digits, on_lattice
 from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.meshing.surfaces import oriented
-from pdereg.geometry.simplices import MeshArrays, place, without_unused
+from pdereg.geometry.simplices import MeshArrays, without_unused
 
-_MOST_DEFAULT_NODES = {2: 50_000, 3: 100_000}
+MARGIN_SHARES = (0.05, 0.2)  # Of the extent: the least and the greatest default margin.
 _THINNEST_MARGIN = 1e-5  # Of the extent. Below it, the faces of the rounded edges are lost in rounding.
 
 
-def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
-    """Cells that cover the convex hull of the points, grown by `margin`."""
-    points = as_coordinates(points, "points")
-    require_finite(points, "points")
-    if margin is not None:
-        margin = as_floats(margin, "margin")
-        if margin.ndim or not 0 <= margin < np.inf:
-            raise InputError(f"margin must be a length of 0 or more; got {margin}.")
-    if not margin and not np.ptp(points, axis=0).any():
-        raise InputError(f"All points are at {place(points[0])}, which sets no size. Give a positive margin.")
-    count, dim = points.shape
-    frame = Frame.around(np.array([points.min(axis=0) - (margin or 0), points.max(axis=0) + (margin or 0)]))
+def mesh_hull(points: Floats, margins: Floats | None, h: Any, nodes: int) -> MeshArrays:
+    """Cells that cover the hull of points (n, d), grown by an ellipsoid with the half-axes `margins` (d,).
+
+    `h` has passed `checked_size`, and by default gives about `nodes` nodes.
+    """
+    reach = 0.0 if margins is None else margins
+    frame = Frame.around(np.array([points.min(axis=0) - reach, points.max(axis=0) + reach]))
     points = frame.to_unit(points)
-    if margin == 0:
-        if len(_flat_directions(points, 1e-9)):
-            raise InputError(
-                f"points lie {'on a line' if dim == 2 else 'in a plane'}, so with {option('margin', 0)} they enclose "
-                "nothing. Give a positive margin, or leave it out."
-            )
-    else:
+    if margins is not None:
+        _require_volume(points, margins)
+    is_bare = margins is not None and not margins.any()
+    if not is_bare:
         points = _grown(
-            points, None if margin is None else max(float(margin) / frame.scale, _THINNEST_MARGIN)
+            points, None if margins is None else np.maximum(margins / frame.scale, _THINNEST_MARGIN)
         )
         frame = Frame(frame.origin, frame.scale)  # These points carry none of the user's rounding.
-    boundary = _hull(points)
-    size = Size.of(h, boundary, frame, int(np.clip(count, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim])))
-    if margin == 0:
+    frame = frame.with_round_cells(h, np.ptp(points, axis=0))
+    boundary = _hull(points * frame.stretch)
+    size = Size.of(h, boundary, frame, nodes)
+    if is_bare:
         return filled(remeshed_closely(boundary, size), size)
     return filled(remeshed(boundary, size, loose=True), size)
+
+
+def _require_volume(points: Floats, margins: Floats) -> None:
+    """Refuse points that are flat in a direction in which they get no margin."""
+    bare = points[:, margins == 0]
+    if bare.size and len(_flat_directions(bare, 1e-9)):
+        raise InputError(
+            f"points lie {'on a line' if len(margins) == 2 else 'in a plane'}, so with {option('margin', 0)} "
+            "they enclose nothing. Give a positive margin, or leave it out."
+        )
 
 
 def _flat_directions(points: Floats, thickness: float) -> Floats:
@@ -57,22 +59,27 @@ def _flat_directions(points: Floats, thickness: float) -> Floats:
     return axes[np.ptp(centred @ axes.T, axis=0) < thickness]
 
 
-def _grown(points: Floats, margin: float | None) -> Floats:
-    """Points whose hull is that of the given ones, grown by the margin."""
+def _grown(points: Floats, margins: Floats | None) -> Floats:
+    """Points whose hull is that of the given ones, grown by the margins (d,)."""
     count, dim = points.shape
-    step = 2.0 ** np.floor(np.log2(min(margin or 1, 0.05) / 301))
+    narrowest = MARGIN_SHARES[0] if margins is None else min(margins.min(), MARGIN_SHARES[0])
+    step = 2.0 ** np.floor(np.log2(narrowest / 301))
     points = on_lattice(points, step)
     for direction in _flat_directions(points, 8 * step):
         points = np.vstack([points - 8 * step * direction, points + 8 * step * direction])
     hull = ConvexHull(points)
-    if margin is None:
+    if margins is None:
         # The spacing of the data, since they say little about the field further out than that.
-        margin = float(np.clip((hull.volume / count) ** (1 / dim), 0.05, 0.2))
-    margin = float(few_digits(margin))
+        margins = np.full(dim, np.clip((hull.volume / count) ** (1 / dim), *MARGIN_SHARES))
+    margins = few_digits(margins)
+    shape = margins / margins.max()
     vertices = points[hull.vertices]
     directions = _directions(dim)
-    faces = points[hull.simplices] + margin * hull.equations[:, None, :dim]
-    rounded = vertices[(directions @ vertices.T).argmax(axis=1)] + margin * directions
+    # The ellipsoid's point margins·u, for a unit vector u, has the normal u/margins.
+    normals = hull.equations[:, None, :dim]
+    shrinkage = np.linalg.norm(shape * normals, axis=2) / np.linalg.norm(normals, axis=2)
+    faces = points[hull.simplices] + margins * (shape * normals / shrinkage[:, None])
+    rounded = vertices[(directions / shape @ vertices.T).argmax(axis=1)] + margins * directions
     return np.vstack([faces.reshape(-1, dim), rounded])
 
 

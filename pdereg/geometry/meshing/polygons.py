@@ -9,7 +9,7 @@ import shapely
 from pdereg.base.arrays import Booleans
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import is_plain, remeshed
-from pdereg.geometry.meshing.sizing import Frame, Size, on_lattice
+from pdereg.geometry.meshing.sizing import Frame, Size, checked_size, on_lattice
 from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.shapes import united_area
 from pdereg.geometry.simplices import MeshArrays
@@ -22,7 +22,9 @@ def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
     area = united_area(shape, "shape")
     if not area.boundary.is_simple:
         area = shapely.union(area, area)  # Puts a vertex on both rings where two touch.
-    frame = Frame.around(shapely.get_coordinates(area))
+    h = checked_size(h, 2)
+    corners = shapely.get_coordinates(area)
+    frame = Frame.around(corners).with_round_cells(h, np.ptp(corners, axis=0))
     area = shapely.transform(shapely.normalize(area), frame.to_unit)
     boundary = rings_of(area)
     size = Size.of(h, boundary, frame)

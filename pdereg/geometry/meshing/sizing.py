@@ -1,7 +1,7 @@
 """The size of the cells, in coordinates scaled so that the domain's longest side is 1."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Self
 
@@ -25,11 +25,12 @@ _MOST_BRICKS = 400_000
 
 @dataclass(frozen=True)
 class Frame:
-    """The map between the user's coordinates and the unit square or cube."""
+    """The map between the user's coordinates and the unit square or cube, in which cells are round."""
 
     origin: Floats
     scale: float
     rounding: float = 1e-14  # How far rounding may have moved a point, in unit coordinates.
+    stretch: Floats | float = 1.0  # A further factor for each axis.
 
     @classmethod
     def around(cls, points: Floats) -> Self:
@@ -38,11 +39,25 @@ class Frame:
         lost_to_offset = float(2 * np.finfo(float).eps * np.abs(origin).max() / scale)
         return cls(origin, scale, cls.rounding + lost_to_offset)
 
+    def with_round_cells(self, h: Any, extents: Floats) -> "Frame":
+        """The frame in which an `h` for each axis is one length, and a box of `extents` keeps its longest side."""
+        if not isinstance(h, np.ndarray):
+            return self
+        stretch = h.max() / h
+        stretch *= extents.max() / (stretch * extents).max()
+        return replace(self, rounding=self.rounding * max(stretch.max(), 1), stretch=stretch)
+
+    def spell_size(self, length: float, digits: int) -> str:
+        """The argument h that gives edges of this length in unit coordinates."""
+        lengths = np.atleast_1d(length * self.scale / self.stretch)
+        listed = ",".join(f"{each:.{digits}g}" for each in lengths)
+        return spelled(f"h={listed}" if len(lengths) == 1 else f"h=({listed})", f"--h {listed}")
+
     def to_unit(self, points: Floats) -> Floats:
-        return (points - self.origin) / self.scale
+        return (points - self.origin) / self.scale * self.stretch
 
     def to_user(self, points: Floats) -> Floats:
-        return points * self.scale + self.origin
+        return points / self.stretch * self.scale + self.origin
 
 
 def few_digits(values: Any) -> Floats:
@@ -66,10 +81,10 @@ class Size:
 
     @classmethod
     def of(cls, h: Any, boundary: Skin, frame: Frame, nodes: int | None = None) -> "Size":
-        """The size for the user's `h`, by default that which gives about `nodes` nodes."""
+        """The size for an `h` that has passed `checked_size`, by default that which gives about `nodes` nodes."""
         dim = boundary.dim
         if callable(h):
-            size = cls(lambda points: few_digits(_evaluated(h, frame.to_user(points)) / frame.scale), frame)
+            size = cls(lambda points: few_digits(evaluated(h, frame.to_user(points)) / frame.scale), frame)
             size(boundary.nodes)
             corners, values = size.bricks(boundary)
             inside = boundary.roughly_contains(corners.mean(axis=1))
@@ -77,14 +92,14 @@ class Size:
             cells = float(volumes @ values[inside].mean(axis=1) ** -dim)
             cause = "The function h"
         else:
-            length = _default(boundary, nodes) if h is None else positive_number(h, "h") / frame.scale
+            length = _default(boundary, nodes) if h is None else np.max(h * frame.stretch) / frame.scale
             uniform = float(few_digits(np.clip(length, 1e-90, 4)))
             size = cls(lambda points: np.full(len(points), uniform), frame, uniform)
             cells = boundary.enclosed.sum() / uniform**dim
-            cause = f"{spelled('h=', '--h ')}{length * frame.scale:.3g}"
+            cause = frame.spell_size(length, 3)
         remedy = (
             f"h is a length in the units of the coordinates, and the domain is {frame.scale:.3g} across: "
-            f"try {spelled('h=', '--h ')}{_default(boundary, nodes) * frame.scale:.2g}."
+            f"try {frame.spell_size(_default(boundary, nodes), 2)}."
         )
         refuse_too_many(_CELL_DENSITY[dim] * cells, cause, remedy)
         return size
@@ -92,11 +107,7 @@ class Size:
     def __call__(self, points: Floats) -> Floats:
         """The size (n,) at points of the domain."""
         values = self.sample(points)
-        if np.isnan(values).any():
-            where = place(self.frame.to_user(points[np.isnan(values).argmax()]))
-            raise InputError(
-                f"h must return a positive, finite length all over the domain, but not at {where}."
-            )
+        require_lengths(values, self.frame.to_user(points))
         return values
 
     def graded_towards(self, boundary: Skin) -> "Size":
@@ -147,7 +158,29 @@ class Size:
         return np.concatenate(corners), np.where(np.isnan(values), borrowed, values)
 
 
-def _evaluated(h: Callable[[Floats], Any], points: Floats) -> Floats:
+def checked_size(h: Any, dim: int) -> Any:
+    """The user's `h` as None, a function, a float, or an array (d,) with one length for each axis."""
+    if h is None or callable(h):
+        return h
+    lengths = as_floats(h, "h")
+    if lengths.ndim == 0:
+        return positive_number(h, "h")
+    if lengths.shape != (dim,) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise InputError(
+            f"h must be a positive, finite number, or one for each of the {dim} axes; got {lengths.tolist()}."
+        )
+    return lengths
+
+
+def require_lengths(values: Floats, points: Floats) -> None:
+    """Refuse the `evaluated` values of a function h if it has none at one of these points of the domain."""
+    if np.isnan(values).any():
+        where = place(points[np.isnan(values).argmax()])
+        raise InputError(f"h must return a positive, finite length all over the domain, but not at {where}.")
+
+
+def evaluated(h: Callable[[Floats], Any], points: Floats) -> Floats:
+    """The lengths (n,) that the user's function gives, or NaN where they are not positive and finite."""
     with np.errstate(all="ignore"):
         values = as_floats(h(points), "The result of h")
     if values.shape not in ((), (len(points),), (len(points), 1)):

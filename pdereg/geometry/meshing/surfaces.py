@@ -14,7 +14,7 @@ from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.edits import edge_keys
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed_closely
-from pdereg.geometry.meshing.sizing import Frame, Size
+from pdereg.geometry.meshing.sizing import Frame, Size, checked_size
 from pdereg.geometry.meshing.skins import Skin, triangle_quality
 from pdereg.geometry.simplices import MeshArrays, place, without_unused
 
@@ -22,7 +22,8 @@ from pdereg.geometry.simplices import MeshArrays, place, without_unused
 def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
     """Tetrahedra that fill a plain surface exactly, or that cover one with much detail finer than `h`."""
     nodes, triangles = _checked_arrays(nodes, triangles)
-    frame = Frame.around(nodes)
+    h = checked_size(h, 3)
+    frame = Frame.around(nodes).with_round_cells(h, np.ptp(nodes, axis=0))
     nodes = frame.to_unit(nodes)
     triangles = _welded(nodes, triangles, max(frame.rounding, 1e-10))
     # Welding turns some triangles into lines, as at the poles of a sphere.
