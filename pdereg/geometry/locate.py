@@ -13,13 +13,15 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import cKDTree
 
 from pdereg.base.arrays import Booleans, Floats, Integers, as_points
-from pdereg.base.parallel import Exchange, on_root, total
+from pdereg.base.parallel import Exchange, on_root
 from pdereg.base.rows import Rows, Sharing
 from pdereg.geometry import barycentric
+from pdereg.geometry.proportions import cell_spread, sampled_corners
 
 _ROUNDING = 2e-5  # of a cell's height: what single precision or a printed coordinate may be off by
 _SURFACE_GAP = 0.3  # of a triangle's longest edge: far above the sagitta of any usable mesh
 _MOST_NEIGHBOURS = 256  # cells tried for the nearest one, when a point is far from all
+_ROUND = 2.3  # the aspect up to which cells are round enough; those of a grid of cubes have 2
 _CHUNK = 1 << 16
 
 type _Measure = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -38,6 +40,16 @@ class Location:
         return self.cells >= 0
 
 
+def _rounding_stretch(mesh: Mesh) -> Floats:
+    """A map (d, d) that makes flat cells round, so that a near centre means a near cell. Collective.
+
+    It shortens nothing, and leaves cells that are about round as they are.
+    """
+    squares, directions = np.linalg.eigh(cell_spread(mesh, sampled_corners(mesh)))
+    factors = np.sqrt(squares[-1] / np.maximum(squares, np.finfo(float).eps * squares[-1]))
+    return directions * factors if factors[0] > _ROUND else np.eye(len(factors))
+
+
 class Locator:
     """A search structure over a mesh's cells. The constructor and the public methods are collective."""
 
@@ -48,7 +60,8 @@ class Locator:
         self.cells = Rows(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
         self._nodes = mesh.geometry.x[:, : self.dim]
         self._vertices = mesh.geometry.dofmaps[0][: self.cells.size]
-        self._stretch = self._thin_axes()
+        self._stretch = np.eye(self.dim) if self.is_surface else _rounding_stretch(mesh)
+        self._origin = self._nodes[0] if len(self._nodes) else np.zeros(self.dim)
         self._groups = self._group_by_size()
         reach = max((radius for _, _, radius in self._groups), default=0.0)
         self._padding = reach * (2 * _SURFACE_GAP if self.is_surface else 4 * _ROUNDING)
@@ -151,12 +164,12 @@ class Locator:
         """Improve `best` with each row's `ranks`-th nearest centres; return the rows that need more."""
         tree, members, radius = self._groups[group]
         settled = 1e-13 * (1.0 if within is None else radius)
-        stretch = self._stretch.max()
+        stretch = np.linalg.norm(self._stretch, 2)
         bound = radius * (1 + 8 * _ROUNDING) + stretch * (within or 0.0)
         rows = rows[best.miss[rows] > settled]
         remaining = [rows[:0]]
         for part in np.array_split(rows, 1 + len(rows) * len(ranks) // (16 * _CHUNK)):
-            gaps, neighbours = tree.query(points[part] * self._stretch, k=ranks, distance_upper_bound=bound)
+            gaps, neighbours = tree.query(self._stretched(points[part]), k=ranks, distance_upper_bound=bound)
             alive = np.arange(len(part))
             for column in range(len(ranks)):
                 miss = best.miss[part[alive]]
@@ -179,11 +192,8 @@ class Locator:
         weights = np.zeros((count, self._vertices.shape[1]))
         return Location(cells=np.full(count, -1), weights=weights, miss=np.full(count, np.inf))
 
-    def _thin_axes(self) -> Floats:
-        """Factors that make the cells of a layered mesh round, so that a near centre means a near cell."""
-        sample = self._nodes[self._vertices[:: 1 + len(self._vertices) // 1000]]
-        extents = total(self.comm, np.ptp(sample, axis=1).sum(axis=0))
-        return np.ones(self.dim) if self.is_surface else np.floor(extents.max() / extents)
+    def _stretched(self, points: Floats) -> Floats:
+        return (points - self._origin) @ self._stretch
 
     def _group_by_size(self) -> list[tuple[cKDTree, Integers, float]]:
         """Trees of cell centres, each with its cells and a radius that covers them, the largest first.
@@ -193,7 +203,7 @@ class Locator:
         count = self.cells.size
         centres = np.empty((count, self.dim))
         squares = np.zeros(count)
-        nodes = self._nodes * self._stretch
+        nodes = self._stretched(self._nodes)
         for start in range(0, count, _CHUNK // 8):
             part = slice(start, start + _CHUNK // 8)
             corners = nodes.take(self._vertices[part].T, axis=0)

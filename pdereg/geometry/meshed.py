@@ -16,6 +16,7 @@ from pdereg.geometry.cell_kinds import CELL_KINDS, CellKind
 from pdereg.geometry.checks import checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells
 from pdereg.geometry.locate import Locator
+from pdereg.geometry.proportions import Proportions
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.simplices import measures
 
@@ -63,6 +64,11 @@ class MeshedDomain:
         nodes = self.mesh.geometry.x[:, : self.dim]
         lower = total(self.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
         return np.array([lower, total(self.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)])
+
+    @cached_property
+    def proportions(self) -> Proportions:
+        """How far the domain and its cells are from round. Collective on first use."""
+        return Proportions.of(self.mesh, self.measure)
 
     @cached_property
     def locator(self) -> Locator:

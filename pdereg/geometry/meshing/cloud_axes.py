@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from pdereg.base.arrays import Booleans, Floats
-from pdereg.geometry.aspect import THIN
+from pdereg.geometry.proportions import THIN
 
 _FLAT = 3.1e-6  # Of the longest extent. A thinner cloud is a line or a plane, blurred by rounding.
 _LOOSEST_BOX = 1.37  # How much larger a box may be than the best, for the sake of plainer axes.
