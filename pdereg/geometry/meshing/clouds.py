@@ -12,13 +12,14 @@ from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.geometry.meshing.hulls import mesh_hull
 from pdereg.geometry.meshing.layers import mesh_in_layers
 from pdereg.geometry.meshing.sizing import DEFAULT_NODES, checked_size
+from pdereg.geometry.proportions import THIN
 from pdereg.geometry.simplices import MeshArrays, place
 
 _MOST_DEFAULT_NODES = {2: 50_000, 3: 100_000}
 
 
 def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
-    """Cells that cover the points and a `margin`: on their hull, or in layers if the cloud is thin."""
+    """Cells that cover the points and a `margin`: on their hull, or in layers if the cloud or `h` is thin."""
     points = as_coordinates(points, "points")
     require_finite(points, "points")
     count, dim = points.shape
@@ -29,7 +30,9 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
     nodes = int(np.clip(count, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim]))
     axes = CloudAxes.of(points)
     if not axes.is_thin:
-        return mesh_hull(points, margins, h, nodes)
+        if not (isinstance(h, np.ndarray) and THIN * h.min() < h.max()):
+            return mesh_hull(points, margins, h, nodes)
+        axes = CloudAxes(np.eye(dim), np.ptp(points, axis=0))
     mesh = mesh_in_layers(points @ axes.directions, axes, margins, _along(axes, h), nodes)
     return replace(mesh, nodes=mesh.nodes @ axes.directions.T)
 

@@ -1,4 +1,4 @@
-"""Meshes of thin clouds: a footprint along the long axes, repeated in layers across the short ones.
+"""Meshes of flat cells: a footprint along the long axes, repeated in layers across the short ones.
 
 The nodes stand in columns. Flat cells that did not would give a field that only varies along the domain a
 false gradient across it, as large as they are flat, and would leave multigrid no lines to coarsen along.
@@ -12,21 +12,31 @@ from typing import Any
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
 from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.geometry.meshing.hulls import MARGIN_SHARES, mesh_hull
 from pdereg.geometry.meshing.sizing import evaluated, few_digits, require_lengths
+from pdereg.geometry.proportions import THIN
 from pdereg.geometry.simplices import MeshArrays, refuse_too_many
 
 # By the number of long axes: how many steps each gets for one across a short axis.
 _STEPS_ALONG = {1: 6.0, 2: 1.5}
 _FINEST_LAYER = 2e-6  # Of the longest extent. Below it, rounding in A hides the waves along the domain.
 _GROWTH = 0.4  # Of a layer's thickness with its distance from the data.
+_STRAYS = 0.025  # The share of the points at each end that may lie far from the rest.
+_BULK_STEPS = 16
 _SAMPLES = 1025
 
 type _Sizes = Callable[[Floats], Floats]
+
+
+def _layered_axes(axes: CloudAxes, h: Any) -> Booleans:
+    """The short axes, and any along which an `h` for each axis is short."""
+    if not isinstance(h, np.ndarray):
+        return axes.short
+    return axes.short | (THIN * h < h[~axes.short].max())
 
 
 def mesh_in_layers(points: Floats, axes: CloudAxes, margins: Floats | None, h: Any, nodes: int) -> MeshArrays:
@@ -38,7 +48,7 @@ def mesh_in_layers(points: Floats, axes: CloudAxes, margins: Floats | None, h: A
         margins = _default_margins(axes, len(points))
     if not margins[axes.flat].all():
         raise InputError(
-            f"points lie in a plane, so with {option('margin', 0)} across it they enclose nothing. "
+            f"points do not spread along every axis, so with {option('margin', 0)} they enclose nothing. "
             "Give a positive margin, or leave it out."
         )
     margins = np.where(axes.flat, np.maximum(margins, _FINEST_LAYER * axes.extents.max()), margins)
@@ -47,26 +57,24 @@ def mesh_in_layers(points: Floats, axes: CloudAxes, margins: Floats | None, h: A
     lower = points.min(axis=0)
     upper = points.max(axis=0)
     thicknesses = _default_thicknesses(axes, margins, nodes)
-    if not margins.any():
-        return _bare_hull(points, axes, thicknesses, h, nodes)
     if h is not None and not callable(h):
         _refuse_too_fine(_cells_needed(axes, margins, thicknesses, h))
 
     def levels(axis: int, step: float, growth: float) -> Floats:
         """Positions along one axis, `step` apart among the data, unless `h` says otherwise."""
+        ends = (lower[axis] - margins[axis], upper[axis] + margins[axis])
         if isinstance(h, np.ndarray):
-            step, growth = h[axis], 0.0
-        where = _samples(lower[axis], upper[axis], margins[axis])
-        distances = np.abs(where - np.clip(where, lower[axis], upper[axis]))
-        sizes = step + growth * distances
+            return _spaced(np.array(ends), np.full(2, h[axis]))
+        where, sizes = _sizes_along(points[:, axis], ends, step, growth)
         if callable(h):
             sizes = np.fmin(sizes, _least_across(h, [axis], lower, upper)(where[:, None]))
         elif isinstance(h, float):
             sizes = np.minimum(sizes, h)
         return _spaced(where, sizes)
 
-    long = np.flatnonzero(~axes.short).tolist()
-    short = np.flatnonzero(axes.short).tolist()
+    is_layered = _layered_axes(axes, h)
+    long = np.flatnonzero(~is_layered).tolist()
+    short = np.flatnonzero(is_layered).tolist()
     stacks = [levels(axis, thicknesses[axis], _GROWTH) for axis in short]
     columns = max(round(nodes / np.prod([len(stack) for stack in stacks])), 8)
     if len(long) == 1:
@@ -94,21 +102,11 @@ def _default_margins(axes: CloudAxes, count: int) -> Floats:
 
 def _default_thicknesses(axes: CloudAxes, margins: Floats, nodes: int) -> Floats:
     """For each short axis, the thickness of the layers among the data. A flat axis needs only two."""
-    long = int(np.sum(~axes.short))
+    long = min(int(np.sum(~axes.short)), 2)
     layers = (nodes / _STEPS_ALONG[long] ** long) ** (1 / len(margins))
     # Three of the layers are in a default margin.
     thicknesses = np.where(axes.flat, margins, axes.extents / (layers - 3))
     return np.maximum(thicknesses, _FINEST_LAYER * axes.extents.max())
-
-
-def _bare_hull(points: Floats, axes: CloudAxes, thicknesses: Floats, h: Any, nodes: int) -> MeshArrays:
-    """The hull itself, whose sloping faces leave no room for layers."""
-    if h is None:
-        columns = nodes / np.prod(axes.extents[axes.short] / thicknesses[axes.short] + 1)
-        h = float(np.prod(axes.extents[~axes.short]) / columns) ** (1 / np.sum(~axes.short))
-    if isinstance(h, float):
-        h = np.where(axes.short, np.minimum(thicknesses, h), h)
-    return mesh_hull(points, np.zeros(len(thicknesses)), h, nodes)
 
 
 def _least_across(h: _Sizes, kept: list[int], lower: Floats, upper: Floats) -> _Sizes:
@@ -125,10 +123,28 @@ def _least_across(h: _Sizes, kept: list[int], lower: Floats, upper: Floats) -> _
     return least
 
 
-def _samples(lower: float, upper: float, margin: float) -> Floats:
-    """Rising positions that resolve both the data's range and a margin that may be far wider."""
-    outside = margin * np.geomspace(1e-6, 1, _SAMPLES)
-    return np.unique(np.r_[lower - outside, np.linspace(lower, upper, _SAMPLES), upper + outside])
+def _sizes_along(
+    values: Floats, ends: tuple[float, float], step: float, growth: float
+) -> tuple[Floats, Floats]:
+    """Rising positions between the `ends`, and the sizes there: `step` among the `values`, and more beyond.
+
+    A few stray points make any cloud thin. The bulk of the others then gets steps of its own.
+    """
+    whole = np.array([values.min(), values.max()])
+    bulk = np.quantile(values, [_STRAYS, 1 - _STRAYS])
+    where = np.union1d(_samples(whole, ends), _samples(bulk, ends))
+    sizes = step + growth * np.abs(where - np.clip(where, *whole))
+    if THIN * np.ptp(bulk) < np.ptp(whole) and np.ptp(bulk) > _BULK_STEPS * _FINEST_LAYER * np.ptp(whole):
+        near_bulk = np.ptp(bulk) / _BULK_STEPS + _GROWTH * np.abs(where - np.clip(where, *bulk))
+        sizes = np.minimum(sizes, near_bulk)
+    return where, sizes
+
+
+def _samples(inner: Floats, ends: tuple[float, float]) -> Floats:
+    """Positions that resolve both an `inner` range and the way to the `ends`, which may be far longer."""
+    shares = np.geomspace(1e-6, 1, _SAMPLES)
+    outside = [start + shares * (end - start) for start, end in zip(inner, ends, strict=True)]
+    return np.concatenate([np.linspace(inner[0], inner[1], _SAMPLES), *outside])
 
 
 def _spaced(where: Floats, sizes: Floats) -> Floats:

@@ -116,13 +116,25 @@ def test_one_length_or_a_function_leaves_the_data_their_layers(extents, options)
 
 
 @pytest.mark.serial
-def test_no_margin_gives_the_hull_in_flat_cells():
-    points = cloud(THIN["strip"]) @ TURNS[2].T
-    domain = Domain.around(points, margin=0)
-    nodes, cells = arrays(domain)
-    assert domain.measure == pytest.approx(ConvexHull(points).volume, rel=1e-3)
+def test_no_margin_gives_the_footprint_between_the_extreme_layers():
+    points = cloud(THIN["slab"], 30)
+    domain = Domain.around(points, margin=0, h=500)
+    assert domain.measure == pytest.approx(ConvexHull(points[:, :2]).volume * np.ptp(points[:, 2]), rel=1e-9)
     assert domain.contains(points).all()
-    assert cell_extents(nodes @ TURNS[2], cells)[1] < 1
+
+
+@pytest.mark.serial
+def test_flat_cells_stand_in_layers_around_a_roundish_cloud_too():
+    nodes, _ = arrays(Domain.around(CUBE, margin=(0.2, 0.2, 0), h=(0.4, 0.4, 0.02)))
+    assert np.unique(nodes[:, 2]) == pytest.approx(np.linspace(0, 1, 51))
+
+
+@pytest.mark.serial
+def test_a_stray_point_leaves_the_others_their_cells():
+    points = np.vstack([[0, 0], cloud([1000, 1000]) + UTM[:2]])
+    domain = Domain.around(points)
+    assert domain.num_nodes < 3000
+    assert len(np.unique(domain.locator.locate(points).cells)) > 150
 
 
 def test_a_straight_row_of_drill_holes():
