@@ -177,6 +177,12 @@ class Smoother(Protocol):
     def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         """The λ that leaves about `modes` degrees of freedom in space, if the data were spread evenly."""
 
+    def lam_span(self, weights: Floats, theta: Theta, modes: float) -> tuple[float, float]:
+        """The λ that resolves every direction as `modes` would on a cube, and the λ that damps the longest wave.
+
+        On a thin domain the first is far below `lam_for(modes)`, which spends them all along the domain.
+        """
+
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknown terms at θ, by name, in the user's units. Not collective."""
 

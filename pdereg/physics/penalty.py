@@ -56,6 +56,7 @@ class Penalty:
         self._written: tuple[Any, Any] = (operator, load)
         self._compiled = (fem.form(operator), fem.form(load))
         self._mass_form = fem.form(f * v * ufl.dx)
+        self._mean_diffusion = diffusion.averager(basis)
         parameters = {one.count(): one for form in self._written if form for one in parameters_in(form)}
         self._bindings += [bind_parameter(parameters[count]) for count in sorted(parameters)]
         self.tunables = [binding.tunable for binding in self._bindings]
@@ -69,6 +70,11 @@ class Penalty:
         """A, whose rows are the test functions, and uₕ."""
         self._set(theta)
         return self._matrix(self._compiled[0]), self._vector(self._compiled[1])
+
+    def mean_diffusion(self, theta: Theta) -> Floats:
+        """The mean (d, d) of K over the domain."""
+        self._set(theta)
+        return self._mean_diffusion()
 
     def differentiate(self, theta: Theta, name: str, entry: int) -> tuple[csr_array, Floats]:
         """∂A/∂θ and ∂uₕ/∂θ for one entry of one unknown."""

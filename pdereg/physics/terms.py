@@ -49,6 +49,23 @@ class Term:
             square = total(basis.domain.comm, integral) / basis.domain.measure
         return float(np.sqrt(square / (basis.domain.dim if len(self.expression.ufl_shape) == 2 else 1)))
 
+    def averager(self, basis: Basis) -> Callable[[], Floats]:
+        """A function that gives the mean over the domain, at the present values of the constants. Collective."""
+        if isinstance(self.expression, fem.Constant):
+            return lambda: self.expression.value.copy()
+        shape = self.expression.ufl_shape
+        selector = fem.Constant(basis.domain.mesh, np.zeros(shape))
+        form = fem.form(ufl.inner(self.expression, selector) * self.dx)
+
+        def mean() -> Floats:
+            integrals = []
+            for entry in np.eye(selector.value.size):
+                selector.value = entry.reshape(shape)
+                integrals.append(fem.assemble_scalar(form))
+            return total(basis.domain.comm, np.reshape(integrals, shape)) / basis.domain.measure
+
+        return mean
+
 
 def parameters_in(expression: Any) -> list[Parameter]:
     """The `Parameter`s of a UFL expression or form."""

@@ -15,7 +15,6 @@ from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.parallel import anywhere, from_root, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.exponentials import LogMeanExp, Quadrature
-from pdereg.geometry.meshed import cell_kind
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time_bases import TimeBasis
@@ -35,6 +34,7 @@ from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import Matrix, free_unused
 from pdereg.solvers.nullspace import FreeFields, connected_parts
 from pdereg.solvers.operators import Operators
+from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import DataBasis, MixedSystem
 from pdereg.solvers.ties import Ties
 
@@ -73,7 +73,7 @@ class MixedSmoother:
         reactive = require_identifiable(operators)
         typical_modes = self.rows.count ** (self.dimension / (self.dimension + 5))
         node_measure = operators.domain.measure / operators.dofs.count
-        self.tunables = [*penalty.tunables, *time.weights(self._rate(typical_modes), node_measure)]
+        self.tunables = [*penalty.tunables, *time.weights(Rates(operators).at(typical_modes), node_measure)]
         require_distinct_names(self.tunables)
 
         labels, count = connected_parts(operators.dofs, penalty.mass)
@@ -271,12 +271,13 @@ class MixedSmoother:
 
     def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         self._operators.set(theta)
-        return self.system.density_for(weights) / self._rate(modes) ** 2
+        return self.system.density_for(weights) / Rates(self._operators).at(modes) ** 2
 
-    def _rate(self, modes: float) -> float:
-        """κk² at the wavenumber k where a smoother with `modes` degrees of freedom cuts off."""
-        length = self._operators.domain.measure ** (1 / self.dimension)
-        return self._operators.diffusivity * (cell_kind(self._operators.domain).cutoff(modes) / length) ** 2
+    def lam_span(self, weights: Floats, theta: Theta, modes: float) -> tuple[float, float]:
+        self._operators.set(theta)
+        rates = Rates(self._operators)
+        density = self.system.density_for(weights)
+        return density / rates.across(modes) ** 2, density / rates.slowest**2
 
     def _fix(self, fixed: Booleans) -> None:
         """Mark the given entries of f, and make a field that has their values."""

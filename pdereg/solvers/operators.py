@@ -46,6 +46,7 @@ class Operators:
             return
         self.stiffness_rows, self.source = self.penalty.assemble(in_space)
         self.stiffness = self.matrix(self.stiffness_rows)
+        self.mean_diffusion = self.penalty.mean_diffusion(in_space)
         self._theta = in_space
         # Half of each row's absolute sum: the diagonal for a Laplacian, but not blind to transport.
         self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2

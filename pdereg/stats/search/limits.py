@@ -25,16 +25,23 @@ def most_modes(problem: Problem) -> int:
 
 def lam_limits(problem: Problem, theta: Theta) -> Window:
     """From a λ that all but interpolates to one that leaves only the unpenalised directions. Collective."""
-    lam_for = problem.smoother.lam_for
-    weights = typical_weights(problem)
-    return 1e-5 * lam_for(weights, theta, most_modes(problem)), 1e4 * lam_for(weights, theta, 1.0)
+    finest, coarsest = problem.smoother.lam_span(typical_weights(problem), theta, most_modes(problem))
+    return 1e-5 * finest, 1e4 * coarsest
 
 
 def first_lam(problem: Problem, theta: Theta) -> float:
     """A λ with the n^(d/(d+4)) degrees of freedom that suit a smooth field. Collective."""
+    return problem.smoother.lam_for(typical_weights(problem), theta, _smooth_modes(problem))
+
+
+def lam_across(problem: Problem, theta: Theta) -> float:
+    """A λ that suits a field that is smooth across a thin domain. On a roundish one, `first_lam`. Collective."""
+    return problem.smoother.lam_span(typical_weights(problem), theta, _smooth_modes(problem))[0]
+
+
+def _smooth_modes(problem: Problem) -> float:
     dimension = problem.smoother.dimension
-    modes = min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
-    return problem.smoother.lam_for(typical_weights(problem), theta, modes)
+    return min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
 
 
 def joint_limits(problem: Problem, theta: Theta) -> Window:
