@@ -10,15 +10,6 @@ from scipy.sparse import csr_array
 from pdereg.base.arrays import Floats
 from pdereg.solvers.matrix import from_rows, options, starting_with, to_rows
 
-_SMALL = 2000  # rows; such an operator is factorised on every rank
-_COARSENING = {
-    "pc_gamg_threshold_scale": 0.0,
-    "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_coarse_eq_limit": 400,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "jacobi",
-    "mg_coarse_pc_type": "jacobi",
-}
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -26,28 +17,6 @@ _CYCLE = {
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "redundant",
 }
-
-
-def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
-    """GAMG's interpolations for a positive definite operator, the finest first. Collective.
-
-    If `selective`, aggregates follow only the strong couplings. Flat cells need that, but in 3D it triples
-    the cost of the set-up.
-    """
-    if symmetric.getSize()[0] <= _SMALL:
-        return []
-    pc = PETSc.PC().create(symmetric.comm)
-    symmetric.setOption(PETSc.Mat.Option.SPD, True)
-    pc.setOperators(symmetric)
-    threshold = {"pc_gamg_threshold": 0.02 if selective else -1.0}
-    chosen = starting_with(user_options, "pc_gamg")
-    with options({"pc_type": "gamg", **_COARSENING, **threshold, **chosen}) as prefix:
-        pc.setOptionsPrefix(prefix)
-        pc.setFromOptions()
-        pc.setUp()
-    interpolations = [pc.getMGInterpolation(level).copy() for level in range(pc.getMGLevels() - 1, 0, -1)]
-    pc.destroy()
-    return interpolations
 
 
 def upwinded(operator: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:

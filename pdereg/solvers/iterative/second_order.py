@@ -8,11 +8,16 @@ from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
 from pdereg.geometry.meshed import cell_kind
-from pdereg.solvers.iterative.multigrid import Multigrid, coarsen, upwinded
+from pdereg.solvers.iterative.coarsening import coarsen, coarsen_across
+from pdereg.solvers.iterative.multigrid import Multigrid, upwinded
 from pdereg.solvers.matrix import Matrix
+from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import MixedSystem
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_FLAT = (
+    4.3  # a cell's length over its thickness, where K is the identity; the cells of a grid of cubes have 2
+)
 
 
 class SharedSpace:
@@ -27,7 +32,10 @@ class SharedSpace:
         self._symmetrised: tuple[Matrix | None, PETSc.Mat] = (None, None)
         matrix = operators.mass.mat.duplicate()
         self.fill(matrix, self.diffusive, 1.0, np.full(len(self.fixed), self.least_omega(1.0)))
-        self.interpolations = coarsen(matrix, self._has_a_strong_direction(), user_options)
+        if operators.domain.proportions.cell_aspect(operators.mean_diffusion) > _FLAT:
+            self.interpolations = coarsen_across(matrix, user_options)
+        else:
+            self.interpolations = coarsen(matrix, self._has_a_strong_direction(), user_options)
         matrix.destroy()
 
     @property
@@ -42,8 +50,7 @@ class SharedSpace:
 
     def least_omega(self, root: float) -> float:
         """The ω that matches sA on a wave as long as the domain; a smaller one changes nothing."""
-        domain = self.operators.domain
-        return root * self.operators.diffusivity / domain.measure ** (2 / domain.cell_dim)
+        return root * Rates(self.operators).slowest / cell_kind(self.operators.domain).cutoff(1.0) ** 2
 
     def fill(self, matrix: PETSc.Mat, stiffness: PETSc.Mat, root: float, omega: Floats) -> None:
         """Set `matrix` to s·stiffness + D, with the fixed nodes cut loose."""
