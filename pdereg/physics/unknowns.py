@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy.linalg import expm, expm_frechet, null_space
+from scipy.linalg import expm, expm_frechet, helmert, null_space
 
 from pdereg.base.arrays import Floats
+from pdereg.geometry.aspect import aspect_tensor
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.meshed import cell_kind
+from pdereg.geometry.meshed import MeshedDomain, cell_kind
+from pdereg.geometry.proportions import THIN
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown
 from pdereg.physics.terms import Term, make_term, shape_of
@@ -19,6 +21,8 @@ from pdereg.smoother import Tunable
 _WAVES = 10.0  # terms are compared at this wavenumber times the domain's length: a feature of its own size
 _ORDERS = {"diffusion": 2, "transport": 1, "reaction": 0}
 _MOST_RATIO = 100.0
+_MOST_THIN_RATIO = 1e6
+_PLAIN_BOUND = np.log(_MOST_RATIO) / np.sqrt(2)
 _FACTOR_RANGE = np.log(1e4)
 _MOST_CELL_PECLET = 10.0  # beyond it, oscillations from node to node go all but unpenalised
 
@@ -33,29 +37,94 @@ class Binding:
     slope: Callable[[Floats, int], Any]
 
 
-def _bind_tensor(constant: fem.Constant, dim: int) -> Binding:
-    """K = exp(Σ θₖEₖ) for an orthonormal basis E of the symmetric matrices of trace 0, so det K = 1."""
+@dataclass(frozen=True, eq=False)
+class _Wave:
+    """The feature on which terms are compared: its wavenumber, and a stretch (d, d) that gives its shape."""
+
+    number: float
+    stretch: Floats
+
+    @classmethod
+    def on(cls, basis: Basis, diffusion: Term) -> "_Wave":
+        """On a domain that is not roundish, it is the wave that leaves as many degrees of freedom. Collective."""
+        domain = basis.domain
+        on_cube = cls(_WAVES / domain.measure ** (1 / domain.cell_dim), np.eye(domain.dim))
+        if domain.proportions.is_roundish:
+            return on_cube
+        mean = diffusion.averager(basis)()
+        if np.linalg.eigvalsh(mean)[0] <= 0:
+            return on_cube
+        shape = mean / diffusion.size(basis)
+        modes = _WAVES**domain.cell_dim / cell_kind(domain).weyl
+        return cls(np.sqrt(domain.proportions.rate(modes, shape)), _root_of(shape))
+
+
+def _root_of(tensor: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(tensor)
+    return vectors * np.sqrt(values) @ vectors.T
+
+
+def _stretches(aspect: Floats | None, dim: int) -> tuple[Floats, Floats, Floats]:
+    """R (d, d) with RRᵀ = `aspect`, orthonormal rows (d − 1, d) that sum to 0, and the bound (d − 1,) of each.
+
+    Each row stretches some of the domain's axes against others. One that sets thin axes against long ones can
+    undo the aspect, or pass a ratio of 10⁶. Wide bounds on the rest would only let a search wander.
+    """
+    if aspect is None:
+        return np.eye(dim), null_space(np.ones((1, dim))).T, np.full(dim - 1, _PLAIN_BOUND)
+    values, vectors = np.linalg.eigh(aspect)
+    gaps = values[1:] / values[:-1]
+    # Helmert's last row sets the last axis against the others, so that must be the odd one.
+    order = np.arange(dim) if gaps[-1] >= gaps[0] else np.arange(dim)[::-1]
+    ratios = np.append(np.sort(gaps)[:-1], gaps.prod())
+    farthest = np.clip(ratios, _MOST_THIN_RATIO / ratios, _MOST_THIN_RATIO)
+    wide = np.log(_MOST_RATIO * farthest) / np.ptp(helmert(dim), axis=1)
+    bounds = np.where(ratios > THIN**2, wide, _PLAIN_BOUND)
+    return (vectors * np.sqrt(values))[:, order], helmert(dim), bounds
+
+
+def _bind_tensor(constant: fem.Constant, domain: MeshedDomain) -> Binding:
+    """K = R·exp(Σ θₖEₖ)·Rᵀ for an orthonormal basis E of the symmetric matrices of trace 0, so det K = 1.
+
+    RRᵀ is the `aspect_tensor`, or else the identity. So θ describes K on the domain made round, where the
+    slight dip that matters in a thin layer is an angle like any other.
+    """
+    dim = domain.dim
+    root, stretches, stretch_bounds = _stretches(aspect_tensor(domain), dim)
     unit = np.eye(dim)
     mixed = [np.outer(unit[i], unit[j]) for i in range(dim) for j in range(i)]
-    diagonal = [np.diag(column) for column in null_space(np.ones((1, dim))).T]
+    diagonal = [np.diag(row) for row in stretches]
     axes = np.array(diagonal + [(part + part.T) / np.sqrt(2) for part in mixed])
-    bound = np.full(len(axes), np.log(_MOST_RATIO) / np.sqrt(2))
+    bound = np.append(stretch_bounds, np.full(len(mixed), _PLAIN_BOUND))
 
     def slope(theta: Floats, k: int) -> Floats:
-        return expm_frechet(np.tensordot(theta, axes, 1), axes[k], compute_expm=False)
+        return root @ expm_frechet(np.tensordot(theta, axes, 1), axes[k], compute_expm=False) @ root.T
 
     def value(theta: Floats) -> Floats:
-        tensor = expm(np.tensordot(theta, axes, 1))
+        tensor = root @ expm(np.tensordot(theta, axes, 1)) @ root.T
         return (tensor + tensor.T) / 2
 
-    tunable = Tunable(name="diffusion", role="shape", start=np.zeros(len(axes)), lower=-bound, upper=bound)
+    def stiffening(theta: Floats, modes: float) -> float:
+        """A K that leaves the domain thin has more slow waves than one that makes it round."""
+        rate = domain.proportions.rate
+        return (rate(modes, value(theta)) / rate(modes, root @ root.T)) ** 2
+
+    tunable = Tunable(
+        name="diffusion",
+        role="shape",
+        start=np.zeros(len(axes)),
+        lower=-bound,
+        upper=bound,
+        stiffening=None if domain.proportions.is_roundish else stiffening,
+    )
     return Binding(tunable, constant, value, slope)
 
 
-def _bind_vector(constant: fem.Constant, basis: Basis, unit: float) -> Binding:
+def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
     """b = unit·sinh|θ|·θ/|θ|: linear near 0, where b has no direction, and logarithmic in large speeds.
 
-    The speed stops rising at the most that the mesh can carry, so that the bound does not turn b.
+    `unit` is (d, d). The speed stops rising at the most that the mesh can carry, so that the bound does not
+    turn b.
     """
     dim = basis.domain.dim
     cell_dim = basis.domain.cell_dim
@@ -67,12 +136,12 @@ def _bind_vector(constant: fem.Constant, basis: Basis, unit: float) -> Binding:
 
     def value(theta: Floats) -> Floats:
         length, speed = polar(theta)
-        return unit * speed / length * theta
+        return unit @ (speed / length * theta)
 
     def slope(theta: Floats, k: int) -> Floats:
         length, speed = polar(theta)
         along = (np.cosh(length) if length < most else 0.0) - speed / length
-        return unit * (speed / length * np.eye(dim)[k] + along * theta * theta[k] / length**2)
+        return unit @ (speed / length * np.eye(dim)[k] + along * theta * theta[k] / length**2)
 
     def stiffening(theta: Floats, modes: float) -> float:
         """From the volume of the wavenumbers that pass, which narrows along b and widens across it."""
@@ -126,7 +195,9 @@ def make_terms(
     domain = basis.domain
     given = {name: getattr(pde, name) for name in TERMS}
     unknown = {name: term for name, term in given.items() if isinstance(term, Unknown)}
-    placeholders = {"diffusion": 1.0, "transport": 0.0, "reaction": 1.0}
+    placeholders: dict[str, Any] = {"diffusion": 1.0, "transport": 0.0, "reaction": 1.0}
+    if "diffusion" in unknown and (aspect := aspect_tensor(domain)) is not None:
+        placeholders["diffusion"] = aspect
     for name, term in unknown.items():
         given[name] = placeholders[name] if term.times is None else term.times
     terms = {name: make_term(name, term, basis) for name, term in given.items()}
@@ -134,8 +205,8 @@ def make_terms(
         return terms, []
 
     # Each term's share of L on a wave: κk², |b|k and c. Unknowns start on a par with the known terms.
-    wave = _WAVES / domain.measure ** (1 / domain.cell_dim)
-    rates = {name: terms[name].size(basis) * wave**order for name, order in _ORDERS.items()}
+    wave = _Wave.on(basis, terms["diffusion"])
+    rates = {name: terms[name].size(basis) * wave.number**order for name, order in _ORDERS.items()}
     anchors = [
         name for name in TERMS if name not in unknown and not (terms[name].is_zero or terms[name].parameters)
     ]
@@ -149,9 +220,9 @@ def make_terms(
             constant = terms[name].expression
             terms[name] = Term(constant, terms[name].dx)
             if name == "transport":
-                bindings.append(_bind_vector(constant, basis, rate / wave))
+                bindings.append(_bind_vector(constant, basis, rate / wave.number * wave.stretch))
                 continue
-            bindings.append(_bind_tensor(constant, domain.dim))
+            bindings.append(_bind_tensor(constant, domain))
             # With nothing known to measure it against, the size of K is just λ.
             if not (time_rate or anchors or boundary.absorption or boundary.flux):
                 continue

@@ -100,7 +100,7 @@ def _bound_reached(tunable: Tunable, theta: Theta) -> End:
     values = theta[tunable.name]
     margin = 1e-3 * (tunable.upper - tunable.lower)
     if tunable.role == "shape":
-        values = np.linalg.norm(values, keepdims=True)
+        values = tunable.upper * np.linalg.norm(values / tunable.upper)
     if any(values <= tunable.lower + margin):
         return "lower"
     return "upper" if any(values >= tunable.upper - margin) else None
