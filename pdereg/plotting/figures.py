@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pdereg.base.arrays import Floats
+from pdereg.geometry.simplices import place
 from pdereg.plotting import maps
 from pdereg.plotting.canvas import INK, Colours, finish, new_axes
 from pdereg.plotting.glyphs import Glyphs
@@ -14,6 +15,7 @@ from pdereg.plotting.options import Options
 from pdereg.plotting.panels import Panel
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
+from pdereg.plotting.slicing import Slicing
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +30,11 @@ class Caption:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """What all panels share: the `bounds`, the `skin` in 3D, the point that slices go `through`, and glyphs."""
+    """What all panels share: the `bounds`, the `skin` in 3D, a solid's `slicing`, and glyphs."""
 
     bounds: Floats
     skin: Patch | None = None
-    through: Floats | None = None
+    slicing: Slicing | None = None
     glyphs: Glyphs | None = None
 
 
@@ -43,10 +45,10 @@ def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Opt
     title = caption.title
     if count == 1 and options.ax is None:
         title = " · ".join(filter(None, [title, panels[0].title]))
-    if stage.through is not None and count == 1 and options.ax is None:
+    if stage.slicing is not None and count == 1 and options.ax is None:
         axes = new_axes(options, 4, 2, (3.9, 3.4))
         _draw_scene(axes[0], panels[0], stage, colours, options=options, pixels=900)
-        _draw_flat_slices(axes[1:], panels[0], stage.bounds, stage.through, colours)
+        _draw_flat_slices(axes[1:], panels[0], stage.slicing, colours)
     else:
         columns = _columns(count, stage.bounds)
         axes = new_axes(options, count, columns, panel_size(stage.bounds, 32 if count == 1 else 10))
@@ -105,16 +107,15 @@ def _draw_map(axes: Any, panel: Panel, stage: Stage, colours: Colours, room: flo
     maps.frame(axes, panel.patches[0], stage.bounds)
 
 
-def _draw_flat_slices(
-    axes: list[Any], panel: Panel, bounds: Floats, through: Floats, colours: Colours
-) -> None:
+def _draw_flat_slices(axes: list[Any], panel: Panel, slicing: Slicing, colours: Colours) -> None:
     for each, axis in zip(axes, (2, 1, 0), strict=True):
-        patch = panel.patches[axis].flattened(axis)
-        name = "xyz"[axis]
+        patch = slicing.flattened(panel.patches[axis], axis)
+        names = slicing.names
+        name = names.pop(axis)
         maps.draw_values(each, patch, colours)
-        maps.frame(each, patch, np.delete(bounds, axis, axis=1), "xyz".replace(name, ""))
-        digits = 3 - int(np.floor(np.log10(np.ptp(bounds[:, axis]))))
-        each.set_title(f"{name} = {round(through[axis], digits) + 0.0:.10g}", color=INK, fontsize=10)
+        maps.frame(each, patch, np.delete(slicing.bounds, axis, axis=1), names)
+        digits = 3 - int(np.floor(np.log10(np.ptp(slicing.bounds[:, axis]))))
+        each.set_title(f"{name} = {round(slicing.through[axis], digits) + 0.0:.10g}", color=INK, fontsize=10)
 
 
 def _draw_scene(
@@ -125,8 +126,8 @@ def _draw_scene(
         nested = len(panel.extremes) > 0
         opacities = _opacities(panel.patches, colours) if nested else np.ones(len(panel.patches))
         for patch, opacity in zip(panel.patches, opacities, strict=True):
-            scene.add_values(patch, colours, opacity, flat=stage.through is not None)
-        if nested or stage.through is not None:
+            scene.add_values(patch, colours, opacity, flat=stage.slicing is not None)
+        if nested or stage.slicing is not None:
             scene.add_glass()
         if panel.marks is not None:
             scene.add_dots(panel.marks.points, panel.dots, colours)
@@ -156,6 +157,8 @@ def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:
         parts.append("Ellipses: diffusion.")
     if stage.glyphs is not None and stage.glyphs.transport is not None:
         parts.append("Arrows: transport.")
+    if stage.slicing is not None and stage.slicing.is_tilted:
+        parts.append(f"Slices follow the domain's own axes, from {place(stage.slicing.origin)}.")
     patches = [patch for panel in panels for patch in panel.patches]
     if any(np.isnan(patch.values).any() for patch in patches):
         parts.append("Grey: no data.")

@@ -1,5 +1,6 @@
 """Drawing in the plane, with matplotlib."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pdereg.plotting.marks import Marks
 from pdereg.plotting.patches import Patch
 
 
-def frame(axes: Any, patch: Patch, bounds: Floats, names: str = "xy") -> None:
+def frame(axes: Any, patch: Patch, bounds: Floats, names: Sequence[str] = "xy") -> None:
     """The outline of `patch`, in axes that show `bounds` to scale unless they are very thin."""
     axes.add_collection(
         LineCollection(list(patch.outline), colors=INK, linewidths=0.7, capstyle="round", zorder=3)

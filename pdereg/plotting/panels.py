@@ -7,15 +7,14 @@ import numpy as np
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
 from pdereg.estimation.field_values import FieldValues
-from pdereg.geometry.meshed import MeshedDomain
 from pdereg.physics.time_bases import TimeBasis
 from pdereg.plotting import sections
 from pdereg.plotting.marks import Marks, Observed
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
+from pdereg.plotting.slicing import Slicing
 
 _PANELS = 6
 
@@ -40,9 +39,9 @@ class Panel:
 
 
 def panels_of(
-    field: FieldValues, options: Options, observed: Observed | None, scale: Scale, through: Floats | None
+    field: FieldValues, options: Options, observed: Observed | None, scale: Scale, slicing: Slicing | None
 ) -> list[Panel]:
-    """One panel for each time; a solid is sliced `through` a point if one is given. Collective."""
+    """One panel for each time; a solid is cut as `slicing` says, if that is given. Collective."""
     basis = field.basis
     time = field.time
     solid = field.domain.cell_dim == 3
@@ -55,8 +54,8 @@ def panels_of(
             levels = _levels(*extremes) if options.levels is None else options.levels
             patches = [sections.isosurface(basis, scale(frame), level) for level in levels]
         else:
-            if through is not None:
-                patches = [sections.cross_section(basis, frame, *plane) for plane in enumerate(through)]
+            if slicing is not None:
+                patches = [sections.cross_section(basis, frame, slicing, axis) for axis in range(3)]
             else:
                 patches = [sections.sheet(basis, frame)]
             patches = [replace(patch, values=scale(patch.values)) for patch in patches]
@@ -67,28 +66,6 @@ def panels_of(
         spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
         panels.append(Panel(time.title(moment), patches, spanned, marks, dots))
     return panels
-
-
-def slicing_point(domain: MeshedDomain, options: Options) -> Floats:
-    """Where the three slices meet: by default the middle, or near it if a slice would be empty. Collective."""
-    lower, upper = domain.bounds
-    if options.through is not None:
-        if ((options.through < lower) | (options.through > upper)).any():
-            raise InputError(
-                f"through={options.through.tolist()} is beyond the domain. "
-                f"Choose a point from {lower.tolist()} to {upper.tolist()}."
-            )
-        return options.through
-    point = (lower + upper) / 2
-    mesh = domain.mesh
-    for axis in range(3):
-        heights = mesh.geometry.x[:, axis] - point[axis]
-        below = (heights < 0)[mesh.geometry.dofmaps[0]]
-        if not domain.comm.allreduce(int(np.sum(below.any(axis=1) & ~below.all(axis=1)))):
-            above = heights[heights >= 0]
-            count, height = total(domain.comm, [len(above), above.sum()])
-            point[axis] += height / count
-    return point
 
 
 def _moments(time: TimeBasis, observed: Observed | None) -> Floats:

@@ -16,7 +16,8 @@ from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_options
-from pdereg.plotting.panels import Scale, panels_of, slicing_point
+from pdereg.plotting.panels import Scale, panels_of
+from pdereg.plotting.slicing import slicing_of
 from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
 from pdereg.results.result import Result
@@ -56,9 +57,12 @@ def _field(
     glyphs: Glyphs | None = None,
 ) -> Figure | None:
     domain = field.domain
-    through = slicing_point(domain, options) if domain.cell_dim == 3 and options.view == "slices" else None
-    panels = panels_of(field, options, observed, scale, through)
-    stage = Stage(domain.bounds, sections.skin(domain) if domain.dim == 3 else None, through, glyphs)
+    skin = sections.skin(domain) if domain.dim == 3 else None
+    slicing = None
+    if skin is not None and domain.cell_dim == 3 and options.view == "slices":
+        slicing = slicing_of(domain, skin, options)
+    panels = panels_of(field, options, observed, scale, slicing)
+    stage = Stage(domain.bounds, skin, slicing, glyphs)
     return on_root(domain.comm, lambda: figures.draw_field(panels, stage, caption, options))
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.arrays import Floats
+from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.plotting.canvas import BLANK, INK, LINE, MUTED, Colours
 from pdereg.plotting.offscreen import plotter
 from pdereg.plotting.patches import Patch
 
+_THICKNESS = 0.3  # of its length: how thick a thin solid is drawn
 _MATTE = {"ambient": 0.55, "diffuse": 0.5, "specular": 0.0, "show_scalar_bar": False}
 
 
@@ -21,9 +23,10 @@ class Scene:
         self._renderer = renderer
         self._skin = skin
         self._pixels = pixels
-        lower, upper = skin.points.min(axis=0), skin.points.max(axis=0)
-        self._centre = (lower + upper) / 2
-        self._size = np.linalg.norm(upper - lower)
+        self._stretch, self._factors = _exaggeration(skin)
+        stretched = skin.points @ self._stretch
+        self._centre = (stretched.min(axis=0) + stretched.max(axis=0)) / 2
+        self._size = np.linalg.norm(np.ptp(stretched, axis=0))
         azimuth, elevation = np.radians(camera)
         heading = np.array([np.cos(azimuth), np.sin(azimuth)])
         towards = np.append(np.cos(elevation) * heading, np.sin(elevation))
@@ -89,6 +92,12 @@ class Scene:
         axes.imshow(renderer.screenshot(return_img=True), interpolation="antialiased", gid="scene")
         axes.set(xticks=[], yticks=[], frame_on=False)
         self._draw_compass(axes)
+        if self._factors:
+            times = " and ".join(f"{factor:,}" for factor in self._factors)
+            note = f"Thickness drawn {times} times too large"
+            axes.text(
+                0.5, -0.02, note, transform=axes.transAxes, color=MUTED, fontsize=8, ha="center", va="top"
+            )
 
     def _draw_compass(self, axes: Any) -> None:
         place = {"xycoords": "axes fraction", "textcoords": "offset points", "annotation_clip": False}
@@ -106,7 +115,7 @@ class Scene:
             self._renderer.add_mesh(lines, color=colour, line_width=1.5, lighting=False)
 
     def _scaled(self, points: Floats) -> Floats:
-        return (points - self._centre) / self._size
+        return (points @ self._stretch - self._centre) / self._size
 
     def _surface(self, patch: Patch) -> Any:
         import pyvista
@@ -123,6 +132,17 @@ def scene_in(axes: Any, skin: Patch, camera: Floats, pixels: int) -> Iterator[Sc
         scene = Scene(renderer, skin, camera, pixels)
         yield scene
         scene.show(axes)
+
+
+def _exaggeration(skin: Patch) -> tuple[Floats, list[int]]:
+    """A map (3, 3) that thickens a thin solid until its layers show, and its factors of one digit each."""
+    axes = CloudAxes.of(skin.points)
+    is_open = skin.whole and len(skin.outline) > 0
+    if is_open or not axes.is_thin or axes.flat.any():
+        return np.eye(3), []
+    wanted = np.where(axes.short, _THICKNESS * axes.extents.max() / axes.extents, 1)
+    factors = np.array([round(float(f"{factor:.1g}")) for factor in wanted])
+    return axes.directions * factors @ axes.directions.T, sorted(set(factors[axes.short].tolist()))
 
 
 def _painted(values: Floats, colours: Colours) -> dict[str, Any]:

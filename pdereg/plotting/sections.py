@@ -12,6 +12,7 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.plotting.patches import MOST_TRIANGLES, Patch, gather
+from pdereg.plotting.slicing import Slicing
 
 _SMOOTH_TRIANGLES = 20_000  # colours are blended within a triangle, which is right only in small ones
 _MOST_SPLITS = 24
@@ -59,10 +60,11 @@ def sheet(basis: Basis, values: Floats) -> Patch:
     return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
 
 
-def cross_section(basis: Basis, values: Floats, axis: int, position: float) -> Patch:
-    """A solid's field on the plane where coordinate `axis` is `position`."""
-    lower, upper = basis.domain.bounds[:, axis]
-    heights = basis.points[:, axis] - position
+def cross_section(basis: Basis, values: Floats, slicing: Slicing, axis: int) -> Patch:
+    """A solid's field on the plane of `slicing` that lies across its direction `axis`."""
+    lower, upper = slicing.bounds[:, axis]
+    position = slicing.through[axis]
+    heights = slicing.measured(basis.points)[:, axis] - position
     heights[np.abs(heights) < 1e-9 * (upper - lower)] = 0.0
     # A face that lies in the plane is taken from the cell below it, and the lowest faces have none.
     heights *= 1 if position > (lower + upper) / 2 else -1

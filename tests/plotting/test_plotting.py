@@ -14,13 +14,16 @@ from cases import hills, sample, unit_box
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.text import Text
+from scipy.spatial.transform import Rotation
 
 import pdereg
 from pdereg.base.parallel import together
 from pdereg.fit import result_of
+from pdereg.geometry.aspect import aspect_tensor
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.simplices import measures
 from pdereg.plotting import marks, offscreen, patches, sections
+from pdereg.plotting.slicing import Slicing
 
 POINTS, Z, COVARIATES = sample(150)
 TENSOR = np.array([[2.5, 1.5], [1.5, 2.5]])
@@ -206,7 +209,7 @@ def test_ranks_without_cells_or_rows(comm, check):
     check(fit.plot(), lambda figure: np.allclose(artist(figure, "data").get_offsets(), POINTS / 2))
     tetrahedron = pdereg.Domain.from_arrays(np.vstack([np.zeros(3), np.eye(3)]), [[0, 1, 2, 3]])
     basis = Basis(tetrahedron, 2)
-    parts = [sections.skin(tetrahedron), sections.cross_section(basis, basis.points[:, 0], 0, 0.5)]
+    parts = [sections.skin(tetrahedron), sections.cross_section(basis, basis.points[:, 0], upright(0.5), 0)]
     parts.append(sections.isosurface(basis, basis.points[:, 0], 0.5))
     check(
         parts if comm.rank == 0 else None,
@@ -226,10 +229,33 @@ def test_large_data_and_meshes_are_thinned(fit, check, monkeypatch):
     )
 
 
+def upright(position):
+    """Slices of the unit cube through a point on its diagonal."""
+    return Slicing(np.full(3, position), np.outer([0, 1], np.ones(3)), np.eye(3), np.zeros(3))
+
+
+@pytest.mark.parametrize("dip", [0, 15])
+def test_the_layers_of_a_thin_solid_show(check, dip):
+    turn = Rotation.from_euler("y", dip, degrees=True).as_matrix()
+    unit = sample(200, 3)[0]
+    points = unit * [4000, 3000, 10] @ turn.T
+    domain = pdereg.Domain.around(points, h=(1000, 1000, 2))
+    fit = pdereg.Model(domain, pdereg.PDE(aspect_tensor(domain))).fit(points, unit[:, 2], lam=1e-3)
+
+    def shows_layers(figure):
+        section = figure.axes[2]
+        is_filled = np.ptp(section.get_ylim()) < 16
+        has_all_layers = np.ptp(section.collections[0].get_array()) > 0.9
+        return is_filled and has_all_layers and "Thickness drawn 100 times" in words(figure)
+
+    check(fit.plot(), shows_layers)
+    check(domain.plot(), lambda figure: "Thickness drawn" in words(figure))
+
+
 @pytest.mark.parametrize("position", [0.0, 0.37, 0.5, 1.0])
 def test_slices_are_exact_for_quadratic_elements(comm, position):
     basis = Basis(unit_box(2, 3), 2)
-    patch = sections.cross_section(basis, np.sum(basis.points**2, axis=1), 1, position)
+    patch = sections.cross_section(basis, np.sum(basis.points**2, axis=1), upright(position), 1)
     assert comm.bcast(area(patch)) == pytest.approx(1)
     assert patch.points[:, 1] == pytest.approx(position)
     assert patch.values == pytest.approx(np.sum(patch.points**2, axis=1))
