@@ -52,7 +52,9 @@ def unreachable_misfit(state: State, wanted: Sequence[Tunable]) -> Floats:
     weights = state.last.setting.weights
     if not (smoother.free.shape[1] and smoother.forced):
         return np.zeros(1 + sum(len(tunable.start) for tunable in wanted))
-    enormous = Setting(weights, 1e9 * smoother.lam_for(weights, state.theta, 1.0), state.theta)
+    # On a thin domain, going as far beyond the longest wave would leave only rounding across it.
+    across, along = smoother.lam_span(weights, state.theta, 1.0)
+    enormous = Setting(weights, max(1e9 * across, 1e4 * along), state.theta)
     limit = smoother.smooth(enormous, np.zeros((smoother.rows.size, 1)), affine=True)
     return smoother.sensitivity(enormous, limit, limit, wanted) * state.lam / enormous.lam
 
