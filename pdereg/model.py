@@ -15,6 +15,7 @@ from pdereg.base.parallel import agreed, first_given
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation, Plan, warn_of
+from pdereg.estimation.layers import with_layers
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.basis import Basis
 from pdereg.inputs.covariates import Columns
@@ -28,7 +29,6 @@ from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import finished
-from pdereg.stats.checks.examine import examine
 from pdereg.stats.families import make_family
 from pdereg.stats.search.request import Request
 
@@ -166,10 +166,10 @@ class Model:
                 trace=trace,
                 labels=labels,
             )
-            estimation = Estimation(plan, observations)
-            warn_of(examine(estimation.choice, request, estimation.survey, frugal=True))
+            estimation = with_layers(Estimation(plan, observations))
+            warn_of(estimation.examined(frugal=True))
         coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
-        return Fit(finished(estimation, encoder, self.pde, coordinates))
+        return Fit(finished(estimation, encoder, coordinates))
 
     def fit_table(
         self,

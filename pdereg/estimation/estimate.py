@@ -13,12 +13,14 @@ from pdereg.base.arrays import Floats, counted
 from pdereg.base.errors import warn
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.surveying import survey_of
+from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
+from pdereg.stats.checks.of_layers import check_layers
 from pdereg.stats.design import Design, orthonormal
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
@@ -52,6 +54,7 @@ class Estimation:
 
     Attributes:
         as_observed: The problem with the data as they came, without the prior that an empty island gets.
+        chosen_terms: The known terms that the default put in place of the user's.
         known_curve: The GCV curve, once the search or a user has asked for it.
     """
 
@@ -71,6 +74,7 @@ class Estimation:
             self.choice = _as_given(problem, plan.request)
         self.state = self.choice.state
         self.known_curve = self.choice.curve
+        self.chosen_terms: dict[str, Any] = {}
 
     @property
     def beta(self) -> Floats:
@@ -101,7 +105,17 @@ class Estimation:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return examine(self.choice, self.plan.request, self.survey, frugal=False)
+        return self.examined(frugal=False)
+
+    def examined(self, *, frugal: bool) -> list[Finding]:
+        """See `examine`."""
+        findings = examine(self.choice, self.plan.request, self.survey, frugal=frugal)
+        penalty = self.plan.penalty
+        if np.isscalar(penalty.pde.diffusion) and not (frugal and self.choice.criterion == "given"):
+            tensor = aspect_tensor(penalty.basis.domain)
+            if tensor is not None:
+                findings.append(check_layers(self.state, self.survey, tensor))
+        return findings
 
     def curve(self) -> Curve:
         if self.known_curve is None:

@@ -37,6 +37,7 @@ class Penalty:
     def __init__(self, basis: Basis, pde: PDE, time_rate: float = 0.0) -> None:
         """`time_rate` is the size of a known term λ_T ∂/∂t, if there is one."""
         self.basis = basis
+        self.pde = pde
         self.time_rate = time_rate
         self.boundary = Boundary(basis, pde.boundary)
         terms, self._bindings = make_terms(pde, basis, self.boundary, time_rate)

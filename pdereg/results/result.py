@@ -134,7 +134,7 @@ class Result:
         return self.source
 
 
-def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: list[str] | None) -> Result:
+def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | None) -> Result:
     """Collective."""
     state = estimation.state
     problem = replace(estimation.as_observed, family=state.problem.family)
@@ -153,7 +153,7 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
         misfit=estimation.misfit,
         beta=estimation.beta,
         family=family,
-        pde=pde,
+        pde=estimation.plan.penalty.pde,
         has_intercept=estimation.has_intercept,
         has_offset=inputs.offset is not None,
         integrates_exp=family.link == "log",
@@ -173,7 +173,7 @@ def finished(estimation: Estimation, encoder: Encoder, pde: PDE, coordinates: li
         criterion=estimation.choice.criterion,
         reason=estimation.choice.reason,
         deviance=problem.deviance(state.eta),
-        parameters=problem.smoother.parameters(state.theta),
+        parameters=problem.smoother.parameters(state.theta) | estimation.chosen_terms,
         path=list(estimation.choice.path),
         solver=estimation.smoother.solver.name,
         iterations=estimation.choice.iterations,

@@ -27,7 +27,7 @@ def check_neighbours(
     problem = state.problem
     smoother = problem.smoother
     residuals = survey.sample(state.pearson)
-    correlation, score = _neighbour_correlation(survey.sampled_points, residuals, survey.queried)
+    correlation, score = neighbour_correlation(survey.sampled_points, residuals, survey.queried)
     seen = int(
         smoother.coefficients.sum(smoother.observer.transposed(np.ones((problem.rows.size, 1)))[:, 0] != 0)
     )
@@ -71,7 +71,7 @@ def check_neighbours(
     ]
 
 
-def _neighbour_correlation(points: Floats, residuals: Floats, queried: Integers) -> tuple[float, float]:
+def neighbour_correlation(points: Floats, residuals: Floats, queried: Integers) -> tuple[float, float]:
     """The correlation of a residual with that of the nearest other place, and that in standard errors."""
     places, first, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
     if len(places) < _FEWEST_PLACES:

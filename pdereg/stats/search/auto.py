@@ -127,7 +127,7 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
     except ConvergenceError:
         return None
     name = choice.criterion.upper()
-    if gain > _CLEAR_GAIN or (gain > _LEAST_GAIN and score > _GAIN_SCORE):
+    if is_clear(gain, score):
         reason = (
             f"a larger λ than {name}'s predicts left-out {held_out.folds.noun}s with {gain:.0%} less deviance"
         )
@@ -138,6 +138,11 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
     else:
         return None
     return Choice(rival, rival.edf, criterion="cv", iterations=problem.smoother.iterations, reason=reason)
+
+
+def is_clear(gain: float, score: float) -> bool:
+    """Whether a saving in held-out deviance, as `HeldOut.gain` gives it, is reason to leave a fit."""
+    return gain > _CLEAR_GAIN or (gain > _LEAST_GAIN and score > _GAIN_SCORE)
 
 
 def _resolves_less_than_the_gaps(choice: Choice, survey: Survey) -> bool:

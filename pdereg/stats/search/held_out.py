@@ -24,7 +24,7 @@ from pdereg.stats.survey import Survey
 FOLDS = 5
 _HELD_OUT_WEIGHT = 1e-10
 _STEP = 10.0  # between the λ that are scanned
-_CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan towards interpolation stops
+_CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan stops
 _TIE = 0.5  # standard errors
 
 
@@ -125,14 +125,13 @@ def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Ch
     return descend(fit_at(problem, lam, theta), held_out.evaluate, tunables, joint_limits(problem, theta))
 
 
-def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float = 0.0) -> float:
-    """Scan from a flat field down towards the `least` λ, and refine the best.
+def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float | None = None) -> float:
+    """Scan down from a flat field, or up from the `least` λ if one is given, and refine the best.
 
     The loss can have several valleys, and the solves get slower and the fits wilder as λ falls.
     """
     lower, upper = lam_limits(problem, theta)
-    lower = min(max(lower, least), upper)
-    ample = first_lam(problem, theta)
+    lower = lower if least is None else min(least, upper)
     by_row: dict[float, Floats] = {}
     losses: dict[float, float] = {}
 
@@ -141,12 +140,17 @@ def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float = 0
         losses[lam] = problem.rows.sum(by_row[lam])
 
     # The top three decades of the range are all but flat.
-    steps = np.arange(3, np.log(upper / lower) / np.log(_STEP) - 0.25)
-    for lam in (upper, *(upper / _STEP**steps), lower):
+    steps = np.arange(np.log(max(upper / lower, 1.0)) / np.log(_STEP) - 2.5)
+    rising = [*(lower * _STEP**steps), upper] if len(steps) else [lower, upper]
+    # On the way down, a rise among the smoothest fits may still hide a valley of finer ones.
+    may_stop_below = first_lam(problem, theta) if least is None else np.inf
+    for lam in reversed(rising) if least is None else rising:
         attempt(lam)
-        if lam < ample and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
+        if lam < may_stop_below and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
             break
     best = min(losses, key=losses.__getitem__)
+    if best == least:
+        return best
     if not np.isfinite(losses[best]):
         raise ConvergenceError("Cross-validation could not fit every fold at any λ. Use lam='reml'.")
     for lam in best * _STEP ** np.array([0.5, -0.5]):

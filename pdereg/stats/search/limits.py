@@ -31,17 +31,9 @@ def lam_limits(problem: Problem, theta: Theta) -> Window:
 
 def first_lam(problem: Problem, theta: Theta) -> float:
     """A λ with the n^(d/(d+4)) degrees of freedom that suit a smooth field. Collective."""
-    return problem.smoother.lam_for(typical_weights(problem), theta, _smooth_modes(problem))
-
-
-def lam_across(problem: Problem, theta: Theta) -> float:
-    """A λ that suits a field that is smooth across a thin domain. On a roundish one, `first_lam`. Collective."""
-    return problem.smoother.lam_span(typical_weights(problem), theta, _smooth_modes(problem))[0]
-
-
-def _smooth_modes(problem: Problem) -> float:
     dimension = problem.smoother.dimension
-    return min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
+    modes = min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
+    return problem.smoother.lam_for(typical_weights(problem), theta, modes)
 
 
 def joint_limits(problem: Problem, theta: Theta) -> Window:

@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 import pytest
 import shapely
-from cases import hills, unit_box
+from cases import hills, messages, unit_box
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from pdereg import PDE, Domain, FitWarning, Model, Unknown
+from pdereg import PDE, Domain, FitWarning, Model, Unknown, load
+from pdereg.fit import result_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search import lam
 from pdereg.stats.search.limits import first_lam, lam_limits
 
 UTM = np.array([5e5, 4e6, 100.0])
@@ -60,23 +60,15 @@ DOMAINS = {
 }
 
 
-@pytest.fixture
-def problem_of(monkeypatch):
-    """The problem that a fit hands to the search."""
-
-    def find(domain, points, diffusion=1.0):
-        seen = []
-        monkeypatch.setattr(lam, "lam_limits", lambda *given: seen.append(given[0]) or lam_limits(*given))
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            Model(domain, PDE(diffusion)).fit(points, noise(len(points)), lam="gcv")
-        return seen[0]
-
-    return find
+def problem_of(domain, points, diffusion=1.0):
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fit = Model(domain, PDE(diffusion)).fit(points, noise(len(points)), lam="reml")
+    return result_of(fit).source.state.problem
 
 
 @pytest.mark.parametrize("is_isotropic", [True, False])
 @pytest.mark.parametrize("name", DOMAINS)
-def test_the_range_runs_from_interpolation_to_a_constant(problem_of, name, is_isotropic):
+def test_the_range_runs_from_interpolation_to_a_constant(name, is_isotropic):
     domain, points = DOMAINS[name]()
     anisotropic = aspect_tensor(domain) if domain.proportions.is_thin else np.diag([1e4, 1])
     problem = problem_of(domain, points, 1.0 if is_isotropic else anisotropic)
@@ -86,7 +78,7 @@ def test_the_range_runs_from_interpolation_to_a_constant(problem_of, name, is_is
     assert 4 < fit_at(problem, first_lam(problem, {}), {}).edf < 40
 
 
-def test_a_roundish_domain_is_taken_for_a_square(problem_of):
+def test_a_roundish_domain_is_taken_for_a_square():
     problem = problem_of(unit_box(10), uniform(60, 2))
     lams = [problem.smoother.lam_for(problem.weights, {}, modes) for modes in (60, 1)]
     assert lams[1] / lams[0] == pytest.approx(60**2)
@@ -112,20 +104,37 @@ def test_reml_ignores_a_source_that_cannot_flow_out_of_a_strip():
     assert_allclose(forced.fitted, plain.fitted, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
-def test_gcv_crosses_the_plateau_between_along_and_across():
-    unit = wells(25)
-    domain, points = cloud(unit, [5000, 5000, 5], [8, 8, 8])
-    truth = np.sin(5 * unit[:, 2])
-    fit = Model(domain).fit(points, truth + noise(150), lam="gcv")
-    assert np.std(fit.fitted - truth) < 0.15
+def layers(unit):
+    return np.sin(3 * unit[:, 0]) * np.cos(2 * unit[:, 1]) + np.sin(5 * unit[:, 2])
+
+
+@pytest.mark.parametrize("unit", [wells(25), uniform(200, 3)], ids=["wells", "scattered"])
+def test_the_default_shows_the_layers(unit, folder):
+    sides = [5000, 5000, 20]
+    domain, points = cloud(unit, sides, [6, 6, 7])
+    z = layers(unit) + noise(len(unit))
+    fit = Model(domain).fit(points, z)
+    unseen = wells(10, seed=1) * [0.5, 0.5, 0.8] + [0.25, 0.25, 0.1]
+    assert np.std(fit.field(tilted(unseen, sides)) - layers(unseen)) < 0.15
+    assert "domain is thin" in fit.reason and fit.anisotropy.ratio > 1e4
+    again = Model(domain, PDE(fit.parameters["diffusion"])).fit(points, z, lam=fit.lam)
+    assert_allclose(again.fitted, fit.fitted, atol=1e-6)
+    fit.save(folder / "fit")
+    assert load(folder / "fit").summary() == fit.summary()
+
+    literal, said = messages(lambda: Model(domain).fit(points, z, lam="gcv"))
+    assert literal.parameters == {} and "Unknown()" in said
+
+
+def test_the_default_keeps_the_laplacian_where_nothing_changes_across():
+    unit = uniform(200, 2)
+    domain, points = cloud(unit, [1e4, 10], [60, 8])
+    fit = Model(domain).fit(points, np.sin(8 * unit[:, 0]) + noise(200))
+    assert (fit.criterion, fit.reason, fit.parameters) == ("gcv", "", {})
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_an_unknown_diffusion_predicts_the_layers_of_unseen_wells(criterion):
-    def layers(unit):
-        return np.sin(3 * unit[:, 0]) * np.cos(2 * unit[:, 1]) + np.sin(5 * unit[:, 2])
-
     sides = [5000, 5000, 5]
     domain, points = cloud(wells(20), sides, [4, 4, 7])
     fit = Model(domain, PDE(Unknown())).fit(points, layers(wells(20)) + noise(120), lam=criterion)
@@ -135,7 +144,7 @@ def test_an_unknown_diffusion_predicts_the_layers_of_unseen_wells(criterion):
     assert np.linalg.det(fit.parameters["diffusion"]) == pytest.approx(1)
 
 
-def test_an_unknown_diffusion_starts_from_the_aspect_and_reaches_a_million(problem_of):
+def test_an_unknown_diffusion_starts_from_the_aspect_and_reaches_a_million():
     domain, points = cloud(uniform(40, 2), [100, 10], [8, 8])
     smoother = problem_of(domain, points, Unknown()).smoother
     (tunable,) = smoother.tunables

@@ -1,0 +1,67 @@
+"""Thin domains, across which the Laplacian smooths a metre like a metre along them. All of it is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import ConvergenceError
+from pdereg.estimation.estimate import Estimation
+from pdereg.geometry.aspect import aspect_tensor
+from pdereg.physics.pde import PDE, TERMS
+from pdereg.physics.penalty import Penalty
+from pdereg.stats.checks.of_layers import check_layers
+from pdereg.stats.search.auto import is_clear
+from pdereg.stats.search.held_out import HeldOut, folds_for
+
+_TRIAL_SCORE = 2.5  # standard errors of the correlation that the residuals have within layers
+
+
+def with_layers(isotropic: Estimation) -> Estimation:
+    """The fit under the domain's own proportions, if all was left to the defaults and that is clearly better."""
+    plan = isotropic.plan
+    if plan.request.criterion != "auto" or not _is_laplacian(plan.penalty.pde):
+        return isotropic
+    tensor = aspect_tensor(plan.penalty.basis.domain)
+    if tensor is None or not _is_suspect(isotropic, tensor):
+        return isotropic
+    penalty = Penalty(plan.penalty.basis, replace(plan.penalty.pde, diffusion=tensor))
+    try:
+        layered = Estimation(replace(plan, penalty=penalty), isotropic.observations)
+    except ConvergenceError:
+        return isotropic
+    folds = folds_for(isotropic.survey, plan.seed)
+    before = HeldOut(isotropic.state.problem, folds).losses(isotropic.state.lam, isotropic.state.theta)
+    held_out = HeldOut(layered.state.problem, folds)
+    gain, score = held_out.gain(before, held_out.losses(layered.state.lam, layered.state.theta))
+    if not is_clear(gain, score):
+        return isotropic
+    reason = (
+        f"the domain is thin, and a diffusion in its proportions predicts left-out {folds.noun}s with "
+        f"{gain:.0%} less deviance than the Laplacian"
+    )
+    if layered.choice.reason:
+        reason += f"; then {layered.choice.reason}"
+    layered.choice = replace(layered.choice, reason=reason)
+    layered.chosen_terms = {"diffusion": tensor}
+    return layered
+
+
+def _is_laplacian(pde: PDE) -> bool:
+    """Boundary conditions and other terms give K a meaning of its own."""
+    default = PDE()
+    terms = {name: getattr(pde, name) for name in TERMS}
+    return not pde.boundary and all(
+        np.isscalar(term) and term == getattr(default, name) for name, term in terms.items()
+    )
+
+
+def _is_suspect(isotropic: Estimation, tensor: Floats) -> bool:
+    """The Laplacian either misses the layers, or follows them by interpolating along them."""
+    choice = isotropic.choice
+    is_crowded = choice.edf > isotropic.survey.rows.count / 2
+    return (
+        bool(choice.reason)
+        or is_crowded
+        or check_layers(isotropic.state, isotropic.survey, tensor).value > _TRIAL_SCORE
+    )
