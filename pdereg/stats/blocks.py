@@ -36,24 +36,26 @@ class Matcher:
         """Each point's block, whose fold is its number modulo the folds; None if single rows match best."""
         rng = np.random.default_rng(seed)
         count = len(self._points)
-        best = None
-        least = np.mean(self._excess(rng.permutation(count)) ** 2)
+        candidates: list[tuple[Integers | None, Floats]] = [(None, self._excess(rng.permutation(count)))]
         for blocks in self._compact_blocks(int(rng.integers(count))):
-            excess = self._excess(blocks)
-            if np.mean(excess**2) < least:
-                least = np.mean(excess**2)
-                best = blocks
-            if (excess < 0).all():
+            candidates.append((blocks, self._excess(blocks)))
+            if (candidates[-1][1] < 0).all():
                 break  # smaller blocks only come nearer
+        best, excess = min(candidates, key=lambda candidate: self._mismatch(candidate[1]))
+        least = self._mismatch(excess)
         for chains in (self._runs(), self._clusters()):
             sizes = np.bincount(chains)
             if self._folds <= len(sizes) <= count / 2 and sizes.max() <= count / 2:
                 shuffled = rng.permutation(len(sizes))[chains]
                 excess = self._excess(shuffled)
-                shortfall = np.mean(np.minimum(excess, 0.0) ** 2)
+                shortfall = self._mismatch(np.minimum(excess, 0.0))
                 if shortfall < least + _CHAIN_SLACK and excess.mean() < np.log(_CHAIN_REACH):
                     return shuffled
         return best
+
+    def _mismatch(self, excess: Floats) -> float:
+        """A map's error grows with the distance from its data, so the wide gaps count for more."""
+        return float(np.average(excess**2, weights=self._wanted))
 
     def _excess(self, blocks: Integers) -> Floats:
         """The log ratios of the quantiles of the distance to another fold, to those of the gaps.

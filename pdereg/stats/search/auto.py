@@ -132,7 +132,7 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
             f"a larger λ than {name}'s predicts left-out {held_out.folds.noun}s with {gain:.0%} less deviance"
         )
         if has_gaps:
-            reason = f"the rows are clustered, repeated or along lines ({survey}), and {reason}"
+            reason = f"the rows lie in clusters, along lines or around gaps ({survey}), and {reason}"
     elif swing.excess > 1 >= swing_of(rival, 1.0).excess:
         reason = f"with {name}'s λ {swing}"
     else:
