@@ -51,7 +51,7 @@ train, test = table[~held_out], table[held_out]
 
 with timed(f"Fitting {len(train):,} of {len(table):,} values"):
     model = pdereg.Model(domain, time=pdereg.Splines(knots))
-    fit = model.fit(train[["x", "y"]], train.z, times=train.day, outside="snap")
+    fit = model.fit(train[["x", "y"]], train.z, times=train.day, outside="snap", lam="gcv")
 pdereg.echo(fit.summary())
 
 test = test[domain.contains(test[["x", "y"]])]

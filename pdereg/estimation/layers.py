@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.estimation.estimate import Estimation
 from pdereg.geometry.aspect import aspect_tensor
@@ -18,12 +17,16 @@ _TRIAL_SCORE = 2.5  # standard errors of the correlation that the residuals have
 
 
 def with_layers(isotropic: Estimation) -> Estimation:
-    """The fit under the domain's own proportions, if all was left to the defaults and that is clearly better."""
+    """The fit under the domain's own proportions, if all was left to the defaults and the data ask for it."""
     plan = isotropic.plan
     if plan.request.criterion != "auto" or not _is_laplacian(plan.penalty.pde):
         return isotropic
     tensor = aspect_tensor(plan.penalty.basis.domain)
-    if tensor is None or not _is_suspect(isotropic, tensor):
+    if tensor is None:
+        return isotropic
+    # The Laplacian either misses the layers, or follows them by interpolating along them.
+    misses_them = check_layers(isotropic.state, isotropic.survey, tensor).value > _TRIAL_SCORE
+    if not (misses_them or isotropic.choice.reason or isotropic.edf > isotropic.survey.rows.count / 2):
         return isotropic
     penalty = Penalty(plan.penalty.basis, replace(plan.penalty.pde, diffusion=tensor))
     try:
@@ -32,14 +35,15 @@ def with_layers(isotropic: Estimation) -> Estimation:
         return isotropic
     folds = folds_for(isotropic.survey, plan.seed)
     before = HeldOut(isotropic.state.problem, folds).losses(isotropic.state.lam, isotropic.state.theta)
-    held_out = HeldOut(layered.state.problem, folds)
+    held_out = HeldOut(layered.state.problem, folds, judge=isotropic.state.problem.family)
     gain, score = held_out.gain(before, held_out.losses(layered.state.lam, layered.state.theta))
-    if not is_clear(gain, score):
+    if is_clear(gain, score):
+        merit = f"predicts left-out {folds.noun}s with {gain:.0%} less deviance than the Laplacian"
+    elif misses_them and score > -1:
+        merit = "follows the layers that the Laplacian leaves in its residuals"
+    else:
         return isotropic
-    reason = (
-        f"the domain is thin, and a diffusion in its proportions predicts left-out {folds.noun}s with "
-        f"{gain:.0%} less deviance than the Laplacian"
-    )
+    reason = f"the domain is thin, and a diffusion in its proportions {merit}"
     if layered.choice.reason:
         reason += f"; then {layered.choice.reason}"
     layered.choice = replace(layered.choice, reason=reason)
@@ -53,15 +57,4 @@ def _is_laplacian(pde: PDE) -> bool:
     terms = {name: getattr(pde, name) for name in TERMS}
     return not pde.boundary and all(
         np.isscalar(term) and term == getattr(default, name) for name, term in terms.items()
-    )
-
-
-def _is_suspect(isotropic: Estimation, tensor: Floats) -> bool:
-    """The Laplacian either misses the layers, or follows them by interpolating along them."""
-    choice = isotropic.choice
-    is_crowded = choice.edf > isotropic.survey.rows.count / 2
-    return (
-        bool(choice.reason)
-        or is_crowded
-        or check_layers(isotropic.state, isotropic.survey, tensor).value > _TRIAL_SCORE
     )

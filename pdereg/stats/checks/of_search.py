@@ -9,12 +9,14 @@ from pdereg.base.arrays import Floats
 from pdereg.base.spelling import option
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.checks.finding import Finding
+from pdereg.stats.families import Binomial
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
 
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
+_SPARSE = 0.5  # the same for the field's edf over the number of events
 _FLAT = "the data show nothing beyond what the PDE leaves free"
 
 type End = Literal["lower", "upper"] | None
@@ -68,6 +70,16 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
         elif request.criterion == "gcv" and not problem.traces.probe_count:
             advice = f" GCV undersmooths small samples: try {option('lam', 'reml')}."
         yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
+    elif problem.family.discrete and request.given_lam is None:
+        events = problem.rows.sum(problem.weights * problem.y)
+        if isinstance(problem.family, Binomial):
+            events = min(events, problem.rows.sum(problem.weights) - events)
+        events /= min(problem.rows.max(problem.weights), 1.0)  # small weights make no event rarer
+        if choice.edf - problem.unpenalised > max(_SPARSE * events, 1.0):
+            yield (
+                f"The fit has {choice.edf:.1f} degrees of freedom for only {events:.0f} events, so its peaks "
+                "may be chance. Look at its intervals, or give a larger λ."
+            )
 
 
 def _is_flat_by_default(choice: Choice, request: Request) -> bool:

@@ -16,7 +16,7 @@ from pdereg.stats.checks.of_range import swing_of
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
-from pdereg.stats.search.limits import typical_weights
+from pdereg.stats.search.limits import lam_limits, typical_weights
 from pdereg.stats.search.request import Choice
 from pdereg.stats.survey import Survey
 
@@ -121,8 +121,10 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
         lam = best_lam(held_out, problem, state.theta, least=state.lam)
         if lam <= state.lam:
             return None
-        better = held_out.losses(lam, state.theta)
-        gain, score = held_out.gain(held_out.losses(state.lam, state.theta), better)
+        gain, score = held_out.gain(
+            held_out.losses(state.lam, state.theta), held_out.losses(lam, state.theta)
+        )
+        flat = held_out.loss(lam_limits(problem, state.theta)[1], state.theta)
         rival = fit_at(problem, lam, state.theta)
     except ConvergenceError:
         return None
@@ -133,6 +135,10 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
         )
         if has_gaps:
             reason = f"the rows lie in clusters, along lines or around gaps ({survey}), and {reason}"
+    elif has_gaps and held_out.loss(state.lam, state.theta) > flat:
+        reason = (
+            f"{name}'s fit predicts left-out {held_out.folds.noun}s no better than a flat field ({survey})"
+        )
     elif swing.excess > 1 >= swing_of(rival, 1.0).excess:
         reason = f"with {name}'s λ {swing}"
     else:

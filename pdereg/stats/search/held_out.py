@@ -11,6 +11,7 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.base.parallel import total
 from pdereg.smoother import Theta, Tunable
+from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
@@ -45,7 +46,10 @@ class HeldOut:
     serves all folds, and an island or a factor's level that a fold holds whole is predicted by the mean.
     """
 
-    def __init__(self, problem: Problem, folds: Folds) -> None:
+    def __init__(self, problem: Problem, folds: Folds, judge: Family | None = None) -> None:
+        """`judge` is the family whose deviance is the loss, where fits with another α are to be compared."""
+        self._judge = judge or problem.family
+        self._known: dict[tuple[float, bytes], Floats] = {}
         self.folds = folds
         self._problem = problem
         self._weights = problem.weights * folds.emphasis
@@ -54,6 +58,12 @@ class HeldOut:
 
     def losses(self, lam: float, theta: Theta) -> Floats:
         """The weighted deviance (n,) of each row when it is left out; infinite if a fold cannot be fitted."""
+        key = (lam, b"".join(values.tobytes() for values in theta.values()))
+        if key not in self._known:
+            self._known[key] = self._refitted_losses(lam, theta)
+        return self._known[key]
+
+    def _refitted_losses(self, lam: float, theta: Theta) -> Floats:
         losses = np.empty(self._problem.rows.size)
         try:
             for index in range(self.folds.count):
@@ -103,7 +113,7 @@ class HeldOut:
         return state
 
     def _row_losses(self, fitted: State) -> Floats:
-        return self._weights * np.maximum(self._problem.family.deviance(self._problem.y, fitted.eta), 0.0)
+        return self._weights * np.maximum(self._judge.deviance(self._problem.y, fitted.eta), 0.0)
 
 
 def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Choice:
@@ -132,42 +142,33 @@ def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float | N
     """
     lower, upper = lam_limits(problem, theta)
     lower = lower if least is None else min(least, upper)
-    by_row: dict[float, Floats] = {}
-    losses: dict[float, float] = {}
-
-    def attempt(lam: float) -> None:
-        by_row[lam] = held_out.losses(lam, theta)
-        losses[lam] = problem.rows.sum(by_row[lam])
-
+    losses = {upper: held_out.loss(upper, theta)}
     # The top three decades of the range are all but flat.
-    steps = np.arange(np.log(max(upper / lower, 1.0)) / np.log(_STEP) - 2.5)
-    rising = [*(lower * _STEP**steps), upper] if len(steps) else [lower, upper]
+    rising = lower * _STEP ** np.arange(max(np.log(upper / lower) / np.log(_STEP) - 2.5, 1))
     # On the way down, a rise among the smoothest fits may still hide a valley of finer ones.
     may_stop_below = first_lam(problem, theta) if least is None else np.inf
-    for lam in reversed(rising) if least is None else rising:
-        attempt(lam)
-        if lam < may_stop_below and losses[lam] > _CLEARLY_WORSE * min(losses.values()):
+    lowest = np.inf
+    for lam in rising[::-1] if least is None else rising:
+        losses[lam] = held_out.loss(lam, theta)
+        lowest = min(lowest, losses[lam])
+        if lam < may_stop_below and losses[lam] > _CLEARLY_WORSE * lowest:
             break
     best = min(losses, key=losses.__getitem__)
-    if best == least:
-        return best
     if not np.isfinite(losses[best]):
         raise ConvergenceError("Cross-validation could not fit every fold at any λ. Use lam='reml'.")
+    if best == least:
+        return best
     for lam in best * _STEP ** np.array([0.5, -0.5]):
         if lower < lam < upper:
-            attempt(lam)
+            losses[lam] = held_out.loss(lam, theta)
     best = min(losses, key=losses.__getitem__)
-
-    tied = best
     if held_out.folds.is_spatial:
         # Blocks err on the large side, and near the rows the smaller of two λ serves better.
-        for lam in sorted((lam for lam in losses if lam < best), reverse=True):
-            if (
-                losses[lam] <= _CLEARLY_WORSE * losses[best]
-                and held_out.gain(by_row[lam], by_row[best])[1] < _TIE
-            ):
-                tied = lam
-    return float(tied) if tied < best else _vertex(losses, best)
+        most = min(_CLEARLY_WORSE * losses[best], losses[upper])
+        for lam in sorted(lam for lam in losses if lam < best and losses[lam] < most):
+            if held_out.gain(held_out.losses(lam, theta), held_out.losses(best, theta))[1] < _TIE:
+                return float(lam)
+    return _vertex(losses, best)
 
 
 def _vertex(losses: dict[float, float], best: float) -> float:

@@ -69,6 +69,13 @@ def test_a_dominant_covariate_weight_or_count():
     assert "1 row (9): the response" in said
 
 
+def test_a_peak_made_of_a_handful_of_events():
+    counts = np.zeros(300)
+    counts[np.argsort(np.linalg.norm(POINTS - 0.5, axis=1))[:4]] = 1
+    with pytest.warns(FitWarning, match="for only 4 events"):
+        Model(unit_box(14), family="poisson").fit(POINTS, counts)
+
+
 def test_a_large_exposure_dominates_nothing():
     exposure = np.where(np.arange(300) == 9, 500.0, 1.0)
     counts = np.random.default_rng(0).poisson(exposure * np.exp(1 + hills(POINTS)))
