@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pdereg.base import progress
 from pdereg.base.arrays import Floats, counted
-from pdereg.base.errors import warn
+from pdereg.base.errors import ConvergenceError, warn
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.surveying import survey_of
 from pdereg.geometry.aspect import aspect_tensor
@@ -21,6 +21,7 @@ from pdereg.solvers.mixed import MixedSmoother
 from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
+from pdereg.stats.checks.of_rows import check_places
 from pdereg.stats.design import Design, orthonormal
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
@@ -68,10 +69,15 @@ class Estimation:
         # One part can supply all of a total that it shares with another.
         silent = self.smoother.curved & self.smoother.ties.straddling & (self.as_observed.y > 0)
         problem = with_finite_levels(self.as_observed, silent)
-        if plan.request.needs_search(self.smoother.tunables):
-            self.choice = choose(problem, plan.request, self.survey)
-        else:
-            self.choice = _as_given(problem, plan.request)
+        try:
+            if plan.request.needs_search(self.smoother.tunables):
+                self.choice = choose(problem, plan.request, self.survey)
+            else:
+                self.choice = _as_given(problem, plan.request)
+        except ConvergenceError as error:
+            if cause := check_places(self.survey).warning:
+                raise ConvergenceError(f"{error} {cause}") from None
+            raise
         self.state = self.choice.state
         self.known_curve = self.choice.curve
         self.chosen_terms: dict[str, Any] = {}
@@ -113,7 +119,8 @@ class Estimation:
         penalty = self.plan.penalty
         if np.isscalar(penalty.pde.diffusion) and not (frugal and self.choice.criterion == "given"):
             tensor = aspect_tensor(penalty.basis.domain)
-            if tensor is not None:
+            # A stray place alone makes a hull thin.
+            if tensor is not None and not check_places(self.survey).warning:
                 findings.append(check_layers(self.state, self.survey, tensor))
         return findings
 

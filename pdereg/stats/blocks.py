@@ -19,6 +19,9 @@ _MOST_BLOCKS = 2000
 _GROWTH = 1.5  # from one number of blocks that is tried to the next
 _CHAIN_SLACK = 0.1  # in the mean squared log ratio, by which whole lines may match worse than blocks
 _CHAIN_REACH = 6.0  # a line between even, parallel ones is 2e times as far from them as a typical place
+_CHAINED = (
+    1.3  # how much nearer than the map's places a row's neighbours are, if it lies in a line or cluster
+)
 _LINKS = 10
 
 
@@ -43,6 +46,9 @@ class Matcher:
                 break  # smaller blocks only come nearer
         best, excess = min(candidates, key=lambda candidate: self._mismatch(candidate[1]))
         least = self._mismatch(excess)
+        # Among evenly scattered rows, short links make only chance blobs, which are far too large.
+        if np.median(candidates[0][1]) > -np.log(_CHAINED):
+            return best
         for chains in (self._runs(), self._clusters()):
             sizes = np.bincount(chains)
             if self._folds <= len(sizes) <= count / 2 and sizes.max() <= count / 2:

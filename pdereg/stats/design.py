@@ -27,7 +27,7 @@ class Design:
     Fits work with γ = `triangle`·β, so the sizes and offsets of the covariates cost no accuracy.
 
     Attributes:
-        columns: (n, q).
+        covariates, columns: (n, q).
         centred: (n, q) the columns without their part in the free directions.
         to_beta: (q, q) with β = `to_beta`·γ.
     """
@@ -43,6 +43,7 @@ class Design:
                 f"covariates{named} and {fixed} for the level of the field."
             )
         level = orthonormal(rows, free)
+        self.covariates = covariates
         self.centred = covariates.copy()
         for _ in range(2):
             self.centred -= level @ rows.dot(level, self.centred)

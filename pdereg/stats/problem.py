@@ -60,6 +60,11 @@ class Problem:
         edges = self.family.edges(self.y)
         return find_separation(self.rows, edges, self.design, self.smoother.free, self.row_names)
 
+    @cached_property
+    def extents(self) -> Floats:
+        """(n,) what each row makes of f = 1: the measure of an integral's region, and otherwise 1. Collective."""
+        return (self.smoother.observer @ np.ones((self.smoother.coefficients.size, 1)))[:, 0]
+
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
 
@@ -119,9 +124,7 @@ class State:
     @cached_property
     def field_at_rows(self) -> Floats:
         """(n,) the typical value of f at each row: for an integral, its mean level. Collective."""
-        smoother = self.problem.smoother
-        extents = smoother.observer @ np.ones((smoother.coefficients.size, 1))
-        return (smoother.observer @ self.estimate.fields.f / extents)[:, 0]
+        return (self.problem.smoother.observer @ self.estimate.fields.f)[:, 0] / self.problem.extents
 
     @cached_property
     def deviance(self) -> float:

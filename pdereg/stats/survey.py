@@ -81,6 +81,11 @@ class Survey:
         return float(np.median(self.spacings))
 
     @property
+    def radius(self) -> float:
+        """The root mean square distance of the domain's places from their centre."""
+        return float(np.sqrt(np.var(self._cover[0], axis=0).sum()))
+
+    @property
     def even_count(self) -> float:
         """How many rows would leave the same `gap` if they were scattered uniformly, with no edge in reach."""
         dim = self.dimension
@@ -88,7 +93,7 @@ class Survey:
         return self._cover[1] / ball * (gamma(1 + 2 / dim) / self.gap**2) ** (dim / 2)
 
     def __str__(self) -> str:
-        return f"they are typically {self.spacing:.3g} apart, while the map reaches {self.gap:.3g} from the nearest"
+        return f"rows are typically {self.spacing:.3g} apart, while the map reaches {self.gap:.3g} from the nearest"
 
     @cached_property
     def _sampled(self) -> Integers:

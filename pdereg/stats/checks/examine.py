@@ -6,6 +6,7 @@ from pdereg.stats.checks.of_neighbours import check_neighbours
 from pdereg.stats.checks.of_range import check_range
 from pdereg.stats.checks.of_rows import check_dominance, check_places
 from pdereg.stats.checks.of_search import check_search
+from pdereg.stats.checks.of_spacing import check_spacing
 from pdereg.stats.search.limits import is_explained_exactly, typical_weights
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
@@ -32,11 +33,7 @@ def examine(choice: Choice, request: Request, survey: Survey, *, frugal: bool) -
         return findings
     is_bare = frugal and not request.needs_search(problem.smoother.tunables)
     if not is_bare:
-        findings.append(
-            Finding(
-                "spacing", survey.gap / max(survey.spacing, 1e-12 * survey.gap), str(survey), choice.doubt
-            )
-        )
+        findings += check_spacing(choice, survey)
     findings += [check_range(state, choice.criterion), check_dominance(state, survey)]
     # Leaving the field's degrees of freedom out can only hide overdispersion.
     if dispersion := check_dispersion(

@@ -74,7 +74,4 @@ def _levels_at_rows(state: State) -> Floats:
     problem = state.problem
     family = problem.family
     shortfall = family.predictor(family.start(problem.y, problem.weights)) - state.eta
-    if family.link != "log":  # the rest of an integral is spread over its region
-        smoother = problem.smoother
-        shortfall /= (smoother.observer @ np.ones((smoother.coefficients.size, 1)))[:, 0]
-    return np.concatenate([state.field_at_rows, state.field_at_rows + shortfall])
+    return np.concatenate([state.field_at_rows, state.field_at_rows + shortfall / problem.extents])

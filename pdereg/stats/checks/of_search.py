@@ -61,14 +61,17 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
         elif is_crowded:
             meaning = "the fit all but interpolates"
         else:
-            meaning = f"only the mesh still smooths the fit. Use a smaller {option('h')} or refine the domain"
+            meaning = (
+                "the penalty no longer smooths the fit. Either the mesh is too coarse, or the rows repeat a few "
+                "places, or the outcomes are split perfectly in space"
+            )
         yield f"{choice.criterion.upper()} is lowest at the {end} end of the range of λ ({state.lam:.3g}): {meaning}."
     if is_crowded and request.given_lam is None:
         advice = ""
         if problem.family.name == "poisson":
             advice = f" If the counts are overdispersed, use {option('family', 'negative_binomial')}."
-        elif request.criterion == "gcv" and not problem.traces.probe_count:
-            advice = f" GCV undersmooths small samples: try {option('lam', 'reml')}."
+        elif choice.criterion == "gcv":
+            advice = f" If the data are noisy, GCV has followed the noise: try {option('lam', 'reml')}."
         yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
     elif problem.family.discrete and request.given_lam is None:
         events = problem.rows.sum(problem.weights * problem.y)
@@ -123,8 +126,10 @@ def _end_reached(choice: Choice, request: Request) -> End:
     problem = state.problem
     if request.lams is not None:
         return _end_of(request.lams, state.lam)
+    # A descent stops on the plateau, short of the limit itself.
+    if choice.edf < problem.unpenalised + 0.05:
+        return "upper"
     lower, upper = lam_limits(problem, state.theta)
     if state.lam < 1.01 * lower or choice.edf > 0.999 * problem.traces.most_share * problem.rows.count:
         return "lower"
-    # A descent stops on the plateau, short of the limit itself.
-    return "upper" if state.lam > 0.99 * upper or choice.edf < problem.unpenalised + 0.05 else None
+    return "upper" if state.lam > 0.99 * upper else None

@@ -42,8 +42,8 @@ def folds_for(survey: Survey, seed: int) -> Folds:
 class HeldOut:
     """The deviance of each fold under the fit to the others.
 
-    A fold is left out by giving its rows next to no weight and a response that says nothing. So one smoother
-    serves all folds, and an island or a factor's level that a fold holds whole is predicted by the mean.
+    A fold is left out by `without_rows`. So one smoother serves all folds, and an island or a factor's level
+    that a fold holds whole is predicted by the mean.
     """
 
     def __init__(self, problem: Problem, folds: Folds, judge: Family | None = None) -> None:
@@ -53,7 +53,7 @@ class HeldOut:
         self.folds = folds
         self._problem = problem
         self._weights = problem.weights * folds.emphasis
-        self._trainings = [_without(problem, folds.fold == index) for index in range(folds.count)]
+        self._trainings = [without_rows(problem, folds.fold == index) for index in range(folds.count)]
         self._latest: list[State | None] = [None] * folds.count
 
     def losses(self, lam: float, theta: Theta) -> Floats:
@@ -183,7 +183,8 @@ def _vertex(losses: dict[float, float], best: float) -> float:
     return float(best * np.exp(-slope / (2 * curvature))) if curvature > 0 else float(best)
 
 
-def _without(problem: Problem, held: Booleans) -> Problem:
+def without_rows(problem: Problem, held: Booleans) -> Problem:
+    """The problem with next to no weight on the `held` rows, and the others' mean as their response."""
     weights = np.where(held, 0.0, problem.weights)
     means = problem.family.start(problem.y, problem.weights)
     mean = problem.rows.sum(weights * means) / problem.rows.sum(weights)

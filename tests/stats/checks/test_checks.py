@@ -52,7 +52,7 @@ def test_a_stray_coordinate_is_named():
 
 def test_rows_are_named_by_their_place_in_the_input():
     z = Z.copy()
-    z[[2, 3, 40]] = [np.nan, np.nan, -9999]
+    z[[2, 3, 40]] = [np.nan, np.nan, 8]
     _, said = messages(lambda: Model(unit_box(10)).fit(POINTS, z))
     assert "dominated by 1 row (40): the residual" in said
 
@@ -67,6 +67,31 @@ def test_a_dominant_covariate_weight_or_count():
     counts = np.where(marked, 99999, np.random.default_rng(0).poisson(5, 300))
     _, said = messages(lambda: Model(unit_box(10), family="poisson").fit(POINTS, counts, lam=1.0))
     assert "1 row (9): the response" in said
+
+
+@pytest.mark.parametrize("rows", [[5], [5, 60, 61, 150, 299]])
+def test_codes_for_missing_values(rows):
+    coded = np.isin(np.arange(300), rows)
+    model = Model(unit_box(24))
+    named = ", ".join(map(str, rows))
+    assert f"({named}): the response is" in messages(lambda: model.fit(POINTS, np.where(coded, -999, Z)))[1]
+    assert f"({named}): x0 is" in messages(lambda: model.fit(POINTS, Z, np.where(coded, -999, X[:, 1])))[1]
+    points = np.where(coded[:, None], 0, POINTS + 50)
+    assert f"({named}) are" in messages(lambda: Model(Domain.around(points)).fit(points, Z, lam=1.0))[1]
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_a_spike_that_the_field_absorbs(family):
+    rng = np.random.default_rng(0)
+    mean = np.exp(1.5 + hills(POINTS))
+    y = rng.poisson(mean) if family == "poisson" else mean * rng.gamma(8, 1 / 8, 300)
+    y[9] = 10 * y.max()
+    assert "dominated by 1 row (9)" in messages(lambda: Model(unit_box(24), family=family).fit(POINTS, y))[1]
+
+
+def test_rows_in_one_corner_of_the_domain():
+    with pytest.warns(FitWarning, match="Most of the map is extrapolation"):
+        Model(unit_box(30)).fit(0.3 * POINTS, Z)
 
 
 def test_a_peak_made_of_a_handful_of_events():
@@ -118,7 +143,7 @@ def test_the_report_and_the_variogram(folder, comm):
     points, z, _ = tracks()
     fit = Model(unit_box(24)).fit(points, z)
     checks = fit.check(folder / "variogram.png")
-    names = ["search", "stray places", "spacing", "range", "dominant rows", "mesh", "correlation"]
+    names = ["search", "stray places", "spacing", "reach", "range", "dominant rows", "mesh", "correlation"]
     assert [one.name for one in checks.findings] == names
     assert all(name in str(checks) for name in names) and "DOUBT" not in str(checks)
     assert finding(fit, "correlation").value > 0.6
