@@ -19,7 +19,9 @@ from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import moved
 
 # The counts are rough on purpose, so that f varies within the regions.
-pytestmark = pytest.mark.filterwarnings("ignore:The data are overdispersed", "ignore:Where there are no data")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The data are overdispersed", "ignore:Where there are no data", "ignore:The fit is dominated"
+)
 
 MESH = Mesh(6)
 EDGES = [0, 0.1, 0.25, 0.45, 0.7, 1]

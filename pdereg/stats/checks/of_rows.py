@@ -90,7 +90,8 @@ def _stray_responses(state: State, survey: Survey) -> _Strays:
         adjusted = _strays(survey, (problem.y - problem.offset) / problem.extents)
     else:
         return _Strays(1.0, np.zeros(survey.rows.size, dtype=bool))
-    return _Strays(min(raw.jump, adjusted.jump), raw.rows)
+    both = raw.rows & adjusted.rows
+    return _Strays(min(raw.jump, adjusted.jump) if survey.rows.sum(both) else 1.0, both)
 
 
 def _is_spike(state: State, flagged: Booleans) -> bool:
