@@ -7,13 +7,13 @@ import numpy as np
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
+from pdereg.estimation.surveying import centres_of
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.sites import find_sites
 from pdereg.plotting.patches import MOST_TRIANGLES
 from pdereg.results.result import Result
-from pdereg.solvers.matrix import Matrix
 
 _MOST_MARKS = 3000
 _FEWEST_IN_PANEL = 60
@@ -107,9 +107,7 @@ class Observed:
         levels = np.where(result.y[chosen] == self._fitted[chosen], at_sites, levels)
         if not isinstance(where, Regions):
             return where, levels
-        size = field.basis.dofs.size
-        centres = Matrix.from_rows(comm, sites.space, size) @ np.ascontiguousarray(field.basis.points[:size])
-        return centres, levels * (sites.precision if sites.integral else 1.0)
+        return centres_of(field.basis, sites), levels * (sites.precision if sites.integral else 1.0)
 
 
 def _polygons(domain: MeshedDomain, regions: Regions) -> list[Any]:

@@ -1,10 +1,11 @@
 """GCV, checked: where its choice is unsound, REML or spatial cross-validation chooses again. Collective.
 
 Each check has a screen that costs no solve, and a trial that runs only if the screen fails. So a sound fit
-is GCV's own, at GCV's cost. docs/choosing-lambda.md gives the reasons for the thresholds.
+is GCV's own, at GCV's cost. The thresholds were set on the surveys of demos/defaults_study.py.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -51,14 +52,17 @@ def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
         return choice
     problem = choice.state.problem
     if problem.smoother.tunables or problem.family.has_alpha:
-        rival = replace(choose_by("cv"), reason=rival.reason)
+        with suppress(ConvergenceError):  # the rival keeps the θ and the α of the first choice
+            rival = replace(choose_by("cv"), reason=rival.reason)
     return replace(rival, reason=f"{choice.reason}; then {rival.reason}") if choice.reason else rival
 
 
 def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
     """The same choice, with a doubt if "auto" would have left it."""
     rival = _against_reml(choice, choose_by) if choice.criterion == "gcv" else None
-    rival = rival or _against_prediction(choice, survey)
+    # A wild field has a warning of its own, which needs no trial.
+    if rival is None and _resolves_less_than_the_gaps(choice, survey):
+        rival = _against_prediction(choice, survey)
     if rival is None:
         return choice
     remedy = f"Use {option('lam', rival.criterion)}, or the default {option('lam', 'auto')}"
