@@ -93,7 +93,7 @@ class Survey:
         return self._cover[1] / ball * (gamma(1 + 2 / dim) / self.gap**2) ** (dim / 2)
 
     def __str__(self) -> str:
-        return f"rows are typically {self.spacing:.3g} apart, while the map reaches {self.gap:.3g} from the nearest"
+        return f"neighbours are typically {self.spacing:.3g} apart, while the map reaches {self.gap:.3g} from any row"
 
     @cached_property
     def _sampled(self) -> Integers:

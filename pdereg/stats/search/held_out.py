@@ -26,6 +26,7 @@ FOLDS = 5
 _HELD_OUT_WEIGHT = 1e-10
 _STEP = 10.0  # between the λ that are scanned
 _CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan stops
+_MOST_GAIN = 0.99  # no message should claim a loss of nothing
 _TIE = 0.5  # standard errors
 
 
@@ -97,7 +98,7 @@ class HeldOut:
         rows = self._problem.rows
         before = rows.sum(losses)
         if not np.isfinite(before):
-            return 1.0, np.inf
+            return _MOST_GAIN, np.inf
         # The units are independent, and the rows in one are not. Roots keep one wild unit from hiding the rest.
         first, second = (
             np.sqrt(total(rows.comm, np.bincount(self.folds.unit, part, self.folds.units)))
@@ -105,7 +106,9 @@ class HeldOut:
         )
         savings = (first - second)[first + second > 0]
         error = np.std(savings) / np.sqrt(max(len(savings) - 1, 1))
-        return float(1 - rows.sum(better) / before), float(savings.mean() / max(error, np.finfo(float).tiny))
+        return float(min(1 - rows.sum(better) / before, _MOST_GAIN)), float(
+            savings.mean() / max(error, np.finfo(float).tiny)
+        )
 
     def _fit(self, index: int, lam: float, theta: Theta) -> State:
         state = fit_at(self._trainings[index], lam, theta, self._latest[index])
