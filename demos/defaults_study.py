@@ -21,8 +21,8 @@ WORSE = 1.1  # times the constant's loss
 COLOURS = {"gcv": "#0072b2", "reml": "#009e73", "cv": "#e69f00"}
 
 parser = make_parser(__doc__)
-parser.add_argument("--seeds", type=int, default=10, help="surveys of each kind (10)")
-parser.add_argument("--first-seed", type=int, default=100, help="the thresholds were set on seeds below 100")
+parser.add_argument("--seeds", type=int, default=8, help="surveys of each kind (8)")
+parser.add_argument("--first-seed", type=int, default=200, help="the thresholds were set on seeds below 200")
 options = parser.parse_args()
 
 
@@ -59,6 +59,7 @@ def tally(fits):
             "GCV worse": (fits.gcv_loss > WORSE).sum(),
             "worse": (fits.loss > WORSE).sum(),
             "in silence": ((fits.loss > WORSE) & ~fits.warned).sum(),
+            "behind GCV": (fits.loss > WORSE * fits.gcv_loss).sum(),
         }
     )
 
@@ -84,9 +85,9 @@ def draw(table, path):
 
 world = MPI.COMM_WORLD
 seeds = range(options.first_seed, options.first_seed + options.seeds)
-jobs = [(kind, seed) for seed in seeds for kind in KINDS]
+jobs = [(kind, seed) for kind in KINDS for seed in seeds]
 if options.quick:
-    jobs = jobs[: len(KINDS) : 7]
+    jobs = jobs[: 20 * options.seeds : 6 * options.seeds + 1]
 with timed(f"{len(jobs)} surveys"):
     shares = world.gather([one(*job) for job in jobs[world.rank :: world.size]])
 if shares is not None:

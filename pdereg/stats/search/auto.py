@@ -32,6 +32,7 @@ _SPARSE = 1.5  # the gaps over the spacing of the rows
 _RESOLVED = 0.8  # edf over the number of evenly spread rows that would leave those gaps
 _SWING = 0.5  # of what `check_range` allows
 _CLEAR_GAIN = 0.4  # of the held-out deviance
+_DOUBTFUL_GAIN = 0.2
 _LEAST_GAIN = 0.1
 _GAIN_SCORE = 1.5  # standard errors
 
@@ -48,8 +49,8 @@ def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
         if choice.criterion == "gcv":
             choice = _against_reml(choice, choose_by) or choice
     rival = _against_prediction(choice, survey)
-    if rival is None:
-        return choice
+    if rival.state is choice.state:
+        return rival
     problem = choice.state.problem
     if problem.smoother.tunables or problem.family.has_alpha:
         with suppress(ConvergenceError):  # the rival keeps the θ and the α of the first choice
@@ -63,8 +64,8 @@ def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
     # A wild field has a warning of its own, which needs no trial.
     if rival is None and _resolves_less_than_the_gaps(choice, survey):
         rival = _against_prediction(choice, survey)
-    if rival is None:
-        return choice
+    if rival is None or rival.state is choice.state:
+        return rival or choice
     remedy = f"Use {option('lam', rival.criterion)}, or the default {option('lam', 'auto')}"
     doubt = f"{choice.criterion.upper()} misleads here: {rival.reason}. {remedy}. {choice.doubt}"
     return replace(choice, doubt=doubt.strip())
@@ -74,8 +75,7 @@ def _against_reml(choice: Choice, choose_by: ChooseBy) -> Choice | None:
     """REML's choice, if GCV has followed the noise, as it does in small samples and with sparse events."""
     count = choice.state.problem.rows.count
     modes = max(choice.edf - choice.state.problem.unpenalised, 1.0)
-    penalty = _scaled_penalty(choice.state)
-    has_collapsed = penalty < _COLLAPSED * modes and modes - penalty > _LEAST_SCORE * np.sqrt(modes)
+    has_collapsed = _has_collapsed(choice)
 
     def exceeds(edf: float) -> bool:
         excess = choice.edf - edf
@@ -102,6 +102,12 @@ def _against_reml(choice: Choice, choose_by: ChooseBy) -> Choice | None:
     return replace(rival, reason=reason) if exceeds(rival.edf) else None
 
 
+def _has_collapsed(choice: Choice) -> bool:
+    modes = max(choice.edf - choice.state.problem.unpenalised, 1.0)
+    penalty = _scaled_penalty(choice.state)
+    return bool(penalty < _COLLAPSED * modes and modes - penalty > _LEAST_SCORE * np.sqrt(modes))
+
+
 def _scaled_penalty(state: State) -> float:
     """λ·penalty over the scale φ that REML would take."""
     problem = state.problem
@@ -111,27 +117,31 @@ def _scaled_penalty(state: State) -> float:
     return state.penalty * (problem.rows.count - problem.unpenalised) / objective
 
 
-def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
-    """The fit whose λ predicts held-out blocks best, if it does so clearly better or tames a wild field."""
+def _against_prediction(choice: Choice, survey: Survey) -> Choice:
+    """The fit whose λ predicts held-out blocks best, if it does so clearly better or tames a wild field.
+
+    Otherwise it is `choice`, with a doubt if the blocks speak against it but are too few to be sure.
+    """
     state = choice.state
     problem = state.problem
     swing = swing_of(state, _SWING)
     has_gaps = _resolves_less_than_the_gaps(choice, survey)
-    if not (has_gaps or swing.excess > _SWING or survey.labels is not None):
-        return None
+    is_unbounded = problem.family.discrete and _has_collapsed(choice)
+    if not (has_gaps or is_unbounded or swing.excess > _SWING or survey.labels is not None):
+        return choice
     progress.stage("Checking λ by cross-validation")
     held_out = HeldOut(problem, folds_for(survey, problem.seed))
     try:
         lam = best_lam(held_out, problem, state.theta, least=state.lam)
         if lam <= state.lam:
-            return None
+            return choice
         gain, score = held_out.gain(
             held_out.losses(state.lam, state.theta), held_out.losses(lam, state.theta)
         )
         flat = held_out.loss(lam_limits(problem, state.theta)[1], state.theta)
         rival = fit_at(problem, lam, state.theta)
     except ConvergenceError:
-        return None
+        return choice
     name = choice.criterion.upper()
     if is_clear(gain, score):
         reason = (
@@ -145,8 +155,15 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice | None:
         )
     elif swing.excess > 1 >= swing_of(rival, 1.0).excess:
         reason = f"with {name}'s λ {swing}"
+    elif gain > _DOUBTFUL_GAIN:
+        doubt = (
+            f"{name}'s λ may be too small for the places between the rows ({survey}): a larger one predicts "
+            f"left-out {held_out.folds.noun}s with {gain:.0%} less deviance, though they are too few to be sure. "
+            f"Compare with {option('lam', 'cv')}. {choice.doubt}"
+        )
+        return replace(choice, doubt=doubt.strip())
     else:
-        return None
+        return choice
     return Choice(rival, rival.edf, criterion="cv", iterations=problem.smoother.iterations, reason=reason)
 
 
