@@ -16,8 +16,8 @@ from pdereg.geometry.simplices import measures
 THIN = 7.3
 """The ratio of the longest extent to the shortest from which a shape is thin, and not roundish."""
 _NARROW = 29.0  # The same for the length and the width of a winding shape: a horseshoe is still roundish.
-_SAMPLED_CELLS = 100_000
-_LARGE_MESH = 500_000  # cells
+_SAMPLED_CELLS = 30_000
+_LARGE_MESH = 100_000  # cells
 _WEYL = np.array([2 * 2**0.5, CELL_KINDS[2].weyl, CELL_KINDS[3].weyl])  # In 1, 2 and 3 dimensions.
 
 
