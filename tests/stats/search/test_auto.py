@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import hills, messages, sample, tracks, unit_box
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from pdereg import PDE, Domain, FitWarning, Model, Splines, Unknown, datasets, load
@@ -39,13 +39,15 @@ def sound_case(name):
 
 
 @pytest.mark.parametrize("name", ["plain", "counts", "probes", "unknown", "time", "repeated", "lines"])
-def test_a_sound_fit_is_that_of_gcv(name):
+def test_a_sound_fit_is_that_of_gcv(name, comm):
     model, data, options = sound_case(name)
     fit = model.fit(*data, **options)
     literal = model.fit(*data, lam="gcv", **options)
     assert (fit.criterion, fit.reason) == ("gcv", "")
-    assert fit.lam == literal.lam
-    assert_array_equal(fit.fitted, literal.fitted)
+    # On several ranks MUMPS sums in no fixed order, so even one call gives other last digits each time.
+    rounding = 0.0 if comm.size == 1 else 1e-5
+    assert_allclose(fit.lam, literal.lam, rtol=rounding)
+    assert_allclose(fit.fitted, literal.fitted, rtol=0, atol=rounding)
     assert fit.check().passed
 
 
