@@ -68,12 +68,14 @@ class Problem:
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
 
+    def mean_response(self, weights: Floats) -> Any:
+        """The mean of y under `weights` (n,), kept where the link is finite. Collective."""
+        return self.rows.sum(weights * self.family.start(self.y, self.weights)) / self.rows.sum(weights)
+
     @cached_property
     def null_deviance(self) -> float:
         """That of the weighted mean."""
-        means = self.family.start(self.y, self.weights)
-        mean = self.rows.sum(self.weights * means) / self.rows.sum(self.weights)
-        return self.deviance(np.full(self.rows.size, self.family.predictor(mean)))
+        return self.deviance(np.full(self.rows.size, self.family.predictor(self.mean_response(self.weights))))
 
     def working(self, weights: Floats) -> Floats:
         """Prior weights times `weights`, kept off zero. That changes the path to the fit, but not the fit."""

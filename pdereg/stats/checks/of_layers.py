@@ -5,12 +5,9 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.spelling import spelled
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.checks.of_neighbours import neighbour_correlation
+from pdereg.stats.checks.of_neighbours import matters, neighbour_correlation
 from pdereg.stats.problem import State
 from pdereg.stats.survey import Survey
-
-_MOST_CORRELATION = 0.25
-_MOST_SCORE = 4.0  # standard errors
 
 
 def check_layers(state: State, survey: Survey, tensor: Floats) -> Finding:
@@ -22,11 +19,7 @@ def check_layers(state: State, survey: Survey, tensor: Floats) -> Finding:
     figures = (
         f"residuals that are close in the domain's own proportions have a correlation of {correlation:.2f}"
     )
-    if (
-        correlation < _MOST_CORRELATION
-        or score < _MOST_SCORE
-        or state.deviance < 1e-3 * state.problem.null_deviance
-    ):
+    if not matters(state, correlation, score):
         return Finding("layers", score, figures)
     warning = (
         f"The domain is {np.sqrt(values[-1] / values[0]):.0f} times as long as it is thin, and the isotropic "

@@ -31,12 +31,7 @@ def check_neighbours(
     seen = int(
         smoother.coefficients.sum(smoother.observer.transposed(np.ones((problem.rows.size, 1)))[:, 0] != 0)
     )
-    # Where the fit leaves next to nothing, it does not matter how that is arranged.
-    is_correlated = (
-        correlation > _MOST_CORRELATION
-        and score > _MOST_SCORE
-        and state.deviance > 1e-3 * problem.null_deviance
-    )
+    is_correlated = matters(state, correlation, score)
     if frugal and not is_correlated:
         return []
     saturation = (edf() - len(problem.design.names)) / seen
@@ -69,6 +64,16 @@ def check_neighbours(
             correlated,
         ),
     ]
+
+
+def matters(state: State, correlation: float, score: float) -> bool:
+    """Whether a correlation of the residuals, with its size in standard errors, is worth a warning. Collective."""
+    # Where the fit leaves next to nothing, it does not matter how that is arranged.
+    return (
+        correlation > _MOST_CORRELATION
+        and score > _MOST_SCORE
+        and state.deviance > 1e-3 * state.problem.null_deviance
+    )
 
 
 def neighbour_correlation(points: Floats, residuals: Floats, queried: Integers) -> tuple[float, float]:

@@ -189,10 +189,8 @@ def _vertex(losses: dict[float, float], best: float) -> float:
 def without_rows(problem: Problem, held: Booleans) -> Problem:
     """The problem with next to no weight on the `held` rows, and the others' mean as their response."""
     weights = np.where(held, 0.0, problem.weights)
-    means = problem.family.start(problem.y, problem.weights)
-    mean = problem.rows.sum(weights * means) / problem.rows.sum(weights)
     return replace(
         problem,
-        y=np.where(held, mean, problem.y),
+        y=np.where(held, problem.mean_response(weights), problem.y),
         weights=np.where(held, _HELD_OUT_WEIGHT * problem.weights, weights),
     )

@@ -13,8 +13,7 @@ def typical_weights(problem: Problem) -> Floats:
     if problem.is_linear:
         return problem.weights
     family = problem.family
-    rows = problem.rows
-    mean = rows.sum(problem.weights * family.start(problem.y, problem.weights)) / rows.sum(problem.weights)
+    mean = problem.mean_response(problem.weights)
     return problem.weights * family.information(np.array([family.predictor(mean)]))
 
 
