@@ -16,7 +16,18 @@ pytestmark = pytest.mark.serial
 PACKAGE = Path(pdereg.__file__).parent
 # From the bottom up. A layer may import only those before it.
 LAYERS = [
-    *("_runtime", "base", "smoother", "stats", "geometry", "physics", "solvers", "inputs", "formulas"),
+    *(
+        "_runtime",
+        "base",
+        "smoother",
+        "stats",
+        "effects",
+        "geometry",
+        "physics",
+        "solvers",
+        "inputs",
+        "formulas",
+    ),
     *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "fit", "model", "cli"),
     *("__init__", "__main__"),
 ]
