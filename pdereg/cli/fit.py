@@ -103,7 +103,7 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
     if re.search(r"(?<![\w`])\.(?![\w`])", options.formula):
         spelled = {name_key(name): name for name in reading.columns}
         reading = read([spelled.get(name_key(name), name) for name in source.header()])
-    expressions = [*reading.expressions.values(), *reading.formula.factors.values()]
+    expressions = [*reading.expressions.values(), *reading.formula.expressions]
     for expression in expressions if options.save else ():
         expression.describe()
 

@@ -65,14 +65,13 @@ def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Rol
     roles = Roles(coords, saved.kind, split_names(options.time, "--time", (1, 2)) or saved.times, vectors)
     text = []
     if isinstance(formula := result.encoder, Formula):
-        for label, levels in formula.levels.items():
-            factor = formula.factors[label]
+        for factor, levels in formula.categorical:
             if not any(isinstance(level, str) for level in levels):
                 continue
             if factor.factors:
                 text += factor.factors
-            elif factor.columns == [label]:
-                text.append(label)
+            elif factor.columns == [factor.label]:
+                text.append(factor.label)
     covariates = [] if options.field else _covariates(result)
     return source, source.read([*roles.columns, *covariates], text), roles
 

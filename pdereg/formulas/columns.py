@@ -13,6 +13,11 @@ from pdereg.base.errors import InputError
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
+def is_table(value: Any) -> bool:
+    named = isinstance(value, np.ndarray) and value.dtype.names is not None
+    return named or isinstance(value, Mapping) or hasattr(value, "columns")
+
+
 def as_frame(table: Any, name: str = "table") -> pd.DataFrame:
     """A DataFrame as it is; a dict of columns, a record array or another library's table as one."""
     if isinstance(table, pd.DataFrame):

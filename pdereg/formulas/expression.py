@@ -15,7 +15,9 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
 from pdereg.base.spelling import spelled
 from pdereg.formulas.columns import complete, plain, variables
-from pdereg.formulas.syntax import Categories, Syntax, quoted
+from pdereg.formulas.dialect import in_python
+from pdereg.formulas.levels import Categories
+from pdereg.formulas.syntax import Syntax, quoted
 from pdereg.formulas.transforms import STATEFUL, Memory, Transform
 
 
@@ -36,7 +38,16 @@ class Expression:
     @classmethod
     def of(cls, text: str, header: Sequence[str], context: Mapping[str, Any] | None = None) -> "Expression":
         """The column `text` if the `header` has it, and otherwise `text` as an expression."""
-        return cls(text, quoted(text) if text in header else text, context)
+        return cls(text, quoted(text) if text in header else in_python(text, header, context or {}), context)
+
+    @classmethod
+    def total(cls, parts: Sequence["Expression"], context: Mapping[str, Any] | None = None) -> "Expression":
+        """The sum of the `parts`."""
+        if len(parts) == 1:
+            return parts[0]
+        # Two conditions would add up to their "or" without the 1.0.
+        code = " + ".join(f"1.0 * ({part.code})" for part in parts)
+        return cls(" + ".join(part.label for part in parts), code, context)
 
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "Expression":
@@ -97,6 +108,11 @@ class Expression:
             if len(values.data if isinstance(values, Categories) else values) != len(frame):
                 raise InputError("it does not give one value for each row.")
             return values
+
+    def constant(self) -> Any:
+        """The value of an expression without columns."""
+        with self._explaining():
+            return self._run(self._syntax.tree, pd.DataFrame())
 
     def numbers(self, table: pd.DataFrame, purpose: str) -> Floats:
         """One number for each row of `table`, and NaN where a column is missing."""

@@ -11,7 +11,7 @@ import pandas as pd
 from pdereg.base.arrays import as_floats, as_places, listing
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import option, spelled
-from pdereg.formulas.columns import as_frame, column
+from pdereg.formulas.columns import as_frame, column, is_table
 from pdereg.formulas.expression import Expression
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.sites import Where
@@ -77,8 +77,8 @@ class Roles:
         Only the place and the time are needed unless it is for the `whole` predictor.
         """
         found = given | {"where": points, "covariates": covariates}
-        tables = [as_frame(one) for one in (covariates, points) if _is_table(one)]
-        if _is_table(points):
+        tables = [as_frame(one) for one in (covariates, points) if is_table(one)]
+        if is_table(points):
             found["where"] = self.where(tables[-1])
             if whole and covariates is None:
                 found["covariates"] = tables[-1]
@@ -129,11 +129,6 @@ def _with_stand_in(name: str) -> str:
     if name == "trials":
         return f"the trials (or pass {option('trials', 1)} for probabilities)"
     return f"the {name}"
-
-
-def _is_table(value: Any) -> bool:
-    named = isinstance(value, np.ndarray) and value.dtype.names is not None
-    return named or isinstance(value, Mapping) or hasattr(value, "columns")
 
 
 def _from_geometries(series: Any, kind: str) -> Where:

@@ -8,24 +8,38 @@ even if it came from a file.
 import ast
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from pdereg.base.errors import InputError
-from pdereg.base.spelling import option
+from pdereg.formulas.levels import Categories, interaction
 from pdereg.formulas.transforms import STATEFUL
 
 
-class Categories(NamedTuple):
-    """What `C(...)` says: treat these values as the levels of a factor."""
+def _as_numeric(values: Any) -> Any:
+    """Numbers from text or conditions, and days since 1970 from dates."""
+    if isinstance(values, Categories):
+        raise InputError(
+            "the numbers of a factor's levels would change with the table. Convert the column itself."
+        )
+    values = pd.Series(values)
+    if values.dtype.kind == "M":
+        values = values - pd.Timestamp(0, tz=values.dt.tz)
+    if values.dtype.kind == "m":
+        return values / pd.Timedelta(days=1)
+    return pd.to_numeric(values.astype(object)).astype(float)
 
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
+
+def _factor(values: Any, levels: Any = None) -> Categories:
+    return Categories(values, None, levels)
 
 
+# These are terms, and cannot be part of an expression.
+SEPARATE_TERMS = ("s", "te", "ti", "t2", "field", "offset")
+MAKE_FACTORS = ("C", "factor", "as_factor")
 _ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "power", "abs"),
     *("sign", "floor", "ceil", "round", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2"),
@@ -39,6 +53,11 @@ _FUNCTIONS = {prefix + name: getattr(np, name) for name in _ELEMENTWISE for pref
     "exp10": lambda x: 10.0**x,
     "I": lambda x: x,
     "C": Categories,
+    "factor": _factor,
+    "as_factor": _factor,
+    "interaction": interaction,
+    "as_numeric": _as_numeric,
+    "c": lambda *items: list(items),
     **_CONTRASTS,
 }
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.nan": np.nan}
@@ -54,6 +73,12 @@ def quoted(name: str) -> str:
     return f"Q({name!r})"
 
 
+def written(label: str, code: str) -> str:
+    """An expression as a formula writes it, which is in backticks for a column with an odd name."""
+    is_odd = code == quoted(label) and not label.replace(".", "_").isidentifier()
+    return f"`{label}`" if is_odd else label
+
+
 class Syntax(ast.NodeTransformer):
     """A parsed expression.
 
@@ -61,7 +86,7 @@ class Syntax(ast.NodeTransformer):
         tree: The expression, in generated names.
         columns, bound: The column, or the object, that each generated name stands for.
         stateful: The name and the call of each transform that remembers, inner ones first.
-        factors: The columns that are given to `C` as they are.
+        factors: The columns that are made factors as they are, as by `C`.
         hazard: A part that could run any code, or None.
     """
 
@@ -74,7 +99,7 @@ class Syntax(ast.NodeTransformer):
         self._code = code
         self._context = context
         try:
-            tree = ast.parse(_without_backticks(code).strip(), mode="eval")
+            tree = ast.parse(without_backticks(code).strip(), mode="eval")
         except (SyntaxError, ValueError):
             raise InputError(
                 f"{code!r} is neither a column nor an expression. Put a name with spaces in `backticks`."
@@ -125,9 +150,11 @@ class Syntax(ast.NodeTransformer):
         node.func = self._bind(_FUNCTIONS.get(name))
         if name in STATEFUL:
             self.stateful.append((name, node))
-        first = getattr(node.args[0], "id", None) if node.args else None
-        if name == "C" and first in self.columns:
-            self.factors.append(self.columns[first])
+        if name in (*MAKE_FACTORS, "interaction"):
+            given = [
+                getattr(arg, "id", "") for arg in (node.args if name == "interaction" else node.args[:1])
+            ]
+            self.factors += [self.columns[one] for one in given if one in self.columns]
         return node
 
     def _argument(self, function: str, node: ast.expr, may_be_contrasts: bool) -> ast.expr:
@@ -150,12 +177,25 @@ class Syntax(ast.NodeTransformer):
         return ast.Name(name, ast.Load())
 
 
-def _without_backticks(code: str) -> str:
+def without_backticks(code: str) -> str:
     def rewritten(match: re.Match[str]) -> str:
         string, column = match.groups()
         return f" {quoted(column)} " if string is None else string
 
     return _QUOTED.sub(rewritten, code)
+
+
+def with_backticks(node: ast.expr) -> str:
+    """The code of a tree that was parsed `without_backticks`."""
+
+    class Quoting(ast.NodeTransformer):
+        def visit_Call(self, call: ast.Call) -> ast.AST:
+            match call:
+                case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]) if "`" not in name:
+                    return ast.Name(f"`{name}`")
+            return self.generic_visit(call)
+
+    return ast.unparse(Quoting().visit(node))
 
 
 def _may_be_private(keyword: ast.keyword) -> bool:
@@ -164,8 +204,6 @@ def _may_be_private(keyword: ast.keyword) -> bool:
 
 
 def _remedy(function: str) -> str:
-    if function == "offset":
-        return f"Give an offset outside the formula, with {option('offset')}."
-    if function in ("factor", "as.factor"):
-        return "Write a factor as C(column)."
+    if function in SEPARATE_TERMS:
+        return f"{function}() is a term of its own: add it with +, outside any other call."
     return "Use one such as log, sqrt, C, I, scale, poly or bs, or in Python pass your own in context=."

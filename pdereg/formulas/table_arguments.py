@@ -1,20 +1,22 @@
 """From a table and a formula to the arguments of `Model.fit`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from pdereg.base.arrays import Booleans, as_floats, as_points
+from pdereg.base.arrays import Booleans, Floats, as_floats, as_points
 from pdereg.base.errors import InputError, one_of, warn
 from pdereg.base.parallel import agreed, anywhere, first_given, together
 from pdereg.formulas.columns import as_frame, column, complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.levels import lookalikes
+from pdereg.formulas.redundancy import encode_independent
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
@@ -63,9 +65,17 @@ class Reading:
         roles = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
         groups = options["groups"] if isinstance(options.get("groups"), str) else None
         taken = {"geometry", *roles.columns, groups}
-        return cls(
-            *Formula.parse(text, [name for name in header if name not in taken], context), roles, groups
+        response, formula = Formula.parse(
+            text, [name for name in header if name not in taken], context, header
         )
+        if offsets := formula.offsets:
+            given = options.get("offset")
+            if isinstance(given, str):
+                offsets = [*offsets, vectors["offset"]]
+            elif _is_number(given):
+                offsets = [*offsets, Expression(str(given), repr(float(options["offset"])))]
+            roles = replace(roles, vectors=vectors | {"offset": Expression.total(offsets, context)})
+        return cls(response, formula, roles, groups)
 
     @property
     def columns(self) -> list[str]:
@@ -129,18 +139,22 @@ def table_arguments(
         warn(IN_DEGREES)
 
     inside = _inside(domain, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
-    usable, missing = _learn(comm, reading, values, inside, options)
-    for label, levels in formula.levels.items():
+    with together(comm):
+        further = _further_offset(options.get("offset"), len(frame)) if formula.offsets else None
+    usable, missing = _learn(comm, reading, values, inside, options, further)
+    if anywhere(comm, further is not None):
+        # A table alone would give a part of the offset, so a prediction must be given all of it.
+        vectors = {name: one for name, one in roles.vectors.items() if name != "offset"}
+        reading = replace(reading, roles=replace(roles, vectors=vectors))
+    formula.settle(comm, values[usable])
+    for label, levels in {factor.label: levels for factor, levels in formula.categorical}.items():
         if alike := lookalikes(levels):
             warn(f"{label!r} has the separate levels {alike}. If they are one, spell them alike.")
-    if formula.settle(comm, values[usable]) and leaves_constants_free():
-        # One column for each level would repeat the level of the field.
-        formula.intercept = True
-        formula.settle(comm, values[usable])
-    with together(comm):
-        matrix = np.where(missing[:, None], np.nan, np.zeros(len(formula.names)))
-        matrix[usable] = formula.encode(values[usable])
-    covariates = dict(zip(formula.names, matrix.T, strict=True))
+    integrals = anywhere(comm, isinstance(where, Regions) and kind == "integral")
+    encoded = encode_independent(comm, formula, values[usable], leaves_constants_free, integrals)
+    matrix = np.where(missing[:, None], np.nan, np.zeros(encoded.shape[1]))
+    matrix[usable] = encoded
+    covariates = matrix if formula.effects else dict(zip(formula.names, matrix.T, strict=True)) or None
     options["z"] = np.where(missing, np.nan, options["z"])
     for name in roles.vectors.keys() - {"offset"}:
         # An empty cell leaves its row out, where a NaN in an array of weights is an error.
@@ -148,13 +162,32 @@ def table_arguments(
             options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
         options |= dict.fromkeys((*_VECTORS, "times", "groups"))
-    return reading, dict(where=where, covariates=covariates or None, intercept=formula.intercept, **options)
+    return reading, dict(where=where, covariates=covariates, intercept=formula.intercept, **options)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
+
+
+def _further_offset(given: Any, count: int) -> Floats | None:
+    """An array of offsets, which has no place in the expression of those in the formula."""
+    if given is None or isinstance(given, str) or _is_number(given) or count == 0:
+        return None
+    offset = as_floats(given, "offset").ravel()
+    if len(offset) not in (1, count):
+        raise InputError(f"offset has {len(offset)} values, but the table has {count} rows.")
+    return offset
 
 
 def _learn(
-    comm: MPI.Comm, reading: Reading, values: pd.DataFrame, inside: Booleans, options: dict[str, Any]
+    comm: MPI.Comm,
+    reading: Reading,
+    values: pd.DataFrame,
+    inside: Booleans,
+    options: dict[str, Any],
+    further: Floats | None,
 ) -> tuple[Booleans, Booleans]:
-    """Learn from the rows that will be fitted, and put the named vectors into `options`.
+    """Learn from the rows that will be fitted, and put the named vectors into `options`, with a `further` offset.
 
     Returns those rows, and the ones in which something is missing.
     """
@@ -181,6 +214,8 @@ def _learn(
                     options[name] = expression.numbers(
                         values, "the response" if name == "z" else f"the {name}"
                     )
+            if further is not None:
+                options["offset"] += further
             with together(learners):
                 for name in ("z", *_VECTORS):
                     given = options.get(name)
@@ -206,9 +241,11 @@ def _learn_on_root(comm: MPI.Comm, reading: Reading, learn: Any) -> None:
     with together(comm):
         if comm.rank == 0:
             learn()
-    formula = reading.formula
-    expressions = [*reading.expressions.values(), *formula.factors.values()]
-    states, formula.levels = comm.bcast(([one.states for one in expressions], formula.levels))
+    parts = reading.formula.parts
+    expressions = [*reading.expressions.values(), *reading.formula.expressions]
+    states, levels = comm.bcast(([one.states for one in expressions], [part.levels for part in parts]))
+    for part, known in zip(parts, levels, strict=True):
+        part.levels = known
     for expression, state in zip(expressions, states, strict=True):
         expression.states = state
 

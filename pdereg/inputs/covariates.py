@@ -1,6 +1,6 @@
 """Reading covariates the same way in prediction as in fitting."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
+from pdereg.effects.effect import Effect
 
 
 class Encoder(Protocol):
@@ -16,8 +17,11 @@ class Encoder(Protocol):
     @property
     def names(self) -> list[str]: ...
 
+    @property
+    def effects(self) -> Sequence[Effect]: ...
+
     def encode(self, covariates: Any) -> Floats:
-        """(n, len(names)), with NaN where a value is missing."""
+        """(n, len(names) + Σ arity): X, then the values of each effect, with NaN where a value is missing."""
 
 
 def _by_name(covariates: Any) -> dict[str, Any] | None:
@@ -44,6 +48,10 @@ class Columns:
 
     names: list[str]
     named: bool
+
+    @property
+    def effects(self) -> Sequence[Effect]:
+        return ()
 
     @classmethod
     def of(cls, covariates: Any) -> "Columns":

@@ -7,18 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import hills, unit_box
+from cases import hills
 from numpy.testing import assert_allclose
 
 import pdereg
 from pdereg import FitWarning, InputError
 
 XY = ("x", "y")
-
-
-@pytest.fixture(scope="module")
-def model():
-    return pdereg.Model(unit_box(5))
 
 
 @pytest.fixture
@@ -242,9 +237,9 @@ def test_the_users_own_functions_work_row_by_row(model, table):
         ("z ~ a | w", {}, "one response"),
         ("z ~ (a", {}, "cannot be read"),
         ("soil ~ a", {}, "must be a number"),
-        ("z ~ offset(a)", {}, "with offset="),
+        ("z ~ log(offset(a))", {}, "a term of its own"),
         ("z ~ log(soil)", {}, r"'log\(soil\)' cannot be evaluated"),
-        ("z ~ I(a^2)", {}, "Write a power as"),
+        ("z ~ I(a^w)", {}, "Write a power as"),
         ("z ~ poly(zone, 2)", {}, "distinct values"),
         ("z ~ C(a > 0)", {}, "only the level True"),
         ("z ~ C(soil, Treatment('rock'))", {}, "rock"),
