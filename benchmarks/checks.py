@@ -29,7 +29,7 @@ if "--large" in sys.argv:
 def check_again(estimation):
     """All that the default does after GCV's search, from a survey that has nothing cached."""
     basis = estimation.plan.penalty.basis
-    estimation.survey = survey_of(estimation.observations, basis, estimation.smoother.unseen, None)
+    estimation.survey = survey_of(estimation.observations, basis, estimation.smoother.first.unseen, None)
     automatically(lambda criterion: estimation.choice, estimation.survey)
     with_layers(estimation).examined(frugal=True)
 

@@ -8,24 +8,23 @@ from typing import Any
 import numpy as np
 
 from pdereg.base import progress
-from pdereg.base.arrays import column_names
+from pdereg.base.arrays import column_names, counted
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import agreed, first_given
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation, Plan, warn_of
+from pdereg.estimation.fields import FieldPlan, plan_fields
 from pdereg.estimation.layers import with_layers
 from pdereg.fit import Fit, result_of
-from pdereg.geometry.basis import Basis
-from pdereg.inputs.covariates import Columns
+from pdereg.inputs.covariates import Columns, Encoded, Encoder
 from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
 from pdereg.inputs.reading import read_inputs
 from pdereg.inputs.smoothing_options import read_request
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE
-from pdereg.physics.penalty import Penalty
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import finished
@@ -37,6 +36,8 @@ class Model:
     """A field on `domain` whose misfit to `pde` is penalised. The constructor is collective.
 
     Args:
+        pde: One, or a list for a sum of fields at several scales, each with its own weight.
+        domain: One, or a list with one for each PDE. The later ones may be coarser, and must cover the first.
         degree: Of the finite elements, 1 or 2.
         family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "exponential".
         link: "logit", "probit" or "cloglog" for the binomial; "log" or "inverse" for the gamma and the
@@ -48,8 +49,8 @@ class Model:
 
     def __init__(
         self,
-        domain: Domain,
-        pde: PDE = PDE(),  # noqa: B008  (frozen)
+        domain: Domain | Sequence[Domain],
+        pde: PDE | Sequence[PDE] = PDE(),  # noqa: B008  (frozen)
         *,
         degree: int = 1,
         family: str = "gaussian",
@@ -58,14 +59,17 @@ class Model:
         solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        for name, value, kinds, example in (
-            ("domain", domain, Domain, "a Domain, such as Domain(mesh) or Domain.around(points)"),
-            ("pde", pde, PDE, "a PDE, such as PDE(diffusion=Unknown())"),
-            ("time", time, Splines | Parabolic | None, "Splines(knots), Parabolic(steps) or None"),
-        ):
-            if not isinstance(value, kinds):
-                raise InputError(f"{name} must be {example}, but is a {type(value).__name__}.")
-        self.domain = domain
+        domains = _one_or_more("domain", domain, Domain, "Domain(mesh) or Domain.around(points)")
+        pdes = _one_or_more("pde", pde, PDE, "PDE(diffusion=Unknown())")
+        if not isinstance(time, Splines | Parabolic | None):
+            raise InputError(
+                f"time must be Splines(knots), Parabolic(steps) or None, but is a {type(time).__name__}."
+            )
+        if len(domains) not in (1, len(pdes)):
+            raise InputError(
+                f"There are {len(domains)} domains for {counted(len(pdes), 'PDE')}. Give one, or one each."
+            )
+        self.domain = domains[0]
         self.pde = pde
         self.time = time
         self.degree = int(one_of("degree", degree, (1, 2)))
@@ -74,7 +78,7 @@ class Model:
         self._family = make_family(family, link)
         self.family = self._family.name
         self.link = self._family.link
-        self._penalty = Penalty(Basis(domain, self.degree), pde)
+        self._fields = plan_fields(domains * (len(pdes) // len(domains)), pdes, self.degree)
 
     def fit(
         self,
@@ -104,7 +108,8 @@ class Model:
             covariates: (n,) or (n, q) numbers. Those of a table keep their names.
             lam: "auto" is GCV, checked, and replaced by REML or cross-validation where it misleads. Or one of
                 "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space,
-                time) stands for a number.
+                time) stands for a number. With a tension or several terms "auto" is REML, a number is the first
+                field's λ, and a tuple such as `Fit.lam` gives every weight.
             rho: In place of `lam`, the papers' ρ or a list of them: λ = ρn/((1 − ρ)|Ω|).
             weights, offset, trials: (n,), or one number for all rows. A row of weight 0 is left out.
             times: (n,) numbers or dates, or (n, 2) intervals, for a model with time.
@@ -129,8 +134,12 @@ class Model:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
 
         passes = comm.rank == 0 or distributed
-        columns = first_given(comm, passes and _has_rows(covariates), lambda: Columns.of(covariates))
-        encoder = columns or Columns.of(None)
+        if isinstance(covariates, Encoded):
+            encoder: Encoder = covariates
+            covariates = covariates.matrix
+        else:
+            columns = first_given(comm, passes and _has_rows(covariates), lambda: Columns.of(covariates))
+            encoder = columns or Columns.of(None)
         clock = first_given(comm, passes and _has_rows(times), lambda: Clock.of(times)) or Clock()
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
         inputs = read_inputs(
@@ -145,17 +154,33 @@ class Model:
         )
         with progress.showing(comm, "Assembling"):
             observations = observe(
-                inputs, self._penalty.basis, time=self.time, clock=clock, family=self._family, outside=outside
+                inputs,
+                self._fields[0].penalty.basis,
+                time=self.time,
+                clock=clock,
+                family=self._family,
+                outside=outside,
             )
             density = inputs.rows.sum(observations.kept) / self.domain.measure
-            request = read_request(lam, rho, cascade_rho, observations.time, density)
+            terms = [term.name for term in self._fields] + [effect.name for effect in encoder.effects]
+            is_compound = len(terms) > 1 or self._fields[0].penalty.pde.has_tension
+            request = read_request(
+                lam,
+                rho,
+                cascade_rho,
+                observations.time,
+                density=density,
+                terms=terms,
+                is_compound=is_compound,
+            )
             labels = read_labels(inputs.sharing, groups)
             if labels is not None and request.criterion not in ("auto", "cv"):
                 raise InputError(
                     f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
                 )
             plan = Plan(
-                penalty=self._penalty_for(observations.time, request),
+                fields=self._fields_for(observations.time, request),
+                effects=encoder.effects,
                 family=self._family,
                 names=encoder.names,
                 intercept=intercept,
@@ -206,20 +231,34 @@ class Model:
             options=options,
             leaves_constants_free=self._leaves_constants_free,
         )
+        if reading.formula.effects:
+            arguments["covariates"] = Encoded(
+                reading.formula.names, reading.formula.effects, arguments["covariates"]
+            )
         result = result_of(self.fit(**arguments))
         return Fit(replace(result, encoder=reading.formula, roles=reading.roles))
 
     def _leaves_constants_free(self) -> bool:
         has_initial = isinstance(self.time, Parabolic) and self.time.initial is not None
-        return not has_initial and self._penalty.leaves_constants_free()
+        return not has_initial and any(field.penalty.leaves_constants_free() for field in self._fields)
 
-    def _penalty_for(self, time: TimeBasis, request: Request) -> Penalty:
+    def _fields_for(self, time: TimeBasis, request: Request) -> list[FieldPlan]:
         """A given λ_T can make ∂f/∂t a known term, against which the size of the unknown ones can be told."""
-        if TIME_WEIGHT in request.weights and self._penalty.tunables:
+        if TIME_WEIGHT in request.weights:
             typical = np.exp(np.log(request.weights[TIME_WEIGHT]).mean())
             if rate := time.known_rate(typical):
-                return Penalty(self._penalty.basis, self.pde, time_rate=rate)
-        return self._penalty
+                return [field.with_time_rate(rate) for field in self._fields]
+        return self._fields
+
+
+def _one_or_more[T](name: str, given: Any, kind: type[T], example: str) -> list[T]:
+    items = list(given) if isinstance(given, list | tuple) and given else [given]
+    for item in items:
+        if not isinstance(item, kind):
+            raise InputError(
+                f"{name} must be a {kind.__name__}, such as {example}, but is a {type(item).__name__}."
+            )
+    return items
 
 
 def _coordinate_names(where: Any) -> list[str] | None:

@@ -1,8 +1,9 @@
 """The seam between the statistics above and the finite elements below.
 
 A smoother minimises Σ wᵢ(zᵢ − (Ψf)ᵢ)² + λ·penalty(f; θ) over the coefficients f. Whether the domain is a
-plane, a surface or a volume, whether the data are points or regions, and whether there is time, is hidden
-below it. So is whether a row is linear in f: if it is `curved`, Ψ is its gradient at some field.
+plane, a surface or a volume, whether the data are points or regions, whether there is time, and how many
+penalised terms share f, is hidden below it. So is whether a row is linear in f: if it is `curved`, Ψ is its
+gradient at some field.
 Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
 """
 
@@ -25,6 +26,9 @@ PROBE_TOLERANCE = 1e-5
 
 type Theta = dict[str, Floats]
 """The coordinates of each `Tunable`, by its name. They have no units, and are never changed in place."""
+
+type Load = tuple[Floats, Floats]
+"""What is added to the right-hand sides (N, k) of the equations for f and for g."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,16 @@ class Tunable:
     is_relative: bool = False
 
 
+def weight_name(term: str) -> str:
+    """That of the `Tunable` for the weight of any term but the first, whose weight is λ."""
+    return f"λ of {term}"
+
+
+def usual_modes(rows: int, coefficients: int, dimension: int) -> float:
+    """The n^(d/(d+4)) degrees of freedom that suit a smooth field."""
+    return min(4 * rows ** (dimension / (dimension + 4)), min(rows, coefficients) / 3)
+
+
 def require_distinct_names(tunables: Sequence[Tunable]) -> None:
     names = [tunable.name for tunable in tunables]
     if len(set(names)) < len(names):
@@ -114,9 +128,17 @@ class Smoother(Protocol):
     """The data."""
     coefficients: Rows
     """The entries of f."""
+    terms: list[str]
+    """The names of the penalised terms. The first is a field."""
     tunables: list[Tunable]
     free: Floats
     """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
+    level_count: int
+    """How many of those, the first, are levels of the field itself."""
+    is_compound: bool
+    """Whether there is more than one field's misfit in the penalty: a tension, or several terms."""
+    has_time: bool
+    has_tension: bool
     dimension: int
     """Of the cells: 2 or 3."""
     curved: bool
@@ -133,6 +155,14 @@ class Smoother(Protocol):
     @property
     def forced(self) -> bool:
         """Whether a forcing or boundary data make the fit affine in the data, and not linear."""
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether it can give a `prior_response`."""
+
+    @property
+    def has_determinant(self) -> bool:
+        """Whether it can give a `log_determinant`."""
 
     @property
     def observer(self) -> Observer:
@@ -153,14 +183,13 @@ class Smoother(Protocol):
         data: Floats,
         *,
         affine: bool = False,
-        load: tuple[Floats, Floats] | None = None,
+        load: Load | None = None,
         guess: Solution | None = None,
         tolerance: float = TOLERANCE,
     ) -> Solution:
         """Fit each column of `data` (n, k), with the forcing and boundary data if `affine`.
 
-        `load` is added to the right-hand sides of the equations for f and g. Raises `ConvergenceError`
-        unless the true relative residual is below `tolerance`.
+        Raises `ConvergenceError` unless the true relative residual is below `tolerance`.
         """
 
     def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
@@ -171,8 +200,23 @@ class Smoother(Protocol):
     ) -> Floats:
         """The derivatives of Σ `penalty` in log λ and then in each entry of the `wanted`, with both f held fixed."""
 
-    def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> tuple[Floats, Floats]:
+    def loads(self, setting: Setting, fit: Solution, wanted: Sequence[Tunable]) -> Load:
+        """For one `fit`, the derivatives of half λ·penalty's gradient: a column for each of `sensitivity`'s."""
+
+    def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> Load:
         """A load whose effect on the normal equations has the matrix of λ·penalty as its covariance."""
+
+    def prior_response(self, setting: Setting, load: Load) -> Solution:
+        """(λP)⁻¹ times a `load` that does not push on the free directions, up to any part along those."""
+
+    def log_determinant(self, setting: Setting) -> float:
+        """log |FᵀWF| − Σ log(1 − σ), for the `free` directions F and the smoother's other eigenvalues σ."""
+
+    def forget(self) -> None:
+        """Free what only the steps of a search need."""
+
+    def starting_lam(self, weights: Floats, theta: Theta) -> float:
+        """The λ that goes with the starts of the other terms' weights."""
 
     def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
         """The λ that leaves about `modes` degrees of freedom in space, if the data were spread evenly."""
@@ -185,6 +229,15 @@ class Smoother(Protocol):
 
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknown terms at θ, by name, in the user's units. Not collective."""
+
+    def by_term(self, values: Floats) -> Floats:
+        """(terms, k) the sum of `values` (N, k) over the coefficients of each term."""
+
+    def field_at_rows(self, f: Floats) -> Floats:
+        """(n,) Ψf for one column, without the effects of covariates."""
+
+    def extents(self) -> Floats:
+        """(n,) what each row makes of a field that is 1: the measure of an integral's region, and otherwise 1."""
 
     def extremes(self, f: Floats) -> tuple[float, float]:
         """The least and the greatest value of one field (N, 1), at the nodes and knots that have an estimate."""

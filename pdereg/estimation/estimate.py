@@ -1,6 +1,6 @@
 """From located rows to a finished estimate. All of it is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,19 @@ from numpy.typing import NDArray
 from pdereg.base import progress
 from pdereg.base.arrays import Floats, counted
 from pdereg.base.errors import ConvergenceError, warn
+from pdereg.effects.effect import Effect, split_columns
 from pdereg.estimation.field_values import FieldValues
+from pdereg.estimation.fields import FieldPlan
+from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.estimation.surveying import survey_of
+from pdereg.estimation.terms import terms_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
+from pdereg.physics.time_bases import Steady
 from pdereg.solvers.mixed import MixedSmoother
+from pdereg.solvers.terms.field import FieldTerm
 from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
@@ -38,7 +44,8 @@ from pdereg.stats.search.request import Choice, Curve, Request
 class Plan:
     """Everything about a fit but its rows."""
 
-    penalty: Penalty
+    fields: list[FieldPlan]
+    effects: Sequence[Effect]
     family: Family
     names: list[str]
     intercept: bool
@@ -48,6 +55,11 @@ class Plan:
     seed: int
     trace: str | int
     labels: NDArray[np.str_] | None = None
+
+    @property
+    def penalty(self) -> Penalty:
+        """That of the first field."""
+        return self.fields[0].penalty
 
 
 class Estimation:
@@ -64,10 +76,10 @@ class Estimation:
         self.observations = observations
         self.smoother = _smoother(plan, observations)
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
-        self.survey = survey_of(observations, plan.penalty.basis, self.smoother.unseen, plan.labels)
+        self.survey = survey_of(observations, plan.penalty.basis, self.smoother.first.unseen, plan.labels)
         self.as_observed = self._problem()
         # One part can supply all of a total that it shares with another.
-        silent = self.smoother.curved & self.smoother.ties.straddling & (self.as_observed.y > 0)
+        silent = self.smoother.curved & self.smoother.first.ties.straddling & (self.as_observed.y > 0)
         problem = with_finite_levels(self.as_observed, silent)
         try:
             if plan.request.needs_search(self.smoother.tunables):
@@ -78,6 +90,7 @@ class Estimation:
             if cause := check_places(self.survey).warning:
                 raise ConvergenceError(f"{error} {cause}") from None
             raise
+        self.smoother.forget()
         self.state = self.choice.state
         self.known_curve = self.choice.curve
         self.chosen_terms: dict[str, Any] = {}
@@ -88,11 +101,35 @@ class Estimation:
 
     @property
     def field(self) -> FieldValues:
-        return self._field(self.state.estimate.fields.f, "f")
+        return self._field(self.smoother.summed(self.state.estimate.fields.f), "f")
 
     @property
     def misfit(self) -> FieldValues:
-        return self._field(self.state.estimate.fields.g / np.sqrt(self.state.lam), "g")
+        """That of the first field."""
+        g = self.state.estimate.fields.g[: self.smoother.first.coefficients.size]
+        return self._field(g / np.sqrt(self.state.lam), "g")
+
+    @cached_property
+    def terms(self) -> list[FittedTerm]:
+        state = self.state
+        stack = self.smoother.stack
+        stack.set(state.theta)
+        effects = [None] * len(self.plan.fields) + list(self.plan.effects)
+        fitted = []
+        for (term, rows, ratio), effect in zip(stack, effects, strict=True):
+            coefficients = term.published(state.estimate.fields.f[rows])
+            estimate: FieldValues | Floats = coefficients[:, 0]
+            if term.is_summed:
+                estimate = self._field(coefficients, "f")
+            elif isinstance(term, FieldTerm):
+                estimate = FieldValues(self.plan.penalty.basis, Steady(), coefficients, term.unseen)
+            theta = {tunable.name: state.theta[tunable.name] for tunable in term.tunables}
+            fitted.append(
+                FittedTerm(
+                    name=term.name, effect=effect, estimate=estimate, lam=state.lam * ratio, theta=theta
+                )
+            )
+        return fitted
 
     @property
     def edf(self) -> float:
@@ -135,16 +172,19 @@ class Estimation:
         """η for all of this rank's input rows, fitted or not; NaN where there is no estimate."""
         observations = self.observations
         field = self.field
-        covariates = with_intercept(observations.covariates, self.has_intercept)
-        return (
-            field.values(field.sampler_at(observations.sites)) + covariates @ self.beta + observations.offset
-        )
+        covariates, by_effect = split_columns(observations.covariates, self.plan.effects)
+        eta = field.values(field.sampler_at(observations.sites)) + observations.offset
+        for term, values in zip(self.terms[len(self.plan.fields) :], by_effect, strict=True):
+            eta += term.values(term.sampler(field.domain, observations.sites, values))
+        return eta + with_intercept(covariates, self.has_intercept) @ self.beta
 
     def _problem(self) -> Problem:
         plan = self.plan
         observations = self.observations
         kept = observations.kept
-        covariates = with_intercept(observations.covariates[kept], self.has_intercept)
+        covariates = with_intercept(
+            split_columns(observations.covariates[kept], plan.effects)[0], self.has_intercept
+        )
         names = coefficient_names(plan.names, self.has_intercept)
         return Problem(
             smoother=self.smoother,
@@ -161,7 +201,7 @@ class Estimation:
     def _field(self, coefficients: Floats, name: str) -> FieldValues:
         time = self.observations.time
         by_time = coefficients.reshape(-1, time.size)
-        return FieldValues(self.plan.penalty.basis, time, by_time, self.smoother.unseen, name)
+        return FieldValues(self.plan.penalty.basis, time, by_time, self.smoother.first.unseen, name)
 
 
 def warn_of(findings: list[Finding]) -> None:
@@ -173,30 +213,36 @@ def warn_of(findings: list[Finding]) -> None:
 def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
     kept = observations.kept
     sites = observations.sites
+    terms = terms_of(plan.fields, plan.effects, observations)
+    unknowns = plan.penalty.tunables
     smoother = MixedSmoother(
-        plan.penalty,
-        observations.time,
-        sites.psi if kept.all() else sites.psi[kept],
+        terms,
         None if sites.time is None else sites.time[kept],
         solver=plan.solver,
-        repeated=plan.request.needs_search(plan.penalty.tunables),
+        repeated=plan.request.needs_search(unknowns) or len(terms) > 1,
         petsc_options=plan.petsc_options,
         nodes=None if sites.nodes is None else sites.nodes.of_rows(kept),
     )
-    if smoother.unseen_parts:
-        parts = counted(smoother.unseen_parts, "separate part")
+    if smoother.first.unseen_parts:
+        parts = counted(smoother.first.unseen_parts, "separate part")
         warn(f"{parts} of the domain (islands) hold no data. The field is NaN there.")
-    if smoother.ties.count:
+    if tied := max(term.ties.count for term in terms if isinstance(term, FieldTerm)):
         warn(
-            f"The data do not determine {smoother.ties.count} of the field's levels: an island that is seen only as "
+            f"The data do not determine {tied} of the field's levels: an island that is seen only as "
             "a lesser part of regions that it shares has no estimate of its own. Each was given the mean of the field "
             "over the rest of those regions, and a wider interval."
         )
-    if smoother.undetermined:
+    if smoother.free_fields.undetermined:
         warn(
-            f"The data do not determine {smoother.undetermined} of the field's levels: islands are seen only "
-            "together, or a part only at one time. Those were set as close as possible to the rest."
+            f"The data do not determine {smoother.free_fields.undetermined} of the field's levels: islands are "
+            "seen only together, or a part only at one time. Those were set as close as possible to the rest."
         )
+    for index in smoother.free_fields.repeating:
+        if not terms[index].is_summed:
+            warn(
+                f"The data cannot tell the constant or linear part of {terms[index].name} from that of an earlier "
+                "term, which has taken it. Predictions hold, but do not read that part from the effect."
+            )
     return smoother
 
 

@@ -30,6 +30,7 @@ class Sampler:
     valid: Booleans
     precision: Floats
     shift: Floats | float = 0.0
+    sites: Sites | None = None
 
     def masked(self, values: Floats) -> Floats:
         """`values` (p, ...) with NaN in the rows that have no estimate."""
@@ -106,12 +107,14 @@ class FieldValues:
             touched = reach @ self.unseen[:, None].astype(float)
             valid = valid & (touched[:, 0] == 0)
         if sites.nodes is None:
-            return Sampler(Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision)
+            return Sampler(
+                Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision, 0.0, sites
+            )
         f = self.coefficients.ravel()
         curve = LogMeanExp(Rows(comm, len(f)), sites.nodes)
         gradient = Matrix.from_rows(comm, curve.gradient(f), len(f))
         shift = sites.log_extent + curve(f) - (gradient @ f[:, None])[:, 0]
-        return Sampler(gradient, valid, sites.precision, shift)
+        return Sampler(gradient, valid, sites.precision, shift, sites)
 
     def values(self, sampler: Sampler) -> Floats:
         return sampler.masked((sampler.observer @ self.coefficients.reshape(-1, 1))[:, 0] + sampler.shift)

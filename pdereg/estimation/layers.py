@@ -19,7 +19,7 @@ _TRIAL_SCORE = 2.5  # standard errors of the correlation that the residuals have
 def with_layers(isotropic: Estimation) -> Estimation:
     """The fit under the domain's own proportions, if all was left to the defaults and the data ask for it."""
     plan = isotropic.plan
-    if plan.request.criterion != "auto" or not _is_laplacian(plan.penalty.pde):
+    if plan.request.criterion != "auto" or len(plan.fields) > 1 or not _is_laplacian(plan.penalty.pde):
         return isotropic
     tensor = aspect_tensor(plan.penalty.basis.domain)
     if tensor is None:
@@ -30,7 +30,9 @@ def with_layers(isotropic: Estimation) -> Estimation:
         return isotropic
     penalty = Penalty(plan.penalty.basis, replace(plan.penalty.pde, diffusion=tensor))
     try:
-        layered = Estimation(replace(plan, penalty=penalty), isotropic.observations)
+        layered = Estimation(
+            replace(plan, fields=[replace(plan.fields[0], penalty=penalty)]), isotropic.observations
+        )
     except ConvergenceError:
         return isotropic
     folds = folds_for(isotropic.survey, plan.seed)
@@ -55,6 +57,6 @@ def _is_laplacian(pde: PDE) -> bool:
     """Boundary conditions and other terms give K a meaning of its own."""
     default = PDE()
     terms = {name: getattr(pde, name) for name in TERMS}
-    return not pde.boundary and all(
+    return not (pde.boundary or pde.has_tension) and all(
         np.isscalar(term) and term == getattr(default, name) for name, term in terms.items()
     )

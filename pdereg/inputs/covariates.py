@@ -87,6 +87,18 @@ class Columns:
         return matrix
 
 
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """The `matrix` that a formula has made of a table, with what its columns are."""
+
+    names: list[str]
+    effects: Sequence[Effect]
+    matrix: Floats | None
+
+    def encode(self, covariates: Any) -> Floats:
+        return covariates
+
+
 def with_intercept(covariates: Floats, wanted: bool) -> Floats:
     """The covariates after a column of ones, if that is `wanted`."""
     return np.column_stack([np.ones(len(covariates)), covariates]) if wanted else covariates

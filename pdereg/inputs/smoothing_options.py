@@ -1,5 +1,7 @@
 """Reading `lam`, `rho` and `cascade_rho` into a request for the statistical layer."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -9,14 +11,24 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import spelled
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
+from pdereg.smoother import weight_name
 from pdereg.stats.search.request import Request
 
 CRITERIA = ("auto", "gcv", "reml", "cv")
 _NAMED = "'auto', 'gcv', 'reml' or 'cv'"
 
 
-def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density: float) -> Request:
-    """`density` is n/|Ω|, so that λ = density·ρ/(1 − ρ)."""
+def read_request(
+    lam: Any,
+    rho: Any,
+    cascade_rho: Any,
+    time: TimeBasis,
+    *,
+    density: float,
+    terms: Sequence[str],
+    is_compound: bool,
+) -> Request:
+    """`density` is n/|Ω|, so that λ = density·ρ/(1 − ρ). `terms` are the names of the penalised terms."""
     levels = None if cascade_rho is None else _from_rho(cascade_rho, "cascade_rho", density)
     if rho is not None:
         if not (isinstance(lam, str) and lam in ("auto", "gcv")):
@@ -31,10 +43,25 @@ def read_request(lam: Any, rho: Any, cascade_rho: Any, time: TimeBasis, density:
         if lam.lower() in ("reml", "cv") and levels is not None:
             raise InputError(f"cascade_rho is the grid of the cascade, which lam={lam!r} does not use.")
         return Request(criterion=lam.lower(), levels=levels)
+    given = Request(criterion="reml" if is_compound and levels is None else "gcv", levels=levels)
+    names = [TIME_WEIGHT] * (not time.is_steady) + [weight_name(term) for term in terms[1:]]
+    if len(terms) > 1 and isinstance(lam, tuple) and (time.is_steady or len(lam) != 2):
+        first, *others = _one_each(lam, [weight_name(terms[0]), *names])
+        return replace(given, lams=first, weights=dict(zip(names, others, strict=True)))
     if time.is_steady:
-        return Request(lams=_positive(lam), levels=levels)
+        return replace(given, lams=_positive(lam))
     space, in_time = _pairs(lam).T
-    return Request(lams=space, weights={TIME_WEIGHT: in_time}, levels=levels)
+    return replace(given, lams=space, weights={TIME_WEIGHT: in_time})
+
+
+def _one_each(lam: tuple[Any, ...], names: list[str]) -> Floats:
+    """(len(names), 1)."""
+    if len(lam) != len(names):
+        raise InputError(
+            f"lam has {len(lam)} weights, but the model has {len(names)}: {', '.join(names)}. Give them all, or "
+            "only the first field's to have REML choose the others."
+        )
+    return _positive(lam)[:, None]
 
 
 def _positive(lam: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,9 @@ class PDE:
     Each term is a number, a constant array, a function of (n, d) points that returns (n, ...), a UFL
     expression or a DOLFINx function. All but the forcing may be `Unknown`. The boundary has zero flux
     wherever `boundary` sets no condition.
+
+    A `tension` τ, a number or `Unknown()`, adds τ∫(K∇f·∇f + cf²) to the penalty. Features longer than about
+    √(K/τ) are then stretched like a membrane, which cannot overshoot in a gap as a plate does.
     """
 
     diffusion: Any = 1.0
@@ -87,6 +91,7 @@ class PDE:
     reaction: Any = 0.0
     forcing: Any = 0.0
     boundary: Any = ()
+    tension: Any = 0.0
 
     def __post_init__(self) -> None:
         conditions = self.boundary if isinstance(self.boundary, list | tuple) else [self.boundary]
@@ -98,3 +103,10 @@ class PDE:
             raise InputError(
                 "forcing cannot be Unknown. Write it as a UFL expression with a pdereg.Parameter."
             )
+        is_number = isinstance(self.tension, Real) and 0 <= float(self.tension) < np.inf
+        if not (is_number or (isinstance(self.tension, Unknown) and self.tension.times is None)):
+            raise InputError(f"tension must be a number of 0 or more, or Unknown(), but is {self.tension!r}.")
+
+    @property
+    def has_tension(self) -> bool:
+        return isinstance(self.tension, Unknown) or self.tension > 0

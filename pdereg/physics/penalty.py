@@ -3,26 +3,23 @@
 Matrices are SciPy arrays that hold this rank's rows, with global column numbers and one common pattern.
 """
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from pdereg.base import noise
-from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.distribution import owned_cells
-from pdereg.geometry.meshed import cell_kind
-from pdereg.geometry.simplices import measures
 from pdereg.physics.boundary import Boundary
-from pdereg.physics.pde import PDE, TERMS
+from pdereg.physics.pde import PDE, TERMS, Unknown
 from pdereg.physics.terms import parameters_in
-from pdereg.physics.unknowns import bind_parameter, make_terms
+from pdereg.physics.unknowns import Binding, bind_parameter, bind_tension, make_terms
 from pdereg.smoother import Theta, require_distinct_names, starting_theta
 
 
@@ -31,33 +28,75 @@ def moves_constants(matrix: csr_array) -> Booleans:
     return np.abs(matrix.sum(axis=1)) > 1e-12 * abs(matrix).sum(axis=1)
 
 
-class Penalty:
-    """A PDE on a basis: the mass matrix M, and the matrix A and the load uₕ at θ. All of it is collective."""
+class Position(NamedTuple):
+    """Where a field stands among the fields of its model.
 
-    def __init__(self, basis: Basis, pde: PDE, time_rate: float = 0.0) -> None:
+    Attributes:
+        suffix: What follows the names of its unknowns.
+        reaction_share: The start of an unknown reaction, against the other terms. Fields that started alike
+            would stay alike.
+    """
+
+    suffix: str = ""
+    reaction_share: float = 0.1
+
+
+_ALONE = Position()
+
+
+class Assembled(NamedTuple):
+    """A, uₕ, and E if there is a tension; or their derivatives. E is A itself where there is no transport."""
+
+    operator: csr_array
+    source: Floats
+    energy: csr_array | None
+
+
+class Penalty:
+    """A PDE on a basis: the mass matrix M, and the matrix A and the load uₕ at θ. All of it is collective.
+
+    The tension τ adds τ·fᵀEf, where E is A without its transport.
+    """
+
+    def __init__(self, basis: Basis, pde: PDE, time_rate: float = 0.0, position: Position = _ALONE) -> None:
         """`time_rate` is the size of a known term λ_T ∂/∂t, if there is one."""
         self.basis = basis
         self.pde = pde
         self.time_rate = time_rate
+        self.position = position
         self.boundary = Boundary(basis, pde.boundary)
-        terms, self._bindings = make_terms(pde, basis, self.boundary, time_rate)
+        terms, self._bindings = make_terms(pde, basis, self.boundary, time_rate, position.reaction_share)
         diffusion, transport, reaction, forcing = (terms[name] for name in TERMS)
 
         f = ufl.TrialFunction(basis.space)
         v = ufl.TestFunction(basis.space)
-        operator = ufl.inner(diffusion.expression * ufl.grad(f), ufl.grad(v)) * diffusion.dx
+        energy = ufl.inner(diffusion.expression * ufl.grad(f), ufl.grad(v)) * diffusion.dx
         if not (transport.is_zero and reaction.is_zero):
+            energy += reaction.expression * f * v * reaction.dx
+        energy += sum(coefficient * f * v * ds for coefficient, ds in self.boundary.absorption)
+        operator = energy
+        if not transport.is_zero:
             operator += ufl.dot(transport.expression, ufl.grad(f)) * v * transport.dx
-            operator += reaction.expression * f * v * reaction.dx
-        operator += sum(coefficient * f * v * ds for coefficient, ds in self.boundary.absorption)
         sources = self.boundary.flux + ([] if forcing.is_zero else [(forcing.expression, forcing.dx)])
         load = sum(coefficient * v * measure for coefficient, measure in sources) if sources else None
 
         self.is_symmetric = transport.is_zero
-        self._written: tuple[Any, Any] = (operator, load)
-        self._compiled = (fem.form(operator), fem.form(load))
+        self.energy_form = energy
+        self._written = [operator, load, energy if pde.has_tension and not self.is_symmetric else None]
+        self._compiled = [fem.form(form) for form in self._written]
         self._mass_form = fem.form(f * v * ufl.dx)
         self._mean_diffusion = diffusion.averager(basis)
+        self._tension = fem.Constant(basis.domain.mesh, np.float64(0.0))
+        if isinstance(pde.tension, Unknown):
+            self._bindings.append(bind_tension(self._tension, basis, diffusion))
+        else:
+            self._tension.value = pde.tension
+        if pde.has_tension and reaction.constant is not None and reaction.constant < 0:
+            raise InputError(
+                "A tension needs a reaction that is not negative, or the penalty has no minimum."
+            )
+        self._bindings = [_renamed(binding, position.suffix) for binding in self._bindings]
+        self.tension_name = f"tension{position.suffix}"
         parameters = {one.count(): one for form in self._written if form for one in parameters_in(form)}
         self._bindings += [bind_parameter(parameters[count]) for count in sorted(parameters)]
         self.tunables = [binding.tunable for binding in self._bindings]
@@ -67,76 +106,50 @@ class Penalty:
     def mass(self) -> csr_array:
         return self._matrix(self._mass_form)
 
-    def assemble(self, theta: Theta) -> tuple[csr_array, Floats]:
-        """A, whose rows are the test functions, and uₕ."""
-        self._set(theta)
-        return self._matrix(self._compiled[0]), self._vector(self._compiled[1])
+    def assemble(self, theta: Theta) -> Assembled:
+        """The rows of A are the test functions."""
+        self.set(theta)
+        return self._assembled(self._compiled)
+
+    def tension(self, theta: Theta) -> float:
+        """τ. Not collective."""
+        self.set(theta)
+        return float(self._tension.value)
 
     def mean_diffusion(self, theta: Theta) -> Floats:
         """The mean (d, d) of K over the domain."""
-        self._set(theta)
+        self.set(theta)
         return self._mean_diffusion()
 
-    def differentiate(self, theta: Theta, name: str, entry: int) -> tuple[csr_array, Floats]:
-        """∂A/∂θ and ∂uₕ/∂θ for one entry of one unknown."""
-        directions, operator, load = self._derivatives
-        self._set(theta)
+    def differentiate(self, theta: Theta, name: str, entry: int) -> Assembled:
+        """The derivatives in one entry of one unknown."""
+        directions, forms = self._derivatives
+        self.set(theta)
         for binding, direction in zip(self._bindings, directions, strict=True):
             direction.value = binding.slope(theta[name], entry) if binding.tunable.name == name else 0.0
-        return self._matrix(operator), self._vector(load)
+        return self._assembled(forms)
 
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknowns at θ, by name, in the user's units. Not collective."""
         values = {one.tunable.name: one.value(theta[one.tunable.name]) for one in self._bindings}
-        if "diffusion size" in values:
-            values["diffusion"] = values["diffusion"] * values.pop("diffusion size")
+        suffix = self.position.suffix
+        if f"diffusion size{suffix}" in values:
+            values[f"diffusion{suffix}"] *= values.pop(f"diffusion size{suffix}")
         return values
 
     def leaves_constants_free(self) -> bool:
         """Whether adding a constant to the field leaves the penalty as it is, at the start of the unknowns."""
-        stiffness, _ = self.assemble(starting_theta(self.tunables))
+        stiffness = self.assemble(starting_theta(self.tunables)).operator
         return not anywhere(self.basis.domain.comm, moves_constants(stiffness) | self.boundary.fixed)
 
-    def white_noise(self, seed: int, purpose: str, draws: Integers, lumped: bool = False) -> Floats:
-        """Columns (N, len(draws)) with covariance M, or the identity if `lumped`.
-
-        Each cell adds the root of its own mass matrix times normals that depend on its original index.
-        """
-        basis = self.basis
-        mesh = basis.domain.mesh
-        dofs = basis.cell_dofs
-        width = dofs.shape[1]
-        cells = np.asarray(mesh.topology.original_cell_index[: len(dofs)], dtype=np.int64)
-        keys = (cells[:, None] * width + np.arange(width)).ravel()
-        if lumped:
-            root = np.eye(width)
-            sizes = np.ones(1)
-            scale = self._sum_over_cells(np.ones(dofs.shape)) ** -0.5
-        else:
-            # Basix expands the basis in polynomials that are orthonormal on the reference cell.
-            root = basis.space.element.basix_element.coefficient_matrix
-            scale = np.ones(1)
-            volumes = measures(mesh.geometry.x[:, : basis.domain.dim], owned_cells(mesh))
-            sizes = np.sqrt(volumes / cell_kind(basis.domain).reference_measure)[:, None]
-        result = np.empty((basis.dofs.size, len(draws)))
-        for column in range(len(draws)):
-            normals = noise.normal(seed, purpose, keys, draws[column : column + 1]).reshape(-1, width)
-            result[:, column] = scale * self._sum_over_cells(sizes * (normals @ root.T))
-        return result
-
-    def _sum_over_cells(self, shares: Floats) -> Floats:
-        vector = la.vector(self.basis.space.dofmap.index_map)
-        vector.array[:] = np.bincount(self.basis.cell_dofs.ravel(), shares.ravel(), len(vector.array))
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.basis.dofs.size].copy()
-
-    def _set(self, theta: Theta) -> None:
+    def set(self, theta: Theta) -> None:
+        """Give the forms' constants their values. Not collective."""
         for binding in self._bindings:
             binding.constant.value = binding.value(theta[binding.tunable.name])
 
     @cached_property
-    def _derivatives(self) -> tuple[list[fem.Constant], Any, Any]:
-        """One pair of forms for all of θ: the derivative along directions that are themselves constants."""
+    def _derivatives(self) -> tuple[list[fem.Constant], list[Any]]:
+        """One set of forms for all of θ: the derivative along directions that are themselves constants."""
         mesh = self.basis.domain.mesh
         step = ufl.variable(fem.Constant(mesh, np.float64(0.0)))
         directions = []
@@ -151,8 +164,14 @@ class Penalty:
             derivative = ufl.algorithms.expand_derivatives(ufl.diff(ufl.replace(form, moved), step))
             return None if derivative.empty() else fem.form(derivative)
 
-        operator, load = self._written
-        return directions, derivative_of(operator), derivative_of(load)
+        return directions, [derivative_of(form) for form in self._written]
+
+    def _assembled(self, forms: list[Any]) -> Assembled:
+        operator = self._matrix(forms[0])
+        energy = None
+        if self.pde.has_tension:
+            energy = operator if self.is_symmetric else self._matrix(forms[2])
+        return Assembled(operator, self._vector(forms[1]), energy)
 
     @cached_property
     def _workspace(self) -> tuple[la.MatrixCSR, csr_array]:
@@ -190,3 +209,7 @@ class Penalty:
         if anywhere(self.basis.domain.comm, ~np.isfinite(values)):
             raise InputError("The PDE is not finite: a term is NaN or infinite somewhere, or a cell is flat.")
         return values
+
+
+def _renamed(binding: Binding, suffix: str) -> Binding:
+    return replace(binding, tunable=replace(binding.tunable, name=binding.tunable.name + suffix))

@@ -188,10 +188,24 @@ def bind_parameter(parameter: Parameter) -> Binding:
     return Binding(tunable, parameter, lambda theta: start + unit * theta[0], lambda theta, _: unit)
 
 
+def bind_tension(constant: fem.Constant, basis: Basis, diffusion: Term) -> Binding:
+    """It starts on a par with the diffusion, and may grow until it rules down to the cells. Collective."""
+    start = diffusion.size(basis) * _Wave.on(basis, diffusion).number ** 2
+    return _bind_positive(_size("tension", -_FACTOR_RANGE, np.log(100) + _reach(basis)), constant, start)
+
+
+def _reach(basis: Basis) -> float:
+    """How far a rate may rise from its start, as a logarithm: on a fine mesh, to about that of the cells."""
+    return max(_FACTOR_RANGE, np.log(basis.dofs.count) * 2 / basis.domain.cell_dim)
+
+
 def make_terms(
-    pde: PDE, basis: Basis, boundary: Boundary, time_rate: float
+    pde: PDE, basis: Basis, boundary: Boundary, time_rate: float, reaction_share: float
 ) -> tuple[dict[str, Term], list[Binding]]:
-    """The PDE's terms in UFL, and a binding for each `Unknown` in the order K, b, c. Collective."""
+    """The PDE's terms in UFL, and a binding for each `Unknown` in the order K, b, c. Collective.
+
+    An unknown reaction starts at `reaction_share` of the other terms.
+    """
     domain = basis.domain
     given = {name: getattr(pde, name) for name in TERMS}
     unknown = {name: term for name, term in given.items() if isinstance(term, Unknown)}
@@ -227,8 +241,12 @@ def make_terms(
             if not (time_rate or anchors or boundary.absorption or boundary.flux):
                 continue
             label = "diffusion size"
-        start = rate / (rates[name] or rate) / (10 if name == "reaction" else 1)
+        start = rate / (rates[name] or rate)
+        upper = _FACTOR_RANGE
+        if name == "reaction":
+            start *= reaction_share
+            upper = _reach(basis)
         factor = fem.Constant(domain.mesh, np.float64(1.0))
-        bindings.append(_bind_positive(_size(label, -_FACTOR_RANGE, _FACTOR_RANGE), factor, start))
+        bindings.append(_bind_positive(_size(label, -_FACTOR_RANGE, upper), factor, start))
         terms[name] = terms[name].times(factor)
     return terms, bindings

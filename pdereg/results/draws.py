@@ -9,6 +9,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import one_of, positive_count
 from pdereg.estimation.field_values import FieldValues
 from pdereg.results.result import Result
+from pdereg.solvers.terms.field import FieldTerm
 from pdereg.stats.deviations import deviations
 
 
@@ -27,9 +28,14 @@ def island_deviations(result: Result) -> Floats:
     That is the spread of f among the rows, and on top of it 1 on a scale without units, or else one row's noise.
     """
     estimation = result.estimation("give the uncertainty of an island")
-    levels = estimation.smoother.ties.levels.toarray()
-    if not levels.shape[1]:
-        return levels
+    tied = [
+        term
+        for term in estimation.smoother.stack.terms
+        if isinstance(term, FieldTerm) and term.is_summed and term.ties.count
+    ]
+    if not tied:
+        return np.zeros((result.field.coefficients.size, 0))
+    levels = tied[0].published(tied[0].ties.levels.toarray())
     state = estimation.state
     rows = state.problem.rows
     values = state.field_at_rows
@@ -44,17 +50,19 @@ def island_deviations(result: Result) -> Floats:
 
 def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, Floats]:
     """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them."""
-    state = result.estimation("draw fields").state
+    estimation = result.estimation("draw fields")
+    state = estimation.state
     scale = np.sqrt(result.sigma2)
-    fields = np.empty((state.problem.smoother.coefficients.size, positive_count("count", count)))
+    fields = np.empty((result.field.coefficients.size, positive_count("count", count)))
     gammas = np.empty((len(result.names), count))
     first = 0
     with progress.showing(result.domain.comm, "Drawing fields"):
         for _, drawn in deviations(state.regression, count, seed, is_bayesian(variance)):
             end = first + drawn.gamma.shape[1]
-            fields[:, first:end] = scale * drawn.fields.f
+            fields[:, first:end] = scale * estimation.smoother.summed(drawn.fields.f)
             gammas[:, first:end] = scale * drawn.gamma
             first = end
+    estimation.smoother.forget()
     if is_bayesian(variance) and (islands := island_deviations(result)).shape[1]:
         fields += islands @ noise.normal(seed, "islands", np.arange(islands.shape[1]), np.arange(count))
     return fields, result.beta + (state.problem.design.to_beta @ gammas).T

@@ -6,10 +6,12 @@ from scipy.special import ndtri
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, positive_count, warn
+from pdereg.effects.effect import Blocked
 from pdereg.estimation.field_values import Sampler
+from pdereg.estimation.fitted_terms import TermsObserver
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
-from pdereg.results.prediction import design_rows, linear_predictor, response_sampler
+from pdereg.results.prediction import design_rows, effects_at, linear_predictor, response_sampler
 from pdereg.results.result import Result
 from pdereg.stats.deviations import deviations
 from pdereg.stats.inference import uncertainty
@@ -50,9 +52,12 @@ def standard_errors(
             variances = np.zeros(len(valid))
             for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
                 variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+    estimation.smoother.forget()
+    if whole:
+        variances += _unseen_variances(result, inputs, sampler)
     variances *= result.sigma2
     if bayesian:
-        variances += np.sum((targets.observer @ island_deviations(result)) ** 2, axis=1)
+        variances += np.sum((sampler.observer @ island_deviations(result)) ** 2, axis=1)
     unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
     return np.where(valid, np.where(unbounded, np.inf, np.sqrt(variances)), np.nan)
 
@@ -68,9 +73,12 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
         columns[:, batch] = values
     matrix = inputs.rows.gather(np.where(valid[:, None], columns, np.nan))
+    if inputs.covariates is not None:
+        # A label that was not fitted has no code, so each such row counts as a level of its own.
+        matrix += np.diag(inputs.rows.gather(_unseen_variances(result, inputs, sampler)))
     matrix = result.sigma2 * (matrix + matrix.T) / 2
     if is_bayesian(variance):
-        islands = inputs.rows.gather(targets.observer @ island_deviations(result))
+        islands = inputs.rows.gather(sampler.observer @ island_deviations(result))
         matrix += islands @ islands.T
     return matrix
 
@@ -107,9 +115,22 @@ def _targets(
     result: Result, inputs: Inputs, sampler: Sampler, whole: bool
 ) -> tuple[uncertainty.Targets, Booleans]:
     """The targets, and which of them are known."""
-    design = result.estimation(_ACTION).state.problem.design
+    estimation = result.estimation(_ACTION)
     covariates = design_rows(result, inputs) if whole else np.zeros((inputs.rows.size, len(result.names)))
     valid = sampler.valid & ~np.isnan(covariates).any(axis=1)
-    return uncertainty.Targets(
-        inputs.rows, sampler.observer, np.nan_to_num(covariates) @ design.to_beta
-    ), valid
+    matrices = [sampler.observer] * len(estimation.plan.fields)
+    for _, basis, _ in effects_at(result, inputs, sampler) if whole else ():
+        matrices.append(basis.observer)
+        valid &= basis.valid
+    observer = TermsObserver(estimation.smoother.stack, dict(enumerate(matrices)))
+    to_beta = estimation.state.problem.design.to_beta
+    return uncertainty.Targets(inputs.rows, observer, np.nan_to_num(covariates) @ to_beta), valid
+
+
+def _unseen_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
+    """(n,) what the levels that were not fitted add, in units of the scale."""
+    variances = np.zeros(inputs.rows.size)
+    for term, _, values in effects_at(result, inputs, sampler):
+        if isinstance(term.effect, Blocked):
+            variances += term.effect.unseen_variance(np.nan_to_num(values), term.theta) / term.lam
+    return variances

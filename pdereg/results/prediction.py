@@ -8,7 +8,9 @@ from pdereg.base.arrays import Floats, as_points, column_names
 from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, together
 from pdereg.base.spelling import option, spelled
+from pdereg.effects.effect import split_columns
 from pdereg.estimation.field_values import Sampler
+from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.inputs.covariates import with_intercept
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.results.result import Result
@@ -30,9 +32,10 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
         found["where"] = points[result.coordinates]
     inputs = read_inputs(result.domain, clock=result.field.time.clock, encoder=result.encoder, **found)
     if whole and inputs.rows.count:
-        if result.encoder.names and inputs.covariates is None:
+        needed = [*result.encoder.names, *(effect.name for effect in result.encoder.effects)]
+        if needed and inputs.covariates is None:
             raise InputError(
-                f"The fit has the covariates {result.encoder.names}, so pass them. "
+                f"The fit has the covariates {needed}, so pass them. "
                 f"For f alone, use {spelled('field()', '--field')}."
             )
         if result.has_offset and inputs.offset is None:
@@ -74,15 +77,34 @@ def history_at(result: Result, point: Any, times: Any) -> Floats:
 
 def design_rows(result: Result, inputs: Inputs) -> Floats:
     """X (n, q) for this rank's rows, with the intercept."""
+    return with_intercept(_columns(result, inputs)[0], result.has_intercept)
+
+
+def effects_at(result: Result, inputs: Inputs, sampler: Sampler) -> list[tuple[FittedTerm, Sampler, Floats]]:
+    """Each effect, with its basis and its values (n, arity) at the rows that the field's `sampler` has located."""
+    pairs = zip(result.effects, _columns(result, inputs)[1], strict=True)
+    return [(term, term.sampler(result.domain, sampler.sites, values), values) for term, values in pairs]
+
+
+def _columns(result: Result, inputs: Inputs) -> tuple[Floats, list[Floats]]:
+    encoder = result.encoder
     covariates = inputs.covariates
     if covariates is None:
-        covariates = np.zeros((inputs.rows.size, len(result.encoder.names)))
-    return with_intercept(covariates, result.has_intercept)
+        covariates = np.zeros(
+            (inputs.rows.size, len(encoder.names) + sum(one.arity for one in encoder.effects))
+        )
+    return split_columns(covariates, encoder.effects)
 
 
 def linear_predictor(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """offset + Xβ + Ψf."""
+    """offset + Xβ + Ψf, with the effects in Ψf."""
     rest = design_rows(result, inputs) @ result.beta + (0.0 if inputs.offset is None else inputs.offset)
-    if listed := inputs.rows.describe(np.isnan(rest)):
+    missing = np.isnan(rest)
+    for term, basis, values in effects_at(result, inputs, sampler):
+        missing |= np.isnan(values).any(axis=1)
+        rest += term.values(basis)
+        if listed := inputs.rows.describe(sampler.valid & ~missing & ~basis.valid):
+            warn(f"No fitted row says what {term.name} is on the island of {listed}. Their values are NaN.")
+    if listed := inputs.rows.describe(missing):
         warn(f"A covariate or the offset is missing (NaN) in {listed}. Their values are NaN.")
     return result.field.values(sampler) + rest

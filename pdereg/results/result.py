@@ -11,11 +11,11 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import FieldValues
+from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.covariates import Encoder, coefficient_names
 from pdereg.inputs.sites import Where
 from pdereg.physics.pde import PDE
-from pdereg.physics.time_bases import TIME_WEIGHT
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
 from pdereg.stats.search.request import Candidate, Curve
@@ -43,6 +43,7 @@ class Result:
     The first use of a figure that comes from `source` is collective.
 
     Attributes:
+        field, terms: The sum of the fields, and each penalised term: the fields first, and then the effects.
         integrates_exp: Whether the mean over an integral region is the integral of exp f.
         encoder, roles, coordinates: How new rows are read: their covariates, the columns of a table for a
             fit by formula, and otherwise the names that the points' columns had.
@@ -52,6 +53,7 @@ class Result:
 
     field: FieldValues
     misfit: FieldValues
+    terms: list[FittedTerm]
     beta: Floats
     family: Family
     pde: PDE | None
@@ -73,7 +75,7 @@ class Result:
     pearson_residuals: Floats
 
     n: int
-    lam: float | tuple[float, float]
+    lam: float | tuple[float, ...]
     criterion: str
     reason: str
     deviance: float
@@ -87,6 +89,10 @@ class Result:
     @property
     def domain(self) -> MeshedDomain:
         return self.field.domain
+
+    @property
+    def effects(self) -> list[FittedTerm]:
+        return [term for term in self.terms if term.effect is not None]
 
     @property
     def names(self) -> list[str]:
@@ -147,10 +153,11 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
     signs = np.sign(residuals) * np.sqrt(problem.weights)
     information = np.maximum(family.information(state.eta), 1e-300)
     standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
-    time_weight = request.weights_of(state).get(TIME_WEIGHT)
+    weights = request.weights_of(state).values()
     return Result(
         field=estimation.field,
         misfit=estimation.misfit,
+        terms=estimation.terms,
         beta=estimation.beta,
         family=family,
         pde=estimation.plan.penalty.pde,
@@ -169,7 +176,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         deviance_residuals=observations.aligned(state.deviance_residuals),
         pearson_residuals=observations.aligned(signs * standardised),
         n=problem.rows.count,
-        lam=float(state.lam) if time_weight is None else (float(state.lam), time_weight),
+        lam=(float(state.lam), *weights) if weights else float(state.lam),
         criterion=estimation.choice.criterion,
         reason=estimation.choice.reason,
         deviance=problem.deviance(state.eta),

@@ -1,28 +1,79 @@
-"""Which solver `solver="auto"` takes."""
+"""Which solver `solver="auto"` takes. All of it is collective."""
 
-from pdereg.geometry.cell_kinds import DirectLimits
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import ConvergenceError, warn
 from pdereg.geometry.meshed import cell_kind
+from pdereg.solvers.direct import DirectSolver
+from pdereg.solvers.iterative.gmres import IterativeSolver
+from pdereg.solvers.matrix import Matrix, to_rows
 from pdereg.solvers.system import MixedSystem
+from pdereg.solvers.terms.field import FieldTerm
 
 _SLOW = 150  # iterations; ten times the usual
+_QUICK_FRONT = 2500  # unknowns that the factors couple all with all
+_FEASIBLE_FRONT = 12_000
 
 
-def _limits(system: MixedSystem) -> DirectLimits:
-    kind = cell_kind(system.operators.domain)
-    return kind.direct_with_time if system.operators.has_time else kind.direct
+class Crossover:
+    """Holds the `solver`, and with "auto" changes to the direct one where the iterative one is slow or fails."""
+
+    def __init__(self, system: MixedSystem, name: str, repeated: bool, options: Mapping[str, Any]) -> None:
+        """`repeated` says that many solves will follow."""
+        self._system = system
+        self._options = options
+        self._may_switch = name == "auto"
+        kind = cell_kind(system.operators.domain)
+        self._limits = kind.direct_with_time if system.operators.has_time else kind.direct
+        self._size = sum(
+            term.coefficients.count for term in system.stack.terms if isinstance(term, FieldTerm)
+        )
+        if self._may_switch:
+            self._front = _dense_front(system, self._size)
+            is_small = self._size <= (self._limits.repeated if repeated else self._limits.single)
+            name = "direct" if is_small and self._front <= _QUICK_FRONT else "iterative"
+        self.solver = (DirectSolver if name == "direct" else IterativeSolver)(system, options)
+
+    def solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
+        if self.solver.iterations > _SLOW and self._may_factorise(
+            2 * self._limits.repeated, 2 * _QUICK_FRONT
+        ):
+            self.solver = DirectSolver(self._system, self._options)
+        try:
+            return self.solver.solve(right, start, tolerance)
+        except ConvergenceError:
+            is_iterative = isinstance(self.solver, IterativeSolver)
+            if not (is_iterative and self._may_factorise(self._limits.feasible, _FEASIBLE_FRONT)):
+                raise
+            warn(f"{self.solver.shortfall} The direct solver took over.")  # type: ignore[union-attr]
+        self.solver = DirectSolver(self._system, self._options)
+        return self.solver.solve(right, start, tolerance)
+
+    def _may_factorise(self, size: int, front: int) -> bool:
+        return self._may_switch and self._size <= size and self._front <= front
 
 
-def choose_solver(system: MixedSystem, repeated: bool) -> str:
-    """'direct' or 'iterative'; `repeated` says that many solves will follow."""
-    most = _limits(system).repeated if repeated else _limits(system).single
-    return "direct" if system.coefficients.count <= most else "iterative"
+def _dense_front(system: MixedSystem, field_size: int) -> int:
+    """About how many unknowns the random effects couple all with all.
 
-
-def direct_is_quicker(system: MixedSystem, iterations: int) -> bool:
-    """Whether to change to the direct solver, after a solve took so many iterations that the crossover moved."""
-    return iterations > _SLOW and system.coefficients.count <= 2 * _limits(system).repeated
-
-
-def direct_is_feasible(system: MixedSystem) -> bool:
-    """Whether the direct solver can take over when the iterative one fails."""
-    return system.coefficients.count <= _limits(system).feasible
+    A level whose rows lie apart links their places, and many such links leave the mesh no separators. The
+    factorisation then eliminates the largest family of unknowns first, and the others fill in.
+    """
+    comm = system.rows.comm
+    first = system.stack.terms[0]
+    effects = [term for term in system.stack.terms if not isinstance(term, FieldTerm)]
+    if sum(term.coefficients.count for term in effects) <= _QUICK_FRONT:
+        return 0
+    field = Matrix.from_rows(comm, abs(first.psi), first.coefficients.size)
+    longest_row = system.rows.max(np.diff(first.psi.indptr).astype(float))
+    sizes = [2 * field_size]
+    for term in effects:
+        levels = Matrix.from_rows(comm, abs(term.psi), term.coefficients.size)
+        meetings = levels.mat.transposeMatMult(field.mat)
+        sizes.append(term.coefficients.sum(np.diff(to_rows(meetings).indptr) > longest_row))
+        meetings.destroy()
+    return int(sum(sizes) - max(sizes))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
@@ -19,11 +18,18 @@ _OPTIONS = {
     "mat_mumps_icntl_6": 0,  # no permutation by the values, which change while the analysis is kept
     "mat_mumps_icntl_7": 5,  # METIS
     "mat_mumps_icntl_14": 50,
+    "mat_mumps_icntl_33": 1,  # the determinant
 }
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REFINEMENTS = 4
 
 type _Entries = tuple[Integers, Integers, Floats]
+
+
+def log_determinant_of(pc: PETSc.PC) -> float:
+    """log |det| of a matrix that MUMPS has factorised."""
+    factors = pc.getFactorMatrix()
+    return float(np.log(abs(factors.getMumpsRinfog(12))) + np.log(2) * factors.getMumpsInfog(34))
 
 
 class DirectSolver:
@@ -45,12 +51,16 @@ class DirectSolver:
         self._matrix: PETSc.Mat | None = None
         self._version = -1
 
+    @property
+    def has_determinant(self) -> bool:
+        """Whether the user's options have left MUMPS in charge."""
+        chosen = {name.lstrip("-"): value for name, value in self._options.items()}
+        return chosen["pc_factor_mat_solver_type"] == "mumps" and chosen["pc_type"] in ("lu", "cholesky")
+
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for the columns of `right` (2, N, k), refining until the true residual is small."""
         system = self._system
-        if self._version != system.version:
-            self._factorise()
-            self._version = system.version
+        self._update()
         solution = np.zeros_like(right)
         residual = right
         sizes = system.norms(right, self._scales)
@@ -66,6 +76,18 @@ class DirectSolver:
             f"The direct solver left a relative residual of {np.max(misses / np.maximum(sizes, 1e-300)):.1e} "
             f"at λ = {system.lam:.3g}. The system is nearly singular: look at λ, the PDE and flat cells."
         )
+
+    def log_determinant(self) -> float:
+        """log |det| of the mixed matrix, without its fixed entries."""
+        self._update()
+        # The rows of μ are scaled so that they leave the determinant as it is.
+        scaling = self._system.coefficients.sum(np.log(self._scales[:, ~self._system.fixed, 0]).sum(axis=0))
+        return log_determinant_of(self._pc) - 2 * scaling
+
+    def _update(self) -> None:
+        if self._version != self._system.version:
+            self._factorise()
+            self._version = self._system.version
 
     def _substitute(self, right: Floats) -> Floats:
         columns = right.shape[2]
@@ -91,7 +113,7 @@ class DirectSolver:
         self._matrix.setValuesCOO(np.concatenate(values))
         del rows, columns, values
 
-        self._scales = system.scales(system.density)
+        self._scales = system.scales(system.densities())
         scales = self._matrix.createVecLeft()
         scales.getArray()[: self._pairs] = self._scales[:, :, 0].T.ravel()
         scales.getArray()[self._pairs :] = np.sqrt(system.weights[: self._unknowns.size - self._pairs])
@@ -138,53 +160,36 @@ class DirectSolver:
     def _entries(self) -> Iterator[_Entries]:
         """The triplets of every block. Their pattern does not depend on the setting."""
         system = self._system
-        operators = self._system.operators
-        time = operators.time
-        mass = operators.penalty.mass
         own = system.coefficients.indices
-        yield from self._both_sides(self._kron(operators.stiffness_rows, time.gram, system.root, 1, 0))
-        yield self._kron(mass, time.gram, -1.0, 1, 1)
-        # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
-        yield self._kron(mass, time.gram, 0.0, 0, 0)
-        if operators.has_drift:
-            yield from self._both_sides(
-                self._kron(mass, time.drift, system.root * operators.time_factor, 1, 0)
-            )
-        if operators.has_roughness:
-            dofs = operators.dofs
-            identity = csr_array((np.ones(dofs.size), dofs.indices, np.arange(dofs.size + 1)), mass.shape)
-            space = identity if time.on_coefficients else mass
-            yield self._kron(space, time.roughness, system.lam * operators.time_factor, 0, 0)
-        springs = self._place(own[system.springs], 0)
+        for matrix, rows, columns, values in system.stack.entries():
+            rows = self._place(rows)
+            columns = self._place(columns)
+            if matrix == "operator":
+                yield from self._both_sides((rows + 1, columns, system.root * values))
+            elif matrix == "roughness":
+                yield rows, columns, system.lam * values
+            else:
+                yield rows + 1, columns + 1, -values
+                # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
+                yield rows, columns, np.zeros_like(values)
+        springs = self._place(own[system.springs])
         yield springs, springs, np.full(len(springs), system.spring_strength)
         if system.has_sparse_gram:
             gram = to_rows(system.gram.mat).tocoo()
-            yield self._place(own[gram.row], 0), self._place(gram.col, 0), gram.data
+            yield self._place(own[gram.row]), self._place(gram.col), gram.data
         else:
             psi = to_rows(system.psi.mat).tocoo()
             multipliers = self._unknowns.indices[self._pairs :]
-            yield from self._both_sides((multipliers[psi.row], self._place(psi.col, 0), psi.data))
+            yield from self._both_sides((multipliers[psi.row], self._place(psi.col), psi.data))
             yield multipliers, multipliers, -1 / system.weights
 
     @staticmethod
     def _both_sides(entries: _Entries) -> list[_Entries]:
         return [entries, (entries[1], entries[0], entries[2])]
 
-    def _kron(
-        self, space: csr_array, time: Floats, factor: float, row_part: int, column_part: int
-    ) -> _Entries:
-        """factor·space⊗time in the block of f (part 0) or g (part 1)."""
-        steps = len(time)
-        band = coo_array(time)
-        nodes = np.repeat(self._system.operators.dofs.indices, np.diff(space.indptr))
-        rows = (nodes[:, None] * steps + band.row).ravel()
-        columns = (space.indices[:, None].astype(np.int64) * steps + band.col).ravel()
-        values = np.outer(space.data, factor * band.data).ravel()
-        return self._place(rows, row_part), self._place(columns, column_part), values
-
-    def _place(self, coefficients: Integers, part: int) -> Integers:
-        """The unknown that holds f or g of each global coefficient."""
-        places = 2 * coefficients + part
+    def _place(self, coefficients: Integers) -> Integers:
+        """The unknown that holds f of each global coefficient. Its g is the next."""
+        places = 2 * coefficients
         if self._system.has_sparse_gram:
             return places
         return places + self._system.rows.offsets[self._system.coefficients.owners(coefficients)]

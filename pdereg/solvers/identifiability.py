@@ -19,16 +19,18 @@ def require_identifiable(operators: Operators) -> Booleans:
     penalty = operators.penalty
     dofs = operators.dofs
     reactive = moves_constants(operators.stiffness_rows)
-    if not penalty.tunables:
-        return reactive
     theta = starting_theta(penalty.tunables)
-    entries = [(name, entry) for name, values in theta.items() for entry in range(len(values))]
+    entries = [
+        (name, entry) for name in theta if name != penalty.tension_name for entry in range(len(theta[name]))
+    ]
+    if not entries:
+        return reactive
     names = [name for name, _ in entries]
     probe = noise.signs(0, "identifiability", dofs.indices, np.arange(2))
     scale = np.sqrt(dofs.sum(operators.row_sizes**2) / (dofs.sum(operators.source**2) or 1.0))
     effects = []
     for name, entry in entries:
-        rows, source = penalty.differentiate(theta, name, entry)
+        rows, source, _ = penalty.differentiate(theta, name, entry)
         reactive |= moves_constants(rows)
         effects.append(np.append(operators.matrix(rows) @ probe, scale * source))
     if not penalty.time_rate:

@@ -85,18 +85,20 @@ class Matrix:
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
         self._right, self._left = mat.createVecs()
+        # PETSc's product with a dense block crashes where a rank owns no column.
+        self._most_by_column = 3 if np.diff(mat.getOwnershipRangesColumn()).all() else np.inf
 
     @classmethod
     def from_rows(cls, comm: MPI.Comm, rows: csr_array, own_columns: int) -> "Matrix":
         return cls(from_rows(comm, rows, own_columns))
 
     def __matmul__(self, block: Floats) -> Floats:
-        if block.shape[1] > 3:
+        if block.shape[1] > self._most_by_column:
             return self._times_dense(self.mat.matMult, block)
         return self._by_column(self.mat.mult, self._right, self._left, block)
 
     def transposed(self, block: Floats) -> Floats:
-        if block.shape[1] > 3:
+        if block.shape[1] > self._most_by_column:
             return self._times_dense(self.mat.transposeMatMult, block)
         return self._by_column(self.mat.multTranspose, self._left, self._right, block)
 

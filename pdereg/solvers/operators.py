@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
-from pdereg.physics.penalty import Penalty
+from pdereg.physics.penalty import Assembled, Penalty, moves_constants
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, same_theta
 from pdereg.solvers.matrix import Matrix
@@ -18,7 +18,7 @@ from pdereg.solvers.matrix import Matrix
 class Operators:
     """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time_bases`, at the θ last set.
 
-    Products are collective.
+    A tension adds τ·`energy`⊗G to ℛ. Products are collective.
     """
 
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
@@ -32,24 +32,36 @@ class Operators:
         self.lumped = diagonal * self.domain.measure / self.dofs.sum(diagonal)
         self.has_time = not time.is_steady
         self.time_factor = 1.0
-        self._theta: Theta | None = None
+        self.has_tension = penalty.pde.has_tension
+        self.theta: Theta | None = None
 
     def matrix(self, rows: csr_array) -> Matrix:
         return Matrix.from_rows(self.dofs.comm, rows, self.dofs.size)
+
+    def matrices(self, assembled: Assembled) -> tuple[Matrix, Matrix]:
+        """A, and the matrix that the tension multiplies."""
+        operator = self.matrix(assembled.operator)
+        if assembled.energy is None or assembled.energy is assembled.operator:
+            return operator, operator
+        return operator, self.matrix(assembled.energy)
 
     def set(self, theta: Theta) -> None:
         """Assemble A and uₕ, unless they are already those of θ. Collective."""
         if TIME_WEIGHT in theta:
             self.time_factor = float(np.exp(theta[TIME_WEIGHT][0]))
         in_space = {tunable.name: theta[tunable.name] for tunable in self.penalty.tunables}
-        if self._theta is not None and same_theta(in_space, self._theta):
+        if self.theta is not None and same_theta(in_space, self.theta):
             return
-        self.stiffness_rows, self.source = self.penalty.assemble(in_space)
-        self.stiffness = self.matrix(self.stiffness_rows)
+        assembled = self.penalty.assemble(in_space)
+        self.stiffness_rows, self.source, self.energy_rows = assembled
+        self.stiffness, self.energy = self.matrices(assembled)
+        self.tension = self.penalty.tension(in_space)
         self.mean_diffusion = self.penalty.mean_diffusion(in_space)
-        self._theta = in_space
+        self.theta = in_space
         # Half of each row's absolute sum: the diagonal for a Laplacian, but not blind to transport.
         self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2
+        reactive = self.stiffness_rows.sum(axis=1) * moves_constants(self.stiffness_rows)
+        self.mean_reaction = max(self.dofs.sum(reactive) / self.domain.measure, 0.0)
 
     @property
     def diffusivity(self) -> float:
@@ -75,7 +87,8 @@ class Operators:
         return bool(self.time.drift.any())
 
     @cached_property
-    def has_roughness(self) -> bool:
+    def has_curvature(self) -> bool:
+        """Whether the second derivative in time is penalised."""
         return bool(self.time.roughness.any())
 
     def kron(self, space: Matrix | None, time: Floats, block: Floats, transposed: bool = False) -> Floats:
@@ -103,8 +116,11 @@ class Operators:
     def apply_mass(self, block: Floats) -> Floats:
         return self.kron(self.mass, self.time.gram, block)
 
-    def apply_roughness(self, block: Floats) -> Floats:
+    def apply_curvature(self, block: Floats) -> Floats:
         return self.kron(None if self.time.on_coefficients else self.mass, self.roughness, block)
+
+    def apply_tension(self, block: Floats) -> Floats:
+        return self.tension * self.kron(self.energy, self.time.gram, block)
 
     def spread(self, source: Floats) -> Floats:
         """source⊗G1, as a column: a load or a mass that is the same at all times."""

@@ -14,6 +14,10 @@ class Rates:
 
     A roundish domain under a mild diffusion is taken for a cube, and L for a multiple of the Laplacian. Any
     other is taken for the box of its `Proportions`, under the mean of K.
+
+    Attributes:
+        reaction: The mean of c, which the rates leave out.
+        decay: The same over the rate of the longest wave.
     """
 
     def __init__(self, operators: Operators) -> None:
@@ -28,6 +32,16 @@ class Rates:
         # A term in UFL may have no diffusion in some direction, and then there is no box.
         self._sides = self._proportions.sides(self._diffusion) if least > 0 else None
         self.is_cube = self._sides is None or (self._proportions.is_roundish and most < _MILD_RATIO * least)
+        self._tension = operators.tension
+        self.reaction = operators.mean_reaction
+
+    @property
+    def decay(self) -> float:
+        return self.reaction / self.slowest
+
+    def stiffness(self, rate: float) -> float:
+        """The penalty on a wave of that rate."""
+        return rate * (rate + self._tension)
 
     def at(self, modes: float) -> float:
         """The rate at which a smoother with `modes` degrees of freedom cuts off."""

@@ -8,27 +8,34 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
 from pdereg.solvers.matrix import Matrix
-from pdereg.solvers.operators import Operators
+from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.stack import Placed, Stack
 
 _MOST_FILL = 30  # H may have this many times the entries of Ψ and M together
 _ROUNDING = 20 * np.finfo(float).eps
 
 
 class DataBasis:
-    """Ψ as a distributed matrix, and how each row's weight spreads over the coefficients. Collective."""
+    """Ψ as a distributed matrix, and how each row's weight spreads over the coefficients. Collective.
 
-    def __init__(self, psi: csr_array, coefficients: Rows, degree: int) -> None:
-        self.psi = Matrix.from_rows(coefficients.comm, psi, coefficients.size)
-        self.row_mass = psi.sum(axis=1) ** 2
+    `row_mass` (n,) is the square of what each row makes of a first field that is 1.
+    """
+
+    def __init__(self, stack: Stack, bases: dict[int, csr_array]) -> None:
+        """`bases` has this rank's rows for each term."""
+        coefficients = stack.coefficients
+        self.psi = Matrix.from_rows(coefficients.comm, stack.joined(bases), coefficients.size)
+        self.row_mass = bases[0].sum(axis=1) ** 2
         self._shares = self.psi
-        self._share_scale = np.sqrt(self.row_mass)
-        if degree > 1:
-            self._shares = Matrix.from_rows(coefficients.comm, abs(psi), coefficients.size)
-            self._share_scale = self.row_mass / abs(psi).sum(axis=1)
+        self._share_scale: Floats | float = np.sqrt(self.row_mass)
+        if len(bases) > 1 or coefficients.max(-bases[0].data) > 1e-9:
+            shares = {index: stack.terms[index].shares(basis) for index, basis in bases.items()}
+            self._shares = Matrix.from_rows(coefficients.comm, stack.joined(shares), coefficients.size)
+            self._share_scale = 1.0
 
     def counts_for(self, weights: Floats) -> Floats:
         return self._shares.transposed((weights * self._share_scale)[:, None])[:, 0]
@@ -38,6 +45,7 @@ class MixedSystem:
     """The system at the `Setting` last set. The constructor and the methods are collective.
 
     Attributes:
+        stack: Its terms, of which the first is a field. `operators` are that field's.
         data_basis: It holds Ψ.
         fixed: (N,) whether f is given there.
         springs: Entries of f that are tied to 0, because neither the data nor the penalty place them.
@@ -45,21 +53,24 @@ class MixedSystem:
         version: Changes whenever the matrix does.
     """
 
-    def __init__(self, operators: Operators, rows: Rows, psi: csr_array, time_rows: csr_array | None) -> None:
-        self.operators = operators
+    def __init__(
+        self, stack: Stack, rows: Rows, bases: dict[int, csr_array], time_rows: csr_array | None
+    ) -> None:
+        first = stack.terms[0]
+        assert isinstance(first, FieldTerm)
+        self.stack = stack
+        self.operators = first.operators
         self.rows = rows
         self.time_rows = time_rows
-        self.coefficients = Rows(rows.comm, operators.dofs.size * operators.time.size)
-        self.data_basis = DataBasis(psi, self.coefficients, operators.penalty.basis.degree)
-        self.fixed: Booleans = np.zeros(self.coefficients.size, dtype=bool)
+        self.coefficients = stack.coefficients
+        self.data_basis = DataBasis(stack, bases)
+        self.fixed = stack.fixed
         self.springs: Integers = np.zeros(0, dtype=int)
 
         # A region couples all its nodes, so H can be dense although Ψ is not.
-        lengths = np.diff(psi.indptr).astype(float)
-        entries = (
-            rows.sum(lengths)
-            + operators.dofs.sum(np.diff(operators.penalty.mass.indptr)) * operators.time.size
-        )
+        lengths = np.diff(bases[0].indptr).astype(float)
+        pattern = self.operators.dofs.sum(np.diff(self.operators.penalty.mass.indptr))
+        entries = rows.sum(lengths) + pattern * self.operators.time.size
         self.has_sparse_gram = rows.sum(lengths**2) <= _MOST_FILL * entries
         self.version = 0
         self.setting: Setting | None = None
@@ -79,7 +90,7 @@ class MixedSystem:
             self.setting = None
 
     def set(self, setting: Setting) -> None:
-        self.operators.set(setting.theta)
+        self.stack.set(setting.theta)
         previous = self.setting
         self.setting = setting
         reweighted = previous is None or previous.weights is not setting.weights
@@ -123,25 +134,38 @@ class MixedSystem:
 
     def product(self, vector: Floats) -> Floats:
         """The matrix times (2, N, k)."""
-        operators = self.operators
+        stack = self.stack
         f, g = vector
         result = np.empty_like(vector)
-        np.multiply(operators.apply(g, transposed=True), self.root, out=result[0])
-        np.multiply(operators.apply(f), self.root, out=result[1])
-        result[1] -= operators.apply_mass(g)
-        if self.has_sparse_gram and not operators.has_time and self.rows.count > self.coefficients.count / 8:
+        np.multiply(stack.apply(g, transposed=True), self.root, out=result[0])
+        np.multiply(stack.apply(f), self.root, out=result[1])
+        result[1] -= stack.apply_mass(g)
+        if (
+            self.has_sparse_gram
+            and not self.operators.has_time
+            and self.rows.count > self.coefficients.count / 8
+        ):
             result[0] += self.gram @ f
         else:
             result[0] += self.psi.transposed(self.weights[:, None] * (self.psi @ f))
-        if operators.has_roughness:
-            result[0] += self.lam * operators.apply_roughness(f)
+        if stack.has_roughness:
+            result[0] += self.lam * stack.apply_roughness(f)
         result[0, self.springs] += self.spring_strength * f[self.springs]
         result[:, self.fixed] = 0.0
         return result
 
+    def densities(self) -> Floats:
+        """(N, 1) what stands in for H over ℳ in each term."""
+
+        def of_term(one: Placed) -> Floats:
+            density = one.term.density(self.counts[one.rows], self.lam * one.ratio)
+            return np.broadcast_to(density, one.term.lumped.shape)
+
+        return self.stack.each(of_term)
+
     def scales(self, density: Floats | float) -> Floats:
         """Factors (2, N, 1) that give both residuals the units of √w·z, for data of the given density."""
-        mass = self.operators.spread(self.operators.lumped)
+        mass = self.stack.lumped
         return np.stack([mass * density, mass]) ** -0.5
 
     def norms(self, vector: Floats, scales: Floats) -> Floats:
@@ -150,14 +174,10 @@ class MixedSystem:
 
     def allowance(self, right: Floats, solution: Floats, scales: Floats, tolerance: float) -> Floats:
         """The residual norm to accept: `tolerance` times that of b, or what rounding alone may leave."""
-        operators = self.operators
-        sizes = (
-            operators.spread(operators.row_sizes) + operators.spread(operators.lumped) * operators.drift.max()
+        of_operator, of_roughness = self.stack.sizes()
+        terms = np.abs(solution[::-1]) * (self.root * of_operator)
+        terms += np.abs(solution) * np.stack(
+            [self.counts[:, None] + self.lam * of_roughness, self.stack.lumped]
         )
-        terms = np.abs(solution[::-1]) * (self.root * sizes)
-        terms += np.abs(solution) * np.stack([self.counts[:, None], operators.spread(operators.lumped)])
-        if operators.has_roughness:
-            diagonal = np.outer(operators.roughness_mass, np.diag(operators.roughness)).reshape(-1, 1)
-            terms[0] += self.lam * diagonal * np.abs(solution[0])
         size = self.norms(right, scales)
         return np.clip(_ROUNDING * self.norms(terms, scales), tolerance * size, max(tolerance, 1e-5) * size)

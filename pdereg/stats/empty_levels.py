@@ -23,7 +23,7 @@ def with_finite_levels(problem: Problem, silent: Booleans) -> Problem:
     The rows (n,) that are `silent` put no bound on any level.
     """
     rows = problem.rows
-    free = problem.smoother.free
+    free = problem.smoother.free[:, : problem.smoother.level_count]
     edges = problem.family.edges(problem.y)
     empty = separated_rows(rows, edges, free * ~silent[:, None])
     if not (listed := rows.describe(empty, problem.row_names)):

@@ -62,8 +62,8 @@ class Problem:
 
     @cached_property
     def extents(self) -> Floats:
-        """(n,) what each row makes of f = 1: the measure of an integral's region, and otherwise 1. Collective."""
-        return (self.smoother.observer @ np.ones((self.smoother.coefficients.size, 1)))[:, 0]
+        """See `Smoother.extents`. Collective."""
+        return self.smoother.extents()
 
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
@@ -126,7 +126,7 @@ class State:
     @cached_property
     def field_at_rows(self) -> Floats:
         """(n,) the typical value of f at each row: for an integral, its mean level. Collective."""
-        return (self.problem.smoother.observer @ self.estimate.fields.f)[:, 0] / self.problem.extents
+        return self.problem.smoother.field_at_rows(self.estimate.fields.f) / self.problem.extents
 
     @cached_property
     def deviance(self) -> float:

@@ -69,6 +69,7 @@ def read_result(
     return Result(
         field=FieldValues(basis, time, at_dofs("f"), unseen, "f"),
         misfit=FieldValues(basis, time, at_dofs("g"), unseen, "g"),
+        terms=[],
         encoder=encoder,
         roles=roles,
         where=at_rows("where"),

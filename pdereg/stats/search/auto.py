@@ -66,7 +66,9 @@ def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
         rival = _against_prediction(choice, survey)
     if rival is None or rival.state is choice.state:
         return rival or choice
-    remedy = f"Use {option('lam', rival.criterion)}, or the default {option('lam', 'auto')}"
+    remedy = f"Use {option('lam', rival.criterion)}"
+    if not choice.state.problem.smoother.is_compound:
+        remedy += f", or the default {option('lam', 'auto')}"
     doubt = f"{choice.criterion.upper()} misleads here: {rival.reason}. {remedy}. {choice.doubt}"
     return replace(choice, doubt=doubt.strip())
 
@@ -179,7 +181,7 @@ def _resolves_less_than_the_gaps(choice: Choice, survey: Survey) -> bool:
     state = choice.state
     problem = state.problem
     modes = _RESOLVED * survey.even_count
-    # With time, edf also counts the changes in time. Only λ itself says what is resolved in space.
+    # edf also counts the changes in time and the other terms. Only λ itself says what is resolved in space.
     is_fine_in_space = state.lam < problem.smoother.lam_for(typical_weights(problem), state.theta, modes)
-    has_time = problem.smoother.coefficients.count > problem.smoother.spatial_size()
-    return choice.edf - problem.unpenalised > modes and (is_fine_in_space or not has_time)
+    counts_more = problem.smoother.has_time or len(problem.smoother.terms) > 1
+    return choice.edf - problem.unpenalised > modes and (is_fine_in_space or not counts_more)

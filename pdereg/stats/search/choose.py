@@ -19,7 +19,9 @@ from pdereg.stats.survey import Survey
 
 def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
     """Choose λ, what the request leaves open of θ, and the family's α."""
-    first = "gcv" if request.criterion == "auto" else request.criterion
+    first = request.criterion
+    if first == "auto":
+        first = "reml" if problem.smoother.is_compound else "gcv"
     if is_explained_exactly(problem):
         theta = request.first_theta(problem.smoother.tunables)
         lam = lam_limits(problem, theta)[1] if request.lams is None else request.lams.max()
@@ -34,7 +36,7 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
             return _labelled(search_with_alpha(problem, literal, search), criterion, request)
         return _labelled(search(problem, literal), criterion, request)
 
-    if request.criterion == "auto":
+    if request.criterion == "auto" and first == "gcv":
         return automatically(choose_by, survey)
     choice = choose_by(first)
     if request.lams is None and first != "cv":

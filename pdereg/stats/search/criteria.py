@@ -44,13 +44,14 @@ def criterion_called(name: str) -> Criterion:
 
 
 def unreachable_misfit(state: State, wanted: Sequence[Tunable]) -> Floats:
-    """The part of λ·penalty that no field removes (no outflow for a net source), then its slopes in θ.
+    """The part of λ·penalty that no field removes (no outflow for a net source, or a tension against
+    boundary data), then its slopes in θ.
 
     It moves no fit, so the likelihood must leave it out. It is its own derivative in log λ. Collective.
     """
     smoother = state.problem.smoother
     weights = state.last.setting.weights
-    if not (smoother.free.shape[1] and smoother.forced):
+    if not ((smoother.free.shape[1] or smoother.has_tension) and smoother.forced):
         return np.zeros(1 + sum(len(tunable.start) for tunable in wanted))
     # On a thin domain, going as far beyond the longest wave would leave only rounding across it.
     across, along = smoother.lam_span(weights, state.theta, 1.0)

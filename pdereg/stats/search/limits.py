@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import Theta
+from pdereg.smoother import Theta, usual_modes
 from pdereg.stats.problem import Problem
 from pdereg.stats.traces.spectrum import Window
 
@@ -29,10 +29,12 @@ def lam_limits(problem: Problem, theta: Theta) -> Window:
 
 
 def first_lam(problem: Problem, theta: Theta) -> float:
-    """A λ with the n^(d/(d+4)) degrees of freedom that suit a smooth field. Collective."""
-    dimension = problem.smoother.dimension
-    modes = min(4 * problem.rows.count ** (dimension / (dimension + 4)), most_modes(problem) / 3)
-    return problem.smoother.lam_for(typical_weights(problem), theta, modes)
+    """A λ with the degrees of freedom that suit a smooth field. Collective."""
+    smoother = problem.smoother
+    if len(smoother.terms) > 1:
+        return smoother.starting_lam(typical_weights(problem), theta)
+    modes = usual_modes(problem.rows.count, smoother.spatial_size(), smoother.dimension)
+    return smoother.lam_for(typical_weights(problem), theta, modes)
 
 
 def joint_limits(problem: Problem, theta: Theta) -> Window:

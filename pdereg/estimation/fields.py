@@ -1,0 +1,65 @@
+"""The fields of a model, each with its PDE and its mesh. All of it is collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pdereg.base.errors import InputError
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import MeshedDomain
+from pdereg.physics.pde import PDE
+from pdereg.physics.penalty import Penalty, Position
+
+_REACTION_SHARES = (3.0, 0.03)  # at which the first and the last of several fields start
+
+
+@dataclass(frozen=True, eq=False)
+class FieldPlan:
+    """`transfer` is this rank's rows of its basis at the dofs of the first field, if it has a mesh of its own."""
+
+    name: str
+    penalty: Penalty
+    transfer: csr_array | None = None
+
+    def with_time_rate(self, rate: float) -> "FieldPlan":
+        """See `Penalty`."""
+        old = self.penalty
+        return (
+            replace(self, penalty=Penalty(old.basis, old.pde, rate, old.position)) if old.tunables else self
+        )
+
+
+def plan_fields(domains: Sequence[MeshedDomain], pdes: Sequence[PDE], degree: int) -> list[FieldPlan]:
+    """One field for each PDE, on its domain."""
+    first = Basis(domains[0], degree)
+    if len(pdes) == 1:
+        return [FieldPlan("field", Penalty(first, pdes[0]))]
+    plans = []
+    shares = np.geomspace(*_REACTION_SHARES, len(pdes))
+    for number, (domain, pde, share) in enumerate(zip(domains, pdes, shares, strict=True), start=1):
+        basis = first if domain is domains[0] else Basis(domain, degree)
+        position = Position(f" {number}" if number > 1 else "", float(share))
+        transfer = None if basis is first else _transfer(basis, first, number)
+        plans.append(FieldPlan(f"field {number}", Penalty(basis, pde, position=position), transfer))
+    return plans
+
+
+def _transfer(coarse: Basis, fine: Basis, number: int) -> csr_array:
+    """A coarse mesh cuts corners, so a dof that it misses by less than a cell takes the nearest value."""
+    domain = coarse.domain
+    if (domain.dim, domain.cell_dim) != (fine.domain.dim, fine.domain.cell_dim):
+        raise InputError(f"Domain {number} must have the dimensions of the first.")
+    points = np.ascontiguousarray(fine.points[: fine.dofs.size])
+    location = domain.locator.locate(points)
+    if fine.dofs.sum(missing := ~location.found):
+        nearest = domain.locator.nearest(points[missing])
+        miss = fine.dofs.max(nearest.miss)
+        if miss > (domain.measure / domain.num_nodes) ** (1 / domain.cell_dim):
+            raise InputError(
+                f"Domain {number} must cover the first, which reaches {miss:.3g} beyond it. Give it a wider margin."
+            )
+        location.cells[missing] = nearest.cells
+        location.weights[missing] = nearest.weights
+    return coarse.at(location)

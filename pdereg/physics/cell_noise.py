@@ -1,0 +1,108 @@
+"""Random loads whose covariance is an assembled matrix, made from the roots of its cells' matrices.
+
+The normals of a cell depend on its original index, and so not on the number of ranks.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from pdereg.base import noise
+from pdereg.base.arrays import Floats, Integers
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import together
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.meshed import cell_kind
+from pdereg.geometry.simplices import measures
+from pdereg.physics.penalty import Penalty
+from pdereg.smoother import Theta
+
+_MOST_KEPT = 2**25  # normals, over all ranks
+
+
+class CellNoise:
+    """Each method gives columns (N, len(draws)), and is collective."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self._penalty = penalty
+        self._basis = penalty.basis
+        # A search asks for the same draws at every step.
+        self._kept: dict[tuple[int, str, int], Floats] = {}
+
+    def white(self, seed: int, purpose: str, draws: Integers) -> Floats:
+        """With the covariance M."""
+        domain = self._basis.domain
+        # Basix expands the basis in polynomials that are orthonormal on the reference cell.
+        root = self._basis.space.element.basix_element.coefficient_matrix
+        volumes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh))
+        sizes = np.sqrt(volumes / cell_kind(domain).reference_measure)[:, None]
+        return np.column_stack(
+            [self._summed(sizes * (self._normals(seed, purpose, j) @ root.T)) for j in draws]
+        )
+
+    def independent(self, seed: int, purpose: str, draws: Integers) -> Floats:
+        """With the identity as their covariance."""
+        scale = self._summed(np.ones(self._basis.cell_dofs.shape)) ** -0.5
+        return np.column_stack([scale * self._summed(self._normals(seed, purpose, j)) for j in draws])
+
+    def of_energy(self, theta: Theta, seed: int, purpose: str, draws: Integers) -> Floats:
+        """With the covariance E, the matrix that the tension multiplies."""
+        roots = self._energy_roots(theta)
+        shares = (np.einsum("cij,cj->ci", roots, self._normals(seed, purpose, j)) for j in draws)
+        return np.column_stack([self._summed(share) for share in shares])
+
+    def forget(self) -> None:
+        self._kept.clear()
+
+    def _energy_roots(self, theta: Theta) -> Floats:
+        form, matrix = self._broken_energy
+        self._penalty.set(theta)
+        matrix.data[:] = 0.0
+        fem.assemble_matrix(matrix, form)
+        count, width = self._basis.cell_dofs.shape
+        # Each row of this matrix has the entries of one cell, whose dofs are numbered in a run.
+        first_rows = form.function_spaces[0].dofmap.map()[:count, 0]
+        blocks = matrix.data[matrix.indptr[first_rows][:, None] + np.arange(width**2)]
+        blocks = blocks.reshape(count, width, width)
+        blocks += 1e-13 * np.trace(blocks, axis1=1, axis2=2)[:, None, None] * np.eye(width)
+        with together(self._basis.domain.comm):
+            try:
+                return np.linalg.cholesky(blocks)
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    "A tension needs a reaction and Robin coefficients that are nowhere negative."
+                ) from None
+
+    @cached_property
+    def _broken_energy(self) -> tuple[Any, la.MatrixCSR]:
+        """E on functions that are not joined between the cells."""
+        basis = self._basis
+        space = fem.functionspace(basis.domain.mesh, ("Discontinuous Lagrange", basis.degree))
+        test, trial = self._penalty.energy_form.arguments()
+        broken = {test: ufl.TestFunction(space), trial: ufl.TrialFunction(space)}
+        form = fem.form(ufl.replace(self._penalty.energy_form, broken))
+        return form, fem.create_matrix(form)
+
+    def _normals(self, seed: int, purpose: str, draw: int) -> Floats:
+        """(cells, dofs of a cell)."""
+        key = (seed, purpose, int(draw))
+        if key in self._kept:
+            return self._kept[key]
+        domain = self._basis.domain
+        count, width = self._basis.cell_dofs.shape
+        cells = np.asarray(domain.mesh.topology.original_cell_index[:count], dtype=np.int64)
+        keys = (cells[:, None] * width + np.arange(width)).ravel()
+        normals = noise.normal(seed, purpose, keys, np.array([draw])).reshape(count, width)
+        if (len(self._kept) + 1) * domain.num_cells * width <= _MOST_KEPT:
+            self._kept[key] = normals
+        return normals
+
+    def _summed(self, shares: Floats) -> Floats:
+        basis = self._basis
+        vector = la.vector(basis.space.dofmap.index_map)
+        vector.array[:] = np.bincount(basis.cell_dofs.ravel(), shares.ravel(), len(vector.array))
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: basis.dofs.size].copy()

@@ -1,0 +1,1 @@
+"""The penalised terms of a model, and their stack in one system."""
