@@ -75,6 +75,8 @@ class Tunable:
             estimate a "shape" but not a "size".
         stiffening: For a shape that changes the operator's size: given its θ and a number of degrees of
             freedom, the factor that λ must be divided by to keep that many.
+        power: Where it has little effect, that effect is linear in exp(power·θ): 1 for a factor of a term of the
+            PDE, and −1 for the weight of a whole term, which is the inverse of a variance.
         is_vector: It fits almost as well when reversed, in a valley of its own.
         is_relative: A weight that moves with λ: its θ is the logarithm of its ratio to λ.
     """
@@ -85,6 +87,7 @@ class Tunable:
     lower: Floats
     upper: Floats
     stiffening: Callable[[Floats, float], float] | None = None
+    power: float = 0.0
     is_vector: bool = False
     is_relative: bool = False
 

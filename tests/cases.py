@@ -3,12 +3,19 @@
 import json
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
 import pdereg
+from pdereg.estimation.estimate import Estimation
+from pdereg.smoother import starting_theta
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.search.descent import moved
+from pdereg.stats.search.request import Choice
 
 
 def load(name):
@@ -76,3 +83,37 @@ def messages(work):
         warnings.simplefilter("always", pdereg.FitWarning)
         result = work()
     return result, " ".join(str(warning.message) for warning in caught)
+
+
+def state_before_search(fitting, lam=0.004):
+    """A fit of the problem that `fitting()` would search, at some λ and θ."""
+    problems = []
+
+    def unsearched(problem, request, survey):
+        problems.append(problem)
+        return Choice(fit_at(problem, lam, starting_theta(problem.smoother.tunables)))
+
+    with (
+        mock.patch("pdereg.estimation.estimate.choose", unsearched),
+        mock.patch.object(Estimation, "examined", return_value=[]),
+    ):
+        fitting()
+    tunables = problems[0].smoother.tunables
+    step = 0.3 * np.cos(np.arange(sum(len(tunable.start) for tunable in tunables)))
+    return fit_at(problems[0], lam, moved(starting_theta(tunables), tunables, step))
+
+
+def grouped_table(count, levels=12, seed=0):
+    """A field, a smooth of `depth`, a coefficient of `a` that varies, and an intercept for each `g`: `mean` and `z`."""
+    rng = np.random.default_rng(seed)
+    x, y, depth = rng.random((3, count)) * [[1], [1], [100]]
+    a = rng.normal(size=count)
+    g = rng.integers(levels, size=count)
+    mean = (
+        hills(np.column_stack([x, y]))
+        + np.sin(depth / 15)
+        + a * (1 + 2 * x * y)
+        + 0.5 * rng.normal(size=levels)[g]
+    )
+    columns = {"x": x, "y": y, "depth": depth, "a": a, "g": g, "mean": mean}
+    return pd.DataFrame(columns | {"z": mean + 0.3 * rng.normal(size=count)})

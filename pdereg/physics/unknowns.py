@@ -1,7 +1,7 @@
 """Coordinates θ for the unknown terms: free of units, of periodicity and of singular points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -173,7 +173,7 @@ def _bind_positive(tunable: Tunable, constant: fem.Constant, start: float) -> Bi
     def value(theta: Floats) -> float:
         return start * float(np.exp(theta[0]))
 
-    return Binding(tunable, constant, value, lambda theta, _: value(theta))
+    return Binding(replace(tunable, power=1.0), constant, value, lambda theta, _: value(theta))
 
 
 def bind_parameter(parameter: Parameter) -> Binding:

@@ -45,6 +45,7 @@ def weight_tunables(stack: Stack, counts: Floats, rows: int) -> list[Tunable]:
             start=start,
             lower=start - _REACH,
             upper=start + _REACH,
+            power=-1.0,
             is_relative=True,
         )
         for term, start in zip(stack.terms[1:], np.log(lams[1:, None] / lams[0]), strict=True)

@@ -40,7 +40,11 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
     for name, end in bounded.items():
         yield f"The estimate of {name} ran to its {end} bound, so the data or the mesh do not determine it."
     for tunable in tunables:
-        if tunable.role == "size" and not _moves_the_fit(state, tunable):
+        if (
+            tunable.role == "size"
+            and tunable.name not in choice.moving
+            and not _moves_the_fit(state, tunable)
+        ):
             yield f"The fit does not depend on {tunable.name}, so its estimate means nothing."
     for name, listed in request.weights.items():
         if end := _end_of(listed, request.weights_of(state)[name]):

@@ -16,10 +16,10 @@ from pdereg.stats.alpha_coordinate import ALPHA, alpha_tunable, with_alpha
 from pdereg.stats.dispersion import alpha_loss, best_alpha, variance_change, with_best_alpha
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import descend
 from pdereg.stats.search.joint import choose_jointly
+from pdereg.stats.search.lam import roughly_best_lam
 from pdereg.stats.search.limits import first_lam, lam_limits
+from pdereg.stats.search.optimum import optimum
 from pdereg.stats.search.request import Choice, Request
 
 type Search = Callable[[Problem, Request], Choice]
@@ -45,18 +45,24 @@ def _by_reml(problem: Problem, request: Request) -> Choice:
     progress.stage("Choosing λ")
     theta = request.first_theta(problem.smoother.tunables)
     tunables = request.left_open(problem.smoother.tunables)
-    start = fit_at(problem, first_lam(problem, theta), theta)
-    problem = with_alpha(problem, best_alpha(start))
+    free = replace(request, criterion="reml")
+    if request.criterion != "reml":  # only α is wanted, and a list may hold no sound λ
+        free = replace(free, lams=None)
+    lam = free.given_lam or request.start_lam or first_lam(problem, theta)
+    start = fit_at(problem, lam, theta)
+    if request.start_lam is None:
+        if free.lams is None:
+            start = roughly_best_lam(fit_at(with_alpha(problem, best_alpha(start)), lam, theta, start))
+        problem = with_alpha(problem, best_alpha(start))
     alpha = alpha_tunable(problem)
-    start = fit_at(problem, first_lam(problem, theta), theta | {ALPHA: alpha.start}, start)
-    if tunables:
-        free = replace(request, criterion="reml", lams=None)
+    start = fit_at(problem, start.lam, theta | {ALPHA: alpha.start}, start)
+    if tunables or free.lams is not None:
         best = choose_jointly(problem, free, start.theta, [*tunables, alpha], start)
     else:
-        best = descend(start, criterion_called("reml"), [alpha], lam_limits(problem, theta))
+        best = optimum(start, free, [alpha], lam_limits(problem, theta))
     found = best.state
     theta = {name: found.theta[name] for name in theta}
-    return Choice(fit_at(found.problem, found.lam, theta, found), converged=best.converged)
+    return replace(best, state=fit_at(found.problem, found.lam, theta, found), known_edf=np.nan)
 
 
 def _after_reml(problem: Problem, request: Request, search: Search) -> Choice:

@@ -11,7 +11,7 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.search.criteria import Criterion, Evaluation
+from pdereg.stats.search.gradients import Criterion, Evaluation
 from pdereg.stats.search.request import Choice
 from pdereg.stats.traces.spectrum import Window
 
@@ -55,7 +55,7 @@ def moved(theta: Theta, tunables: Sequence[Tunable], step: Floats) -> Theta:
     return result
 
 
-def _room(start: State, tunables: Sequence[Tunable], limits: Window) -> tuple[Floats, Floats]:
+def room(start: State, tunables: Sequence[Tunable], limits: Window) -> tuple[Floats, Floats]:
     """How far log λ and each entry of the `tunables` may go down and up from `start`."""
     origin = np.concatenate([np.log([start.lam]), *(start.theta[one.name] for one in tunables)])
     lower = np.concatenate([np.log(limits[:1]), *(one.lower for one in tunables)]) - origin
@@ -69,7 +69,7 @@ def _one_run(
     start: State, criterion: Criterion, tunables: Sequence[Tunable], limits: Window, stiffening: Stiffening
 ) -> Choice:
     problem = start.problem
-    lower, upper = _room(start, tunables, limits)
+    lower, upper = room(start, tunables, limits)
 
     def steepness(step: Floats, gradient: Floats) -> float:
         return float(np.abs(np.clip(step - gradient, lower, upper) - step).max())

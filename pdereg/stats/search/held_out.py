@@ -15,8 +15,8 @@ from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import Evaluation, through_the_fit
 from pdereg.stats.search.descent import descend
+from pdereg.stats.search.gradients import Evaluation, through_the_fit
 from pdereg.stats.search.joint import choose_jointly
 from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
 from pdereg.stats.search.request import Choice, Request

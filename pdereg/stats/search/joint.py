@@ -8,10 +8,9 @@ import numpy as np
 from pdereg.smoother import Theta, Tunable, same_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import descend
-from pdereg.stats.search.lam import choose_lam
+from pdereg.stats.search.lam import choose_lam, roughly_best_lam
 from pdereg.stats.search.limits import first_lam, joint_limits
+from pdereg.stats.search.optimum import optimum, takes_newton
 from pdereg.stats.search.request import Choice, Request
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
@@ -32,13 +31,14 @@ def choose_jointly(
         limits = joint_limits(problem, start.theta)
     else:
         limits = float(request.lams.min()), float(request.lams.max())
-    criterion = criterion_called(request.criterion)
-    best = descend(start, criterion, tunables, limits)
+    best = optimum(start, request, tunables, limits)
     for tunable in tunables:
         if tunable.is_vector:
             turned = fit_at(problem, best.state.lam, reversed_in(best.state.theta, tunable))
-            other = descend(turned, criterion, tunables, limits)
+            other = optimum(turned, request, tunables, limits)
             best = min(best, other, key=lambda choice: choice.score)
+    if takes_newton(problem, request) and (request.lams is None or request.given_lam is not None):
+        return best
     # The spectrum looks at all λ at once, and has none of the large-problem REML's quadrature error.
     if (
         request.lams is not None
@@ -58,7 +58,11 @@ def _lam_is_cheap(problem: Problem) -> bool:
 
 
 def _first_state(problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable]) -> State:
-    if not _lam_is_cheap(problem) and request.lams is None:
+    if request.start_lam is not None:
+        return fit_at(problem, request.start_lam, theta)
+    if request.lams is None and takes_newton(problem, request):
+        return roughly_best_lam(fit_at(problem, first_lam(problem, theta), theta))
+    if request.lams is None and not _lam_is_cheap(problem):
         return fit_at(problem, first_lam(problem, theta), theta)
     state = choose_lam(problem, request, theta).state
     if _lam_is_cheap(problem) and request.criterion == "gcv":

@@ -11,14 +11,16 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import criterion_called, unreachable_misfit
-from pdereg.stats.search.descent import descend
+from pdereg.stats.search.likelihood import unreachable_misfit
 from pdereg.stats.search.limits import first_lam, lam_limits
+from pdereg.stats.search.optimum import optimum, takes_newton
 from pdereg.stats.search.request import Choice, Curve, Request
+from pdereg.stats.traces.probes import ProbeTraces
 from pdereg.stats.traces.spectrum import Spectrum, Window, gcv_score
 
 _MOST_STEPS = 60
 _MOST_CENTRES = 12
+_ROUGH_STEPS = 5
 
 
 def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | None = None) -> Choice:
@@ -33,14 +35,32 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
     lam = start.lam if start else first_lam(problem, theta)
     if problem.is_linear:
         centre = fit_at(problem, float(np.clip(lam, *limits)), theta, start)
+        if problem.traces.probe_count and request.criterion == "reml" and problem.smoother.has_determinant:
+            return optimum(centre, request, [], limits)
         return _along_spectrum(centre, request.criterion, limits)
-    criterion = criterion_called(request.criterion)
-    if start is not None:
-        return descend(fit_at(problem, lam, theta, start), criterion, [], limits)
+    if start is not None or takes_newton(problem, request):
+        return optimum(fit_at(problem, lam, theta, start), request, [], limits)
     # The working model shows the right decade. Its far end is no guide, as the weights change on the way.
     near = _around(lam, 100, limits)
     centre = fit_at(problem, float(np.clip(lam, *near)), theta)
-    return descend(_along_spectrum(centre, request.criterion, near).state, criterion, [], limits)
+    return optimum(_along_spectrum(centre, request.criterion, near).state, request, [], limits)
+
+
+def roughly_best_lam(state: State) -> State:
+    """The fit at about the λ that REML would take, from a few solves at that of `state`.
+
+    Far from it, the likelihood's slopes in θ mostly make up for λ, and lead astray.
+    """
+    problem = state.problem
+    traces = ProbeTraces(4 if problem.smoother.factorised else 1, problem.seed)
+    penalty = state.penalty - unreachable_misfit(state, [])[0]
+    spectra = traces.spectra(state.regression, state.pearson[:, None], penalty, problem.unpenalised)
+    spectrum = next(islice(spectra, _ROUGH_STEPS - 1, None))
+    window = spectrum.usable(_around(state.lam, traces.reach, lam_limits(problem, state.theta)))
+    if not window[0] < state.lam < window[1]:
+        return state
+    lam = spectrum.lowest("reml", window)
+    return state if 1 / 2 < lam / state.lam < 2 else fit_at(problem, lam, state.theta, state)
 
 
 def curve_over(problem: Problem, theta: Theta, lams: Floats, start: State | None = None) -> Curve:

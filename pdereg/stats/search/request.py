@@ -22,6 +22,8 @@ class Request:
         weights: By name, the value of a further penalty weight that goes with each of `lams`.
         held: The part of θ that must not move.
         levels: The cascade's grid of λ, or None for the default.
+        starts: Where some of the rest starts, with `start_lam`.
+        is_trial: Whether the fit is only to be compared with others.
         may_switch: Whether the criterion is only the one that "auto" is trying.
     """
 
@@ -30,6 +32,9 @@ class Request:
     weights: Mapping[str, Floats] = field(default_factory=dict)
     held: Theta = field(default_factory=dict)
     levels: Floats | None = None
+    starts: Theta = field(default_factory=dict)
+    start_lam: float | None = None
+    is_trial: bool = False
     may_switch: bool = False
 
     @property
@@ -47,7 +52,7 @@ class Request:
     def first_theta(self, tunables: Sequence[Tunable]) -> Theta:
         """θ with what is held, with the first of the listed weights, and with all else at its start."""
         listed = {name: values[:1] for name, values in self._listed_theta(tunables).items()}
-        return starting_theta(tunables) | listed | self.held
+        return starting_theta(tunables) | self.starts | listed | self.held
 
     def by_theta(self, tunables: Sequence[Tunable]) -> list["Request"]:
         """The list of λ, split into parts whose weights share one θ."""
@@ -104,6 +109,7 @@ class Choice:
     Attributes:
         known_edf, curve: NaN and None unless the search found them.
         score: The criterion, if a descent ended here.
+        moving: The tunables on which that descent saw the fit depend.
         reml_edf: The edf at which REML is lowest, if the search's spectrum shows it for free.
         path: The cascade's candidates.
         criterion, iterations: What chose λ, and the most iterations that one solve took there.
@@ -116,6 +122,7 @@ class Choice:
     curve: Curve | None = None
     converged: bool = True
     score: float = np.nan
+    moving: Sequence[str] = ()
     reml_edf: float = np.nan
     path: Sequence[Candidate] = ()
     criterion: str = "given"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import ufl
-from cases import hills, sample, unit_box
+from cases import hills, sample, state_before_search, unit_box
 from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
@@ -23,18 +23,8 @@ from pdereg import (
     Unknown,
     datasets,
 )
-from pdereg.estimation.estimate import Estimation, Plan
 from pdereg.fit import result_of
-from pdereg.geometry.basis import Basis
-from pdereg.inputs.covariates import Columns
-from pdereg.inputs.observations import observe
-from pdereg.inputs.reading import read_inputs
-from pdereg.physics.clock import Clock
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.physics.penalty import Penalty
-from pdereg.physics.time_bases import TIME_WEIGHT
-from pdereg.smoother import starting_theta
-from pdereg.stats.families import make_family
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import moved
@@ -54,41 +44,7 @@ def angle_between(one, other):
 
 
 def state_of(model, points, z, x, times=None, trace="auto"):
-    """A fit at some λ and θ, without the search."""
-    penalty = Penalty(Basis(model.domain, 1), model.pde)
-    family = make_family(model.family, model.link)
-    columns = Columns.of(x)
-    inputs = read_inputs(
-        model.domain,
-        points,
-        distributed=False,
-        clock=Clock(),
-        encoder=columns,
-        covariates=x,
-        times=times,
-        z=z,
-    )
-    observations = observe(
-        inputs, penalty.basis, time=model.time, clock=Clock(), family=family, outside="raise"
-    )
-    request = Request(
-        lams=np.array([0.004]), weights={TIME_WEIGHT: np.ones(1)}, held=starting_theta(penalty.tunables)
-    )
-    plan = Plan(
-        penalty=penalty,
-        family=family,
-        names=columns.names,
-        intercept=False,
-        request=request,
-        solver="direct",
-        petsc_options={},
-        seed=0,
-        trace=trace,
-    )
-    problem = Estimation(plan, observations).state.problem
-    tunables = problem.smoother.tunables
-    step = 0.3 * np.cos(np.arange(sum(len(tunable.start) for tunable in tunables)))
-    return fit_at(problem, 0.004, moved(starting_theta(tunables), tunables, step))
+    return state_before_search(lambda: model.fit(points, z, x, times=times, trace=trace))
 
 
 def gradient_cases(name):
