@@ -21,9 +21,9 @@ _BOUND = 4.0
 class Grouped(Blocked):
     """The effect zᵀu of a row's level, where z is 1, if there is an `intercept`, and then the row's slopes.
 
-    A row's values are its position among the `levels`, or `UNSEEN`, and then its slopes. The coefficients are
-    in the user's units, and R(θ) = exp(Σ θₖEₖ)·S, for an orthonormal basis Eₖ of the symmetric matrices
-    without trace.
+    A row's values are its position among the `levels`, and then its slopes. Levels that were not fitted are
+    numbered downwards from `UNSEEN`. The coefficients are in the user's units, and R(θ) = exp(Σ θₖEₖ)·S, for an
+    orthonormal basis Eₖ of the symmetric matrices without trace.
 
     Attributes:
         columns: The names of the entries of z.
@@ -58,7 +58,7 @@ class Grouped(Blocked):
 
     def rows(self, values: Floats) -> csr_array:
         codes = values[:, 0].astype(np.int64)
-        seen = codes != UNSEEN
+        seen = codes > UNSEEN
         positions = codes[seen, None] * self.width + np.arange(self.width)
         starts = np.r_[0, np.cumsum(seen)] * self.width
         entries = self._z(values[seen]).ravel()
@@ -73,13 +73,25 @@ class Grouped(Blocked):
         direction = _trace_free_basis(self.width)[entry]
         return expm_frechet(self._exponent(theta), direction, compute_expm=False) @ self.scaling
 
+    def covariance(self, theta: Theta) -> Floats:
+        """(RᵀR)⁻¹: the prior covariance of one level's coefficients, at a weight of 1."""
+        factor = self._whitened(np.eye(self.width), theta)
+        return factor @ factor.T
+
     def unseen_variance(self, values: Floats, theta: Theta) -> Floats:
-        """zᵀ(RᵀR)⁻¹z, with R's two factors inverted apart, since S alone may be badly scaled."""
-        unseen = values[:, 0] == UNSEEN
-        standard = np.linalg.solve(self.scaling.T, self._z(values[unseen]).T)
-        variances = np.zeros(len(values))
-        variances[unseen] = np.sum((expm(-self._exponent(theta)) @ standard) ** 2, axis=0)
-        return variances
+        """zᵀ(RᵀR)⁻¹z."""
+        variances = np.sum(self._whitened(self._z(values), theta) ** 2, axis=1)
+        return np.where(values[:, 0] > UNSEEN, 0.0, variances)
+
+    def unseen_covariance(self, values: Floats, theta: Theta) -> Floats:
+        """(n, n), with `unseen_variance` on its diagonal: rows that share a new level share its effect."""
+        codes = values[:, 0]
+        factor = self._whitened(self._z(values), theta) * (codes <= UNSEEN)[:, None]
+        return (factor @ factor.T) * (codes[:, None] == codes)
+
+    def _whitened(self, z: Floats, theta: Theta) -> Floats:
+        """zR⁻¹ for rows z, with R's two factors inverted apart, since S alone may be badly scaled."""
+        return np.linalg.solve(self.scaling.T, z.T).T @ expm(-self._exponent(theta))
 
     @property
     def _covariance(self) -> str:

@@ -104,7 +104,7 @@ class GroupedTerm(PenalisedTerm):
         frame = variables(frame, self.columns, self.name)
         values = np.full((len(frame), self._effect.arity), np.nan)
         known = complete(frame)
-        values[known, 0] = self._blocks(self._codes(frame[known]))
+        values[known, 0] = self._blocks(frame[known])
         values[:, 1:] = self.inner.encode(frame)
         values[np.isnan(values).any(axis=1)] = np.nan
         return values
@@ -150,12 +150,16 @@ class GroupedTerm(PenalisedTerm):
         pairs = zip(self.groups, self.levels, strict=True)
         return np.column_stack([codes_or_new(self._labels(one, frame).data, levels) for one, levels in pairs])
 
-    def _blocks(self, codes: Floats) -> Floats:
-        """The position of each row of `codes` among the `cells`."""
+    def _blocks(self, frame: pd.DataFrame) -> Floats:
+        """The position of each complete row among the `cells`. Each new cell has a negative number of its own."""
+        codes = self._codes(frame)
         undefined = np.isnan(codes).any(axis=1)
         wanted = pd.MultiIndex.from_arrays(np.nan_to_num(codes).astype(np.int64).T)
         found = pd.MultiIndex.from_arrays(self.cells.T).get_indexer(wanted)
-        return np.where(undefined, np.nan, np.where(found < 0, UNSEEN, found))
+        if (new := (found < 0) & ~undefined).any():
+            labels = [pd.factorize(pd.Series(self._labels(one, frame).data))[0][new] for one in self.groups]
+            found[new] = UNSEEN - np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1]
+        return np.where(undefined, np.nan, found)
 
     def _scaling(self, comm: MPI.Comm, frame: pd.DataFrame, count: int) -> Floats:
         slopes = self.finite_values(comm, frame)

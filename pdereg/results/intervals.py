@@ -1,5 +1,7 @@
 """Standard errors, covariances and intervals at new rows, given λ and the PDE. All of it is collective."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,6 +9,8 @@ from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, positive_count, warn
 from pdereg.effects.effect import Blocked
+from pdereg.effects.grouped import Grouped
+from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import TermsObserver
 from pdereg.inputs.reading import Inputs
@@ -31,35 +35,52 @@ def standard_errors(
     variance: str,
     draws: int | None,
     seed: int,
+    terms: Sequence[int] | None = None,
 ) -> Floats:
-    """For this rank's rows: those of xᵀβ + f if `whole`, and otherwise of f."""
-    targets, valid = _targets(result, inputs, sampler, whole)
+    """For this rank's rows: those of xᵀβ + f if `whole`, and otherwise of f, or of the fields among the `terms`."""
+    targets, valid = _targets(result, inputs, sampler, whole, terms)
     bayesian = is_bayesian(variance)
     estimation = result.estimation(_ACTION)
-    regression = estimation.state.regression
-    solves = uncertainty.exact_solves(regression, targets, bayesian)
-    if draws is None and solves > _DEFAULT_DRAWS and not affords(estimation.smoother, solves // 10):
-        draws = _DEFAULT_DRAWS
-        warn(
-            f"Exact standard errors would take {solves:,} solves, so they come from {draws} draws, with a "
-            f"Monte Carlo error of {monte_carlo_error(draws):.0%}. Pass draws= to choose that yourself."
-        )
-    with progress.showing(result.domain.comm, "Standard errors"):
-        if draws is None:
-            variances = uncertainty.variances(regression, targets, bayesian)
-        else:
-            count = positive_count("draws", draws)
-            variances = np.zeros(len(valid))
-            for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
-                variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
-    estimation.smoother.forget()
+    variances = variances_of(result, targets, bayesian, draws, seed)
     if whole:
         variances += _unseen_variances(result, inputs, sampler)
     variances *= result.sigma2
-    if bayesian:
+    if bayesian and (terms is None or 0 in terms):
         variances += np.sum((sampler.observer @ island_deviations(result)) ** 2, axis=1)
     unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
     return np.where(valid, np.where(unbounded, np.inf, np.sqrt(variances)), np.nan)
+
+
+def variances_of(
+    result: Result, targets: uncertainty.Targets, bayesian: bool, draws: int | None, seed: int
+) -> Floats:
+    """For this rank's targets, in units of the scale: exact if that is a small job and no `draws` are asked for."""
+    estimation = result.estimation(_ACTION)
+    regression = estimation.state.regression
+    count = draws_for(estimation, uncertainty.exact_solves(regression, targets, bayesian), draws)
+    with progress.showing(result.domain.comm, "Standard errors"):
+        if count is None:
+            variances = uncertainty.variances(regression, targets, bayesian)
+        else:
+            variances = np.zeros(targets.rows.size)
+            for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
+                variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+    estimation.smoother.forget()
+    return variances
+
+
+def draws_for(estimation: Estimation, solves: int, draws: int | None, *, announce: bool = True) -> int | None:
+    """How many draws take the place of the `solves` of an exact answer; None if those are few enough."""
+    if draws is not None:
+        return positive_count("draws", draws)
+    if solves <= _DEFAULT_DRAWS or affords(estimation.smoother, solves // 10):
+        return None
+    if announce:
+        warn(
+            f"Exact standard errors would take {solves:,} solves, so they come from {_DEFAULT_DRAWS} draws, with "
+            f"a Monte Carlo error of {monte_carlo_error(_DEFAULT_DRAWS):.0%}. Pass draws= to choose that yourself."
+        )
+    return _DEFAULT_DRAWS
 
 
 def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
@@ -73,9 +94,12 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
         columns[:, batch] = values
     matrix = inputs.rows.gather(np.where(valid[:, None], columns, np.nan))
-    if inputs.covariates is not None:
-        # A label that was not fitted has no code, so each such row counts as a level of its own.
-        matrix += np.diag(inputs.rows.gather(_unseen_variances(result, inputs, sampler)))
+    for term, _, values in effects_at(result, inputs, sampler) if inputs.covariates is not None else ():
+        if isinstance(term.effect, Grouped):
+            matrix += (
+                term.effect.unseen_covariance(inputs.rows.gather(np.nan_to_num(values)), term.theta)
+                / term.lam
+            )
     matrix = result.sigma2 * (matrix + matrix.T) / 2
     if is_bayesian(variance):
         islands = inputs.rows.gather(sampler.observer @ island_deviations(result))
@@ -112,17 +136,17 @@ def interval(
 
 
 def _targets(
-    result: Result, inputs: Inputs, sampler: Sampler, whole: bool
+    result: Result, inputs: Inputs, sampler: Sampler, whole: bool, terms: Sequence[int] | None = None
 ) -> tuple[uncertainty.Targets, Booleans]:
     """The targets, and which of them are known."""
     estimation = result.estimation(_ACTION)
     covariates = design_rows(result, inputs) if whole else np.zeros((inputs.rows.size, len(result.names)))
     valid = sampler.valid & ~np.isnan(covariates).any(axis=1)
-    matrices = [sampler.observer] * len(estimation.plan.fields)
+    matrices = dict.fromkeys(terms or range(len(estimation.plan.fields)), sampler.observer)
     for _, basis, _ in effects_at(result, inputs, sampler) if whole else ():
-        matrices.append(basis.observer)
+        matrices[len(matrices)] = basis.observer
         valid &= basis.valid
-    observer = TermsObserver(estimation.smoother.stack, dict(enumerate(matrices)))
+    observer = TermsObserver(estimation.smoother.stack, matrices)
     to_beta = estimation.state.problem.design.to_beta
     return uncertainty.Targets(inputs.rows, observer, np.nan_to_num(covariates) @ to_beta), valid
 
