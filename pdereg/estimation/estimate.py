@@ -1,7 +1,7 @@
 """From located rows to a finished estimate. All of it is collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,9 @@ from pdereg.base.errors import ConvergenceError, warn
 from pdereg.effects.effect import Effect, split_columns
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fields import FieldPlan
-from pdereg.estimation.fitted_terms import FittedTerm
+from pdereg.estimation.fitted_terms import FittedTerm, levels_covariance
 from pdereg.estimation.surveying import survey_of
+from pdereg.estimation.term_figures import TermFigures, figures_by_term
 from pdereg.estimation.terms import terms_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.covariates import coefficient_names, with_intercept
@@ -33,6 +34,7 @@ from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.families import Family
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
+from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likelihood
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.choose import choose
@@ -144,7 +146,22 @@ class Estimation:
 
     @cached_property
     def beta_covariance(self) -> Floats:
-        return estimate_and_covariance(self.state, "wald", self.sigma2, self.edf)[1]
+        return estimate_and_covariance(self.state, "wald", self.sigma2, self.edf, self.of_levels)[1]
+
+    def of_levels(self, loads: Floats) -> Floats:
+        """(k, k) the prior covariance of the random effects' part of `loads`ᵀf, for `loads` (N, k)."""
+        return self.sigma2 * levels_covariance(self.smoother.stack, self.terms, loads)
+
+    @cached_property
+    def term_figures(self) -> list[TermFigures]:
+        return figures_by_term(self.smoother, self.state, self.edf, self.sigma2)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        problem = replace(self.as_observed, family=self.state.problem.family)
+        trials = self.observations.inputs.trials
+        trials = None if trials is None else trials[self.observations.kept]
+        return Likelihood(log_likelihood(problem, self.state.eta, trials), deviance_of_constant(problem))
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -1,13 +1,15 @@
 """The estimate of each penalised term, which needs no solver, and the terms at new rows. All of it is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
+from pdereg.base.parallel import total
 from pdereg.effects.effect import Blocked, Effect
+from pdereg.effects.grouped import Grouped
 from pdereg.estimation.field_values import FieldValues, Sampler
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.sites import Sites
@@ -51,6 +53,18 @@ class FittedTerm:
 
     def values(self, sampler: Sampler) -> Floats:
         return sampler.masked((sampler.observer @ self.coefficients)[:, 0])
+
+
+def levels_covariance(stack: Stack, terms: Sequence[FittedTerm], loads: Floats) -> Floats:
+    """See `Estimation.of_levels`. This is in units of the scale."""
+    count = loads.shape[1]
+    covariance = np.zeros((count, count))
+    for placed, term in zip(stack, terms, strict=True):
+        if isinstance(term.effect, Grouped):
+            by_level = loads[placed.rows].reshape(-1, term.effect.width, count)
+            prior = term.effect.covariance(term.theta) / term.lam
+            covariance += np.tensordot(by_level, prior @ by_level, axes=([0, 1], [0, 1]))
+    return total(stack.coefficients.comm, covariance)
 
 
 class TermsObserver:

@@ -69,7 +69,8 @@ def beta_test(
     else:
         state = _undersmoothed(result, method, undersmooth)
         edf = state.edf if method == "sandwich" and undersmooth != 1 else result.edf
-        beta, covariance = hypotheses.estimate_and_covariance(state, method, result.sigma2, edf)
+        of_levels = result.estimation(f"run the {method} test").of_levels
+        beta, covariance = hypotheses.estimate_and_covariance(state, method, result.sigma2, edf, of_levels)
     return hypotheses.normal_test(
         method, names, matrix @ beta, matrix @ covariance @ matrix.T, null=null, level=level
     )

@@ -4,6 +4,7 @@ Everything is scaled by √W. With Λ = I − S for the smoother without covaria
 Λz, so only Speckman's variance and the eigen-sign-flip test need further solves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,8 +88,13 @@ def normal_test(
     )
 
 
-def estimate_and_covariance(state: State, method: str, scale: float, edf: float) -> tuple[Floats, Floats]:
-    """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, or "speckman". Collective."""
+def estimate_and_covariance(
+    state: State, method: str, scale: float, edf: float, of_levels: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, or "speckman". Collective.
+
+    Random effects u are drawn anew with the noise. `of_levels` gives the covariance of Aᵀu for loads A (N, q).
+    """
     regression = state.regression
     rows = state.problem.rows
     to_beta = state.problem.design.to_beta
@@ -103,13 +109,18 @@ def estimate_and_covariance(state: State, method: str, scale: float, edf: float)
         bread = np.linalg.inv(rows.dot(rough, rough))
         gamma = gamma + bread @ rows.dot(rough, residual)
         smoothed = regression.smoother.smooth(regression.setting, regression.rough).fitted
-        influence = (rough - regression.root_weights * smoothed) @ bread * residual[:, None]
+        by_row = (rough - regression.root_weights * smoothed) @ bread
+        influence = by_row * residual[:, None]
     elif method == "sandwich":
-        inflation = np.sqrt(rows.count / (rows.count - edf))
-        influence = rough @ regression.inverse_information * (inflation * residual[:, None])
+        by_row = rough @ regression.inverse_information
+        influence = by_row * (np.sqrt(rows.count / (rows.count - edf)) * residual[:, None])
     else:
-        influence = rough @ regression.inverse_information * np.sqrt(scale)
-    return to_beta @ gamma, to_beta @ rows.dot(influence, influence) @ to_beta.T
+        by_row = rough @ regression.inverse_information
+        influence = by_row * np.sqrt(scale)
+    covariance = rows.dot(influence, influence)
+    if len(gamma):
+        covariance += of_levels(regression.smoother.observer.transposed(regression.root_weights * by_row))
+    return to_beta @ gamma, to_beta @ covariance @ to_beta.T
 
 
 def flip_test(

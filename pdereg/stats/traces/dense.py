@@ -21,6 +21,9 @@ class DenseTraces(Traces):
     most_share = np.inf
     sees_every_lam = True
 
+    def vectors(self, regression: Regression) -> Floats:
+        return _hat_range(regression)
+
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         total = SpectralSum.zero(regression, wanted)
         total.add(regression, _hat_range(regression), wanted, tolerance=EXACT_TOLERANCE)

@@ -30,6 +30,9 @@ class ProbeTraces(Traces):
         self.probe_count = probe_count
         self._seed = seed
 
+    def vectors(self, regression: Regression) -> Floats:
+        return self._probes(regression)
+
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         total = SpectralSum.zero(regression, wanted)
         total.add(regression, self._probes(regression), wanted, tolerance=PROBE_TOLERANCE)

@@ -87,6 +87,10 @@ class Traces(ABC):
     sees_every_lam: bool
 
     @abstractmethod
+    def vectors(self, regression: Regression) -> Floats:
+        """The columns v (n, k) for which Σ vᵀŜv is its `trace`."""
+
+    @abstractmethod
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         """Σ σ."""
 
