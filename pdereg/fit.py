@@ -1,19 +1,18 @@
 """The fit that users hold. Its methods are thin: the work is done on its `Result`."""
 
 from os import PathLike
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from pdereg.base import progress
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError, checked_level, one_of
+from pdereg.base.errors import checked_level, one_of
 from pdereg.domain import Domain
 from pdereg.field import Draws, Field, as_field
+from pdereg.fit_figures import FitFigures
 from pdereg.io.saved.loading import read_result
 from pdereg.io.saved.saving import save
-from pdereg.physics.description import Anisotropy, Flow
 from pdereg.results import intervals, prediction, validation
 from pdereg.results.beta_tests import beta_test
 from pdereg.results.checks import Checks, checks_of
@@ -23,102 +22,21 @@ from pdereg.results.result import Result
 from pdereg.results.summary import summarise
 from pdereg.results.validation import CrossValidation
 from pdereg.stats.inference.hypotheses import BetaTest
-from pdereg.stats.search.request import Curve
+from pdereg.term_effect import TermEffect
 
 
-class Fit:
-    """What `Model.fit` returns.
+class Fit(FitFigures):
+    """What `Model.fit` returns. `FitFigures` describes its attributes.
 
     Under MPI, call every method on all ranks. So too the first use of the figures that are computed only
-    when needed: `edf`, `gcv`, `sigma2`, `dispersion`, `gcv_curve` and `beta_covariance`.
+    when needed: `edf`, `gcv`, `sigma2`, `dispersion`, `gcv_curve`, `beta_covariance`, `loglik`, `aic` and
+    `deviance_explained`.
 
     Methods take rows as `Model.fit` does. After `Model.fit_table`, `points` may be a table, which then also
     gives the arguments that are left out. Tests and intervals are conditional on λ and on the PDE.
-
-    Attributes:
-        beta, names: (q,) the coefficients, the intercept first if there is one, and a name for each.
-        f, g: The field and its misfit Lf − u as DOLFINx functions; with time, one for each knot or step.
-        n: The number of rows fitted.
-        lam: λ, or (λ_S, λ_T) with time. `criterion` says how it was chosen: "gcv", "reml", "cv" or "given".
-        reason: Why `lam="auto"` left GCV's choice, or "" if it did not.
-        rho: The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time.
-        deviance: The weighted deviance; for the gaussian family, the RSS.
-        parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor.
-        path: The cascade's candidates.
-        fitted, residuals, deviance_residuals, pearson_residuals: (rows,) aligned with the input, and NaN
-            in the rows left out. The first two are on the response scale; a binomial's are proportions.
-        solver, iterations: The solver used, and the most iterations that it took for one solve at `lam`.
-        probes: How many random probes estimate edf, or 0 if it is exact.
     """
 
-    def __init__(self, result: Result) -> None:
-        """Not for users: fits come from `Model.fit` and `pdereg.load`. Collective."""
-        self._result = result
-        self.domain = cast(Domain, result.domain)
-        self.family = result.family.name
-        self.link = result.family.link
-        self.f = result.field.f
-        self.g = result.misfit.f
-        self.beta = result.beta
-        self.names = result.names
-        self.n = result.n
-        self.lam = result.lam
-        self.rho = result.rho
-        self.criterion = result.criterion
-        self.reason = result.reason
-        self.deviance = result.deviance
-        self.parameters = result.parameters
-        self.path = result.path
-        self.fitted = result.fitted
-        self.residuals = result.residuals
-        self.deviance_residuals = result.deviance_residuals
-        self.pearson_residuals = result.pearson_residuals
-        self.solver = result.solver
-        self.iterations = result.iterations
-        self.probes = result.probes
-
-    @property
-    def edf(self) -> float:
-        """The effective degrees of freedom, q + tr S."""
-        return self._result.edf
-
-    @property
-    def sigma2(self) -> float:
-        """The scale φ: Pearson's χ² over n − edf (RSS/(n − edf) if Gaussian), or 1 where the family fixes it."""
-        return self._result.sigma2
-
-    @property
-    def beta_covariance(self) -> Floats:
-        """(q, q), as the Wald test uses it."""
-        return self._result.beta_covariance
-
-    @property
-    def gcv(self) -> float:
-        """n·deviance/(n − edf)²."""
-        return self._result.gcv
-
-    @property
-    def dispersion(self) -> float:
-        """`sigma2`; for the negative binomial, the α of its variance μ + αμ²."""
-        return self._result.dispersion
-
-    @property
-    def gcv_curve(self) -> Curve:
-        """`.lam`, `.gcv` and `.edf`, over the list that was given or around the fitted λ.
-
-        With time it is around λ_S, which λ_T follows in proportion for splines.
-        """
-        return self._result.gcv_curve
-
-    @property
-    def anisotropy(self) -> Anisotropy:
-        """The axes, ratio and angles of the estimated diffusion."""
-        return Anisotropy.of(self._estimated("diffusion"))
-
-    @property
-    def flow(self) -> Flow:
-        """The direction and speed of the estimated transport."""
-        return Flow.of(self._estimated("transport"))
+    _result: Result
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """f alone (n,), on the link scale, at points or over `Regions`. NaN outside, with a warning."""
@@ -147,6 +65,18 @@ class Fit:
     def curve(self, point: Any, times: Any) -> Floats:
         """f at one place, at each of `times`."""
         return prediction.history_at(self._result, point, times)
+
+    def effect(
+        self, name: str, *, level: float = 0.95, draws: int | None = None, seed: int = 0
+    ) -> TermEffect:
+        """One penalised term, with its figures and its intervals at `level`. Call it, or plot it.
+
+        Args:
+            name: As in the summary, such as "s(depth)", "(1|year)" or "field 2", or just the term's variable.
+                "field" is the sum of the fields.
+            draws, seed: As for `standard_error`.
+        """
+        return TermEffect(self._result, name, level, draws, seed)
 
     def test(
         self,
@@ -284,7 +214,7 @@ class Fit:
         return checks
 
     def summary(self) -> str:
-        """The model, its figures and a Wald table of β, as text."""
+        """The model, its figures, its terms and a Wald table of β, as text."""
         return summarise(self._result)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -310,7 +240,8 @@ class Fit:
         """Write f and g for ParaView (.xdmf, .pvd, .vtu, .bp), or a grid (.csv, .tsv, .parquet). Collective.
 
         A table has the grid points inside the domain (a surface's nodes), f and, unless the fit has
-        covariates, the `prediction` at offset 0.
+        covariates or effects, the `prediction` at offset 0. ParaView also gets each of several fields, and
+        each varying coefficient.
 
         Args:
             times: The times to write; by default the knots or steps.
@@ -323,11 +254,6 @@ class Fit:
     def __repr__(self) -> str:
         return f"<Fit: {self.family}, {self.n:,} rows, λ = {self.lam}>"
 
-    def _estimated(self, term: str) -> Floats:
-        if np.ndim(self.parameters.get(term, 0.0)) == 0:
-            raise InputError(f"The {term} was not estimated as a whole. Use PDE({term}=Unknown()).")
-        return self.parameters[term]
-
 
 def result_of(fit: Fit) -> Result:
     """For the package's own use: it is not part of the interface."""
@@ -338,6 +264,7 @@ def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Fit:
     """The fit that `Fit.save` wrote, on any number of ranks. Only rank 0 opens the file. Collective.
 
     It predicts, summarises, draws and saves as before. It has no solver, so it cannot give intervals,
-    standard errors, draws, cross-validation, or any test but Wald's. Nothing in the file is run as code.
+    standard errors, draws, cross-validation, or any test but Wald's. Smooths and random effects keep their
+    intervals. Nothing in the file is run as code.
     """
     return Fit(read_result(path, comm, Domain))

@@ -28,8 +28,8 @@ LAYERS = [
         "inputs",
         "formulas",
     ),
-    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "fit", "model", "cli"),
-    *("__init__", "__main__"),
+    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "term_effect"),
+    *("fit_figures", "fit", "model", "cli", "__init__", "__main__"),
 ]
 
 

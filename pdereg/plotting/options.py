@@ -1,7 +1,7 @@
 """The options of a picture, and their checks."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.physics.time_bases import TimeBasis
+from pdereg.physics.time_bases import Steady, TimeBasis
 
 _MOST_PANELS = 36
 _MESH = ("title", "ax", "camera")
@@ -26,6 +26,7 @@ _ACCEPTED = {
     "gcv": ("title", "ax"),
     "mesh": _MESH,
 }
+_OF_EFFECT = ("title", "ax", "label", "limits")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +56,34 @@ def read_options(
     domain: MeshedDomain, time: TimeBasis, path: Any, kind: str | None, given: Mapping[str, Any]
 ) -> Options:
     """Check rank 0's arguments. `kind` is None for a field that is not a fit. Collective."""
-    comm: MPI.Comm = domain.comm
-    options = from_root(comm, lambda: _checked(domain, time, path, kind, dict(given)))
+    return _shared(domain.comm, given, lambda: _checked(domain, time, path, kind, dict(given)))
+
+
+def read_effect_options(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Options:
+    """The same for the picture of a smooth or a random effect."""
+    return _shared(
+        domain.comm, given, lambda: _checked(domain, Steady(), path, None, dict(given), _OF_EFFECT)
+    )
+
+
+def _shared(comm: MPI.Comm, given: Mapping[str, Any], check: Callable[[], Options]) -> Options:
+    options = from_root(comm, check)
     return replace(options, ax=given.get("ax")) if comm.rank == 0 else options
 
 
 def _checked(
-    domain: MeshedDomain, time: TimeBasis, path: Any, kind: str | None, given: dict[str, Any]
+    domain: MeshedDomain,
+    time: TimeBasis,
+    path: Any,
+    kind: str | None,
+    given: dict[str, Any],
+    accepted: tuple[str, ...] = _FIELD,
 ) -> Options:
     import matplotlib
     from matplotlib.axes import Axes
 
-    accepted = _FIELD if kind is None else _ACCEPTED[one_of("kind", kind, tuple(_ACCEPTED))]
+    if kind is not None:
+        accepted = _ACCEPTED[one_of("kind", kind, tuple(_ACCEPTED))]
     given = {name: value for name, value in given.items() if value is not None}
     for name, value in given.items():
         if name not in accepted:

@@ -5,22 +5,27 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
+from pdereg.effects.grouped import Grouped
+from pdereg.effects.smooth import Smooth
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
 from pdereg.physics.time_bases import Steady
-from pdereg.plotting import charts, figures, sections
+from pdereg.plotting import charts, effects, figures, sections
 from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of
 from pdereg.plotting.marks import Observed
-from pdereg.plotting.options import Options, read_options
+from pdereg.plotting.options import Options, read_effect_options, read_options
 from pdereg.plotting.panels import Scale, panels_of
 from pdereg.plotting.slicing import slicing_of
+from pdereg.results.block_effects import BlockEffect
 from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
 from pdereg.results.result import Result
+from pdereg.smoother import weight_name
 
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
@@ -43,9 +48,51 @@ def plot_field(field: FieldValues, path: Any, given: Mapping[str, Any]) -> Figur
     return _field(field, read_options(field.domain, field.time, path, None, given), Caption("", "f"))
 
 
+def plot_field_term(
+    result: Result, field: FieldValues, title: str, label: str, path: Any, given: Mapping[str, Any]
+) -> Figure | None:
+    """See `TermEffect.plot`."""
+    options = read_options(field.domain, field.time, path, None, given)
+    return _field(field, options, Caption(title, _on_link_scale(result, label)))
+
+
+def plot_block_term(
+    result: Result, term: BlockEffect, level: float, path: Any, given: Mapping[str, Any]
+) -> Figure | None:
+    """See `TermEffect.plot`."""
+    effect = term.effect
+    options = read_effect_options(result.domain, path, given)
+    if isinstance(effect, Grouped) and effect.width > 1 and options.ax is not None:
+        raise InputError(f"ax= holds one panel, but {effect.name} has {effect.width}. Leave it out.")
+    record = term.record(announce=True)
+    estimate = term.values(None, None)
+    margins = ndtri((1 + level) / 2) * term.errors(None, None)
+    label = _on_link_scale(result, "effect") if options.label is None else options.label
+    note = f"pointwise {100 * level:.4g}% intervals" + (
+        f", from {record.draws:,} draws." if record.draws else "."
+    )
+
+    def draw_term() -> Figure:
+        if isinstance(effect, Smooth):
+            return effects.draw_smooth(
+                effect, term.x, estimate, margins, rug=record.rug, label=label, note=note, options=options
+            )
+        assert isinstance(effect, Grouped)
+        shape = (effect.blocks, effect.width)
+        return effects.draw_levels(
+            effect, estimate.reshape(shape), margins.reshape(shape), label=label, note=note, options=options
+        )
+
+    return on_root(result.domain.comm, draw_term)
+
+
 def plot_domain(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Domain.plot`."""
     return _mesh(domain, read_options(domain, Steady(), path, "mesh", given))
+
+
+def _on_link_scale(result: Result, label: str) -> str:
+    return label if result.family.link == "identity" else f"{label} ({result.family.link} scale)"
 
 
 def _field(
@@ -67,13 +114,14 @@ def _field(
 
 
 def _estimate(result: Result, options: Options) -> Figure | None:
-    terms = {"covariates": result.encoder.names, "offset": result.has_offset}
-    others = " and ".join(name for name, present in terms.items() if present)
+    terms = {"covariates": result.encoder.names, "effects": result.effects, "offset": result.has_offset}
+    present = [name for name, has in terms.items() if has]
+    others = " and ".join(present).replace(" and ", ", ", max(len(present) - 2, 0))
     # Under a log link the other terms only rescale the mean. Under the rest, they could saturate it.
     sensible = result.family.link == "log" or not others
     if (options.scale or ("response" if sensible else "link")) == "link":
         scale: Scale = np.asarray
-        label = "f" if result.family.link == "identity" else f"f ({result.family.link} scale)"
+        label = _on_link_scale(result, "f")
     else:
         scale = lambda f: result.family.mean(f + result.intercept)  # noqa: E731
         label = "probability" if result.family.name == "binomial" else "mean response"
@@ -96,9 +144,7 @@ def _standard_error(result: Result, options: Options) -> Figure | None:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     deviations, _ = draw(result, options.draws, options.seed, "bayesian")
     note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
-    label = "standard error of f" + (
-        "" if result.family.link == "identity" else f" ({result.family.link} scale)"
-    )
+    label = _on_link_scale(result, "standard error of f")
     return _field(
         error_map(result.field, deviations),
         options,
@@ -126,9 +172,11 @@ def _variogram(result: Result, options: Options) -> Figure | None:
 
 
 def _gcv(result: Result, options: Options) -> Figure | None:
-    lam, name = (result.lam[0], "λ in space") if isinstance(result.lam, tuple) else (result.lam, "λ")
+    name = "λ" if len(result.terms) == 1 else weight_name(result.terms[0].name)
+    if not result.field.time.is_steady:
+        name += " in space"
     curve = result.gcv_curve
-    fitted = (lam, result.gcv, result.edf)
+    fitted = (result.weights[0], result.gcv, result.edf)
     return on_root(result.domain.comm, lambda: charts.draw_gcv(curve, fitted, name, options))
 
 

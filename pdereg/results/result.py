@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from pdereg.base.errors import InputError
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm
+from pdereg.estimation.term_figures import TermFigures
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.covariates import Encoder, coefficient_names
 from pdereg.inputs.sites import Where
 from pdereg.physics.pde import PDE
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
+from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
 
@@ -25,15 +27,35 @@ if TYPE_CHECKING:  # it needs pandas
     from pdereg.formulas.roles import Roles
 
 
+class BlockRecord(NamedTuple):
+    """What the intervals and the picture of a smooth or a random effect need, whole on every rank.
+
+    Attributes:
+        covariances: (blocks, width, width) the Bayesian covariance within each block of coefficients.
+        draws: How many draws those come from, or 0 if they are exact.
+        rug: Values of a smooth's covariate in the fitted rows.
+    """
+
+    covariances: Floats
+    draws: int
+    rug: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class StoredFigures:
-    """The figures that an `Estimation` computes on demand, as a saved fit holds them."""
+    """The figures that an `Estimation` computes on demand, as a saved fit holds them.
+
+    `records` are by the names of their terms. A file of version 1 has no `likelihood`.
+    """
 
     edf: float
     sigma2: float
     beta_covariance: Floats
     known_curve: Curve | None
     findings: list[Finding]
+    term_figures: list[TermFigures]
+    records: dict[str, BlockRecord]
+    likelihood: Likelihood | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +71,8 @@ class Result:
             fit by formula, and otherwise the names that the points' columns had.
         where, times, y: This rank's share of the input rows.
         distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
+        chosen: What an automatic fit chose, in words for the summary.
+        unresolved: This rank's (N,) variances at the dofs of the first basis, if an automatic fit has them.
     """
 
     field: FieldValues
@@ -85,6 +109,8 @@ class Result:
     iterations: int
     probes: int
     source: Estimation | StoredFigures
+    chosen: str = ""
+    unresolved: Floats | None = None
 
     @property
     def domain(self) -> MeshedDomain:
@@ -93,6 +119,11 @@ class Result:
     @property
     def effects(self) -> list[FittedTerm]:
         return [term for term in self.terms if term.effect is not None]
+
+    @property
+    def weights(self) -> list[float]:
+        """That of each term."""
+        return term_weights(self.lam, self.field.time.is_steady)
 
     @property
     def names(self) -> list[str]:
@@ -127,6 +158,25 @@ class Result:
         return self.family.alpha if self.family.has_alpha else self.sigma2
 
     @property
+    def likelihood(self) -> Likelihood:
+        if self.source.likelihood is None:
+            raise InputError(
+                "This fit was saved by a release that kept neither its likelihood nor its weights and offset. "
+                "Fit the model again."
+            )
+        return self.source.likelihood
+
+    @property
+    def aic(self) -> float:
+        has_scale = self.family.free_scale or self.family.has_alpha
+        return -2 * self.likelihood.loglik + 2 * (self.edf + has_scale)
+
+    @property
+    def deviance_explained(self) -> float:
+        null = self.likelihood.null_deviance
+        return 1 - self.deviance / null if null > 0 else np.nan
+
+    @property
     def gcv_curve(self) -> Curve:
         return (
             self.source.known_curve
@@ -138,6 +188,11 @@ class Result:
         if not isinstance(self.source, Estimation):
             raise InputError(f"A loaded fit has no solver, so it cannot {action}. Fit the model again.")
         return self.source
+
+
+def term_weights(lam: float | tuple[float, ...], is_steady: bool) -> list[float]:
+    """The weights in a fit's `lam`, without λ_T."""
+    return [lam[0], *lam[1 if is_steady else 2 :]] if isinstance(lam, tuple) else [lam]
 
 
 def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | None) -> Result:

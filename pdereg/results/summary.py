@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pdereg.effects.grouped import Grouped
 from pdereg.geometry.meshed import describe
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.results.beta_tests import wald_table
@@ -20,6 +21,8 @@ def summarise(result: Result) -> str:
     """See `Fit.summary`. Collective."""
     lines = ["Spatial regression with PDE regularisation", "=" * _WIDTH]
     lines += [f"{label:<15}{text}" for label, text in _model(result) + _figures(result) + _unknowns(result)]
+    if len(result.terms) > 1 or result.source.term_figures[0].sd is not None:
+        lines += ["-" * _WIDTH, *_terms(result)]
     if result.names:
         lines += ["-" * _WIDTH, str(wald_table(result)), "-" * _WIDTH]
         lines.append("Wald tests and intervals, conditional on λ and the PDE's parameters.")
@@ -32,9 +35,14 @@ def _numbers(value: Any) -> str:
     return "[" + ", ".join(_numbers(item) for item in value) + "]"
 
 
+def _labelled(label: str, texts: list[str]) -> list[_Line]:
+    return [("" if number else label, text) for number, text in enumerate(texts)]
+
+
 def _model(result: Result) -> list[_Line]:
     time = result.field.time
     lines = [
+        *_labelled("Model", result.chosen.splitlines()),
         ("Family", f"{result.family.name}, {result.family.link} link"),
         ("Observations", f"{result.n:,}"),
         ("Domain", f"{describe(result.domain)}, {_DEGREES[result.field.basis.degree]} elements"),
@@ -47,34 +55,73 @@ def _model(result: Result) -> list[_Line]:
 
 def _figures(result: Result) -> list[_Line]:
     how = "given" if result.criterion == "given" else f"by {result.criterion.upper()}"
-    if result.rho is None:
-        lam = f"{_numbers(result.lam)} for space and time, {how}"
-    else:
+    if result.rho is not None:
         lam = f"{result.lam:.4g} (ρ = {result.rho:.4g}), {how}"
+    elif len(result.terms) == 1:
+        lam = f"{_numbers(result.lam)} for space and time, {how}"
+    elif result.field.time.is_steady:
+        lam = f"{_numbers(result.lam)} for the terms below, {how}"
+    else:
+        lam = f"{_numbers(result.lam)} for {result.terms[0].name}, time and the later terms, {how}"
     edf = f"{result.edf:.2f}"
     if result.probes:  # each sign probe's variance is at most twice the trace
         edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
     misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
     reason = textwrap.wrap(f"because {result.reason}", _WIDTH - 15) if result.reason else []
     return [
-        ("λ", lam),
+        *_labelled("λ", textwrap.wrap(lam, _WIDTH - 15)),
         *(("", line) for line in reason),
         ("edf", edf),
         ("GCV", f"{result.gcv:.5g}"),
         (misfit, f"{result.deviance:.5g}"),
         (scale, f"{result.dispersion:.5g}"),
+        *_likelihood(result),
     ]
+
+
+def _likelihood(result: Result) -> list[_Line]:
+    if result.source.likelihood is None:
+        return []
+    lines = [("Log-likelihood", f"{result.likelihood.loglik:.2f}"), ("AIC", f"{result.aic:.2f}")]
+    if np.isfinite(explained := result.deviance_explained):
+        lines.append(("Explained", f"{explained:.1%} of the deviance"))
+    return lines
+
+
+def _terms(result: Result) -> list[str]:
+    """A row for each term, and one below it for each column of a random effect that has several."""
+    table = [["Term", "edf", "λ", "sd", "range", "correlation"]]
+    for term, lam, figures in zip(result.terms, result.weights, result.source.term_figures, strict=True):
+        row = [term.name, f"{figures.edf:.2f}", _numbers(lam)]
+        if figures.correlation is None:
+            table.append([*row, _listed(figures.sd), _listed(figures.range, " × "), ""])
+            continue
+        assert isinstance(term.effect, Grouped)
+        table.append([*row, "", "", ""])
+        for index, (name, sd) in enumerate(zip(term.effect.columns, np.asarray(figures.sd), strict=True)):
+            with_earlier = ", ".join(f"{value:.2f}" for value in figures.correlation[index, :index])
+            table.append([f"  {name}", "", "", _numbers(sd), "", with_earlier])
+    names, *columns = (column for column in zip(*table, strict=True) if any(column[1:]))
+    lines = [name.ljust(max(12, *map(len, names))) for name in names]
+    for column in columns:
+        width = max(6, *map(len, column)) + 3
+        lines = [line + cell.rjust(width) for line, cell in zip(lines, column, strict=True)]
+    return [line.rstrip() for line in lines]
+
+
+def _listed(value: Any, separator: str = "") -> str:
+    return "" if value is None else separator.join(map(_numbers, np.ravel(value)))
 
 
 def _unknowns(result: Result) -> list[_Line]:
     lines = []
     for name, value in result.parameters.items():
         lines.append((f"{name} ", _numbers(value)))
-        if name == "diffusion" and np.ndim(value):
+        if name.startswith("diffusion") and np.ndim(value):
             shape = Anisotropy.of(value)
             axis = f"at {shape.angle:.3f} rad" if len(value) == 2 else f"along {_numbers(shape.major_axis)}"
             lines.append(("", f"major axis {axis}; α = {_numbers(shape.alpha)}, γ = {_numbers(shape.gamma)}"))
-        elif name == "transport" and np.ndim(value):
+        elif name.startswith("transport") and np.ndim(value):
             flow = Flow.of(value)
             lines.append(("", f"φ = {_numbers(flow.phi)}, r = {flow.r:.4g}"))
     return lines

@@ -1,6 +1,7 @@
 """Writing fits and fields in the format that a suffix names. Collective, with the arguments of rank 0."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,26 @@ _TABLES = (".csv", ".tsv", ".parquet")
 def write_fit(result: Result, path: Any, times: Any, grid: Any) -> None:
     """See `Fit.write`."""
     # Covariates are not known on the grid, so a fit that has them predicts nothing there.
-    response = None if result.encoder.names else lambda f: result.family.mean(f + result.intercept)
-    _write({"f": result.field, "g": result.misfit}, path, times, grid, response)
+    has_covariates = result.encoder.names or result.effects
+    response = None if has_covariates else lambda f: result.family.mean(f + result.intercept)
+    _write({"f": result.field, "g": result.misfit} | _separate_fields(result), path, times, grid, response)
 
 
 def write_field(field: FieldValues, path: Any, times: Any, grid: Any) -> None:
     """See `Field.write`."""
     _write({"f": field}, path, times, grid, None)
+
+
+def _separate_fields(result: Result) -> dict[str, FieldValues]:
+    """Under names such as field_2 and field_by_a, since HDF5 and XML give other characters a meaning."""
+    fields = {}
+    for term in result.terms:
+        if isinstance(term.estimate, FieldValues) and term.name != "field":
+            name = re.sub(r"\W+", "_", term.name).strip("_")
+            while name in fields:
+                name += "_"
+            fields[name] = term.estimate
+    return fields
 
 
 def _write(

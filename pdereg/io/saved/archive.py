@@ -11,10 +11,12 @@ import numpy as np
 
 from pdereg.base.errors import InputError
 from pdereg.io.atomic import replacing
+from pdereg.physics.pde import TERMS
 
 FORMAT = "pdereg fit"
-VERSION = 1
+VERSION = 2
 ROW_FIGURES = ("fitted", "residuals", "deviance_residuals", "pearson_residuals")
+PDE_ENTRIES = (*TERMS, "tension")
 _DOCUMENT = "fit.json"
 
 

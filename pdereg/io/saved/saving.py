@@ -12,9 +12,10 @@ from pdereg.base.version import __version__
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.covariates import Columns
-from pdereg.io.saved.archive import ROW_FIGURES, write_archive
+from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES, write_archive
 from pdereg.io.saved.dof_order import dof_order
-from pdereg.physics.pde import TERMS, Unknown
+from pdereg.io.saved.terms import describe_terms
+from pdereg.physics.pde import Unknown
 from pdereg.results.result import Result
 
 _FIGURES = (
@@ -22,6 +23,7 @@ _FIGURES = (
     "lam",
     "criterion",
     "reason",
+    "chosen",
     "deviance",
     "parameters",
     "solver",
@@ -41,10 +43,22 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     figures = _figures(result)
     mesh = result.domain.to_arrays()
     order = dof_order(field.basis)
-    fields = {"f": field.coefficients, "g": result.misfit.coefficients, "unseen": field.unseen}
+
+    def in_order(at_dofs: Any) -> Any:
+        shares = comm.gather(at_dofs)
+        return None if shares is None or at_dofs is None else np.concatenate(shares)[order]
+
+    fields = {
+        "degree": field.basis.degree,
+        "f": in_order(field.coefficients),
+        "g": in_order(result.misfit.coefficients),
+        "unseen": in_order(field.unseen),
+        "unresolved": in_order(result.unresolved),
+    }
+    terms = describe_terms(result, in_order)
     rows = {"where": result.where, "times": result.times, "y": result.y}
     aligned = {name: getattr(result, name) for name in ROW_FIGURES}
-    shares = comm.gather(fields | rows | (aligned if result.distributed else {}))
+    shares = comm.gather(rows | (aligned if result.distributed else {}))
 
     def write() -> None:
         assert shares is not None and description is not None
@@ -54,7 +68,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
 
         document = {
             "mesh": mesh,
-            "field": {"degree": field.basis.degree} | {name: whole(name)[order] for name in fields},
+            "field": fields,
+            "terms": terms,
             "rows": {name: whole(name) for name in (*rows, *aligned)},
             "figures": figures,
         }
@@ -85,18 +100,22 @@ def _description(result: Result, path: Any) -> dict[str, Any]:
         "has_intercept": result.has_intercept,
         "has_offset": result.has_offset,
         "integrates_exp": result.integrates_exp,
-        "pde": None if result.pde is None else {name: _term(getattr(result.pde, name)) for name in TERMS},
+        "pde": None
+        if result.pde is None
+        else {name: _term(getattr(result.pde, name)) for name in PDE_ENTRIES},
     }
 
 
 def _figures(result: Result) -> dict[str, Any]:
     """Collective, since a loaded fit has no solver with which to compute the lazy ones."""
     curve = result.source.known_curve
+    likelihood = result.source.likelihood
     return {name: getattr(result, name) for name in _FIGURES} | {
         "path": [step._asdict() for step in result.path],
         "findings": [finding._asdict() for finding in result.source.findings],
         "beta_covariance": result.beta_covariance if result.names else np.zeros((0, 0)),
         "gcv_curve": None if curve is None else curve._asdict(),
+        "likelihood": None if likelihood is None else likelihood._asdict(),
     }
 
 
