@@ -74,7 +74,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA --formula FORMULA [--coords X,Y[,Z]] [--domain FILE] [options]"
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV or Parquet table, or GeoJSON features")
     add = parser.add_argument_group("model").add_argument
-    add("--formula", required=True, help="such as 'rainfall ~ altitude + C(soil)', or 'rainfall ~ 1'")
+    add(
+        "--formula",
+        required=True,
+        help="such as 'rainfall ~ altitude + C(soil) + s(depth) + (1|year)', or 'rainfall ~ 1'",
+    )
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
     families = "gaussian (default), binomial, poisson, negative_binomial, gamma or exponential"
     add("--family", default="gaussian", help=families)
@@ -101,6 +105,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     add = group.add_mutually_exclusive_group().add_argument
     lam = "auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
+    lam += "; with several terms, A:B:C gives the weight of each"
     add("--lam", "--lambda", default="auto", help=lam)
     add("--rho", help="in place of --lam: a number between 0 and 1, or a list of them")
     group.add_argument(
@@ -112,6 +117,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--transport", metavar="TERM", help="b (default: 0)")
     add("--reaction", metavar="TERM", help="c (default: 0)")
     add("--forcing", metavar="TERM", help="u, which cannot be unknown (default: 0)")
+    add("--tension", metavar="NUMBER", help="against overshoots in gaps: a number, or unknown (default: 0)")
     add("--dirichlet", type=float, metavar="VALUE", help="the field on the boundary (default: no flux)")
     add("--dirichlet-on", metavar="TAG", help="only on the facets with this tag or name in the mesh file")
 

@@ -14,7 +14,7 @@ from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, on_root, together
 from pdereg.cli import domains, settings
 from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
-from pdereg.fit import Fit
+from pdereg.fit import Fit, result_of
 from pdereg.formulas.table_arguments import IN_DEGREES, Reading
 from pdereg.io.delimited.decoding import name_key
 from pdereg.io.tables import write_table
@@ -103,6 +103,8 @@ def _read(options: Namespace, coords: list[str], named: dict[str, Any]) -> tuple
     if re.search(r"(?<![\w`])\.(?![\w`])", options.formula):
         spelled = {name_key(name): name for name in reading.columns}
         reading = read([spelled.get(name_key(name), name) for name in source.header()])
+    if not reading.formula.penalised:
+        settings.refuse_further_weights(options)
     expressions = [*reading.expressions.values(), *reading.formula.expressions]
     for expression in expressions if options.save else ():
         expression.describe()
@@ -148,6 +150,9 @@ def _report(fit: Fit, options: Namespace) -> Any:
         "sigma2",
         "dispersion",
         "deviance",
+        "loglik",
+        "aic",
+        "deviance_explained",
         "n",
         "names",
         "beta",
@@ -155,6 +160,11 @@ def _report(fit: Fit, options: Namespace) -> Any:
     report = {name: getattr(fit, name) for name in figures}
     report |= {name: getattr(test, name, []) for name in ("standard_errors", "pvalues", "intervals")}
     report |= {name: getattr(fit, name) for name in ("parameters", "family", "link", "solver", "probes")}
+    result = result_of(fit)
+    report["terms"] = [
+        {"name": term.name, "lam": lam, **of_term._asdict()}
+        for term, lam, of_term in zip(result.terms, result.weights, result.source.term_figures, strict=True)
+    ]
     mesh = {"nodes": fit.domain.num_nodes, "cells": fit.domain.num_cells, "measure": fit.domain.measure}
     return _plain(report | {"formula": options.formula, "domain": mesh, "warnings": options.warnings})
 

@@ -32,12 +32,26 @@ def smoothing(options: Namespace) -> dict[str, Any]:
     parts: list[Any] = [_numbers(part) for part in options.lam.split(":")]
     if options.time and len(parts) == 1 and np.size(parts[0]) == 2:
         parts = parts[0]
-    if None in parts or len(parts) != (2 if options.time else 1):
+    usual = 2 if options.time else 1
+    has_lists = any(isinstance(part, list) for part in parts)
+    if None in parts or len(parts) < usual or (len(parts) > usual and has_lists):
         in_space = "a number, a list such as 0.1,1,10"
         with_time = "SPACE:TIME, such as 1:0.1 or 1,10:0.1,1"
         forms = with_time if options.time else in_space
-        raise InputError(f"--lam must be {forms}, auto, gcv, reml or cv, but is {options.lam!r}.")
-    return {"lam": tuple(parts) if options.time else parts[0]}
+        raise InputError(
+            f"--lam must be {forms}, one number for each weight as in A:B:C, auto, gcv, reml or cv, "
+            f"but is {options.lam!r}."
+        )
+    return {"lam": tuple(parts) if len(parts) > 1 else parts[0]}
+
+
+def refuse_further_weights(options: Namespace) -> None:
+    """For a formula without penalised terms, whose fit would take several weights for a list to choose from."""
+    if options.lam.count(":") > bool(options.time):
+        raise InputError(
+            f"--lam must be {'SPACE:TIME' if options.time else 'a number or a list such as 0.1,1,10'} here, "
+            f"since the formula has no penalised term, but is {options.lam!r}."
+        )
 
 
 def time_model(options: Namespace) -> Splines | Parabolic | None:
@@ -64,6 +78,8 @@ def pde(options: Namespace, coords: list[str]) -> PDE:
     terms = {name: _term(name, text, coords, options) for name in TERMS if (text := getattr(options, name))}
     if isinstance(terms.get("forcing"), Unknown):
         raise InputError("--forcing cannot be unknown. Give a number or a table.")
+    if options.tension is not None:
+        terms["tension"] = _tension(options.tension)
     if options.dirichlet is None:
         _refuse(options, ("dirichlet_on",), "needs --dirichlet, the value there")
         return PDE(**terms)
@@ -90,6 +106,15 @@ def _numbers(text: str) -> Any:
     except ValueError:
         return None
     return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _tension(text: str) -> float | Unknown:
+    if text.strip().lower() == "unknown":
+        return Unknown()
+    number = _numbers(text)
+    if not (isinstance(number, float) and 0 <= number < np.inf):
+        raise InputError(f"--tension must be a number of 0 or more, or 'unknown', but is {text!r}.")
+    return number
 
 
 def _constant(text: str) -> Any:

@@ -255,6 +255,10 @@ def test_warnings_are_single_lines_beside_the_json(table, run, comm):
         (f"{FIT} --family weibull", "family must be one of"),
         (f"{FIT} --family poisson", "error: the response must be finite and not negative"),
         (f"{FIT} --lam big", "--lam must be"),
+        (f"{FIT} --lam 1:2", "the formula has no penalised term"),
+        (f"{FIT} --lam 1,2:3", "one number for each weight"),
+        (f"{FIT} --lam 1:2:3 --formula 'z ~ s(h)'", "3 weights, but the model has 2"),
+        (f"{FIT} --tension -1", "--tension must be"),
         (f"{FIT} --lam -1", "must be a positive number"),
         (f"{FIT} --lam 1 --rho 0.5", "not allowed with"),
         (f"{FIT} --lam 1 --time t", "SPACE:TIME"),
@@ -341,3 +345,34 @@ def test_groups_and_the_reason_for_a_switch(table, comm, report):
     assert found["lam"] == pytest.approx(expected.lam, rel=1e-4)
     found = report(f"{fit} --groups 'Hole ID'")
     assert found["criterion"] == "cv" and "left-out groups" in found["reason"]
+
+
+def test_terms_from_the_fit_to_predictions(table, square, report, run, comm):
+    table = table.assign(plot=np.resize(["007", "7", "east", "west"], 60))
+    write(comm, "data.csv", table.to_csv(index=False))
+    formula = "z ~ s(h, k=5) + field(by=a) + (1|zone) + (1|plot)"
+    found = report(
+        f"fit data.csv --formula '{formula}' --domain ring.csv --h 0.25 --tension 2 --lam 0.1:1:2:3:4 --save fit"
+    )
+    fit = pdereg.Model(square, pdereg.PDE(tension=2)).fit_table(
+        table, formula, ("x", "y"), lam=(0.1, 1, 2, 3, 4)
+    )
+    assert_reports(found, fit)
+    assert found["aic"] == pytest.approx(fit.aic)
+    assert_allclose(
+        [term["edf"] for term in found["terms"]], [fit.effect(x["name"]).edf for x in found["terms"]]
+    )
+    new = table[:3].assign(zone=[10, 99, 2], plot=["007", "7", "07"]).drop(columns="z")
+    write(comm, "new.csv", new.to_csv(index=False))
+    status, out, _ = run("predict fit new.csv")
+    assert status == 0
+    assert_allclose(pd.read_csv(io.StringIO(out)).predicted, fit.predict(new), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
+def test_an_unknown_tension(table, square, run):
+    found = json.loads(run(f"{FIT} --tension unknown --lam 0.01 --json")[1])
+    model = pdereg.Model(square, pdereg.PDE(tension=pdereg.Unknown()))
+    assert found["parameters"] == pytest.approx(
+        model.fit_table(table, "z ~ a", ("x", "y"), lam=0.01).parameters, rel=1e-4
+    )
