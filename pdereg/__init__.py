@@ -4,6 +4,7 @@ from pdereg import _runtime  # noqa: F401  (must come first)
 
 # isort: split
 from pdereg import datasets
+from pdereg.automatic.autofit import autofit
 from pdereg.base.errors import ConvergenceError, FitWarning, InputError
 from pdereg.base.progress import echo
 from pdereg.base.version import __version__ as __version__
@@ -36,6 +37,7 @@ __all__ = [
     "Splines",
     "Texture",
     "Unknown",
+    "autofit",
     "datasets",
     "echo",
     "load",

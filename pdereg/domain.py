@@ -136,6 +136,24 @@ class Domain(MeshedDomain):
         return cls._build(comm, make)
 
     @classmethod
+    def graded(cls, points: Any, nodes: int | None = None, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+        """The domain of `autofit`: fine where the (n, d) `points` are, and coarse in a wide margin around them.
+
+        The margin keeps the boundary from distorting a field with a range, and pictures leave it out. Points that
+        lie all round a sphere get its surface.
+
+        Args:
+            nodes: About how many lie among the points. The default grows with the number of sites.
+        """
+
+        def make() -> MeshArrays:
+            from pdereg.geometry.meshing.graded import mesh_graded
+
+            return mesh_graded(points, nodes)
+
+        return cls._build(comm, make)
+
+    @classmethod
     def read(cls, path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
         """The mesh in a gmsh, XDMF or VTK file, with its tags, or the surface in an STL, PLY or OBJ file."""
         notes: list[str] = []

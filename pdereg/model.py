@@ -164,17 +164,22 @@ class Model:
             density = inputs.rows.sum(observations.kept) / self.domain.measure
             terms = [term.name for term in self._fields] + [effect.name for effect in encoder.effects]
             is_compound = len(terms) > 1 or self._fields[0].penalty.pde.has_tension
-            request = read_request(
-                lam,
-                rho,
-                cascade_rho,
-                observations.time,
-                density=density,
-                terms=terms,
-                is_compound=is_compound,
+            # `autofit` brings requests of its own.
+            request = (
+                lam
+                if isinstance(lam, Request)
+                else read_request(
+                    lam,
+                    rho,
+                    cascade_rho,
+                    observations.time,
+                    density=density,
+                    terms=terms,
+                    is_compound=is_compound,
+                )
             )
             labels = read_labels(inputs.sharing, groups)
-            if labels is not None and request.criterion not in ("auto", "cv"):
+            if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
                 raise InputError(
                     f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
                 )
@@ -192,7 +197,8 @@ class Model:
                 labels=labels,
             )
             estimation = with_layers(Estimation(plan, observations))
-            warn_of(estimation.examined(frugal=True))
+            if not request.is_trial:
+                warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
         coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
         return Fit(finished(estimation, encoder, coordinates))
 
@@ -249,6 +255,11 @@ class Model:
             if rate := time.known_rate(typical):
                 return [field.with_time_rate(rate) for field in self._fields]
         return self._fields
+
+
+def fields_of(model: Model) -> list[FieldPlan]:
+    """For the package's own use: it is not part of the interface."""
+    return model._fields
 
 
 def _one_or_more[T](name: str, given: Any, kind: type[T], example: str) -> list[T]:

@@ -140,6 +140,8 @@ class Smoother(Protocol):
     """How many of those, the first, are levels of the field itself."""
     is_compound: bool
     """Whether there is more than one field's misfit in the penalty: a tension, or several terms."""
+    has_scales: bool
+    """Whether the field itself has more than one scale: a tension, or several fields."""
     has_time: bool
     has_tension: bool
     dimension: int

@@ -29,7 +29,7 @@ LAYERS = [
         "formulas",
     ),
     *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "term_effect"),
-    *("fit_figures", "fit", "model", "cli", "__init__", "__main__"),
+    *("fit_figures", "fit", "model", "automatic", "cli", "__init__", "__main__"),
 ]
 
 

@@ -1,11 +1,16 @@
 """The errors and the warning that pdereg raises, always on every rank together."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class InputError(ValueError):
@@ -41,7 +46,21 @@ def checked_level(level: Any) -> float:
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's own line. Call it on every rank."""
+    if (held := _held_back.get()) is not None:
+        held.append(message)
+        return
     warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect what `warn` is given inside the block, in place of issuing it."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
 
 
 def _print_warnings_once() -> None:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 _QUIET_SECONDS = 2.0
 _bars: list[Any] = []
+_headings: list[str] = []
 
 
 def _wanted() -> bool:
@@ -57,7 +58,18 @@ def echo(*values: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
 def stage(description: str) -> None:
     """Say what the following solves are for."""
     for bar in _bars:
-        bar.set_description_str(description, refresh=False)
+        bar.set_description_str(_headings[-1] if _headings else description, refresh=False)
+
+
+@contextmanager
+def during(heading: str) -> Iterator[None]:
+    """Show `heading` in place of the stages inside the block."""
+    _headings.append(heading)
+    stage(heading)
+    try:
+        yield
+    finally:
+        _headings.pop()
 
 
 def solved(count: int) -> None:

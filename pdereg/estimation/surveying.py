@@ -7,6 +7,7 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import map_cells
 from pdereg.geometry.places import spread_places
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.observations import Observations
@@ -24,7 +25,7 @@ def centres_of(basis: Basis, sites: Sites) -> Floats:
 def survey_of(
     observations: Observations, basis: Basis, unseen: Booleans, labels: NDArray[np.str_] | None
 ) -> Survey:
-    """The map leaves out the parts of the domain that hold `unseen` dofs. Collective."""
+    """The map leaves out a margin, and the parts of the domain that hold `unseen` dofs. Collective."""
     domain = basis.domain
     kept = observations.kept
     points = observations.inputs.where
@@ -32,10 +33,10 @@ def survey_of(
         points = centres_of(basis, observations.sites)
 
     def cover(count: int) -> tuple[Floats, float]:
-        if not anywhere(domain.comm, unseen):
-            return spread_places(domain, count)
-        flags = basis.function(unseen.astype(float), "unseen").x.array
-        return spread_places(domain, count, flags[basis.cell_dofs[:, 0]] == 0)
+        used = map_cells(domain)
+        if anywhere(domain.comm, unseen):
+            used &= basis.function(unseen.astype(float), "unseen").x.array[basis.cell_dofs[:, 0]] == 0
+        return spread_places(domain, count, used)
 
     return Survey(
         rows=Rows(domain.comm, int(kept.sum())),

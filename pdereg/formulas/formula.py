@@ -16,10 +16,10 @@ from pdereg.formulas.grouped_term import GroupedTerm
 from pdereg.formulas.levels import Level
 from pdereg.formulas.linear import LinearTerms
 from pdereg.formulas.parsing import Parser
-from pdereg.formulas.penalised import PenalisedTerm, SmoothTerm, VaryingTerm
+from pdereg.formulas.penalised import SmoothTerm, VaryingTerm, WrittenTerm
 from pdereg.formulas.term_arguments import read_terms
 
-_KINDS: dict[str, type[PenalisedTerm]] = {one.kind: one for one in (SmoothTerm, GroupedTerm, VaryingTerm)}
+_KINDS: dict[str, type[WrittenTerm]] = {one.kind: one for one in (SmoothTerm, GroupedTerm, VaryingTerm)}
 
 
 class Formula:
@@ -33,7 +33,7 @@ class Formula:
     """
 
     def __init__(
-        self, linear: LinearTerms, penalised: Sequence[PenalisedTerm] = (), offsets: Sequence[Expression] = ()
+        self, linear: LinearTerms, penalised: Sequence[WrittenTerm] = (), offsets: Sequence[Expression] = ()
     ) -> None:
         self.linear = linear
         self.penalised = list(penalised)

@@ -16,7 +16,7 @@ from pdereg.formulas.dependence import first_dependent, triangle_of
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.levels import Categories, Level, codes_or_new, survey, unite
 from pdereg.formulas.linear import LinearTerms, defined_rows
-from pdereg.formulas.penalised import PenalisedTerm, saved_numbers
+from pdereg.formulas.penalised import WrittenTerm, saved_numbers
 from pdereg.formulas.syntax import quoted, written
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 
@@ -26,7 +26,7 @@ def column_group(name: str) -> Expression:
     return Expression(name, f"C({quoted(name)})")
 
 
-class GroupedTerm(PenalisedTerm):
+class GroupedTerm(WrittenTerm):
     """`(inner | groups)`, where the `groups` are crossed.
 
     Attributes:

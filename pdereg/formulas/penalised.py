@@ -18,7 +18,7 @@ from pdereg.formulas.linear import LinearTerms
 from pdereg.formulas.syntax import written
 
 
-class PenalisedTerm(ABC):
+class WrittenTerm(ABC):
     """Only `learn`, `settle` and `finite_values` are collective.
 
     Attributes:
@@ -36,7 +36,7 @@ class PenalisedTerm(ABC):
 
     @classmethod
     @abstractmethod
-    def restore(cls, saved: Mapping[str, Any]) -> "PenalisedTerm":
+    def restore(cls, saved: Mapping[str, Any]) -> "WrittenTerm":
         """The inverse of `describe`, which trusts nothing in `saved`."""
 
     def describe(self) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class PenalisedTerm(ABC):
         return values
 
 
-class SmoothTerm(PenalisedTerm):
+class SmoothTerm(WrittenTerm):
     """`s(x)`. The arguments after the first are those of `Smooth.of`."""
 
     kind = "smooth"
@@ -148,7 +148,7 @@ class SmoothTerm(PenalisedTerm):
         self.effects = [from_root(comm, smooth)]
 
 
-class VaryingTerm(PenalisedTerm):
+class VaryingTerm(WrittenTerm):
     """`field(by=a)`, which has one effect for each column of `a`."""
 
     kind = "varying"

@@ -55,14 +55,7 @@ class Reading:
             for name in _VECTORS
             if isinstance(options.get(name), str)
         }
-        places = _names(coords)
-        if coords is not None and not 1 <= len(places) <= 3:
-            raise InputError(
-                f"coords must name two or three columns, as in ('x', 'y'), or one of geometries, but is {coords!r}."
-            )
-        if len(set(places)) < len(places):
-            raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
-        roles = Roles(places, kind, _time_columns(options.get("times"), header), vectors)
+        roles = Roles(checked_coords(coords), kind, _time_columns(options.get("times"), header), vectors)
         groups = options["groups"] if isinstance(options.get("groups"), str) else None
         taken = {"geometry", *roles.columns, groups}
         response, formula = Formula.parse(
@@ -87,6 +80,17 @@ class Reading:
     def expressions(self) -> dict[str, Expression]:
         """Those that give one number for each row, by their argument of `Model.fit`."""
         return {"z": self.response, **self.roles.vectors}
+
+
+def checked_coords(coords: Any) -> list[str]:
+    places = _names(coords)
+    if coords is not None and not 1 <= len(places) <= 3:
+        raise InputError(
+            f"coords must name two or three columns, as in ('x', 'y'), or one of geometries, but is {coords!r}."
+        )
+    if len(set(places)) < len(places):
+        raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
+    return places
 
 
 def table_arguments(

@@ -14,7 +14,7 @@ from pdereg.formulas.expression import Expression
 from pdereg.formulas.grouped_term import GroupedTerm, column_group
 from pdereg.formulas.linear import LinearTerms
 from pdereg.formulas.parsing import Bar, Call, Parser
-from pdereg.formulas.penalised import PenalisedTerm, SmoothTerm, VaryingTerm
+from pdereg.formulas.penalised import SmoothTerm, VaryingTerm, WrittenTerm
 from pdereg.formulas.syntax import MAKE_FACTORS, quoted, with_backticks, without_backticks
 
 _PLAIN = ("cr", "tp", "ps", "bs")
@@ -24,9 +24,9 @@ _OPTIONS = ("k", "bs", "cyclic", "period")
 _LARGEST_SIZE = 2000
 
 
-def read_terms(parser: Parser) -> tuple[list[PenalisedTerm], list[Expression]]:
+def read_terms(parser: Parser) -> tuple[list[WrittenTerm], list[Expression]]:
     """The penalised terms of a formula, each of them once, and its offsets."""
-    terms: list[PenalisedTerm] = []
+    terms: list[WrittenTerm] = []
     offsets = {}
     for term in parser.lifted:
         if isinstance(term, Bar):
@@ -40,14 +40,14 @@ def read_terms(parser: Parser) -> tuple[list[PenalisedTerm], list[Expression]]:
             terms.append(_varying(parser, term))
         else:
             terms.append(_smooth(parser, term))
-    kept: list[PenalisedTerm] = []
+    kept: list[WrittenTerm] = []
     for one in terms:
         if not any(_repeats(one, earlier) for earlier in kept):
             kept.append(one)
     return kept, list(offsets.values())
 
 
-def _repeats(term: PenalisedTerm, earlier: PenalisedTerm) -> bool:
+def _repeats(term: WrittenTerm, earlier: WrittenTerm) -> bool:
     """Whether two terms are the same. It is an error if they are so only in part."""
     if isinstance(term, GroupedTerm) and isinstance(earlier, GroupedTerm):
         if {one.label for one in term.groups} != {one.label for one in earlier.groups}:
@@ -76,7 +76,7 @@ def _varying(parser: Parser, call: Call) -> VaryingTerm:
     return VaryingTerm(LinearTerms.of(parser.expression(call.options["by"])))
 
 
-def _smooth(parser: Parser, call: Call) -> PenalisedTerm:
+def _smooth(parser: Parser, call: Call) -> WrittenTerm:
     basis = _option(parser, call, "bs") if call.function == "s" else None
     _require_one_variable(call, basis == "re")
     if unknown := [name for name in call.options if name not in _OPTIONS]:
@@ -153,7 +153,7 @@ def _period(call: Call, given: Any) -> tuple[float, float] | None:
     return float(ends[0]), float(ends[1])
 
 
-def _random_effects(parser: Parser, bar: Bar) -> Sequence[PenalisedTerm]:
+def _random_effects(parser: Parser, bar: Bar) -> Sequence[WrittenTerm]:
     right = parser.terms(bar.right)
     sets = [set(term) for term in right.terms]
     is_nested = all(outer < inner for outer, inner in pairwise(sets))

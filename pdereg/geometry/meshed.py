@@ -18,7 +18,7 @@ from pdereg.geometry.distribution import gather_mesh, owned_cells
 from pdereg.geometry.locate import Locator
 from pdereg.geometry.proportions import Proportions
 from pdereg.geometry.refinement import refine_mesh
-from pdereg.geometry.simplices import measures
+from pdereg.geometry.simplices import MARGIN_TAG, measures
 
 
 class MeshedDomain:
@@ -122,6 +122,15 @@ def cell_kind(domain: MeshedDomain) -> CellKind:
     return CELL_KINDS[domain.cell_dim]
 
 
+def map_cells(domain: MeshedDomain) -> Booleans:
+    """Which of the cells that this rank owns are part of the map, and not of a margin. Not collective."""
+    shown = np.ones(domain.mesh.topology.index_map(domain.cell_dim).size_local, dtype=bool)
+    if MARGIN_TAG in domain.tag_names and domain.cell_tags is not None:
+        margin = domain.cell_tags.find(domain.tag_names[MARGIN_TAG][1])
+        shown[margin[margin < len(shown)]] = False
+    return shown
+
+
 def describe(domain: MeshedDomain) -> str:
     """Such as '2D, 121 nodes, 200 triangles'."""
     parts = [
@@ -129,8 +138,8 @@ def describe(domain: MeshedDomain) -> str:
         f"{domain.num_nodes:,} nodes",
         f"{domain.num_cells:,} {cell_kind(domain).plural}",
     ]
-    if domain.tag_names:
-        parts.append(f"tags {listing(list(domain.tag_names))}")
+    if names := [name for name in domain.tag_names if name != MARGIN_TAG]:
+        parts.append(f"tags {listing(names)}")
     return ", ".join(parts)
 
 

@@ -12,6 +12,8 @@ from pdereg.base.errors import InputError
 
 MAX_CELLS_PER_RANK = 100_000_000
 UNTAGGED = -1
+MARGIN_TAG = "pdereg margin"
+"""Names the cells that only keep the boundary away from the data, and are no part of the map."""
 
 
 @dataclass

@@ -13,6 +13,7 @@ from pdereg.effects.grouped import Grouped
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import TermsObserver
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
 from pdereg.results.prediction import design_rows, effects_at, linear_predictor, response_sampler
@@ -44,6 +45,8 @@ def standard_errors(
     variances = variances_of(result, targets, bayesian, draws, seed)
     if whole:
         variances += _unseen_variances(result, inputs, sampler)
+    if bayesian and terms is None:
+        variances += _unresolved_variances(result, inputs, sampler)
     variances *= result.sigma2
     if bayesian and (terms is None or 0 in terms):
         variances += np.sum((sampler.observer @ island_deviations(result)) ** 2, axis=1)
@@ -100,6 +103,8 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
                 term.effect.unseen_covariance(inputs.rows.gather(np.nan_to_num(values)), term.theta)
                 / term.lam
             )
+    if is_bayesian(variance):
+        matrix += np.diag(inputs.rows.gather(_unresolved_variances(result, inputs, sampler)))
     matrix = result.sigma2 * (matrix + matrix.T) / 2
     if is_bayesian(variance):
         islands = inputs.rows.gather(sampler.observer @ island_deviations(result))
@@ -130,6 +135,8 @@ def interval(
         )
         weights = weights * inputs.weights
     scale = result.sigma2 / weights
+    if is_bayesian(variance):
+        scale *= 1 - _unresolved_share(result)
     return inputs.sharing.give(
         uncertainty.predictive_interval(family, eta, errors, scale=scale, trials=trials, level=level)
     )
@@ -149,6 +156,24 @@ def _targets(
     observer = TermsObserver(estimation.smoother.stack, matrices)
     to_beta = estimation.state.problem.design.to_beta
     return uncertainty.Targets(inputs.rows, observer, np.nan_to_num(covariates) @ to_beta), valid
+
+
+def _unresolved_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
+    """(n,) what the mesh cannot hold, in units of the scale. A region averages it away."""
+    if result.unresolved is None or isinstance(inputs.where, Regions):
+        return np.zeros(inputs.rows.size)
+    return np.maximum(sampler.observer @ result.unresolved[:, None], 0.0)[:, 0]
+
+
+def _unresolved_share(result: Result) -> float:
+    """The part of a Gaussian fit's noise that is such detail, which a prediction must not count twice."""
+    if result.unresolved is None or result.family.name != "gaussian" or isinstance(result.where, Regions):
+        return 0.0
+    problem = result.estimation(_ACTION).state.problem
+    at_dofs = np.zeros((problem.smoother.coefficients.size, 1))
+    at_dofs[: len(result.unresolved), 0] = result.unresolved
+    at_rows = problem.weights * problem.smoother.field_at_rows(at_dofs)
+    return float(np.clip(problem.rows.sum(at_rows) / problem.rows.count, 0.0, 1.0))
 
 
 def _unseen_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:

@@ -60,6 +60,7 @@ class MixedSmoother:
         self.has_time = first.operators.has_time
         self.terms = [term.name for term in terms]
         self.has_tension = any(isinstance(term, FieldTerm) and term.operators.has_tension for term in terms)
+        self.has_scales = self.has_tension or sum(term.is_summed for term in terms) > 1
         self.is_compound = self.has_tension or len(terms) > 1
 
         self.curved = nodes is not None

@@ -49,15 +49,28 @@ class Matcher:
         # Among evenly scattered rows, short links make only chance blobs, which are far too large.
         if np.median(candidates[0][1]) > -np.log(_CHAINED):
             return best
+        for chains, excess in self._chains(rng):
+            if self._mismatch(np.minimum(excess, 0.0)) < least + _CHAIN_SLACK:
+                return chains
+        return best
+
+    def whole_chains(self, seed: int) -> Integers | None:
+        """Each point's line or cluster, if the points lie in such, however they match the gaps."""
+        rng = np.random.default_rng(seed)
+        if np.median(self._excess(rng.permutation(len(self._points)))) > -np.log(_CHAINED):
+            return None
+        return next((chains for chains, _ in self._chains(rng)), None)
+
+    def _chains(self, rng: np.random.Generator) -> Iterator[tuple[Integers, Floats]]:
+        """The lines and then the clusters, if they make folds that are not too far apart, with their `_excess`."""
+        count = len(self._points)
         for chains in (self._runs(), self._clusters()):
             sizes = np.bincount(chains)
             if self._folds <= len(sizes) <= count / 2 and sizes.max() <= count / 2:
                 shuffled = rng.permutation(len(sizes))[chains]
                 excess = self._excess(shuffled)
-                shortfall = self._mismatch(np.minimum(excess, 0.0))
-                if shortfall < least + _CHAIN_SLACK and excess.mean() < np.log(_CHAIN_REACH):
-                    return shuffled
-        return best
+                if excess.mean() < np.log(_CHAIN_REACH):
+                    yield shuffled, excess
 
     def _mismatch(self, excess: Floats) -> float:
         """A map's error grows with the distance from its data, so the wide gaps count for more."""

@@ -63,12 +63,19 @@ def grouped_folds(rows: Rows, labels: NDArray[np.str_], count: int, seed: int) -
     )
 
 
-def spatial_folds(survey: Survey, count: int, seed: int) -> Folds:
-    """Blocks from which the other rows are as far as they are from the map's places; see `stats.blocks`."""
+def spatial_folds(survey: Survey, count: int, seed: int, *, prefer_chains: bool = False) -> Folds:
+    """Blocks from which the other rows are as far as they are from the map's places; see `stats.blocks`.
+
+    With `prefer_chains`, whole lines or clusters are taken wherever there are any. Only they show whether the
+    detail along one track holds for another that crosses it.
+    """
     rows = survey.rows
     _require_enough(count, rows.count)
     matcher = Matcher(survey.sampled_points, survey.queried, survey.gaps, count)
-    blocks = from_root(rows.comm, lambda: matcher.best_blocks(noise.checked_seed(seed)))
+    seed = noise.checked_seed(seed)
+    blocks = from_root(rows.comm, lambda: matcher.whole_chains(seed)) if prefer_chains else None
+    if blocks is None:
+        blocks = from_root(rows.comm, lambda: matcher.best_blocks(seed))
     if blocks is None:
         return random_folds(rows, count, seed)
     unit = blocks[KDTree(survey.sampled_points).query(survey.points)[1]]

@@ -74,7 +74,7 @@ def _grown(points: Floats, margins: Floats | None) -> Floats:
     margins = few_digits(margins)
     shape = margins / margins.max()
     vertices = points[hull.vertices]
-    directions = _directions(dim)
+    directions = spread_directions(dim)
     # The ellipsoid's point margins·u, for a unit vector u, has the normal u/margins.
     normals = hull.equations[:, None, :dim]
     shrinkage = np.linalg.norm(shape * normals, axis=2) / np.linalg.norm(normals, axis=2)
@@ -83,13 +83,14 @@ def _grown(points: Floats, margins: Floats | None) -> Floats:
     return np.vstack([faces.reshape(-1, dim), rounded])
 
 
-def _directions(dim: int) -> Floats:
-    """Unit vectors spread evenly over the circle or the sphere."""
+def spread_directions(dim: int, count: int | None = None) -> Floats:
+    """Unit vectors spread evenly over the circle or the sphere; by default enough to make a hull look round."""
+    count = count or {2: 48, 3: 300}[dim]
     if dim == 2:
-        angles = (np.arange(48) + 0.5) * np.pi / 24
+        angles = (np.arange(count) + 0.5) * np.pi / (count / 2)
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    angles = np.arange(300) * np.pi * (3 - 5**0.5)
-    heights = (np.arange(300) + 0.5) / 150 - 1
+    angles = np.arange(count) * np.pi * (3 - 5**0.5)
+    heights = (np.arange(count) + 0.5) / (count / 2) - 1
     radii = np.sqrt(1 - heights**2)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 

@@ -29,17 +29,25 @@ def check_search(choice: Choice, request: Request) -> list[Finding]:
     figures = f"the fit has {choice.edf:.1f} degrees of freedom for {count:,} rows"
     if _is_flat_by_default(choice, request):
         figures += f": {_FLAT}"
-    doubts = [*_of_tunables(choice, request), *_of_lam(choice, request)] or [""]
-    return [Finding("search", choice.edf / count, figures, doubt) for doubt in doubts]
+    doubts = list(_of_tunables(choice, request))
+    if not _may_end_anywhere(choice, request):
+        doubts += _of_lam(choice, request)
+    return [Finding("search", choice.edf / count, figures, doubt) for doubt in doubts or [""]]
 
 
 def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
     state = choice.state
     tunables = request.left_open(state.problem.smoother.tunables)
     bounded = {tunable.name: end for tunable in tunables if (end := _bound_reached(tunable, state.theta))}
-    for name, end in bounded.items():
-        yield f"The estimate of {name} ran to its {end} bound, so the data or the mesh do not determine it."
     for tunable in tunables:
+        end = bounded.get(tunable.name)
+        # A weight at its upper bound has switched its term off, as its edf shows.
+        is_off = tunable.power < 0 and end == "upper"
+        if end and not is_off and not (request.is_compared and tunable.power):
+            yield (
+                f"The estimate of {tunable.name} ran to its {end} bound, so the data or the mesh do not determine it."
+            )
+    for tunable in [] if request.is_compared else tunables:
         if (
             tunable.role == "size"
             and tunable.name not in choice.moving
@@ -87,6 +95,13 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
                 f"The fit has {choice.edf:.1f} degrees of freedom for only {events:.0f} events, so its peaks "
                 "may be chance. Look at its intervals, or give a larger λ."
             )
+
+
+def _may_end_anywhere(choice: Choice, request: Request) -> bool:
+    """With several scales the likelihood may switch one off, or find no noise at all, as kriging's does."""
+    smoother = choice.state.problem.smoother
+    has_no_other_fault = choice.state.problem.family.free_scale and choice.criterion == "reml"
+    return request.is_compared or (smoother.has_scales and has_no_other_fault and request.lams is None)
 
 
 def _is_flat_by_default(choice: Choice, request: Request) -> bool:

@@ -48,11 +48,13 @@ def _by_reml(problem: Problem, request: Request) -> Choice:
     free = replace(request, criterion="reml")
     if request.criterion != "reml":  # only α is wanted, and a list may hold no sound λ
         free = replace(free, lams=None)
-    lam = free.given_lam or request.start_lam or first_lam(problem, theta)
-    start = fit_at(problem, lam, theta)
-    if request.start_lam is None:
+    if request.start is not None:
+        problem = with_alpha(problem, request.start.alpha)
+        start = fit_at(problem, request.start.lam, theta)
+    else:
+        start = fit_at(problem, free.given_lam or first_lam(problem, theta), theta)
         if free.lams is None:
-            start = roughly_best_lam(fit_at(with_alpha(problem, best_alpha(start)), lam, theta, start))
+            start = roughly_best_lam(fit_at(with_alpha(problem, best_alpha(start)), start.lam, theta, start))
         problem = with_alpha(problem, best_alpha(start))
     alpha = alpha_tunable(problem)
     start = fit_at(problem, start.lam, theta | {ALPHA: alpha.start}, start)

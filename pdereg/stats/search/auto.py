@@ -174,6 +174,11 @@ def is_clear(gain: float, score: float) -> bool:
     return gain > _CLEAR_GAIN or (gain > _LEAST_GAIN and score > _GAIN_SCORE)
 
 
+def is_clustered(survey: Survey) -> bool:
+    """Whether the rows lie much nearer to each other than to the places of the map, or come in groups."""
+    return survey.gap >= _SPARSE * survey.spacing or survey.labels is not None
+
+
 def _resolves_less_than_the_gaps(choice: Choice, survey: Survey) -> bool:
     """Whether the fit has detail that close rows vouch for, but that says nothing across the gaps."""
     if survey.gap < _SPARSE * survey.spacing:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pdereg.base import progress
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.minimiser import fit_at
@@ -39,13 +41,15 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
     if request.criterion == "auto" and first == "gcv":
         return automatically(choose_by, survey)
     choice = choose_by(first)
-    if request.lams is None and first != "cv":
+    # A tension or a second scale is itself the remedy for what the trial looks for.
+    is_checked = request.is_compared or problem.smoother.has_scales
+    if request.lams is None and first != "cv" and not is_checked:
         return with_doubt(choice, choose_by, survey)
     return choice
 
 
 def _labelled(choice: Choice, criterion: str, request: Request) -> Choice:
-    edf = choice.edf  # its solves count too
+    edf = np.nan if request.is_trial else choice.edf  # its solves count too
     if choice.reason:  # another criterion took over
         criterion = choice.criterion
     return replace(

@@ -30,10 +30,10 @@ _MOST_GAIN = 0.99  # no message should claim a loss of nothing
 _TIE = 0.5  # standard errors
 
 
-def folds_for(survey: Survey, seed: int) -> Folds:
+def folds_for(survey: Survey, seed: int, *, prefer_chains: bool = False) -> Folds:
     """The user's groups, or else spatial blocks."""
     if survey.labels is None:
-        return spatial_folds(survey, min(FOLDS, survey.rows.count), seed)
+        return spatial_folds(survey, min(FOLDS, survey.rows.count), seed, prefer_chains=prefer_chains)
     groups = len(distinct_labels(survey.rows, survey.labels))
     if groups < 2:
         raise InputError("groups has only one label in the fitted rows, so no group can be left out.")

@@ -58,8 +58,8 @@ def _lam_is_cheap(problem: Problem) -> bool:
 
 
 def _first_state(problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable]) -> State:
-    if request.start_lam is not None:
-        return fit_at(problem, request.start_lam, theta)
+    if request.start is not None:
+        return fit_at(problem, request.start.lam, theta)
     if request.lams is None and takes_newton(problem, request):
         return roughly_best_lam(fit_at(problem, first_lam(problem, theta), theta))
     if request.lams is None and not _lam_is_cheap(problem):

@@ -14,7 +14,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Tunable
 from pdereg.stats.problem import State
-from pdereg.stats.search.request import Choice
+from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.search.surface import Point, Surface
 from pdereg.stats.traces.spectrum import Window
 
@@ -27,26 +27,29 @@ _SHORT = 1.2  # over a longer step the Hessian changes too much to be learnt fro
 # Gains in the log-likelihood that are too small to go on for.
 _EXACT_GAIN = 1e-4  # for λ alone, and growing with the square of the number of entries
 _SAMPLED_GAIN = 0.05
+_HOPE = 3.0  # by how much a trial may still exceed the gain that its next step promises
 _NEAR = 0.5  # within this gain, the gradient's error is as good as constant
 
 
-def newton(start: State, tunables: Sequence[Tunable], limits: Window, *, is_trial: bool = False) -> Choice:
+def newton(start: State, request: Request, tunables: Sequence[Tunable], limits: Window) -> Choice:
     """Minimise over the `tunables` and over λ within `limits`, which may coincide.
 
-    A trial is only compared with others, so it stops within a fraction of a unit of log-likelihood. Without
-    factors the `score` is only the fall from the start, as the gradients add it up.
+    Without factors the `score` is only the fall from the start, as the gradients add it up.
     """
-    surface = Surface(start, tunables, limits, is_trial)
+    surface = Surface(start, tunables, limits, request.is_compared)
     walk = _Walk(surface, surface.at(start))
     # Along a single direction the steps themselves tell the gradient's whole error.
-    is_exact = surface.is_dense or (walk.has_values and not tunables and not is_trial)
-    for _ in range(MOST_NEWTON_STEPS):
+    is_exact = surface.is_dense or (walk.has_values and not tunables and not request.is_compared)
+    to_beat = request.to_beat if request.to_beat is not None and walk.has_values else np.inf
+    for count in range(MOST_NEWTON_STEPS):
         step, gain = walk.best_step(walk.radii)
         if gain < _SAMPLED_GAIN and surface.takes_differences and not walk.knows_its_error:
             walk.take_differences()
             is_exact = True
             continue
         if gain < (min(_EXACT_GAIN * len(step) ** 2, _SAMPLED_GAIN) if is_exact else _SAMPLED_GAIN):
+            break
+        if count > 0 and walk.score - _HOPE * gain > to_beat:
             break
         has_moved = walk.attempt(step, gain)
         if not has_moved and gain < _SAMPLED_GAIN / 5:

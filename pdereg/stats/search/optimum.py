@@ -20,7 +20,7 @@ def optimum(start: State, request: Request, tunables: Sequence[Tunable], limits:
     """Minimise the request's criterion over the `tunables` and over λ within `limits`. Collective."""
     if takes_newton(start.problem, request):
         try:
-            return newton(start, tunables, limits, is_trial=request.is_trial)
+            return newton(start, request, tunables, limits)
         except ConvergenceError:
             pass  # the PDE alone is singular at the start, which the hat matrix does not mind
     return descend(start, criterion_called(request.criterion), tunables, limits)

@@ -7,9 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import Theta, Tunable, starting_theta
+from pdereg.smoother import Theta, Tunable
 from pdereg.stats.problem import State
 from pdereg.stats.traces.spectrum import gcv_score
+
+
+class Start(NamedTuple):
+    """λ, some of θ, and the family's α."""
+
+    lam: float
+    theta: Theta
+    alpha: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,8 +30,10 @@ class Request:
         weights: By name, the value of a further penalty weight that goes with each of `lams`.
         held: The part of θ that must not move.
         levels: The cascade's grid of λ, or None for the default.
-        starts: Where some of the rest starts, with `start_lam`.
-        is_trial: Whether the fit is only to be compared with others.
+        start: Where REML begins, if an earlier fit says.
+        is_compared: Whether the caller chooses among several fits, and checks that choice itself. The search
+            then stops within a fraction of a unit of log-likelihood.
+        to_beat: For a mere trial among those, the score under which it is of any use.
         may_switch: Whether the criterion is only the one that "auto" is trying.
     """
 
@@ -32,15 +42,19 @@ class Request:
     weights: Mapping[str, Floats] = field(default_factory=dict)
     held: Theta = field(default_factory=dict)
     levels: Floats | None = None
-    starts: Theta = field(default_factory=dict)
-    start_lam: float | None = None
-    is_trial: bool = False
+    start: Start | None = None
+    is_compared: bool = False
+    to_beat: float | None = None
     may_switch: bool = False
 
     @property
     def given_lam(self) -> float | None:
         """λ, if there is only one to choose from."""
         return float(self.lams[0]) if self.lams is not None and len(self.lams) == 1 else None
+
+    @property
+    def is_trial(self) -> bool:
+        return self.to_beat is not None
 
     def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
         """Those that are to be estimated."""
@@ -52,7 +66,11 @@ class Request:
     def first_theta(self, tunables: Sequence[Tunable]) -> Theta:
         """θ with what is held, with the first of the listed weights, and with all else at its start."""
         listed = {name: values[:1] for name, values in self._listed_theta(tunables).items()}
-        return starting_theta(tunables) | self.starts | listed | self.held
+        started = self.start.theta if self.start else {}
+        theta = {
+            one.name: np.clip(started.get(one.name, one.start), one.lower, one.upper) for one in tunables
+        }
+        return theta | listed | self.held
 
     def by_theta(self, tunables: Sequence[Tunable]) -> list["Request"]:
         """The list of λ, split into parts whose weights share one θ."""

@@ -16,6 +16,7 @@ from pdereg.stats.traces.budget import affords
 from pdereg.stats.traces.spectrum import Window
 
 _DIFFERENCE = 1e-4
+_BOUND_IN_DEVIATIONS = 4.0  # of the normal prior that a shape has in a fit that is compared with others
 _WEAK = 30.0  # the information under which an entry's effect is more linear than logarithmic
 
 
@@ -49,7 +50,7 @@ class Surface:
         draws: For the gradient otherwise.
     """
 
-    def __init__(self, start: State, tunables: Sequence[Tunable], limits: Window, is_trial: bool) -> None:
+    def __init__(self, start: State, tunables: Sequence[Tunable], limits: Window, is_compared: bool) -> None:
         problem = start.problem
         smoother = problem.smoother
         self._tunables = tunables
@@ -58,10 +59,15 @@ class Surface:
         is_relative = [False, *(one.is_relative for one in tunables for _ in one.start)]
         self._to_theta = np.eye(len(is_relative))
         self._to_theta[is_relative, 0] = -1.0
+        # A small sample often leans on a few pairs of rows, and would take a shape to its bound for their sake.
+        is_shrunk = [False, *(is_compared and one.role == "shape" for one in tunables for _ in one.start)]
+        bounds = np.concatenate([[1.0], *(one.upper for one in tunables)])
+        self._precisions = np.zeros(len(bounds))
+        self._precisions[is_shrunk] = (_BOUND_IN_DEVIATIONS / bounds[is_shrunk]) ** 2
         is_small = affords(smoother, 300)
         wants_dense = problem.trace == "exact" or not smoother.has_determinant
         self.is_dense = wants_dense and not problem.traces.probe_count
-        self.takes_differences = smoother.has_determinant and is_small and not (self.is_dense or is_trial)
+        self.takes_differences = smoother.has_determinant and is_small and not (self.is_dense or is_compared)
         self.draws = max(problem.traces.probe_count, 4)
         if smoother.factorised and problem.trace == "auto":
             self.draws = 48 if self.takes_differences else 16 if is_small else 12
@@ -76,7 +82,12 @@ class Surface:
             raise ConvergenceError(f"The likelihood has no finite slope at λ = {state.lam:.3g}.")
         powers = self._powers / (1 + np.abs(np.diag(information)) / _WEAK)
         powers[powers == 0] = 1e-12
-        return Point(state, found.value, self._to_theta.T @ found.gradient, information, powers)
+        entries = np.concatenate([[0.0], *(state.theta[one.name] for one in self._tunables)])
+        pull = self._precisions * entries
+        gradient = self._to_theta.T @ found.gradient + pull
+        return Point(
+            state, found.value + pull @ entries / 2, gradient, information + np.diag(self._precisions), powers
+        )
 
     def after(self, state: State, change: Floats) -> State:
         change = np.clip(self._to_theta @ change, *self.room(state))

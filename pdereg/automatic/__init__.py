@@ -1,0 +1,1 @@
+"""`autofit`: the mesh, the model and its checks, all chosen from the data."""

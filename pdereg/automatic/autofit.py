@@ -1,0 +1,129 @@
+"""One call from a table to a map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pdereg.automatic.meshes import Meshes
+from pdereg.automatic.selection import Selected, select
+from pdereg.automatic.structure import Structure, start_from
+from pdereg.automatic.wording import written_model
+from pdereg.base import progress
+from pdereg.base.errors import InputError, held_back, warn
+from pdereg.base.spelling import option
+from pdereg.domain import Domain
+from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.unresolved import unresolved_variances
+from pdereg.fit import Fit, result_of
+from pdereg.model import Model
+from pdereg.results.result import Result
+from pdereg.stats.search.request import Request
+
+_OF_MODEL = ("degree", "link", "time", "solver", "petsc_options")
+_CHOSEN = ("pde", "lam", "rho", "cascade_rho")
+
+
+def autofit(
+    table: Any,
+    formula: str,
+    coords: str | Sequence[str] | None = None,
+    *,
+    domain: Domain | None = None,
+    family: str = "gaussian",
+    **options: Any,
+) -> Fit:
+    """Fit `formula` to `table` with the mesh and the model that the data support. Collective.
+
+    The field is Matérn's, with an estimated range. Anisotropy, and a second scale or a tension, are added where
+    the likelihood supports them, and spatial cross-validation checks that where the rows are clustered. The
+    summary gives the `Model` that was chosen.
+
+    Args:
+        table, formula, coords: As for `Model.fit_table`.
+        domain: Used as it is. The default is `Domain.graded` around the rows.
+        options: Those of `Model` and of `Model.fit_table`, but for the PDE and λ; and `comm` without a domain.
+    """
+    comm = _communicator(domain, options)
+    for name in _CHOSEN:
+        if name in options:
+            raise InputError(
+                f"{option(name)} is what an automatic fit chooses. Leave it out, or write a Model."
+            )
+    of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
+
+    with progress.showing(comm, "Meshing"):
+        meshes = Meshes(comm, domain, table, coords, bool(options.get("distributed")))
+        fitter = _Fitter(meshes, of_model, {"table": table, "formula": formula, "coords": coords, **options})
+        selected = select(fitter.attempt, meshes.domains(meshes.trial_nodes, 1)[0])
+        result, nodes = fitter.final(selected)
+        written = written_model(result, meshes.written(nodes, len(selected.structure.pdes)), of_model)
+        return Fit(
+            replace(
+                result,
+                chosen=f"{selected.structure}, chosen automatically:\n{written}",
+                criterion="reml" if selected.lam is None else "cv",
+                reason=selected.reason,
+                unresolved=unresolved_variances(result.estimation("go on")),
+            )
+        )
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Fits any structure to the user's table. `arguments` are those of `Model.fit_table`."""
+
+    meshes: Meshes
+    of_model: dict[str, Any]
+    arguments: dict[str, Any]
+
+    def attempt(self, structure: Structure, earlier: Estimation | None, to_beat: float) -> Estimation:
+        """Its warnings are dropped, since the final fit repeats those that still hold."""
+        trial = Request(criterion="reml", is_compared=True, to_beat=to_beat)
+        with progress.during(f"Trying {structure}"):
+            return self._fit(structure, self.meshes.trial_nodes, earlier, trial)[0].estimation("go on")
+
+    def final(self, selected: Selected) -> tuple[Result, int]:
+        """The fit on the first mesh that is fine enough, and that mesh's size."""
+        request = Request(criterion="reml", is_compared=True)
+        nodes = self.meshes.final_nodes
+        earlier = selected.estimation
+        if selected.lam is not None:  # a smoother fit than the trial's needs no finer mesh
+            nodes = self.meshes.trial_nodes
+            request = replace(request, lams=np.array([selected.lam]), held=earlier.state.theta)
+        while True:
+            with progress.during(f"Fitting {selected.structure}"):
+                result, caught = self._fit(selected.structure, nodes, earlier, request)
+            earlier = result.estimation("go on")
+            finer = self.meshes.finer(nodes)
+            if finer is None or selected.lam is not None or not _is_too_coarse(earlier):
+                break
+            nodes = finer
+        for message in caught:
+            warn(message)
+        return result, nodes
+
+    def _fit(
+        self, structure: Structure, nodes: int, earlier: Estimation | None, request: Request
+    ) -> tuple[Result, list[str]]:
+        model = Model(self.meshes.domains(nodes, len(structure.pdes)), structure.pdes, **self.of_model)
+        if earlier is not None and request.lams is None:
+            request = replace(request, start=start_from(earlier, model))
+        with held_back() as caught:
+            return result_of(model.fit_table(**self.arguments, lam=request)), caught
+
+
+def _is_too_coarse(estimation: Estimation) -> bool:
+    return any(finding.name == "mesh" and finding.warning for finding in estimation.findings)
+
+
+def _communicator(domain: Domain | None, options: dict[str, Any]) -> MPI.Comm:
+    if domain is None:
+        return options.pop("comm", MPI.COMM_WORLD)
+    if not isinstance(domain, Domain):
+        raise InputError(f"domain must be a Domain or None, but is a {type(domain).__name__}.")
+    if "comm" in options:
+        raise InputError("A domain brings its own communicator. Leave comm= out.")
+    return domain.comm

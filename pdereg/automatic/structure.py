@@ -1,0 +1,77 @@
+"""The models that `autofit` tries, and where the search for each starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdereg.estimation.estimate import Estimation
+from pdereg.model import Model, fields_of
+from pdereg.physics.pde import PDE, Unknown
+from pdereg.physics.penalty import Penalty
+from pdereg.smoother import Theta, starting_theta, weight_name
+from pdereg.solvers.rates import Rates
+from pdereg.stats.search.request import Start
+
+_SCALES_APART = 30.0  # the ratio of the two fields' reactions, and of their weights, at the start
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A Matérn field with an unknown range, and what is added to it."""
+
+    is_anisotropic: bool = False
+    has_tension: bool = False
+    has_second_scale: bool = False
+
+    @property
+    def pdes(self) -> list[PDE]:
+        diffusion = Unknown() if self.is_anisotropic else 1.0
+        first = PDE(diffusion, reaction=Unknown(), tension=Unknown() if self.has_tension else 0.0)
+        return [first, PDE(diffusion, reaction=Unknown())] if self.has_second_scale else [first]
+
+    def __str__(self) -> str:
+        fields = "two scales" if self.has_second_scale else "one scale"
+        return ", ".join([fields, *["tension"] * self.has_tension, *["anisotropy"] * self.is_anisotropic])
+
+
+def start_from(earlier: Estimation, model: Model) -> Start:
+    """The earlier fit, in the coordinates of a `model` that may have another mesh or more to it. Collective."""
+    state = earlier.state
+    values = earlier.smoother.parameters(state.theta)
+    theta = dict(state.theta)
+    fields = fields_of(model)
+    earlier.smoother.stack.set(state.theta)
+    rates = Rates(earlier.smoother.first.operators)
+    # What is new starts between the longest wave that the fit has and the shortest.
+    longest = max(values["reaction"], rates.slowest)
+    shortest = max(rates.at(_modes(earlier)), 25 * longest)
+    between = float(np.sqrt(longest * shortest))
+    if len(fields) > len(earlier.plan.fields):
+        values["reaction 2"] = min(longest, between / _SCALES_APART)
+        values["reaction"] = between
+        theta[weight_name(fields[1].name)] = np.log([_SCALES_APART / 3])
+    elif fields[0].penalty.pde.has_tension and "tension" not in values:
+        values["tension"] = between
+        values["reaction"] = longest**2 / between
+    if "diffusion" in theta:
+        theta.setdefault("diffusion 2", theta["diffusion"])
+    for field in fields:
+        theta |= _coordinates(field.penalty, values)
+    return Start(state.lam, theta, state.problem.family.alpha)
+
+
+def _modes(earlier: Estimation) -> float:
+    """About the degrees of freedom of the first field, from its penalty, which costs no solve."""
+    state = earlier.state
+    problem = state.problem
+    scale = (state.deviance + state.penalty) / problem.rows.count if problem.family.free_scale else 1.0
+    return float(
+        np.clip(state.penalty / max(scale, np.finfo(float).tiny), 1, earlier.smoother.spatial_size())
+    )
+
+
+def _coordinates(penalty: Penalty, values: dict[str, float]) -> Theta:
+    """θ for the positive unknowns that have `values`."""
+    starts = penalty.parameters(starting_theta(penalty.tunables))
+    names = [one.name for one in penalty.tunables if one.power > 0 and one.name in values]
+    return {name: np.log([values[name] / starts[name]]) for name in names}
