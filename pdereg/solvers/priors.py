@@ -17,7 +17,7 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
 from pdereg.solvers.cholesky import Cholesky
 from pdereg.solvers.direct import DirectSolver
-from pdereg.solvers.iterative.conjugate import ConjugateGradients
+from pdereg.solvers.iterative.conjugate import conjugate_solvers
 from pdereg.solvers.nullspace import anchors
 from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import MixedSystem
@@ -88,7 +88,7 @@ class Priors:
             return _MixedPrior(term, self._options)
         if factorised:
             return _SecondOrderPrior(term, lambda: Cholesky(term.operators.domain.cell_dim))
-        return _SecondOrderPrior(term, ConjugateGradients)
+        return _SecondOrderPrior(term, conjugate_solvers(term, self._options))
 
 
 def _is_second_order(term: PenalisedTerm) -> bool:

@@ -19,6 +19,19 @@ _MOST_FILL = 30  # H may have this many times the entries of Ψ and M together
 _ROUNDING = 20 * np.finfo(float).eps
 
 
+def gram_of(psi: Matrix, weights: Floats) -> Matrix:
+    """ΨᵀWΨ. Collective."""
+    scaled = psi.mat.copy()
+    factors = psi.mat.createVecLeft()
+    factors.getArray()[:] = weights
+    scaled.diagonalScale(L=factors)
+    product = psi.mat.transposeMatMult(scaled)
+    gram = Matrix(product.copy())  # the product itself holds on to both factors
+    for temporary in (product, scaled, factors):
+        temporary.destroy()
+    return gram
+
+
 class DataBasis:
     """Ψ as a distributed matrix, and how each row's weight spreads over the coefficients. Collective.
 
@@ -122,15 +135,7 @@ class MixedSystem:
     @cached_property
     def gram(self) -> Matrix:
         """H."""
-        scaled = self.psi.mat.copy()
-        weights = self.psi.mat.createVecLeft()
-        weights.getArray()[:] = self.weights
-        scaled.diagonalScale(L=weights)
-        product = self.psi.mat.transposeMatMult(scaled)
-        gram = Matrix(product.copy())  # the product itself holds on to both factors
-        for temporary in (product, scaled, weights):
-            temporary.destroy()
-        return gram
+        return gram_of(self.psi, self.weights)
 
     def product(self, vector: Floats) -> Floats:
         """The matrix times (2, N, k)."""

@@ -14,16 +14,17 @@ from scipy.sparse import csr_array, eye_array, kron
 from pdereg.base.arrays import Floats, Integers
 from pdereg.solvers.iterative.multigrid import Cycle
 from pdereg.solvers.iterative.second_order import SharedSpace
+from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.matrix import from_rows, to_rows
 from pdereg.solvers.system import MixedSystem
 
 
 class CoupledMultigrid:
-    """One V-cycle for a `MixedSystem` that it `suits`, at its present setting. All of it is collective."""
+    """One V-cycle for a field that it `suits`, at its present setting. All of it is collective."""
 
-    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
-        self._fixed = system.fixed
-        parts = [_finest(system, space)]
+    def __init__(self, field: LoneField, space: SharedSpace) -> None:
+        self._fixed = field.fixed
+        parts = [_finest(field, space)]
         for interpolation in space.interpolations:
             parts.append([part.ptap(interpolation) for part in parts[-1]])
         levels = [_paired(*level) for level in parts]
@@ -33,10 +34,9 @@ class CoupledMultigrid:
         self._cycle = Cycle(levels, self._interpolations, {})
 
     @staticmethod
-    def suits(system: MixedSystem) -> bool:
+    def suits(system: MixedSystem, field: LoneField) -> bool:
         """Whether H is sparse, and there is neither time nor a transport, under which the relaxation stalls."""
-        operators = system.operators
-        return system.has_sparse_gram and operators.penalty.is_symmetric and not operators.has_time
+        return system.has_sparse_gram and field.is_symmetric and not field.operators.has_time
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
@@ -50,17 +50,17 @@ class CoupledMultigrid:
             interpolation.destroy()
 
 
-def _finest(system: MixedSystem, space: SharedSpace) -> list[PETSc.Mat]:
-    """H with the springs, sA and M, with the fixed nodes cut loose."""
-    operators = system.operators
-    dofs = system.operators.dofs
-    strengths = np.full(len(system.springs), system.spring_strength)
-    springs = csr_array((strengths, (system.springs, dofs.indices[system.springs])), (dofs.size, dofs.count))
-    gram = from_rows(dofs.comm, to_rows(system.gram.mat) + springs, dofs.size)
+def _finest(field: LoneField, space: SharedSpace) -> list[PETSc.Mat]:
+    """H with the springs and the tension, sA and M, with the fixed nodes cut loose."""
+    operators = field.operators
+    rows = field.gram()
+    if operators.has_tension:
+        rows = rows + field.lam * operators.tension * operators.energy_rows
+    gram = from_rows(operators.dofs.comm, rows, operators.dofs.size)
     stiffness = operators.stiffness.mat.copy()
     mass = operators.mass.mat.copy()
-    stiffness.scale(system.root)
-    for matrix, root in ((gram, 0.0), (stiffness, system.root), (mass, 0.0)):
+    stiffness.scale(field.root)
+    for matrix, root in ((gram, 0.0), (stiffness, field.root), (mass, 0.0)):
         space.cut_loose(matrix, root)
     return [gram, stiffness, mass]
 

@@ -7,9 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
-from pdereg.solvers.iterative.coupled import CoupledMultigrid
-from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
-from pdereg.solvers.iterative.second_order import SharedSpace
+from pdereg.solvers.iterative.composite import Composite
 from pdereg.solvers.system import MixedSystem
 
 BRISK = 60  # iterations
@@ -46,21 +44,21 @@ class Escalation:
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system = system
-        self._space = SharedSpace(system, user_options)
-        self.block = BlockPreconditioner(system, self._space)
-        self._coupled: CoupledMultigrid | None = None
+        self.block = Composite(system, user_options)
         self._coupled_up_to = 0.0
         self._other_rate = 0.0
 
     def update(self) -> Floats:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
-        self._other_rate = np.inf if CoupledMultigrid.suits(self._system) else 0.0
-        self._couple(self._system.lam <= self._coupled_up_to)
-        return self.block.update()
+        self._other_rate = np.inf if self.block.can_couple else 0.0
+        self.block.couple(False)
+        densities = self.block.update()
+        self.block.couple(self._system.lam <= self._coupled_up_to)
+        return densities
 
     @property
     def is_coupled(self) -> bool:
-        return self._coupled is not None
+        return self.block.is_coupled
 
     @property
     def rate_to_beat(self) -> float:
@@ -73,16 +71,9 @@ class Escalation:
             self.block.use_reserve()
         elif rate < self._other_rate:
             self._other_rate = rate
-            self._couple(not self.is_coupled)
+            self.block.couple(not self.is_coupled)
             self._coupled_up_to = self._system.lam if self.is_coupled else 0.0
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
-        if self._coupled is not None:
-            return self._coupled(residual)
         return self.block(residual)
-
-    def _couple(self, wanted: bool) -> None:
-        if self._coupled is not None:
-            self._coupled.destroy()
-        self._coupled = CoupledMultigrid(self._system, self._space) if wanted else None

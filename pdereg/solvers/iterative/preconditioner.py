@@ -5,6 +5,8 @@ of about 2 of BᵀM⁻¹B with B = sA + D, which for a residual (r₁, r₂) giv
 
     y = B⁻ᵀ(r₁ − ω∘r₂),   f = B⁻¹(My + r₂),   g = y − ω∘f.
 
+A tension adds λτA to H. Then ω(ω + sτ) is the density, and ω + sτ takes the place of ω in the last two steps.
+
 Splines in time are diagonalised into independent problems of this form. A parabolic penalty makes B
 bidiagonal in time, so it is solved step by step.
 """
@@ -13,46 +15,45 @@ import numpy as np
 from scipy.linalg import eigh
 
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import from_root, total
-from pdereg.solvers.iterative.second_order import SharedSpace, SpatialFactor
-from pdereg.solvers.system import MixedSystem
+from pdereg.base.parallel import from_root
+from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace, SpatialFactor
+from pdereg.solvers.iterative.subproblems import Subproblem
 
 
 class BlockPreconditioner:
-    """Approximates the inverse of a `MixedSystem`. All of it is collective.
+    """Approximates the inverse of a `Subproblem`. All of it is collective.
 
     The modes in time see the data's density as a product of space and time. That fails where gaps move
     about (clouds), unless the penalty in time bridges them. When it is too weak to, a second splitting, whose
     functions are local in time, is held in reserve: on even data it would only double the work.
     """
 
-    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
-        self._system = system
-        self._operators = system.operators
-        self._space = space
-        self._main = _Splitting(system, self._space)
+    def __init__(self, problem: Subproblem, hierarchies: Hierarchies) -> None:
+        self._problem = problem
+        self._operators = problem.operators
+        self.space = SharedSpace(problem.operators, problem.fixed, problem.is_symmetric, hierarchies)
+        self._main = _Splitting(problem, self.space)
         self._local: _Splitting | None = None
         self._weak = False
 
     def update(self) -> Floats:
-        """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
-        system = self._system
+        """Follow the problem's new setting. Returns the smoothed density (N, 1) of the data."""
+        problem = self._problem
         operators = self._operators
         time = operators.time
-        counts = system.counts.reshape(-1, operators.time.size)
-        if system.time_rows is None:
+        counts = problem.counts.reshape(-1, operators.time.size)
+        if not operators.has_time:
             self._main.update(np.ones((1, 1)), counts.T)
-            return self._main.omega.T**2
+            return (self._main.omega * (self._main.omega + problem.root * operators.tension)).T
 
-        weighted = system.time_rows.multiply((system.weights * system.row_mass)[:, None])
-        seen = total(system.rows.comm, (system.time_rows.T @ weighted).toarray())
+        seen = problem.seen
         if operators.has_drift:
             # The penalty carries data to the neighbouring steps, so no step is taken to have none.
             shares = (seen.sum(axis=1) / seen.sum() / np.diag(time.gram) + 1 / time.gram.sum()) / 2
             self._main.update(np.diag(np.diag(time.gram) ** -0.5), np.outer(shares, counts.sum(axis=1)))
         else:
             self._split_splines(counts, seen)
-        return np.full((system.coefficients.size, 1), system.density)
+        return np.full((counts.size, 1), seen.sum() / (operators.domain.measure * time.gram.sum()))
 
     @property
     def has_reserve(self) -> bool:
@@ -64,7 +65,7 @@ class BlockPreconditioner:
 
     def use_reserve(self) -> None:
         """Add the local splitting, from now on wherever the penalty in time is weak."""
-        self._local = _Splitting(self._system, self._space)
+        self._local = _Splitting(self._problem, self.space)
         self.update()
 
     def __call__(self, residual: Floats) -> Floats:
@@ -74,23 +75,23 @@ class BlockPreconditioner:
 
     def _split_splines(self, counts: Floats, seen: Floats) -> None:
         """`counts` (N, m) is the data's weight on each coefficient, and `seen` (m, m) its Gram matrix in time."""
-        system = self._system
+        problem = self._problem
         operators = self._operators
         gram = self._operators.time.gram
         mass = operators.roughness_mass
-        curvature = system.lam * operators.roughness
+        curvature = problem.lam * operators.roughness
         extent = operators.dofs.sum(mass)
 
         def diagonal(matrix: Floats, vectors: Floats) -> Floats:
             return np.maximum(np.sum(vectors * (matrix @ vectors), axis=0), 0.0)
 
-        modes = from_root(system.rows.comm, lambda: eigh(seen + extent * curvature, gram)[1])
+        modes = from_root(operators.dofs.comm, lambda: eigh(seen + extent * curvature, gram)[1])
         data = np.outer(diagonal(seen, modes) / seen.sum(), counts.sum(axis=1))
         self._main.update(modes, data + np.outer(diagonal(curvature, modes), mass))
 
         # Symmetric orthogonalisation keeps each function near its own spline.
         scales = np.diag(gram) ** -0.5
-        values, vectors = system.rows.eigh(scales[:, None] * gram * scales)
+        values, vectors = operators.dofs.eigh(scales[:, None] * gram * scales)
         local = scales[:, None] * (vectors / np.sqrt(values)) @ vectors.T
         self._weak = bool(extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum())
         if self._weak and self._local:
@@ -102,18 +103,19 @@ class BlockPreconditioner:
 class _Splitting:
     """The preconditioner in one basis of time, V with VᵀGV = I: a problem in space for each column."""
 
-    def __init__(self, system: MixedSystem, space: SharedSpace) -> None:
-        self._system = system
-        self._operators = system.operators
+    def __init__(self, problem: Subproblem, space: SharedSpace) -> None:
+        self._problem = problem
+        self._operators = problem.operators
         self._space = space
-        time = system.operators.time
+        time = problem.operators.time
         self._modes = {step: SpatialFactor(space) for step in range(time.initial is not None, time.size)}
 
     def update(self, vectors: Floats, counts: Floats) -> None:
         """`counts` (m, N) is what stands in for H in each problem, lumped."""
-        root = self._system.root
+        root = self._problem.root
         least = self._space.least_omega(root)
         self._vectors = vectors
+        self._tension = root * self._operators.tension
         self._drift = root * vectors.T @ self._operators.drift @ vectors
         self.omega = np.full(counts.shape, least)
         for step, mode in self._modes.items():
@@ -128,9 +130,9 @@ class _Splitting:
         first, second = self._vectors.T @ split.transpose(0, 2, 1) if has_time else split.transpose(0, 2, 1)
         y = self._sweep(first - self.omega * second, backward=True)
         f = self._sweep((operators.mass @ y.T).T + second, backward=False)
-        result = np.stack([f, y - self.omega * f]).transpose(0, 2, 1)
+        result = np.stack([f, y - (self.omega + self._tension) * f]).transpose(0, 2, 1)
         result = (result @ self._vectors.T if has_time else result).reshape(residual.shape)
-        result[:, self._system.fixed] = 0.0
+        result[:, self._problem.fixed] = 0.0
         return result
 
     def _sweep(self, right: Floats, backward: bool) -> Floats:
@@ -147,7 +149,7 @@ class _Splitting:
                 # Start from the last step, or the cycles' errors would damp what lasts many steps.
                 start = solution[last][:, None]
                 coupling = self._drift[max(step, last), min(step, last)] * (self._operators.mass @ start)
-                product = mode.matrix.transposed(start) if backward else mode.matrix @ start
+                product = (mode.flipped if backward else mode.matrix) @ start
                 change = np.where(self._space.fixed, 0.0, right[step] - (coupling + product)[:, 0])
                 solution[step] = solution[last] + cycle(change)
             last = step

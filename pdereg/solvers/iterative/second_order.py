@@ -1,18 +1,19 @@
 """The second-order operators B = sA + D of the block preconditioner. All of it is collective."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.parallel import anywhere
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.iterative.coarsening import coarsen, coarsen_across
 from pdereg.solvers.iterative.multigrid import Multigrid, upwinded
 from pdereg.solvers.matrix import Matrix
+from pdereg.solvers.operators import Operators
 from pdereg.solvers.rates import Rates
-from pdereg.solvers.system import MixedSystem
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _FLAT = (
@@ -20,29 +21,73 @@ _FLAT = (
 )
 
 
+class _Made(NamedTuple):
+    """`shape` is the diffusion, up to its size, that the interpolations follow; NaN if they follow none."""
+
+    operators: Operators
+    fixed: Booleans
+    shape: Floats | float
+    interpolations: list[PETSc.Mat]
+
+
+class Hierarchies:
+    """The interpolations made so far. Fields share them if they have the same nodes and strong directions."""
+
+    def __init__(self, user_options: Mapping[str, Any]) -> None:
+        self.user_options = user_options
+        self._made: list[_Made] = []
+
+    def interpolations(self, space: "SharedSpace") -> list[PETSc.Mat]:
+        operators = space.operators
+        is_flat = operators.domain.proportions.cell_aspect(operators.mean_diffusion) > _FLAT
+        is_directed = is_flat or _has_a_strong_direction(operators)
+        shape = operators.mean_diffusion / np.trace(operators.mean_diffusion) if is_directed else np.nan
+        for made in self._made:
+            if made.operators is operators or (
+                made.operators.dofs is operators.dofs
+                and not anywhere(operators.dofs.comm, (made.fixed != space.fixed).any())
+                and np.allclose(made.shape, shape, atol=0, rtol=0.1, equal_nan=True)
+            ):
+                return made.interpolations
+        matrix = operators.mass.mat.duplicate()
+        space.fill(matrix, space.diffusive, 1.0, np.full(len(space.fixed), space.least_omega(1.0)))
+        if is_flat:
+            interpolations = coarsen_across(matrix, self.user_options)
+        else:
+            interpolations = coarsen(matrix, is_directed, self.user_options)
+        matrix.destroy()
+        self._made.append(_Made(operators, space.fixed, shape, interpolations))
+        return interpolations
+
+
+def _has_a_strong_direction(operators: Operators) -> bool:
+    """Whether the two neighbours along a line hold most of a typical row."""
+    strongest = -np.minimum.reduceat(operators.stiffness_rows.data, operators.stiffness_rows.indptr[:-1])
+    share = operators.dofs.sum(strongest / operators.row_sizes) / operators.dofs.count
+    return share > cell_kind(operators.domain).strong_share
+
+
 class SharedSpace:
     """What the problems in space share: the fixed nodes, the interpolations, and a symmetric form of A."""
 
-    def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
-        self.operators = operators = system.operators
-        self.user_options = user_options
-        self.fixed = system.fixed.reshape(-1, operators.time.size)[:, -1]
+    def __init__(
+        self, operators: Operators, fixed: Booleans, is_symmetric: bool, hierarchies: Hierarchies
+    ) -> None:
+        """`fixed` (N·m,) says where f is given."""
+        self.operators = operators
+        self.is_symmetric = is_symmetric
+        self.user_options = hierarchies.user_options
+        self.fixed = fixed.reshape(-1, operators.time.size)[:, -1]
         self._fixed_rows = operators.dofs.indices[self.fixed].astype(PETSc.IntType)
         self._has_fixed = operators.dofs.sum(self.fixed) > 0
         self._symmetrised: tuple[Matrix | None, PETSc.Mat] = (None, None)
-        matrix = operators.mass.mat.duplicate()
-        self.fill(matrix, self.diffusive, 1.0, np.full(len(self.fixed), self.least_omega(1.0)))
-        if operators.domain.proportions.cell_aspect(operators.mean_diffusion) > _FLAT:
-            self.interpolations = coarsen_across(matrix, user_options)
-        else:
-            self.interpolations = coarsen(matrix, self._has_a_strong_direction(), user_options)
-        matrix.destroy()
+        self.interpolations = hierarchies.interpolations(self)
 
     @property
     def diffusive(self) -> PETSc.Mat:
         """A with its transport replaced by the diffusion that upwinding adds."""
         stiffness = self.operators.stiffness
-        if self.operators.penalty.is_symmetric:
+        if self.is_symmetric:
             return stiffness.mat
         if self._symmetrised[0] is not stiffness:
             self._symmetrised = stiffness, upwinded(stiffness.mat, symmetric=True)
@@ -68,31 +113,29 @@ class SharedSpace:
             size = self.operators.dofs.sum(root * self.operators.row_sizes) / self.operators.dofs.count
             matrix.zeroRowsColumns(self._fixed_rows, size)
 
-    def _has_a_strong_direction(self) -> bool:
-        """Whether the two neighbours along a line hold most of a typical row."""
-        operators = self.operators
-        strongest = -np.minimum.reduceat(operators.stiffness_rows.data, operators.stiffness_rows.indptr[:-1])
-        share = operators.dofs.sum(strongest / operators.row_sizes) / operators.dofs.count
-        return share > cell_kind(operators.domain).strong_share
-
 
 class SpatialFactor:
-    """B for one mode or step in time, with multigrid cycles `forward` for B⁻¹ and `backward` for B⁻ᵀ."""
+    """B for one mode or step in time.
+
+    `forward` is a multigrid cycle for `matrix`, which is B + sτM, and `backward` one for `flipped`, which is Bᵀ.
+    """
 
     def __init__(self, space: SharedSpace) -> None:
         self._space = space
         mass = space.operators.mass.mat
         self._screened = mass.duplicate()
         self._smoothing = Multigrid(space.interpolations, True, space.user_options)
-        if space.operators.penalty.is_symmetric:
-            self.matrix = Matrix(self._screened)
-            self.forward = self._smoothing
+        if space.is_symmetric:
+            self.flipped = Matrix(self._screened)
             self.backward = self._smoothing
         else:
-            self.matrix = Matrix(mass.duplicate())
-            self.forward = Multigrid(space.interpolations, False, space.user_options)
+            self.flipped = Matrix(mass.duplicate())
             self.backward = Multigrid(space.interpolations, False, space.user_options)
-            self._flipped = self.matrix.mat.transpose(PETSc.Mat())
+        self.matrix = self.flipped
+        self.forward = self.backward
+        if space.operators.has_tension or not space.is_symmetric:
+            self.matrix = Matrix(mass.duplicate())
+            self.forward = Multigrid(space.interpolations, space.is_symmetric, space.user_options)
         self.omega: Floats = np.zeros(0)
         self._root = np.inf
 
@@ -100,11 +143,14 @@ class SpatialFactor:
         """Rebuild B = sA + D + shift·M for the data's weight `counts` on each node."""
         space = self._space
         self._smooth_density(root, counts, least)
-        space.fill(self.matrix.mat, space.operators.stiffness.mat, root, self.omega + shift)
+        stiffness = space.operators.stiffness.mat
+        space.fill(self.matrix.mat, stiffness, root, self.omega + shift + root * space.operators.tension)
         self.forward.update(self.matrix.mat)
         if self.backward is not self.forward:
-            self.matrix.mat.transpose(self._flipped)
-            self.backward.update(self._flipped)
+            transposed = stiffness.transpose(PETSc.Mat())
+            space.fill(self.flipped.mat, transposed, root, self.omega + shift)
+            transposed.destroy()
+            self.backward.update(self.flipped.mat)
 
     def _smooth_density(self, root: float, counts: Floats, least: float) -> None:
         """Move ω towards the solution of (sA + D)ω = counts, which makes BᵀM⁻¹B exact on constants.
@@ -120,11 +166,18 @@ class SpatialFactor:
         most = root * operators.row_sizes / (0.4 * operators.domain.cell_dim * lumped)
         rounds = 1 if 0.3 < root / self._root < 3 else 2
         self._root = root
+        tension = root * operators.tension
         if rounds > 1:
-            self.omega = np.full(dofs.size, max(np.sqrt(dofs.sum(counts) / dofs.sum(lumped)), least))
+            self.omega = _omega(np.full(dofs.size, dofs.sum(counts) / dofs.sum(lumped)), tension, least)
         for _ in range(rounds):
             screening = np.minimum(self.omega, most)
             space.fill(self._screened, space.diffusive, root, screening)
             self._smoothing.update(self._screened)
             density = screening * self._smoothing(np.where(space.fixed, 0.0, counts))
-            self.omega = np.sqrt(np.maximum(density, least**2))
+            self.omega = _omega(density, tension, least)
+
+
+def _omega(density: Floats, tension: float, least: float) -> Floats:
+    """The ω ≥ `least` with ω(ω + sτ) = ϱ, for the `tension` sτ."""
+    density = np.maximum(density, least * (least + tension))
+    return density / (np.sqrt(density + tension**2 / 4) + tension / 2)

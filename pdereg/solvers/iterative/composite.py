@@ -1,0 +1,130 @@
+"""The preconditioner of a whole stack, from those of its subproblems. All of it is collective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pdereg.base import noise
+from pdereg.base.arrays import Floats
+from pdereg.solvers.iterative.coupled import CoupledMultigrid
+from pdereg.solvers.iterative.elimination import Elimination, factorable_groups
+from pdereg.solvers.iterative.opposed import OpposedFields, opposable
+from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
+from pdereg.solvers.iterative.second_order import Hierarchies
+from pdereg.solvers.iterative.subproblems import LoneField
+from pdereg.solvers.system import MixedSystem
+from pdereg.solvers.terms.field import FieldTerm
+
+_PROBES = 4
+
+
+class Composite:
+    """Approximates the inverse of a `MixedSystem`. For one field it is that field's `BlockPreconditioner`."""
+
+    def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
+        self._system = system
+        self._hierarchies = Hierarchies(user_options)
+        terms = enumerate(system.stack.terms)
+        self._fields = [LoneField(system, index) for index, term in terms if isinstance(term, FieldTerm)]
+        self._pairs = [OpposedFields(system, host, guest) for host, guest in opposable(self._fields)]
+        self._eliminations = [Elimination(system, group) for group in factorable_groups(system)]
+        self._blocks = {field: BlockPreconditioner(field, self._hierarchies) for field in self._fields}
+        self._of_pairs: dict[OpposedFields, BlockPreconditioner] = {}
+        self._coupled: dict[LoneField, CoupledMultigrid] = {}
+
+    def update(self) -> Floats:
+        """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
+        system = self._system
+        densities = system.densities().copy()
+        for elimination in self._eliminations:
+            elimination.update()
+        for field, block in self._blocks.items():
+            field.update(system.weights)
+            densities[field.rows] = block.update()
+            if self._eliminations:
+                field.update(system.weights * self._shares_left(field))
+                block.update()
+        for pair in self._pairs:
+            pair.update()
+            self._of_pairs[pair] = BlockPreconditioner(pair, self._hierarchies)
+            self._of_pairs[pair].update()
+        return densities
+
+    @property
+    def has_reserve(self) -> bool:
+        return any(block.has_reserve for block in self._blocks.values())
+
+    @property
+    def uses_reserve(self) -> bool:
+        return any(block.uses_reserve for block in self._blocks.values())
+
+    def use_reserve(self) -> None:
+        for block in self._blocks.values():
+            if block.has_reserve:
+                block.use_reserve()
+
+    @property
+    def can_couple(self) -> bool:
+        return any(CoupledMultigrid.suits(self._system, field) for field in self._fields)
+
+    @property
+    def is_coupled(self) -> bool:
+        return bool(self._coupled)
+
+    def couple(self, wanted: bool) -> None:
+        """Use a `CoupledMultigrid` at the present setting for each field that it suits, or for none."""
+        while self._coupled:
+            self._coupled.popitem()[1].destroy()
+        for field, block in self._blocks.items():
+            if wanted and CoupledMultigrid.suits(self._system, field):
+                self._coupled[field] = CoupledMultigrid(field, block.space)
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, 1)."""
+        system = self._system
+        if len(system.stack.terms) == 1:
+            return self._inverse(self._fields[0], residual)
+        residual = residual.copy()
+        solution = np.zeros_like(residual)
+        self._eliminate(self._eliminations, residual, solution)
+        for pair, block in self._of_pairs.items():
+            step = pair.extended(block(pair.restricted(residual)))
+            solution += step
+            residual -= system.product(step)
+            self._eliminate(self._eliminations, residual, solution)
+        for field in reversed(self._fields):
+            step = self._inverse(field, residual[:, field.rows])
+            solution[:, field.rows] += step
+            if field is not self._fields[0] or self._eliminations:
+                # Its own rows are not read again, and the other terms feel it through the data alone.
+                residual[0] -= system.psi.transposed(system.weights[:, None] * field.at_data(step[0]))
+            self._eliminate(self._eliminations[::-1], residual, solution)
+        return solution
+
+    def _inverse(self, field: LoneField, residual: Floats) -> Floats:
+        return self._coupled.get(field, self._blocks[field])(residual)
+
+    @staticmethod
+    def _eliminate(eliminations: list[Elimination], residual: Floats, solution: Floats) -> None:
+        for elimination in eliminations:
+            elimination.correct(residual, solution)
+
+    def _shares_left(self, field: LoneField) -> Floats:
+        """(n,) the share of each row's weight that the block terms leave to the field.
+
+        An effect for each site takes the same share of every field, which a constant shows. Levels whose rows lie
+        apart take the constant but little else, which random waves show that the field can just resolve.
+        """
+        own = field.term.coefficients
+        normals = noise.normal(0, "waves", own.indices, np.arange(_PROBES))
+        loads = np.sqrt(field.counts)[:, None] * normals * ~field.fixed[:, None]
+        waves = [self._blocks[field](np.stack([load, 0 * load])[:, :, None])[0] for load in loads.T]
+        before = field.at_data(np.hstack([np.ones((own.size, 1)), *waves]))
+        after = before
+        for elimination in self._eliminations:
+            after = elimination.unexplained(after)
+        tiny = np.finfo(float).tiny
+        of_constant = after[:, 0] * before[:, 0] / (before[:, 0] ** 2 + tiny)
+        of_waves = np.sum(after[:, 1:] ** 2, axis=1) / (np.sum(before[:, 1:] ** 2, axis=1) + tiny)
+        return np.minimum(np.maximum(of_constant, of_waves), 1.0)

@@ -1,0 +1,197 @@
+"""Two fields that move against each other, so that the data see little or nothing. All of it is collective.
+
+Only the two penalties hold such a move, which is why correcting one field at a time cannot find it. Let c be
+in the basis of the *guest*, and T c the field of the *host* that is most like it at the data. With k for
+either, write sₖAₖ ≈ aₖL + bₖM. The subproblem is the system restricted to
+
+    f_guest = c,   g_guest = a_guest·γ + e_guest∘c,   f_host = −Tc,   g_host = −T(a_host·γ + e_host∘c),
+
+where e is the part of the vector b that is at right angles to a. In (c, γ) that is the system of one field, with
+A = Σ aₖsₖAₖ and M = Σ aₖ²M, and the density Σ eₖ² in place of data. Wave by wave, the sum of its inverse and
+those of the two lone fields is within a factor of 2 of the whole inverse, whatever the weights.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array, diags_array, eye_array, kron
+
+from pdereg.base.arrays import Floats
+from pdereg.solvers.iterative.subproblems import LoneField, Subproblem
+from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.operators import Operators
+from pdereg.solvers.system import MixedSystem
+
+
+def opposable(fields: list[LoneField]) -> Iterator[tuple[LoneField, LoneField]]:
+    """The pairs of a host and a guest, where the host's basis holds the guest's."""
+    for pair in combinations(fields, 2):
+        for host, guest in (pair, pair[::-1]):
+            in_space = host.term.transfer is None or host.operators.dofs is guest.operators.dofs
+            time = host.operators.time
+            in_time = time.size == guest.operators.time.size or (
+                not guest.operators.has_time and time.initial is None
+            )
+            if in_space and in_time:
+                yield host, guest
+                break
+
+
+class OpposedFields(Subproblem):
+    """The subproblem of a `host` and a `guest`."""
+
+    def __init__(self, system: MixedSystem, host: LoneField, guest: LoneField) -> None:
+        self._system = system
+        self._host = host
+        self._guest = guest
+        self.is_symmetric = host.is_symmetric and guest.is_symmetric
+        self.fixed = guest.fixed
+        self.operators: _Blend = _Blend(host.operators, guest.operators)
+        self._weights: Floats | None = None
+
+    def update(self) -> None:
+        """Follow the new setting of the two fields."""
+        host, guest, blend = self._host, self._guest, self.operators
+        if self._weights is not guest.weights:
+            self._weights = guest.weights
+            self._match()
+        blend.mix(host.root, guest.root)
+        self.lam = blend.lam
+        gram = blend.time.gram
+        self.counts = self._unmatched + blend.spread(blend.springs)[:, 0]
+        self.seen = gram * max(blend.dofs.sum(self.counts), np.finfo(float).tiny ** 0.5) / gram.sum()
+
+    def restricted(self, residual: Floats) -> Floats:
+        """Its own residual, from that of the whole system (2, N, 1)."""
+        guest = residual[:, self._guest.rows]
+        host = -np.stack([self._carrier.transposed(part) for part in residual[:, self._host.rows]])
+        (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
+        first = host[0] + guest[0] + e_host * host[1] + e_guest * guest[1]
+        return np.stack([first, a_host * host[1] + a_guest * guest[1]])
+
+    def extended(self, correction: Floats) -> Floats:
+        """The whole system's (2, N, 1) for its own (c, γ): the transpose of `restricted`."""
+        c, gamma = correction
+        (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
+        whole = np.zeros((2, self._system.coefficients.size, 1))
+        whole[:, self._guest.rows] = c, a_guest * gamma + e_guest * c
+        whole[:, self._host.rows] = self._carrier @ -c, self._carrier @ -(a_host * gamma + e_host * c)
+        return whole
+
+    def _match(self) -> None:
+        """Make T, and find the weight of the data that still see the move."""
+        host, guest = self._host, self._guest
+        rows = self._system.rows
+        ones = np.hstack([field.at_data(np.ones((len(field.fixed), 1))) for field in (host, guest)])
+        moments = rows.dot(guest.weights[:, None] * ones, ones)
+        slope = moments[0, 1] / moments[0, 0]
+        self._unmatched = guest.counts * max(1 - slope * moments[0, 1] / moments[1, 1], 0.0)
+
+        steps, guest_steps = host.operators.time.size, guest.operators.time.size
+        moves = ~host.fixed.reshape(-1, steps)[:, -1]
+        in_space = csr_array(diags_array(slope * moves) @ self._embedding())
+        in_time = eye_array(steps) if steps == guest_steps else csr_array(np.ones((steps, 1)))
+        carrier = csr_array(diags_array(1.0 * ~host.fixed) @ kron(in_space, in_time, format="csr"))
+        self._carrier = Matrix.from_rows(rows.comm, carrier, len(guest.fixed))
+        self.operators.carry(guest.operators.matrix(in_space))
+
+    def _embedding(self) -> csr_array:
+        """This rank's rows of the guest's basis in space, at the host's dofs."""
+        guest = self._guest
+        dofs = self._host.operators.dofs
+        if guest.operators.dofs is dofs:
+            return eye_array(dofs.size, dofs.count, k=dofs.offset, format="csr")
+        assert guest.term.transfer is not None
+        steps = guest.operators.time.size
+        return to_rows(guest.term.transfer.mat)[::steps, ::steps]
+
+
+class _Blend(Operators):
+    """The operators of the subproblem, in the guest's basis. They follow `carry` and `mix`, and not θ.
+
+    Attributes:
+        along: a, for the host and the guest.
+        across: e (N·m, 1), for each of them.
+        springs: (N,) what acts on c like data, lumped.
+    """
+
+    def __init__(self, host: Operators, guest: Operators) -> None:
+        self._host = host
+        self._guest = guest
+        self.time = guest.time
+        self.dofs = guest.dofs
+        self.domain = guest.domain
+        self.has_time = guest.has_time
+        self.has_tension = host.has_tension or guest.has_tension
+        self._duration = host.time.gram.sum() / guest.time.gram.sum()
+
+    def carry(self, carrier: Matrix) -> None:
+        """Take up T in space."""
+        self._carrier = carrier
+        self._host_mass = self._carried(self._host.mass)
+        self._cover = self._host_mass.diagonal() / self._guest.mass.diagonal()
+
+    def mix(self, host_root: float, guest_root: float) -> None:
+        host, guest = pair = self._host, self._guest
+        roots = np.array([host_root, guest_root])
+        diffusivities = np.array([np.diag(one.mean_diffusion).mean() or one.diffusivity for one in pair])
+        slopes = roots * diffusivities
+        sizes = np.array([self.dofs.max(self._cover), 1.0])
+        self.lam = float(sizes @ slopes**2)
+        root = np.sqrt(self.lam)
+        self.along = along = slopes / root
+
+        self.mass = self._sum(along**2, self._host_mass, guest.mass)
+        self.stiffness = self._sum(along * roots / root, self._carried(host.stiffness), guest.stiffness)
+        self.stiffness_rows = to_rows(self.stiffness.mat)
+        self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2
+        covers = np.stack([self._cover, np.ones_like(self._cover)])
+        self.lumped = guest.lumped * (along**2 @ covers)
+
+        shares = sizes * along**2
+        tensors = [one.mean_diffusion / size for one, size in zip(pair, diffusivities, strict=True)]
+        self.mean_diffusion = np.tensordot(shares, tensors, axes=1)
+        self._diffusivity = shares @ ([one.diffusivity for one in pair] / diffusivities)
+        self.time_factor = guest.time_factor
+        self._drift_factor = shares @ (1 / diffusivities)
+        by_volume = host.dofs.sum(host.roughness_mass) / host.domain.measure
+        masses = np.stack([by_volume * self._cover * guest.lumped, guest.roughness_mass])
+        self._roughness_mass = roots**2 @ masses / self.lam
+
+        reactions = roots * [one.mean_reaction for one in pair]
+        across = reactions[:, None] - np.outer(along, (along * reactions) @ covers / (along**2 @ covers))
+        self.across = np.repeat(across, self.time.size, axis=1)[:, :, None]
+        self.mean_reaction = (sizes * along) @ reactions / root
+        tensions = roots * [one.tension for one in pair]
+        self.tension = (sizes * along) @ tensions / root
+        stretch = np.maximum(tensions @ (covers * across), 0.0)
+        self.springs = guest.lumped * (np.sum(covers * across**2, axis=0) + stretch)
+
+    @property
+    def diffusivity(self) -> float:
+        return float(self._diffusivity)
+
+    @property
+    def drift(self) -> Floats:
+        return self._drift_factor * self._guest.drift
+
+    @property
+    def roughness_mass(self) -> Floats:
+        return self._roughness_mass
+
+    def _carried(self, matrix: Matrix) -> Matrix:
+        """TᵀXT, for a matrix X of the host's."""
+        product = matrix.mat.ptap(self._carrier.mat)
+        carried = product.copy()  # the product itself holds on to both factors
+        product.destroy()
+        carried.scale(self._duration)
+        return Matrix(carried)
+
+    @staticmethod
+    def _sum(factors: Floats, of_host: Matrix, of_guest: Matrix) -> Matrix:
+        both = of_guest.mat.copy()
+        both.scale(factors[1])
+        both.axpy(factors[0], of_host.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return Matrix(both)
