@@ -1,4 +1,9 @@
-"""The preconditioner of a whole stack, from those of its subproblems. All of it is collective."""
+"""The preconditioner of a whole stack: one sweep over its subproblems. All of it is collective.
+
+The fields' `Levels` come first, then each pair of `OpposedFields`, and then each `LoneField`. The block terms are
+solved for exactly after every step. So the fields see only what those leave of the data, and a term that is
+much like a field does not multiply the errors of its multigrid.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +14,12 @@ from pdereg.base import noise
 from pdereg.base.arrays import Floats
 from pdereg.solvers.iterative.coupled import CoupledMultigrid
 from pdereg.solvers.iterative.elimination import Elimination, factorable_groups
+from pdereg.solvers.iterative.levels import Levels
 from pdereg.solvers.iterative.opposed import OpposedFields, opposable
 from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
 from pdereg.solvers.iterative.second_order import Hierarchies
 from pdereg.solvers.iterative.subproblems import LoneField
+from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
@@ -29,7 +36,9 @@ class Composite:
         self._fields = [LoneField(system, index) for index, term in terms if isinstance(term, FieldTerm)]
         self._pairs = [OpposedFields(system, host, guest) for host, guest in opposable(self._fields)]
         self._eliminations = [Elimination(system, group) for group in factorable_groups(system)]
-        self._blocks = {field: BlockPreconditioner(field, self._hierarchies) for field in self._fields}
+        # The first field makes the interpolations that others share, and a strong reaction would spoil them.
+        by_range = sorted(self._fields, key=lambda field: round(Rates(field.operators).decay, 6))
+        self._blocks = {field: BlockPreconditioner(field, self._hierarchies) for field in by_range}
         self._of_pairs: dict[OpposedFields, BlockPreconditioner] = {}
         self._coupled: dict[LoneField, CoupledMultigrid] = {}
 
@@ -46,9 +55,11 @@ class Composite:
                 field.update(system.weights * self._shares_left(field))
                 block.update()
         for pair in self._pairs:
-            pair.update()
+            pair.update(self._blocks[pair.host])
             self._of_pairs[pair] = BlockPreconditioner(pair, self._hierarchies)
             self._of_pairs[pair].update()
+        if len(system.stack.terms) > 1:
+            self._levels = Levels(system, self._fields, self._eliminate)
         return densities
 
     @property
@@ -87,27 +98,27 @@ class Composite:
             return self._inverse(self._fields[0], residual)
         residual = residual.copy()
         solution = np.zeros_like(residual)
-        self._eliminate(self._eliminations, residual, solution)
+        self._eliminate(residual, solution)
+        self._levels.correct(residual, solution)
         for pair, block in self._of_pairs.items():
             step = pair.extended(block(pair.restricted(residual)))
             solution += step
             residual -= system.product(step)
-            self._eliminate(self._eliminations, residual, solution)
+            self._eliminate(residual, solution)
         for field in reversed(self._fields):
             step = self._inverse(field, residual[:, field.rows])
             solution[:, field.rows] += step
             if field is not self._fields[0] or self._eliminations:
                 # Its own rows are not read again, and the other terms feel it through the data alone.
                 residual[0] -= system.psi.transposed(system.weights[:, None] * field.at_data(step[0]))
-            self._eliminate(self._eliminations[::-1], residual, solution)
+            self._eliminate(residual, solution)
         return solution
 
     def _inverse(self, field: LoneField, residual: Floats) -> Floats:
         return self._coupled.get(field, self._blocks[field])(residual)
 
-    @staticmethod
-    def _eliminate(eliminations: list[Elimination], residual: Floats, solution: Floats) -> None:
-        for elimination in eliminations:
+    def _eliminate(self, residual: Floats, solution: Floats) -> None:
+        for elimination in self._eliminations:
             elimination.correct(residual, solution)
 
     def _shares_left(self, field: LoneField) -> Floats:
@@ -119,7 +130,7 @@ class Composite:
         own = field.term.coefficients
         normals = noise.normal(0, "waves", own.indices, np.arange(_PROBES))
         loads = np.sqrt(field.counts)[:, None] * normals * ~field.fixed[:, None]
-        waves = [self._blocks[field](np.stack([load, 0 * load])[:, :, None])[0] for load in loads.T]
+        waves = [self._blocks[field].response(load[:, None]) for load in loads.T]
         before = field.at_data(np.hstack([np.ones((own.size, 1)), *waves]))
         after = before
         for elimination in self._eliminations:

@@ -20,7 +20,9 @@ class Pace:
     A rate is the fall of the residual's logarithm in one iteration.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, terms: int) -> None:
+        # Terms that are alike slow GMRES until it has found their few common directions, which a restart loses.
+        self._trial = _TRIAL if terms == 1 else BRISK
         self.least = 0.0
         self.rate = np.inf
         self._logs: list[float] = []
@@ -30,7 +32,7 @@ class Pace:
         logs[iteration:] = [np.log(max(norm, np.finfo(float).tiny))]
         # Only the second half counts: the first steps are quick with any preconditioner.
         half = len(logs) // 2
-        self.rate = (logs[-1 - half] - logs[-1]) / half if len(logs) > _TRIAL else np.inf
+        self.rate = (logs[-1 - half] - logs[-1]) / half if len(logs) > self._trial else np.inf
         is_slow = self.least > max(self.rate, 0) and logs[-1] - np.log(ksp.atol) > BRISK * self.rate
         return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if is_slow else None
 

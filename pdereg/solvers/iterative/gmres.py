@@ -61,7 +61,7 @@ class IterativeSolver:
         self._lam = 0.0
         self.iterations = 0
         self.shortfall = ""
-        self._pace = Pace()
+        self._pace = Pace(len(system.stack.terms))
 
     @cached_property
     def preconditioner(self) -> Escalation:

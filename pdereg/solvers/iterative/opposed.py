@@ -19,10 +19,13 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from pdereg.base.arrays import Floats
+from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
 from pdereg.solvers.iterative.subproblems import LoneField, Subproblem
 from pdereg.solvers.matrix import Matrix, to_rows
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem
+
+_STEPS = 3  # of descent, for the local mean of a covariate
 
 
 def opposable(fields: list[LoneField]) -> Iterator[tuple[LoneField, LoneField]]:
@@ -44,19 +47,21 @@ class OpposedFields(Subproblem):
 
     def __init__(self, system: MixedSystem, host: LoneField, guest: LoneField) -> None:
         self._system = system
-        self._host = host
+        self.host = host
         self._guest = guest
         self.is_symmetric = host.is_symmetric and guest.is_symmetric
         self.fixed = guest.fixed
         self.operators: _Blend = _Blend(host.operators, guest.operators)
-        self._weights: Floats | None = None
+        self._are_summed = host.term.is_summed and guest.term.is_summed
+        self._unmatched = np.zeros(len(guest.fixed))
+        if self._are_summed:
+            self._carry(np.ones(host.operators.dofs.size))
 
-    def update(self) -> None:
+    def update(self, host_inverse: BlockPreconditioner) -> None:
         """Follow the new setting of the two fields."""
-        host, guest, blend = self._host, self._guest, self.operators
-        if self._weights is not guest.weights:
-            self._weights = guest.weights
-            self._match()
+        host, guest, blend = self.host, self._guest, self.operators
+        if not self._are_summed:
+            self._carry(self._slopes(host_inverse))
         blend.mix(host.root, guest.root)
         self.lam = blend.lam
         gram = blend.time.gram
@@ -66,7 +71,7 @@ class OpposedFields(Subproblem):
     def restricted(self, residual: Floats) -> Floats:
         """Its own residual, from that of the whole system (2, N, 1)."""
         guest = residual[:, self._guest.rows]
-        host = -np.stack([self._carrier.transposed(part) for part in residual[:, self._host.rows]])
+        host = -np.stack([self._carrier.transposed(part) for part in residual[:, self.host.rows]])
         (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
         first = host[0] + guest[0] + e_host * host[1] + e_guest * guest[1]
         return np.stack([first, a_host * host[1] + a_guest * guest[1]])
@@ -77,30 +82,47 @@ class OpposedFields(Subproblem):
         (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
         whole = np.zeros((2, self._system.coefficients.size, 1))
         whole[:, self._guest.rows] = c, a_guest * gamma + e_guest * c
-        whole[:, self._host.rows] = self._carrier @ -c, self._carrier @ -(a_host * gamma + e_host * c)
+        whole[:, self.host.rows] = self._carrier @ -c, self._carrier @ -(a_host * gamma + e_host * c)
         return whole
 
-    def _match(self) -> None:
-        """Make T, and find the weight of the data that still see the move."""
-        host, guest = self._host, self._guest
-        rows = self._system.rows
-        ones = np.hstack([field.at_data(np.ones((len(field.fixed), 1))) for field in (host, guest)])
-        moments = rows.dot(guest.weights[:, None] * ones, ones)
-        slope = moments[0, 1] / moments[0, 0]
-        self._unmatched = guest.counts * max(1 - slope * moments[0, 1] / moments[1, 1], 0.0)
+    def _slopes(self, host_inverse: BlockPreconditioner) -> Floats:
+        """The host's fit, at its dofs in space, to a guest that is 1: the local mean of the guest's covariate.
 
+        A few steps of descent from the best constant are enough. What they leave is the data's view of the move.
+        """
+        host, guest = self.host, self._guest
+        steps = host.operators.time.size
+        covariate = guest.at_data(np.ones((len(guest.fixed), 1)))
+        left = covariate
+        slopes = np.zeros(host.operators.dofs.size)
+        direction = np.ones_like(slopes)
+        for step in range(1 + _STEPS):
+            if step:
+                direction = host_inverse.response(host.load(left)).reshape(-1, steps).mean(axis=1)
+            change = host.at_data(np.repeat(direction, steps)[:, None])
+            size, gain = self._system.rows.dot(np.hstack([change, left]), host.weights * change[:, 0])
+            length = gain / size if size > 0 else 0.0
+            slopes += length * direction
+            left = left - length * change
+        shares = np.divide(left, covariate, out=np.zeros_like(left), where=covariate != 0)[:, 0] ** 2
+        self._unmatched = self._system.counts_for(guest.weights * shares)[guest.rows]
+        return slopes
+
+    def _carry(self, slopes: Floats) -> None:
+        """Make T, which multiplies the guest by `slopes` at the host's dofs in space."""
+        host, guest = self.host, self._guest
         steps, guest_steps = host.operators.time.size, guest.operators.time.size
         moves = ~host.fixed.reshape(-1, steps)[:, -1]
-        in_space = csr_array(diags_array(slope * moves) @ self._embedding())
+        in_space = csr_array(diags_array(slopes * moves) @ self._embedding())
         in_time = eye_array(steps) if steps == guest_steps else csr_array(np.ones((steps, 1)))
         carrier = csr_array(diags_array(1.0 * ~host.fixed) @ kron(in_space, in_time, format="csr"))
-        self._carrier = Matrix.from_rows(rows.comm, carrier, len(guest.fixed))
+        self._carrier = Matrix.from_rows(host.operators.dofs.comm, carrier, len(guest.fixed))
         self.operators.carry(guest.operators.matrix(in_space))
 
     def _embedding(self) -> csr_array:
         """This rank's rows of the guest's basis in space, at the host's dofs."""
         guest = self._guest
-        dofs = self._host.operators.dofs
+        dofs = self.host.operators.dofs
         if guest.operators.dofs is dofs:
             return eye_array(dofs.size, dofs.count, k=dofs.offset, format="csr")
         assert guest.term.transfer is not None

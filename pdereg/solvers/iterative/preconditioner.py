@@ -73,6 +73,10 @@ class BlockPreconditioner:
         result = self._main(residual)
         return result + self._local(residual) if self._local and self._weak else result
 
+    def response(self, load: Floats) -> Floats:
+        """About the f that a `load` (N, 1) on it gives."""
+        return self(np.stack([load, np.zeros_like(load)]))[0]
+
     def _split_splines(self, counts: Floats, seen: Floats) -> None:
         """`counts` (N, m) is the data's weight on each coefficient, and `seen` (m, m) its Gram matrix in time."""
         problem = self._problem

@@ -69,6 +69,11 @@ class LoneField(Subproblem):
         whole[self.rows] = f
         return self._system.psi @ whole
 
+    def load(self, values: Floats) -> Floats:
+        """Its part of ΨᵀW times `values` (n, k)."""
+        load = self._system.psi.transposed(self.weights[:, None] * values)[self.rows]
+        return load * ~self.fixed[:, None]
+
     def gram(self) -> csr_array:
         """This rank's rows of its H, with the springs."""
         system = self._system
