@@ -9,6 +9,7 @@ from _common import box, field, header, row, sample, timed, warm_up
 
 # isort: split
 import numpy as np
+import pandas as pd
 from scipy.spatial.transform import Rotation
 
 import pdereg
@@ -54,6 +55,17 @@ def cascade(lam):
     return fit(pde=PDE(diffusion=Unknown()), lam=lam, z=z)
 
 
+def terms(formula, lam):
+    table = pd.DataFrame(POINTS, columns=["x", "y", "w"]).assign(
+        z=Z,
+        depth=POINTS[:, 2] + 0.3 * np.sin(3 * POINTS[:, 0]),
+        dose=RNG.normal(10, 1, COUNT),
+        block=np.floor(8 * POINTS).astype(int) @ [1, 8, 64],
+        person=RNG.integers(COUNT // 2, size=COUNT),
+    )
+    return lambda: Model(pdereg.Domain(CUBE.mesh)).fit_table(table, formula, ("x", "y", "w"), lam=(LAM, lam))
+
+
 def swiss():
     table = pdereg.datasets.swiss_rainfall()
     points = table[["x", "y"]].to_numpy()
@@ -73,6 +85,15 @@ CASES = {
     "Transport, cell Péclet 1": lambda: transport(1),
     "Transport, cell Péclet 5": lambda: transport(5),
     "Poisson counts": lambda: fit(z=RNG.poisson(np.exp(1 + field(POINTS))), lam=0.25, family="poisson"),
+    "Tension": lambda: fit(pde=PDE(tension=1e4), lam=LAM / 5),
+    "Two fields, ranges 15 times apart": lambda: fit(
+        pde=[PDE(reaction=900), PDE(reaction=4)], lam=(LAM, 2.0)
+    ),
+    "Two fields, the second very stiff": lambda: fit(pde=[PDE(reaction=900), PDE()], lam=(LAM, 1e8)),
+    "A varying coefficient of 10 ± 1": lambda: terms("z ~ field(by=dose)", 100.0),
+    "s(x), with x smooth in space": lambda: terms("z ~ s(depth)", 0.01),
+    "Random intercepts of 512 blocks in space": lambda: terms("z ~ (1|block)", 1.0),
+    "Random intercepts of pairs of rows": lambda: terms("z ~ (1|person)", 1.0),
     "GCV": lambda: fit(lam="gcv"),
     "Cascade for a 3D tensor": lambda: cascade("gcv"),
     "Swiss rainfall, cascade for K": swiss,

@@ -56,6 +56,7 @@ class Composite:
                 block.update()
         for pair in self._pairs:
             pair.update(self._blocks[pair.host])
+            # Its matrices are new, and so may their pattern be.
             self._of_pairs[pair] = BlockPreconditioner(pair, self._hierarchies)
             self._of_pairs[pair].update()
         if len(system.stack.terms) > 1:
@@ -111,6 +112,7 @@ class Composite:
             if field is not self._fields[0] or self._eliminations:
                 # Its own rows are not read again, and the other terms feel it through the data alone.
                 residual[0] -= system.psi.transposed(system.weights[:, None] * field.at_data(step[0]))
+                residual[0, system.fixed] = 0.0
             self._eliminate(residual, solution)
         return solution
 

@@ -24,7 +24,7 @@ def conjugate_solvers(term: FieldTerm, user_options: Mapping[str, Any]) -> Calla
 
 
 class ConjugateGradients:
-    """`iterations` is the most that any one right-hand side has taken with the present matrix.
+    """Keeps its interpolations while the values change.
 
     Residuals r are measured by √(rᵀVr), for the V-cycle V. That is close to the error's energy, whatever the
     sizes and shapes of the cells.
@@ -33,13 +33,11 @@ class ConjugateGradients:
     def __init__(self, space: SharedSpace) -> None:
         self._dofs = space.operators.dofs
         self._multigrid = Multigrid(space.interpolations, True, space.user_options)
-        self.iterations = 0
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take up `matrix`, which is the same object every time."""
         self._matrix = Matrix(matrix)
         self._multigrid.update(matrix)
-        self.iterations = 0
 
     def solve(self, right: Floats) -> Floats:
         solution = np.empty_like(right)
@@ -68,7 +66,6 @@ class ConjugateGradients:
             before, energy = energy, dot(residual, smoothed)
             direction = smoothed + energy / before * direction
             steps += 1
-        self.iterations = max(self.iterations, steps)
         residual = right - self._times(solution)
         if not 0 <= dot(residual, self._multigrid(residual)) <= allowed:
             raise ConvergenceError(

@@ -55,7 +55,7 @@ def _finest(field: LoneField, space: SharedSpace) -> list[PETSc.Mat]:
     operators = field.operators
     rows = field.gram()
     if operators.has_tension:
-        rows = rows + field.lam * operators.tension * operators.energy_rows
+        rows = rows + field.lam * operators.tension * to_rows(operators.energy.mat)
     gram = from_rows(operators.dofs.comm, rows, operators.dofs.size)
     stiffness = operators.stiffness.mat.copy()
     mass = operators.mass.mat.copy()

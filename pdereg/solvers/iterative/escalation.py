@@ -40,7 +40,7 @@ class Pace:
 class Escalation:
     """Tries a costlier preconditioner when GMRES is slow, and keeps the quicker. All of it is collective.
 
-    With time, that is the block preconditioner's own reserve. Without, it is `CoupledMultigrid`, which
+    With time, that is the block preconditioner's own reserve. Without, it is each field's `CoupledMultigrid`, which
     carries over to later settings unless their λ is larger.
     """
 

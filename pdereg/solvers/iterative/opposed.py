@@ -25,6 +25,7 @@ from pdereg.solvers.matrix import Matrix, to_rows
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem
 
+_NEXT_TO_NONE = 1e-150  # stands in for no data at all, since shares are taken of their weight
 _STEPS = 3  # of descent, for the local mean of a covariate
 
 
@@ -66,7 +67,7 @@ class OpposedFields(Subproblem):
         self.lam = blend.lam
         gram = blend.time.gram
         self.counts = self._unmatched + blend.spread(blend.springs)[:, 0]
-        self.seen = gram * max(blend.dofs.sum(self.counts), np.finfo(float).tiny ** 0.5) / gram.sum()
+        self.seen = gram * max(blend.dofs.sum(self.counts), _NEXT_TO_NONE) / gram.sum()
 
     def restricted(self, residual: Floats) -> Floats:
         """Its own residual, from that of the whole system (2, N, 1)."""
