@@ -133,6 +133,14 @@ def test_one_effect(square, table, term, lam, most):
     assert_solvers_agree(most, on_table(square, PDE(), table, f"z ~ {term}", (weight(15), lam)))
 
 
+def test_a_smooth_effect_that_the_field_can_mimic(square):
+    points, z, _ = sample(10 * COUNT)
+    dense = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z, "depth": points @ [1.0, 0.3]})
+    fit_with = on_table(square, PDE(), dense, "z ~ s(depth)", (10 * weight(60), 1e-4))
+    assert_solvers_agree(45, fit_with)
+    assert result_of(fit_with("iterative")).source.smoother.solver.preconditioner.block.uses_reserve
+
+
 def test_random_slopes(square, table):
     """Their covariance is always searched for, and each solver has its own probes, so one system is compared."""
     fit = on_table(square, PDE(), table, "z ~ (1 + centred|few)", (weight(15), 0.05))("direct")

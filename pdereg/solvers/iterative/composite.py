@@ -6,6 +6,7 @@ much like a field does not multiply the errors of its multigrid.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pdereg.base.arrays import Floats
 from pdereg.solvers.iterative.coupled import CoupledMultigrid
 from pdereg.solvers.iterative.elimination import Elimination, factorable_groups
 from pdereg.solvers.iterative.levels import Levels
+from pdereg.solvers.iterative.mimics import mimics, of_small_terms
 from pdereg.solvers.iterative.opposed import OpposedFields, opposable
 from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
 from pdereg.solvers.iterative.second_order import Hierarchies
@@ -41,6 +43,8 @@ class Composite:
         self._blocks = {field: BlockPreconditioner(field, self._hierarchies) for field in by_range}
         self._of_pairs: dict[OpposedFields, BlockPreconditioner] = {}
         self._coupled: dict[LoneField, CoupledMultigrid] = {}
+        self._has_small_terms = bool(system.coefficients.sum(of_small_terms(system)))
+        self._finds_mimics = False
 
     def update(self) -> Floats:
         """Follow the system's new setting. Returns the smoothed density (N, 1) of the data."""
@@ -60,21 +64,27 @@ class Composite:
             self._of_pairs[pair] = BlockPreconditioner(pair, self._hierarchies)
             self._of_pairs[pair].update()
         if len(system.stack.terms) > 1:
-            self._levels = Levels(system, self._fields, self._eliminate)
+            self._densities = densities
+            self._update_levels()
         return densities
 
     @property
     def has_reserve(self) -> bool:
-        return any(block.has_reserve for block in self._blocks.values())
+        """Whether there are `mimics` to look for, or a field has a reserve in time."""
+        unexamined = self._has_small_terms and not self._finds_mimics
+        return unexamined or any(block.has_reserve for block in self._blocks.values())
 
     @property
     def uses_reserve(self) -> bool:
-        return any(block.uses_reserve for block in self._blocks.values())
+        return self._finds_mimics or any(block.uses_reserve for block in self._blocks.values())
 
     def use_reserve(self) -> None:
         for block in self._blocks.values():
             if block.has_reserve:
                 block.use_reserve()
+        if self._has_small_terms and not self._finds_mimics:
+            self._finds_mimics = True
+            self._update_levels()
 
     @property
     def can_couple(self) -> bool:
@@ -94,18 +104,25 @@ class Composite:
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, 1)."""
-        system = self._system
-        if len(system.stack.terms) == 1:
+        if len(self._system.stack.terms) == 1:
             return self._inverse(self._fields[0], residual)
         residual = residual.copy()
         solution = np.zeros_like(residual)
         self._eliminate(residual, solution)
         self._levels.correct(residual, solution)
+        return solution + self._sweep(residual, eliminating=True)
+
+    def _sweep(self, residual: Floats, eliminating: bool) -> Floats:
+        """Correct the pairs and then the lone fields. Unless `eliminating`, the block terms stand still."""
+        system = self._system
+        residual = residual.copy()
+        solution = np.zeros_like(residual)
         for pair, block in self._of_pairs.items():
             step = pair.extended(block(pair.restricted(residual)))
             solution += step
             residual -= system.product(step)
-            self._eliminate(residual, solution)
+            if eliminating:
+                self._eliminate(residual, solution)
         for field in reversed(self._fields):
             step = self._inverse(field, residual[:, field.rows])
             solution[:, field.rows] += step
@@ -113,8 +130,20 @@ class Composite:
                 # Its own rows are not read again, and the other terms feel it through the data alone.
                 residual[0] -= system.psi.transposed(system.weights[:, None] * field.at_data(step[0]))
                 residual[0, system.fixed] = 0.0
-            self._eliminate(residual, solution)
+            if eliminating:
+                self._eliminate(residual, solution)
         return solution
+
+    def _update_levels(self) -> None:
+        system = self._system
+        found = []
+        if self._finds_mimics:
+            of_fields = system.stack.each(
+                lambda one: np.full_like(one.term.lift, isinstance(one.term, FieldTerm))
+            )
+            scales = system.scales(self._densities) * of_fields
+            found = mimics(system, partial(self._sweep, eliminating=False), scales)
+        self._levels = Levels(system, self._fields, found, self._eliminate)
 
     def _inverse(self, field: LoneField, residual: Floats) -> Floats:
         return self._coupled.get(field, self._blocks[field])(residual)

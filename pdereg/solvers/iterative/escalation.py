@@ -20,9 +20,8 @@ class Pace:
     A rate is the fall of the residual's logarithm in one iteration.
     """
 
-    def __init__(self, terms: int) -> None:
-        # Terms that are alike slow GMRES until it has found their few common directions, which a restart loses.
-        self._trial = _TRIAL if terms == 1 else BRISK
+    def __init__(self) -> None:
+        self.trial = _TRIAL
         self.least = 0.0
         self.rate = np.inf
         self._logs: list[float] = []
@@ -32,7 +31,7 @@ class Pace:
         logs[iteration:] = [np.log(max(norm, np.finfo(float).tiny))]
         # Only the second half counts: the first steps are quick with any preconditioner.
         half = len(logs) // 2
-        self.rate = (logs[-1 - half] - logs[-1]) / half if len(logs) > self._trial else np.inf
+        self.rate = (logs[-1 - half] - logs[-1]) / half if len(logs) > self.trial else np.inf
         is_slow = self.least > max(self.rate, 0) and logs[-1] - np.log(ksp.atol) > BRISK * self.rate
         return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if is_slow else None
 
@@ -40,7 +39,7 @@ class Pace:
 class Escalation:
     """Tries a costlier preconditioner when GMRES is slow, and keeps the quicker. All of it is collective.
 
-    With time, that is the block preconditioner's own reserve. Without, it is each field's `CoupledMultigrid`, which
+    With time or small block terms, that is first the `Composite`'s own reserve. Without time, it is each field's `CoupledMultigrid`, which
     carries over to later settings unless their λ is larger.
     """
 
@@ -66,6 +65,15 @@ class Escalation:
     def rate_to_beat(self) -> float:
         """The rate under which a change is worth a restart of GMRES; infinite while there is one to try."""
         return np.inf if self.block.has_reserve else self._other_rate / 2
+
+    @property
+    def trial(self) -> int:
+        """The iterations before a preconditioner is judged.
+
+        Terms that are alike slow GMRES until it has found their common directions. A restart would lose those,
+        and coupling does not help with them.
+        """
+        return _TRIAL if len(self._system.stack.terms) == 1 or self.block.has_reserve else BRISK
 
     def review(self, rate: float) -> None:
         """Change the preconditioner if another promises more than the `rate` that this one has reached."""

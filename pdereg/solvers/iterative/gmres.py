@@ -61,7 +61,7 @@ class IterativeSolver:
         self._lam = 0.0
         self.iterations = 0
         self.shortfall = ""
-        self._pace = Pace(len(system.stack.terms))
+        self._pace = Pace()
 
     @cached_property
     def preconditioner(self) -> Escalation:
@@ -113,6 +113,7 @@ class IterativeSolver:
             source.getArray()[:] = (best.residual * scales).ravel()
             ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
             pace.least = preconditioner.rate_to_beat if restart < _RESTARTS - _UNDISTURBED else 0.0
+            pace.trial = preconditioner.trial
             ksp.solve(source, target)
             steps = max(ksp.getIterationNumber(), 1)
             before = best

@@ -18,11 +18,16 @@ class Levels:
     """The system, at its present setting, restricted to an f and a g that are constant in space in each field."""
 
     def __init__(
-        self, system: MixedSystem, fields: list[LoneField], eliminate: Callable[[Floats, Floats], None]
+        self,
+        system: MixedSystem,
+        fields: list[LoneField],
+        mimics: list[Floats],
+        eliminate: Callable[[Floats, Floats], None],
     ) -> None:
-        """`eliminate(residual, solution)` lets the block terms follow."""
+        """The f and the g of any `mimics` join the constants. `eliminate(residual, solution)` moves the block terms."""
         self._coefficients = coefficients = system.coefficients
         moves = [move for field in fields for move in _constants(system, field)]
+        moves += [mimic * part[:, None, None] for mimic in mimics for part in np.eye(2)]
         self._moves = np.zeros((len(moves), 2 * coefficients.size))
         self._products = np.zeros_like(self._moves)
         for index, move in enumerate(moves):
