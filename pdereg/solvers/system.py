@@ -145,8 +145,10 @@ class MixedSystem:
         np.multiply(stack.apply(g, transposed=True), self.root, out=result[0])
         np.multiply(stack.apply(f), self.root, out=result[1])
         result[1] -= stack.apply_mass(g)
+        # A block term can give H full rows, which PETSc is very slow to form on several ranks.
         if (
             self.has_sparse_gram
+            and all(isinstance(term, FieldTerm) for term in stack.terms)
             and not self.operators.has_time
             and self.rows.count > self.coefficients.count / 8
         ):

@@ -7,7 +7,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
 from pdereg.solvers.cholesky import Cholesky
 from pdereg.solvers.matrix import Matrix, from_rows, to_rows
-from pdereg.solvers.system import MixedSystem, gram_of
+from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.blocks import BlockTerm
 
 _MOST_CROSSED = 2500  # coefficients that the factors may couple all with all
@@ -57,11 +57,12 @@ class Elimination:
         if self._psi is not system.psi:
             self._psi = system.psi
             columns = own.gather(system.coefficients.indices[self._rows])
-            self._basis = Matrix.from_rows(own.comm, to_rows(system.psi.mat)[:, columns], own.size)
+            self._basis_rows = to_rows(system.psi.mat)[:, columns]
+            self._basis = Matrix.from_rows(own.comm, self._basis_rows, own.size)
         self._operator = csr_array(block_diag([self._operator_of(index) for index in self._indices]))
         springs = diags_array(system.spring_strength * np.isin(self._rows, system.springs))
         penalty = (self._operator.T @ self._operator + springs) @ eye_array(own.size, own.count, k=own.offset)
-        rows = to_rows(gram_of(self._basis, system.weights).mat) + csr_array(penalty)
+        rows = self._gram() + csr_array(penalty)
         self._factors = Cholesky(2)
         matrix = from_rows(own.comm, rows, own.size)
         self._factors.update(matrix)
@@ -81,6 +82,13 @@ class Elimination:
         """What is left of `values` (n, k) once these terms are fitted to them."""
         load = self._basis.transposed(self._system.weights[:, None] * values)
         return values - self._basis @ self._factors.solve(load)
+
+    def _gram(self) -> csr_array:
+        """This rank's rows of ZᵀWZ. A smooth effect's are full, and PETSc is very slow to form those."""
+        own = self._own
+        share = (self._basis_rows.T @ diags_array(self._system.weights) @ self._basis_rows).tocoo()
+        rows, columns, values = own.send(share.row, share.col, share.data)
+        return csr_array((values, (rows, columns)), (own.size, own.count))
 
     def _operator_of(self, index: int) -> csr_array:
         term, _, ratio = list(self._system.stack)[index]

@@ -39,8 +39,8 @@ class Pace:
 class Escalation:
     """Tries a costlier preconditioner when GMRES is slow, and keeps the quicker. All of it is collective.
 
-    With time or small block terms, that is first the `Composite`'s own reserve. Without time, it is each field's `CoupledMultigrid`, which
-    carries over to later settings unless their λ is larger.
+    With time or small block terms, that is first the `Composite`'s own reserve. Without time, it is then each
+    field's `CoupledMultigrid`, which carries over to later settings unless their λ is larger.
     """
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
