@@ -129,6 +129,10 @@ def report(title, errors, baseline, path):
         figure.savefig(path, dpi=130)
 
 
+def table_of(points, covariates):
+    return {"x": points[:, 0], "y": points[:, 1]} | ({} if covariates is None else {"a": covariates})
+
+
 def compare(points, z, targets, domain, wider, covariates=None, new_covariates=None):
     """The predictions of pdereg's models for an unknown anisotropy and of kriging, and the cascade's fit."""
     unknown = pdereg.PDE(diffusion=pdereg.Unknown())
@@ -142,6 +146,11 @@ def compare(points, z, targets, domain, wider, covariates=None, new_covariates=N
         fit = pdereg.Model(wider, matern_like).fit(points, z, covariates, lam="reml", intercept=True)
         fits["REML, reaction, intercept, margin"] = fit
     predictions = {name: fit.predict(targets, new_covariates) for name, fit in fits.items()}
+    # Where the domain has a shape of its own, autofit is told of it.
+    options = {"domain": domain} if wider is None else {"comm": ALONE}
+    formula = "z ~ 1" if covariates is None else "z ~ a"
+    fit = pdereg.autofit(table_of(points, covariates) | {"z": z}, formula, ("x", "y"), **options)
+    predictions["autofit"] = fit.predict(table_of(targets, new_covariates))
     for name, anisotropic in (("Isotropic kriging", False), ("Anisotropic kriging", True)):
         predictions[name] = krige(
             points, z, targets, anisotropic=anisotropic, covariates=covariates, new_covariates=new_covariates

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from pdereg.automatic.candidates import Recipe, ceilings_for, start_from
 from pdereg.automatic.meshes import Meshes
 from pdereg.automatic.selection import Selected, select
-from pdereg.automatic.structure import Structure, start_from
 from pdereg.automatic.wording import written_model
 from pdereg.base import progress
 from pdereg.base.errors import InputError, held_back, warn
@@ -23,6 +23,7 @@ from pdereg.results.result import Result
 from pdereg.stats.search.request import Request
 
 _OF_MODEL = ("degree", "link", "time", "solver", "petsc_options")
+_BY_REML = Request(criterion="reml", is_compared=True, extra_rows=8.0)
 _CHOSEN = ("pde", "lam", "rho", "cascade_rho")
 
 
@@ -55,17 +56,26 @@ def autofit(
     of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
 
     with progress.showing(comm, "Meshing"):
-        meshes = Meshes(comm, domain, table, coords, bool(options.get("distributed")))
+        meshes = Meshes(
+            comm, domain, table, coords, bool(options.get("distributed")), of_model.get("time") is not None
+        )
         fitter = _Fitter(meshes, of_model, {"table": table, "formula": formula, "coords": coords, **options})
         selected = select(fitter.attempt, meshes.domains(meshes.trial_nodes, 1)[0])
         result, nodes = fitter.final(selected)
-        written = written_model(result, meshes.written(nodes, len(selected.structure.pdes)), of_model)
+        written = written_model(
+            result, meshes.written(nodes, len(selected.recipe.pdes)), fitter.options_for(selected.recipe)
+        )
+        if selected.recipe.is_overdispersed:
+            warn(
+                "The counts are overdispersed, so they were fitted as negative binomial, and not as Poisson."
+            )
         return Fit(
             replace(
                 result,
-                chosen=f"{selected.structure}, chosen automatically:\n{written}",
+                chosen=f"{selected.recipe}, chosen automatically:\n{written}",
                 criterion="reml" if selected.lam is None else "cv",
                 reason=selected.reason,
+                inflation=_inflation(result, selected),
                 unresolved=unresolved_variances(result.estimation("go on")),
             )
         )
@@ -73,32 +83,39 @@ def autofit(
 
 @dataclass(frozen=True)
 class _Fitter:
-    """Fits any structure to the user's table. `arguments` are those of `Model.fit_table`."""
+    """Fits any recipe to the user's table. `arguments` are those of `Model.fit_table`."""
 
     meshes: Meshes
     of_model: dict[str, Any]
     arguments: dict[str, Any]
 
-    def attempt(self, structure: Structure, earlier: Estimation | None, to_beat: float) -> Estimation:
+    def options_for(self, recipe: Recipe) -> dict[str, Any]:
+        return self.of_model | {"family": "negative_binomial"} if recipe.is_overdispersed else self.of_model
+
+    def attempt(self, recipe: Recipe, earlier: Estimation | None, to_beat: float) -> Estimation:
         """Its warnings are dropped, since the final fit repeats those that still hold."""
-        trial = Request(criterion="reml", is_compared=True, to_beat=to_beat)
-        with progress.during(f"Trying {structure}"):
-            return self._fit(structure, self.meshes.trial_nodes, earlier, trial)[0].estimation("go on")
+        trial = replace(_BY_REML, to_beat=to_beat)
+        with progress.during(f"Trying {recipe}"):
+            return self._fit(recipe, self.meshes.trial_nodes, earlier, trial)[0].estimation("go on")
 
     def final(self, selected: Selected) -> tuple[Result, int]:
         """The fit on the first mesh that is fine enough, and that mesh's size."""
-        request = Request(criterion="reml", is_compared=True)
+        request = _BY_REML
         nodes = self.meshes.final_nodes
         earlier = selected.estimation
-        if selected.lam is not None:  # a smoother fit than the trial's needs no finer mesh
+        has_time = earlier.smoother.has_time
+        if selected.lam is not None and not has_time:  # a smoother fit than the trial's needs no finer mesh
             nodes = self.meshes.trial_nodes
-            request = replace(request, lams=np.array([selected.lam]), held=earlier.state.theta)
+        if (
+            selected.lam is not None or has_time
+        ):  # with time, a search on the finer mesh would cost far more than all else
+            request = replace(request, lams=np.array([selected.lam or earlier.state.lam]))
         while True:
-            with progress.during(f"Fitting {selected.structure}"):
-                result, caught = self._fit(selected.structure, nodes, earlier, request)
+            with progress.during(f"Fitting {selected.recipe}"):
+                result, caught = self._fit(selected.recipe, nodes, earlier, request)
             earlier = result.estimation("go on")
             finer = self.meshes.finer(nodes)
-            if finer is None or selected.lam is not None or not _is_too_coarse(earlier):
+            if finer is None or request.lams is not None or not _is_too_coarse(earlier):
                 break
             nodes = finer
         for message in caught:
@@ -106,13 +123,25 @@ class _Fitter:
         return result, nodes
 
     def _fit(
-        self, structure: Structure, nodes: int, earlier: Estimation | None, request: Request
+        self, recipe: Recipe, nodes: int, earlier: Estimation | None, request: Request
     ) -> tuple[Result, list[str]]:
-        model = Model(self.meshes.domains(nodes, len(structure.pdes)), structure.pdes, **self.of_model)
-        if earlier is not None and request.lams is None:
-            request = replace(request, start=start_from(earlier, model))
+        model = Model(self.meshes.domains(nodes, len(recipe.pdes)), recipe.pdes, **self.options_for(recipe))
+        if earlier is not None and request.lams is not None:
+            request = replace(request, held=start_from(earlier, model).theta)
+        elif earlier is not None:
+            request = replace(
+                request, start=start_from(earlier, model), ceilings=ceilings_for(earlier, model)
+            )
         with held_back() as caught:
             return result_of(model.fit_table(**self.arguments, lam=request)), caught
+
+
+def _inflation(result: Result, selected: Selected) -> float:
+    """Where REML's λ was overruled the errors are not independent, and the left-out rows tell the true variance."""
+    if selected.held_out is None or result.family.name != "gaussian":
+        return 1.0
+    squared_error, variance = selected.held_out
+    return max((squared_error / result.sigma2 - 1) / variance, 1.0)
 
 
 def _is_too_coarse(estimation: Estimation) -> bool:

@@ -9,12 +9,12 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, together
 from pdereg.domain import Domain
-from pdereg.geometry.meshing.graded import usual_nodes
 from pdereg.geometry.regions import Regions, shapes_of
 
 # By the dimension of the cells.
 _MOST_FOR_TRIALS = {2: 12_000, 3: 4000}
-_MOST_SHARED = {2: 1000, 3: 1000}  # nodes, up to which the second field has the mesh of the first
+_TRIALS_WITH_TIME = (200, 800)
+_MOST_SHARED = 1000  # nodes, up to which the second field has the mesh of the first
 _MOST_NODES = {2: 250_000, 3: 100_000}
 _COARSER = 6
 _FINER = 3
@@ -28,8 +28,16 @@ class Meshes:
     """
 
     def __init__(
-        self, comm: MPI.Comm, domain: Domain | None, table: Any, coords: Any, distributed: bool
+        self,
+        comm: MPI.Comm,
+        domain: Domain | None,
+        table: Any,
+        coords: Any,
+        distributed: bool,
+        has_time: bool,
     ) -> None:
+        from pdereg.geometry.meshing.graded import usual_nodes
+
         self._comm = comm
         self._given = domain
         self._made: dict[int, Domain] = {}
@@ -43,6 +51,8 @@ class Meshes:
         self.final_nodes = usual_nodes(sites, self._cell_dim)
         if self._cell_dim < dim:
             self.trial_nodes = min(self.final_nodes, _MOST_FOR_TRIALS[self._cell_dim])
+        if has_time:
+            self.trial_nodes = int(np.clip(round(self.final_nodes / 4, -2), *_TRIALS_WITH_TIME))
         if self.final_nodes < 1.5 * self.trial_nodes:
             self.final_nodes = self.trial_nodes
 
@@ -66,9 +76,7 @@ class Meshes:
         return min(_FINER * nodes, _MOST_NODES[self._cell_dim])
 
     def _sizes(self, nodes: int, fields: int) -> list[int]:
-        return [nodes, min(nodes, max(int(round(nodes / _COARSER, -2)), _MOST_SHARED[self._cell_dim]))][
-            :fields
-        ]
+        return [nodes, min(nodes, max(int(round(nodes / _COARSER, -2)), _MOST_SHARED))][:fields]
 
     def _of_size(self, nodes: int) -> Domain:
         if nodes not in self._made:

@@ -1,4 +1,4 @@
-"""Which structure the data support: by the likelihood, checked by spatial cross-validation. Collective."""
+"""Which recipe the data support: by the likelihood, checked by spatial cross-validation. Collective."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,59 +7,71 @@ from functools import cached_property
 
 import numpy as np
 
-from pdereg.automatic.structure import Structure
+from pdereg.automatic.candidates import Recipe
 from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.estimation.estimate import Estimation
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.geometry.meshed import MeshedDomain
+from pdereg.stats.dispersion import variance_change
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
+from pdereg.stats.likelihood import log_likelihood
 from pdereg.stats.search.auto import is_clear, is_clustered
-from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
+from pdereg.stats.search.held_out import HeldOut, folds_for, vertex_of
 from pdereg.stats.search.limits import is_explained_exactly
 
 _SURE = 1.5  # standard errors, by which held-out rows must speak for a richer model that has no likelihood
-_PROBED = 10.0  # the factor on λ that shows whether a scan is worth its cost
+_STEP = 10.0  # between the λ that are scanned
+_MOST_STEPS = 6
 
-type Attempt = Callable[[Structure, Estimation | None, float], Estimation]
-"""Fits a structure by REML, from an earlier fit if there is one. It may give up on a score it cannot beat."""
+type Attempt = Callable[[Recipe, Estimation | None, float], Estimation]
+"""Fits a recipe by REML, from an earlier fit if there is one. It may give up on a score that it cannot beat."""
 
 
 @dataclass(frozen=True, eq=False)
 class Selected:
-    """`lam` is the one that cross-validation put in place of REML's, and `reason` why it overruled that."""
+    """A trial fit, and what cross-validation made of it.
 
-    structure: Structure
+    Attributes:
+        lam: The λ that it put in place of REML's.
+        reason: Why it overruled the likelihood.
+        held_out: With `lam`: the mean deviance of the rows that were left out, and the mean of their variances.
+    """
+
+    recipe: Recipe
     estimation: Estimation
     lam: float | None = None
     reason: str = ""
+    held_out: tuple[float, float] | None = None
 
 
 def select(attempt: Attempt, domain: MeshedDomain) -> Selected:
-    """Add anisotropy, and then a second scale or a tension, while each gains more than its parameters cost."""
-    plain = Structure(is_anisotropic=aspect_tensor(domain) is not None)
-    best = Selected(plain, attempt(plain, None, np.inf))
-    if is_explained_exactly(best.estimation.state.problem):
-        return best
-    judge = _Judge(attempt, best)
+    """Add to a plain Matérn field, step by step, what gains more than its parameters cost."""
+    plain = Recipe(is_anisotropic=aspect_tensor(domain) is not None)
+    first = Selected(plain, attempt(plain, None, np.inf))
+    problem = first.estimation.state.problem
+    if is_explained_exactly(problem):
+        return first
+    judge = _Judge(attempt, first)
+    if problem.family.name == "poisson" and not problem.rows.sum(problem.y % 1):
+        judge.consider(first, 1, is_overdispersed=True)
     # On a surface no constant tensor means the same everywhere.
     entries = domain.dim * (domain.dim + 1) // 2 - 1 if domain.dim == domain.cell_dim else 0
     if entries and not plain.is_anisotropic:
-        judge.consider(replace(plain, is_anisotropic=True), judge.best, entries)
+        judge.consider(judge.best, entries, is_anisotropic=True)
     simple = judge.best
-    shapes = entries * simple.structure.is_anisotropic
-    judge.consider(replace(simple.structure, has_second_scale=True), simple, 2 + shapes)
-    judge.consider(replace(simple.structure, has_tension=True), simple, 1)
-    if entries and judge.best is not simple and not simple.structure.is_anisotropic:
-        rich = judge.best
-        judge.consider(replace(rich.structure, is_anisotropic=True), rich, entries * len(rich.structure.pdes))
-    return judge.checked() if is_clustered(best.estimation.survey) else judge.best
+    judge.consider(simple, 2 + entries * simple.recipe.is_anisotropic, has_second_scale=True)
+    judge.consider(simple, 1, has_tension=True)
+    # The finest scale decided the shape of a lone field, and the longer one may have another.
+    if entries and judge.best.recipe.has_second_scale and not simple.recipe.is_anisotropic:
+        judge.consider(judge.best, 2 * entries, is_anisotropic=True)
+    return judge.checked() if is_clustered(first.estimation.survey) else judge.best
 
 
 class _Judge:
-    """Keeps the `best` fit so far, and every one that was better than the fit it grew from."""
+    """Keeps the `best` fit so far, and every one that was the best before it."""
 
     def __init__(self, attempt: Attempt, first: Selected) -> None:
         self._attempt = attempt
@@ -67,60 +79,83 @@ class _Judge:
         self._costs = {first: 0.0}
         self._held_out: dict[Selected, HeldOut] = {}
 
-    def consider(self, structure: Structure, parent: Selected, parameters: int) -> None:
+    def consider(self, parent: Selected, parameters: int, **addition: bool) -> None:
         """As in Akaike's criterion, each parameter must gain a unit of log-likelihood, and the step half a unit."""
+        recipe = replace(parent.recipe, **addition)
         cost = self._costs[parent] + parameters + 0.5
+        # A Poisson fit that has followed the noise is no place to start looking for that noise.
+        earlier = None if "is_overdispersed" in addition else parent.estimation
         with suppress(ConvergenceError):
-            estimation = self._attempt(structure, parent.estimation, self._total(self.best) - cost)
-            trial = Selected(structure, estimation)
+            to_beat = self._total(self.best) - cost + (_left_out(earlier) if earlier else 0.0)
+            trial = Selected(recipe, self._attempt(recipe, earlier, to_beat))
             self._costs[trial] = cost
             if self._is_better(trial):
                 self.best = trial
             else:
                 del self._costs[trial]
+                self._held_out.pop(trial, None)
 
     def checked(self) -> Selected:
         """The best, unless a simpler fit or a larger λ predicts left-out blocks clearly better."""
         progress.stage("Checking the choice by cross-validation")
         best = self.best
-        noun = self._folds.noun
-        rival = min(self._costs, key=lambda one: self._folds_total(self._losses(one)))
+        rows = best.estimation.survey.rows
+        # Overdispersion is in the noise, which predictions of the mean cannot judge.
+        rivals = [one for one in self._costs if one.recipe.is_overdispersed == best.recipe.is_overdispersed]
+        rival = min(rivals, key=lambda one: rows.sum(self._losses(one)))
         gain, score = self._held_out[best].gain(self._losses(best), self._losses(rival))
-        reason = ""
         if rival is not best and is_clear(gain, score):
-            reason = f"{rival.structure} predicts left-out {noun}s with {gain:.0%} less deviance than {best.structure}"
-            best = rival
+            best = replace(rival, reason=f"it {self._merit(gain)} than a fit with {best.recipe}")
+            self._held_out[best] = self._held_out[rival]
+        return self._with_larger_lam(best) or best
+
+    def _with_larger_lam(self, best: Selected) -> Selected | None:
+        """Errors that neighbours share look like detail of the field, until whole blocks are left out."""
         state = best.estimation.state
         held_out = self._held_out[best]
-        if held_out.loss(_PROBED * state.lam, state.theta) < held_out.loss(state.lam, state.theta):
-            lam = best_lam(held_out, state.problem, state.theta, least=state.lam)
-            gain, score = held_out.gain(self._losses(best), held_out.losses(lam, state.theta))
-            if lam > state.lam and is_clear(gain, score):
-                larger = f"a larger λ than REML's predicts left-out {noun}s with {gain:.0%} less deviance"
-                return replace(best, lam=lam, reason=f"{reason}; then {larger}" if reason else larger)
-        return replace(best, reason=reason)
+        losses = {}
+        for lam in state.lam * _STEP ** np.arange(_MOST_STEPS + 1):
+            losses[lam] = held_out.loss(lam, state.theta)
+            if losses[lam] > min(losses.values()):
+                break
+        lam = min(losses, key=losses.__getitem__)
+        if lam == state.lam:
+            return None
+        lam = vertex_of(losses, lam)
+        gain, score = held_out.gain(self._losses(best), held_out.losses(lam, state.theta))
+        if not is_clear(gain, score):
+            return None
+        reason = f"a larger λ than REML's {self._merit(gain)}"
+        rows = state.problem.rows
+        emphasis = self._folds.emphasis
+        variance = rows.sum(emphasis * state.problem.weights * held_out.variances(lam, state.theta))
+        means = (held_out.loss(lam, state.theta) / rows.sum(emphasis), variance / rows.sum(emphasis))
+        return replace(
+            best, lam=lam, reason=f"{best.reason}; then {reason}" if best.reason else reason, held_out=means
+        )
+
+    def _merit(self, gain: float) -> str:
+        return f"predicts left-out {self._folds.noun}s with {gain:.0%} less deviance"
 
     def _is_better(self, trial: Selected) -> bool:
-        if trial.estimation.smoother.has_determinant and self.best.estimation.smoother.has_determinant:
+        if np.isfinite(self._total(trial) + self._total(self.best)):
             return self._total(trial) < self._total(self.best)
+        if trial.recipe.is_overdispersed != self.best.recipe.is_overdispersed:
+            return _is_overdispersed(trial.estimation)
         losses = (self._losses(self.best), self._losses(trial))
         return self._held_out[trial].gain(*losses)[1] > _SURE
 
     def _total(self, one: Selected) -> float:
-        return (
-            one.estimation.choice.score + self._costs[one]
-            if one.estimation.smoother.has_determinant
-            else np.inf
-        )
+        """Infinite without a determinant."""
+        if not one.estimation.smoother.has_determinant:
+            return np.inf
+        return one.estimation.choice.score - _left_out(one.estimation) + self._costs[one]
 
     def _losses(self, one: Selected) -> Floats:
         state = one.estimation.state
         if one not in self._held_out:
             self._held_out[one] = HeldOut(state.problem, self._folds, judge=self._family)
         return self._held_out[one].losses(state.lam, state.theta)
-
-    def _folds_total(self, losses: Floats) -> float:
-        return float(self.best.estimation.survey.rows.sum(losses))
 
     @cached_property
     def _folds(self) -> Folds:
@@ -130,4 +165,17 @@ class _Judge:
     @cached_property
     def _family(self) -> Family:
         """One α judges all."""
-        return next(iter(self._costs)).estimation.state.problem.family
+        return self.best.estimation.state.problem.family
+
+
+def _left_out(estimation: Estimation) -> float:
+    """The saturated log-likelihood, if REML's score leaves it out for Poisson and would not for its rival."""
+    state = estimation.state
+    if state.problem.family.name != "poisson":
+        return 0.0
+    return log_likelihood(state.problem, state.eta, None) + state.deviance / 2
+
+
+def _is_overdispersed(estimation: Estimation) -> bool:
+    """Whether a negative binomial's α raises the typical variance by a tenth."""
+    return variance_change(estimation.state, 0.0) > 0.1

@@ -23,8 +23,10 @@ from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.time_bases import Steady
+from pdereg.solvers.crossover import Job
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.term import PenalisedTerm
 from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
@@ -213,6 +215,8 @@ class Estimation:
             seed=plan.seed,
             trace=plan.trace,
             row_names=observations.names,
+            is_rough=plan.request.is_trial,
+            caution=1 + plan.request.extra_rows / self.smoother.rows.count,
         )
 
     def _field(self, coefficients: Floats, name: str) -> FieldValues:
@@ -231,12 +235,11 @@ def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
     kept = observations.kept
     sites = observations.sites
     terms = terms_of(plan.fields, plan.effects, observations)
-    unknowns = plan.penalty.tunables
     smoother = MixedSmoother(
         terms,
         None if sites.time is None else sites.time[kept],
         solver=plan.solver,
-        repeated=plan.request.needs_search(unknowns) or len(terms) > 1,
+        job=_job(plan.request, terms),
         petsc_options=plan.petsc_options,
         nodes=None if sites.nodes is None else sites.nodes.of_rows(kept),
     )
@@ -261,6 +264,14 @@ def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
                 "term, which has taken it. Predictions hold, but do not read that part from the effect."
             )
     return smoother
+
+
+def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
+    has_more = len(terms) > 1 or bool(request.left_open(terms[0].tunables))
+    if has_more and (request.criterion == "reml" or (request.criterion == "auto" and len(terms) > 1)):
+        return "likelihood" if request.given_lam is None else "search"
+    unknowns = [tunable for tunable in terms[0].tunables if tunable.role != "weight"]
+    return "search" if request.needs_search(unknowns) or len(terms) > 1 else "fit"
 
 
 def _absorbs_constants(smoother: MixedSmoother) -> bool:

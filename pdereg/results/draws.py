@@ -52,7 +52,7 @@ def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, 
     """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them."""
     estimation = result.estimation("draw fields")
     state = estimation.state
-    scale = np.sqrt(result.sigma2)
+    scale = np.sqrt(result.inflation * result.sigma2)
     fields = np.empty((result.field.coefficients.size, positive_count("count", count)))
     gammas = np.empty((len(result.names), count))
     first = 0

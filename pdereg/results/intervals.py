@@ -69,7 +69,7 @@ def variances_of(
             for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
                 variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
     estimation.smoother.forget()
-    return variances
+    return result.inflation * variances
 
 
 def draws_for(estimation: Estimation, solves: int, draws: int | None, *, announce: bool = True) -> int | None:
@@ -95,7 +95,7 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     targets, valid = _targets(result, inputs, sampler, inputs.covariates is not None)
     columns = np.empty((len(valid), inputs.rows.count))
     for batch, values in uncertainty.covariance_columns(regression, targets, is_bayesian(variance)):
-        columns[:, batch] = values
+        columns[:, batch] = result.inflation * values
     matrix = inputs.rows.gather(np.where(valid[:, None], columns, np.nan))
     for term, _, values in effects_at(result, inputs, sampler) if inputs.covariates is not None else ():
         if isinstance(term.effect, Grouped):

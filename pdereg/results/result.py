@@ -73,6 +73,7 @@ class Result:
         distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
         chosen: What an automatic fit chose, in words for the summary.
         unresolved: This rank's (N,) variances at the dofs of the first basis, if an automatic fit has them.
+        inflation: The factor on the variances of the estimate that an automatic fit's left-out rows asked for.
     """
 
     field: FieldValues
@@ -111,6 +112,7 @@ class Result:
     source: Estimation | StoredFigures
     chosen: str = ""
     unresolved: Floats | None = None
+    inflation: float = 1.0
 
     @property
     def domain(self) -> MeshedDomain:

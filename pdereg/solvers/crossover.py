@@ -1,7 +1,7 @@
 """Which solver `solver="auto"` takes. All of it is collective."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,19 +11,24 @@ from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.priors import is_second_order
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
 _SLOW = 150  # iterations; ten times the usual
+_WITHOUT_PRIOR = 3  # the crossover's factor where the iterative solver's REML could take no Newton steps
 _QUICK_FRONT = 2500  # unknowns that the factors couple all with all
 _FEASIBLE_FRONT = 12_000
+
+
+type Job = Literal["fit", "search", "likelihood"]
+"""One fit, many solves, or a search by REML for more than λ."""
 
 
 class Crossover:
     """Holds the `solver`, and with "auto" changes to the direct one where the iterative one is slow or fails."""
 
-    def __init__(self, system: MixedSystem, name: str, repeated: bool, options: Mapping[str, Any]) -> None:
-        """`repeated` says that many solves will follow."""
+    def __init__(self, system: MixedSystem, name: str, job: Job, options: Mapping[str, Any]) -> None:
         self._system = system
         self._options = options
         self._may_switch = name == "auto"
@@ -34,7 +39,10 @@ class Crossover:
         )
         if self._may_switch:
             self._front = _dense_front(system, self._size)
-            is_small = self._size <= (self._limits.repeated if repeated else self._limits.single)
+            most = self._limits.single if job == "fit" else self._limits.repeated
+            if job == "likelihood" and not all(map(is_second_order, system.stack.terms)):
+                most = min(_WITHOUT_PRIOR * most, self._limits.feasible)
+            is_small = self._size <= most
             name = "direct" if is_small and self._front <= _QUICK_FRONT else "iterative"
         self.solver = (DirectSolver if name == "direct" else IterativeSolver)(system, options)
 

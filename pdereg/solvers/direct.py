@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
+from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.solvers.matrix import dense, options, petsc_comm, take_dense, to_rows
 from pdereg.solvers.system import MixedSystem
@@ -49,6 +50,7 @@ class DirectSolver:
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
         )
         self._matrix: PETSc.Mat | None = None
+        self._entry_count = 0
         self._version = -1
 
     @property
@@ -102,8 +104,12 @@ class DirectSolver:
 
     def _factorise(self) -> None:
         system = self._system
-        first = self._matrix is None
         rows, columns, values = zip(*self._entries(), strict=True)
+        count = sum(map(len, values))
+        if anywhere(system.rows.comm, count != self._entry_count):  # an entry of H can cancel to nothing
+            self._matrix = None
+        self._entry_count = count
+        first = self._matrix is None
         if self._matrix is None:
             size = (self._unknowns.size, self._unknowns.count)
             self._matrix = PETSc.Mat().createAIJ((size, size), comm=petsc_comm(system.rows.comm))
@@ -175,8 +181,8 @@ class DirectSolver:
         springs = self._place(own[system.springs])
         yield springs, springs, np.full(len(springs), system.spring_strength)
         if system.has_sparse_gram:
-            gram = to_rows(system.gram.mat).tocoo()
-            yield self._place(own[gram.row]), self._place(gram.col), gram.data
+            rows, columns, values = system.gram_entries()
+            yield self._place(rows), self._place(columns), values
         else:
             psi = to_rows(system.psi.mat).tocoo()
             multipliers = self._unknowns.indices[self._pairs :]

@@ -13,7 +13,7 @@ from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.geometry.exponentials import Quadrature
 from pdereg.smoother import TOLERANCE, Load, Setting, Solution, Theta, Tunable, require_distinct_names
-from pdereg.solvers.crossover import Crossover
+from pdereg.solvers.crossover import Crossover, Job
 from pdereg.solvers.curved import CurvedRows
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.matrix import free_unused
@@ -42,11 +42,11 @@ class MixedSmoother:
         time_rows: csr_array | None,
         *,
         solver: str,
-        repeated: bool,
+        job: Job,
         petsc_options: Mapping[str, Any],
         nodes: Quadrature | None = None,
     ) -> None:
-        """The summed fields are the first `terms`. `repeated` says that many solves will follow.
+        """The summed fields are the first `terms`.
 
         With `nodes` the rows are curved, and the terms hold the mean over each.
         """
@@ -82,7 +82,7 @@ class MixedSmoother:
         later = [tunable for term in terms[1:] for tunable in term.tunables if tunable.role != "weight"]
         self.tunables = [*first.tunables, *later, *weights]
         require_distinct_names(self.tunables)
-        self._crossover = Crossover(system, solver, repeated, petsc_options)
+        self._crossover = Crossover(system, solver, job, petsc_options)
         self._priors = Priors(stack, petsc_options)
 
     @property

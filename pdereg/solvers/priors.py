@@ -55,7 +55,7 @@ class Priors:
         self._stack = stack
         self._options = options
         self._made: dict[bool, list[Prior]] = {}
-        self.are_second_order = all(map(_is_second_order, stack.terms))
+        self.are_second_order = all(map(is_second_order, stack.terms))
 
     def log_determinant(self, setting: Setting) -> float:
         pairs = self._beside_terms(setting, factorised=True)
@@ -84,14 +84,14 @@ class Priors:
         if isinstance(term, BlockTerm):
             return _BlockPrior(term)
         assert isinstance(term, FieldTerm)
-        if not _is_second_order(term):
+        if not is_second_order(term):
             return _MixedPrior(term, self._options)
         if factorised:
             return _SecondOrderPrior(term, lambda: Cholesky(term.operators.domain.cell_dim))
         return _SecondOrderPrior(term, conjugate_solvers(term, self._options))
 
 
-def _is_second_order(term: PenalisedTerm) -> bool:
+def is_second_order(term: PenalisedTerm) -> bool:
     """Whether the term's prior needs no mixed solver: a field has neither time nor transport."""
     if not isinstance(term, FieldTerm):
         return True

@@ -6,12 +6,12 @@ Vectors are arrays (2, N, k) of f and g. Entries that a condition fixes are zero
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
-from pdereg.solvers.matrix import Matrix
+from pdereg.solvers.matrix import Matrix, to_rows
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Placed, Stack
 
@@ -123,6 +123,7 @@ class MixedSystem:
             self.density = self.density_for(setting.weights)
             self.spring_strength = self.rows.sum(setting.weights * self.row_mass) / self.rows.count
             self.__dict__.pop("gram", None)
+            self._gram_share: coo_array | None = None
 
     def counts_for(self, weights: Floats) -> Floats:
         return self.data_basis.counts_for(weights)
@@ -137,6 +138,17 @@ class MixedSystem:
         """H."""
         return gram_of(self.psi, self.weights)
 
+    def gram_entries(self) -> tuple[Integers, Integers, Floats]:
+        """Triplets that add up to H over the ranks."""
+        if len(self.stack.terms) == 1:
+            gram = to_rows(self.gram.mat).tocoo()
+            return self.coefficients.offset + gram.row, gram.col, gram.data
+        # Other terms give H long rows, which PETSc is very slow to form.
+        if self._gram_share is None:
+            psi = to_rows(self.psi.mat)
+            self._gram_share = (csr_array(psi.T) @ csr_array(psi.multiply(self.weights[:, None]))).tocoo()
+        return self._gram_share.row, self._gram_share.col, self._gram_share.data
+
     def product(self, vector: Floats) -> Floats:
         """The matrix times (2, N, k)."""
         stack = self.stack
@@ -145,13 +157,8 @@ class MixedSystem:
         np.multiply(stack.apply(g, transposed=True), self.root, out=result[0])
         np.multiply(stack.apply(f), self.root, out=result[1])
         result[1] -= stack.apply_mass(g)
-        # A block term can give H full rows, which PETSc is very slow to form on several ranks.
-        if (
-            self.has_sparse_gram
-            and all(isinstance(term, FieldTerm) for term in stack.terms)
-            and not self.operators.has_time
-            and self.rows.count > self.coefficients.count / 8
-        ):
+        is_plain = len(stack.terms) == 1 and not self.operators.has_time
+        if is_plain and self.has_sparse_gram and self.rows.count > self.coefficients.count / 8:
             result[0] += self.gram @ f
         else:
             result[0] += self.psi.transposed(self.weights[:, None] * (self.psi @ f))

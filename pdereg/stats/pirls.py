@@ -14,6 +14,7 @@ MOST_STEPS = 100
 _HALVINGS = 40
 _CORRECTIONS = 8
 _DECREASE = 1e-9  # of the objective; Newton's method squares what is left after such a step
+_ROUGH_DECREASE = 1e-4
 _ROUGH = 1e-5  # the solver's tolerance while the steps are large
 _INEXACT = 1e-3  # the relative error that a step on curved rows may have
 _PATIENCE = 6  # steps that may gain nothing while η still moves
@@ -50,6 +51,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
     family = problem.family
     state = _first_state(problem, lam, theta, start)
     floor = 1e-6 * rows.sum(problem.weights)
+    decrease, least_change = (_ROUGH_DECREASE, 0.1) if problem.is_rough else (_DECREASE, 1e-3)
     idle = 0
     tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
@@ -65,7 +67,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         gain += rows.sum(weights * change**2)
         objective = _objective(state) + floor
         rounding = 1e-15 * rows.sum(weights * state.eta**2)
-        settled = tolerance == TOLERANCE and gain <= _DECREASE * objective + rounding
+        settled = tolerance == TOLERANCE and gain <= decrease * objective + rounding
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
         # Near the minimum the objective's change is less than the solver's error in it.
@@ -73,7 +75,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         if settled:
             unit = np.abs(state.eta) if family.link == "inverse" else np.maximum(np.abs(state.eta) / 10, 1.0)
             idle += 1
-            if rows.max(np.abs(change) / unit) < 1e-3 or idle == _PATIENCE:
+            if rows.max(np.abs(change) / unit) < least_change or idle == _PATIENCE:
                 return state
     raise ConvergenceError(
         f"PIRLS did not converge in {MOST_STEPS} steps at λ = {lam:.3g}. Try a larger λ or another link, "

@@ -22,7 +22,8 @@ class Problem:
     """This rank's rows of the response `y`, the prior `weights` and the `offset`, and what fits them.
 
     `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows, and `doubt` is
-    one that every fit of the problem has.
+    one that every fit of the problem has. The fits of one that `is_rough` are only scored, so PIRLS stops sooner.
+    `caution` is the weight of the determinant in REML.
     """
 
     smoother: Smoother
@@ -35,6 +36,8 @@ class Problem:
     trace: str | int
     row_names: Any = None
     doubt: str = ""
+    is_rough: bool = False
+    caution: float = 1.0
 
     @property
     def rows(self) -> Rows:

@@ -12,11 +12,12 @@ from pdereg.base.errors import InputError, positive_count
 from pdereg.geometry.checks import as_coordinates, require_finite
 from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.geometry.meshing.grading import size_by_density
-from pdereg.geometry.meshing.hulls import MARGIN_SHARES, mesh_hull, spread_directions
+from pdereg.geometry.meshing.hulls import mesh_hull, spread_directions
 from pdereg.geometry.meshing.sizing import NODE_DENSITY
 from pdereg.geometry.simplices import MARGIN_TAG, UNTAGGED, MeshArrays, place
 
-_MARGIN = {2: 0.5, 3: 0.3}  # of the longest extent
+_MARGIN = {2: 0.5, 3: 0.4}  # of the longest extent
+_BORDER = {2: (0.05, 0.15), 3: (0.04, 0.08)}  # the least and the most of it that belongs to the map
 _GROWTH = {2: 0.35, 3: 0.6}  # of the cells in the margin, for each unit of distance
 _EVEN_NODES = {2: 1200, 3: 2000}  # that are spread over the whole map, with a share of the rest
 _EVEN_SHARE = 0.15
@@ -61,7 +62,7 @@ def _mesh_round(sites: Floats, nodes: int) -> MeshArrays:
             np.maximum(distances, where @ direction - reach, out=distances)
         return distances
 
-    border = extent * np.clip(count ** (-1 / dim), *MARGIN_SHARES)
+    border = extent * np.clip(count ** (-1 / dim), *_BORDER[dim])
     lower = sites.min(axis=0) - border
     sides = np.ptp(sites, axis=0) + 2 * border
     samples = lower + sides * np.random.default_rng(0).random((4000, dim))

@@ -60,7 +60,7 @@ def check_range(state: State, criterion: str) -> Finding:
         return Finding("range", swing.excess, str(swing))
     remedies = [] if criterion == "cv" else [option("lam", "cv")]
     remedies.append("a larger λ")
-    if any(tunable.role == "weight" for tunable in state.problem.smoother.tunables):
+    if state.problem.smoother.has_time:
         remedies += ["a larger λ_T", "fewer knots"]
     warning = (
         f"Where there are no data {swing}: it carries the slopes between close rows far into the gaps. "

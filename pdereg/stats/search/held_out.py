@@ -11,6 +11,7 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.base.parallel import total
 from pdereg.smoother import Theta, Tunable
+from pdereg.stats.deviations import deviations
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
 from pdereg.stats.minimiser import fit_at
@@ -24,6 +25,7 @@ from pdereg.stats.survey import Survey
 
 FOLDS = 5
 _HELD_OUT_WEIGHT = 1e-10
+_DRAWS = 16
 _STEP = 10.0  # between the λ that are scanned
 _CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan stops
 _MOST_GAIN = 0.99  # no message should claim a loss of nothing
@@ -110,6 +112,16 @@ class HeldOut:
             savings.mean() / max(error, np.finfo(float).tiny)
         )
 
+    def variances(self, lam: float, theta: Theta) -> Floats:
+        """(n,) roughly, the Bayesian variance of each row's η when it is left out, in units of the scale."""
+        variances = np.zeros(self._problem.rows.size)
+        for index in range(self.folds.count):
+            held = self.folds.fold == index
+            regression = self._fit(index, lam, theta).regression
+            for _, drawn in deviations(regression, _DRAWS, self._problem.seed, bayesian=True):
+                variances[held] += np.sum(drawn.fitted[held] ** 2, axis=1) / _DRAWS
+        return variances
+
     def _fit(self, index: int, lam: float, theta: Theta) -> State:
         state = fit_at(self._trainings[index], lam, theta, self._latest[index])
         self._latest[index] = state
@@ -171,10 +183,10 @@ def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float | N
         for lam in sorted(lam for lam in losses if lam < best and losses[lam] < most):
             if held_out.gain(held_out.losses(lam, theta), held_out.losses(best, theta))[1] < _TIE:
                 return float(lam)
-    return _vertex(losses, best)
+    return vertex_of(losses, best)
 
 
-def _vertex(losses: dict[float, float], best: float) -> float:
+def vertex_of(losses: dict[float, float], best: float) -> float:
     """That of the parabola through the best λ and its two neighbours, in logarithms."""
     lams = sorted(losses)
     middle = lams.index(best)
@@ -192,5 +204,6 @@ def without_rows(problem: Problem, held: Booleans) -> Problem:
     return replace(
         problem,
         y=np.where(held, problem.mean_response(weights), problem.y),
+        is_rough=True,
         weights=np.where(held, _HELD_OUT_WEIGHT * problem.weights, weights),
     )

@@ -147,7 +147,7 @@ def _value(state: State, determinant: float, unreachable: float, moves_alpha: bo
     objective = _objective(state, unreachable)
     if problem.family.free_scale:
         objective = (problem.rows.count - problem.unpenalised) * np.log(objective)
-    value = float((objective + determinant) / 2)
+    value = float((objective + problem.caution * determinant) / 2)
     if not moves_alpha:
         return value
     # The deviance leaves out the saturated log-likelihood, which depends on α.
@@ -161,20 +161,21 @@ def _evaluated(state: State, wanted: Sequence[Tunable], determinant: SpectralSum
     problem = state.problem
     fields = state.estimate.fields
     tunables = _of_penalty(wanted)
+    leverages = problem.caution * determinant.by_weight
     adjoint = None
     if not problem.is_linear:
         adjoint = adjoint_of(
-            state, determinant.by_weight / 2 * log_weight_slope(state), determinant.by_field / 2
+            state, leverages / 2 * log_weight_slope(state), problem.caution * determinant.by_field / 2
         )
     unreachable = unreachable_misfit(state, tunables)
     slopes = problem.smoother.sensitivity(state.last.setting, fields, fields, tunables) - unreachable
     if problem.family.free_scale:
         slopes *= (problem.rows.count - problem.unpenalised) / _objective(state, unreachable[0])
-    gradient = (slopes + determinant.gradient) / 2
+    gradient = (slopes + problem.caution * determinant.gradient) / 2
     if adjoint is not None:
         gradient += along_adjoint(state, adjoint, tunables)
         if _moves_alpha(wanted):
-            gradient = np.append(gradient, _slope_in_alpha(state, determinant.by_weight, adjoint))
+            gradient = np.append(gradient, _slope_in_alpha(state, leverages, adjoint))
     return Evaluation(_value(state, determinant.value, unreachable[0], _moves_alpha(wanted)), gradient)
 
 

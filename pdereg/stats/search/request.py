@@ -33,6 +33,9 @@ class Request:
         start: Where REML begins, if an earlier fit says.
         is_compared: Whether the caller chooses among several fits, and checks that choice itself. The search
             then stops within a fraction of a unit of log-likelihood.
+        extra_rows: REML's determinant counts as if there were so many more rows. That keeps a small sample from
+            an optimum without noise, and changes nothing in a large one.
+        ceilings: Upper bounds on some of θ, under their own.
         to_beat: For a mere trial among those, the score under which it is of any use.
         may_switch: Whether the criterion is only the one that "auto" is trying.
     """
@@ -44,6 +47,8 @@ class Request:
     levels: Floats | None = None
     start: Start | None = None
     is_compared: bool = False
+    extra_rows: float = 0.0
+    ceilings: Theta = field(default_factory=dict)
     to_beat: float | None = None
     may_switch: bool = False
 
@@ -58,7 +63,7 @@ class Request:
 
     def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
         """Those that are to be estimated."""
-        return [one for one in tunables if one.name not in self.weights and one.name not in self.held]
+        return [self._bounded(one) for one in tunables if one.name not in (*self.weights, *self.held)]
 
     def needs_search(self, tunables: Sequence[Tunable]) -> bool:
         return self.given_lam is None or bool(self.left_open(tunables))
@@ -68,7 +73,8 @@ class Request:
         listed = {name: values[:1] for name, values in self._listed_theta(tunables).items()}
         started = self.start.theta if self.start else {}
         theta = {
-            one.name: np.clip(started.get(one.name, one.start), one.lower, one.upper) for one in tunables
+            one.name: np.clip(started.get(one.name, one.start), one.lower, one.upper)
+            for one in map(self._bounded, tunables)
         }
         return theta | listed | self.held
 
@@ -93,6 +99,11 @@ class Request:
                 listed = self.weights.get(tunable.name, np.array([value]))
                 found[tunable.name] = float(listed[np.argmin(np.abs(listed - value))])
         return found
+
+    def _bounded(self, tunable: Tunable) -> Tunable:
+        if tunable.name not in self.ceilings:
+            return tunable
+        return replace(tunable, upper=np.clip(self.ceilings[tunable.name], tunable.lower, tunable.upper))
 
     def _listed_theta(self, tunables: Sequence[Tunable]) -> dict[str, Floats]:
         """For each listed weight, its θ beside each of `lams`."""

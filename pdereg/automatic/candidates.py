@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdereg.base.arrays import Floats
+from pdereg.base.rows import Rows
 from pdereg.estimation.estimate import Estimation
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.simplices import measures
 from pdereg.model import Model, fields_of
 from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.penalty import Penalty
@@ -16,12 +21,14 @@ _SCALES_APART = 30.0  # the ratio of the two fields' reactions, and of their wei
 
 
 @dataclass(frozen=True)
-class Structure:
+class Recipe:
     """A Matérn field with an unknown range, and what is added to it."""
 
     is_anisotropic: bool = False
     has_tension: bool = False
     has_second_scale: bool = False
+    is_overdispersed: bool = False
+    """Whether counts that were said to be Poisson are taken as negative binomial."""
 
     @property
     def pdes(self) -> list[PDE]:
@@ -31,7 +38,14 @@ class Structure:
 
     def __str__(self) -> str:
         fields = "two scales" if self.has_second_scale else "one scale"
-        return ", ".join([fields, *["tension"] * self.has_tension, *["anisotropy"] * self.is_anisotropic])
+        return ", ".join(
+            [
+                fields,
+                *["tension"] * self.has_tension,
+                *["anisotropy"] * self.is_anisotropic,
+                *["overdispersion"] * self.is_overdispersed,
+            ]
+        )
 
 
 def start_from(earlier: Estimation, model: Model) -> Start:
@@ -58,6 +72,29 @@ def start_from(earlier: Estimation, model: Model) -> Start:
     for field in fields:
         theta |= _coordinates(field.penalty, values)
     return Start(state.lam, theta, state.problem.family.alpha)
+
+
+def ceilings_for(earlier: Estimation, model: Model) -> Theta:
+    """The reactions that give each field a range of one cell at the rows. Collective.
+
+    A shorter one leaves noise at the nodes, which a row between them can drive to any height.
+    """
+    ceilings = {}
+    for field in fields_of(model):
+        size = _cell_size(field.penalty.basis, earlier.survey.sampled_points[earlier.survey.queried])
+        ceilings |= _coordinates(field.penalty, {f"reaction{field.penalty.position.suffix}": 8 / size**2})
+    return ceilings
+
+
+def _cell_size(basis: Basis, points: Floats) -> float:
+    """The median edge of a square or cube that holds one dof, at `points` that all ranks have."""
+    domain = basis.domain
+    location = domain.locator.nearest(points[Rows.evenly(domain.comm, len(points)).indices])
+    nodes = domain.mesh.geometry.x[:, : domain.dim]
+    cells = owned_cells(domain.mesh)
+    sizes = domain.locator.cells.fetch(lambda own: measures(nodes, cells[own]), location.cells)
+    typical = np.median(np.concatenate(domain.comm.allgather(sizes)))
+    return float((typical * domain.num_cells / basis.dofs.count) ** (1 / domain.cell_dim))
 
 
 def _modes(earlier: Estimation) -> float:
