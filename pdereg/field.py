@@ -8,6 +8,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.estimation.field_values import FieldValues, Sampler
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.results.draws import error_map, monte_carlo_error
 
@@ -45,6 +46,7 @@ class Draws:
     _centre: FieldValues
     _deviations: Floats
     beta: Floats
+    _unresolved: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -67,10 +69,13 @@ class Draws:
         return inputs.sharing.give(drawn)
 
     def standard_error(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
-        """The standard error of f, (n,)."""
+        """The standard error of f, (n,). As in `Fit.standard_error`, it counts what the mesh cannot hold."""
         inputs, sampler = self._locate(points, times, distributed)
         squares = sum(np.sum(change**2, axis=1) for change in self._changes(inputs, sampler))
-        return inputs.sharing.give(sampler.masked(np.sqrt(squares / len(self))))
+        variances = squares / len(self)
+        if self._unresolved is not None and not isinstance(inputs.where, Regions):
+            variances += np.maximum(sampler.observer @ self._unresolved[:, None], 0.0)[:, 0]
+        return inputs.sharing.give(sampler.masked(np.sqrt(variances)))
 
     def exceedance(
         self, threshold: float, points: Any, times: Any = None, *, distributed: bool = False
@@ -85,7 +90,7 @@ class Draws:
 
     def standard_error_map(self) -> Field:
         """The standard error at every node, as a field. With time it is that at the knots, taken linearly."""
-        return as_field(error_map(self._centre, self._deviations))
+        return as_field(error_map(self._centre, self._deviations, self._unresolved))
 
     def _locate(self, points: Any, times: Any, distributed: bool) -> tuple[Inputs, Sampler]:
         field = self._centre

@@ -71,7 +71,7 @@ class TermEffect:
 
     @property
     def x(self) -> Any:
-        """A grid over a smooth's span, the labels of the levels, or the nodes of the first mesh."""
+        """A grid over a smooth's span, the labels of the levels, or the first mesh's nodes on the map."""
         return self._source.x
 
     @cached_property

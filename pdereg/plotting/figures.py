@@ -17,6 +17,8 @@ from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
 from pdereg.plotting.slicing import Slicing
 
+_MAP_BLUE = "#9fd0f0"  # shading would make a paler solid as grey as its margin
+
 
 @dataclass(frozen=True, eq=False)
 class Caption:
@@ -65,15 +67,26 @@ def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Opt
     return finish(axes, options, title, [*caption.notes, *_legend(panels, stage, caption.adjusted)])
 
 
-def draw_mesh(skin: Patch, bounds: Floats, title: str, options: Options) -> Figure:
+def draw_mesh(skin: Patch, inner: Patch | None, bounds: Floats, title: str, options: Options) -> Figure:
+    """The whole `skin`. If the mesh has a margin, that is grey around the `inner` cells of the map."""
     axes = new_axes(options, 1, 1, panel_size(bounds, 32))
+    cells = skin if inner is None else inner
     if len(bounds[0]) == 2:
-        maps.draw_cells(axes[0], skin, skin.whole)
+        if inner is not None:
+            maps.draw_margin(axes[0], skin)
+        maps.draw_cells(axes[0], cells, cells.whole)
         maps.frame(axes[0], skin, bounds)
     else:
         with scene_in(axes[0], skin, options.camera, 1100) as scene:
-            scene.add_mesh(skin.whole)
-    return finish(axes, options, title, [] if skin.whole else ["The cells are too small to draw."])
+            if inner is None:
+                scene.add_mesh(skin)
+            else:
+                scene.add_margin()
+                scene.add_mesh(inner, _MAP_BLUE)
+    notes = [] if cells.whole else ["The cells are too small to draw."]
+    if inner is not None:
+        notes.append("Grey: the margin, which maps leave out.")
+    return finish(axes, options, title, notes)
 
 
 def panel_size(bounds: Floats, area: float) -> tuple[float, float]:

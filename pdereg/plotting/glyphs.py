@@ -8,7 +8,11 @@ import ufl
 from dolfinx import fem
 
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.parallel import from_root
+from pdereg.base.parallel import from_root, total
+from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.map_outline import outline_of
+from pdereg.geometry.meshed import MeshedDomain, map_cells
+from pdereg.geometry.simplices import measures
 from pdereg.physics.pde import Unknown
 from pdereg.physics.terms import parameters_in, values_at
 from pdereg.results.result import Result
@@ -29,8 +33,9 @@ class Glyphs:
 def glyphs_of(result: Result, count: int) -> Glyphs:
     """The terms at about `count` points. Collective."""
     domain = result.domain
-    lower, upper = domain.bounds
-    spacing = max(float(np.sqrt(domain.measure / count)), float(np.max(upper - lower)) / 30)
+    outline = outline_of(domain)
+    lower, upper = outline.bounds
+    spacing = max(float(np.sqrt(_map_area(domain) / count)), float(np.max(upper - lower)) / 30)
     counts = np.maximum(np.round((upper - lower) / spacing), 1)
     axes = [
         middle + spacing * (np.arange(n) - (n - 1) / 2)
@@ -39,9 +44,12 @@ def glyphs_of(result: Result, count: int) -> Glyphs:
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     location = domain.locator.locate(points)
     corners = points[:, None] + 0.2 * spacing * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    clear = location.found & domain.locator.locate(corners.reshape(-1, 2)).found.reshape(-1, 4).all(axis=1)
+    corners = corners.reshape(-1, 2)
+    found = location.found & outline.contains(points)
+    corners_found = domain.locator.locate(corners).found & outline.contains(corners)
+    clear = found & corners_found.reshape(-1, 4).all(axis=1)
     # Glyphs stay off the border, unless the domain is too narrow for that.
-    shown = clear if 2 * clear.sum() > location.found.sum() else location.found
+    shown = clear if 2 * clear.sum() > found.sum() else found
     points = points[shown]
     cells = location.cells[shown]
     diffusion, transport = (_term(result, name, points, cells) for name in ("diffusion", "transport"))
@@ -49,6 +57,11 @@ def glyphs_of(result: Result, count: int) -> Glyphs:
         least, most = np.linalg.eigvalsh(diffusion).T
         diffusion = diffusion if (most > _LEAST_RATIO * least).any() else None
     return Glyphs(points, spacing, diffusion, transport if np.any(transport) else None)
+
+
+def _map_area(domain: MeshedDomain) -> float:
+    areas = measures(domain.mesh.geometry.x[:, :2], owned_cells(domain.mesh))
+    return total(domain.comm, areas[map_cells(domain)].sum())
 
 
 def _term(result: Result, name: str, points: Floats, cells: Integers) -> Floats | None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pdereg.base.arrays import Floats
-from pdereg.plotting.canvas import BLANK, INK, LINE, Colours, tidy
+from pdereg.plotting.canvas import BLANK, INK, LINE, MUTED, Colours, tidy
 from pdereg.plotting.glyphs import Glyphs
 from pdereg.plotting.marks import Marks
 from pdereg.plotting.patches import Patch
@@ -56,6 +56,17 @@ def draw_cells(axes: Any, patch: Patch, edges: bool) -> None:
     if edges:
         width = float(np.clip(25 / np.sqrt(len(corners)), 0.08, 0.8))
         axes.triplot(*patch.points.T, patch.triangles, color=LINE, linewidth=width)
+
+
+def draw_margin(axes: Any, patch: Patch) -> None:
+    """Grey cells, for those of the map to be drawn over."""
+    corners = list(patch.points[patch.triangles])
+    style: dict[str, Any] = {
+        "facecolor": BLANK,
+        "edgecolor": MUTED if patch.whole else BLANK,
+        "linewidths": 0.3,
+    }
+    axes.add_collection(PolyCollection(corners, rasterized=True, zorder=0.9, gid="margin", **style))
 
 
 def draw_marks(axes: Any, marks: Marks, values: Floats | None, colours: Colours, room: float = 1.0) -> None:

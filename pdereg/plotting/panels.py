@@ -9,6 +9,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import total
 from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.map_outline import outline_of
 from pdereg.physics.time_bases import TimeBasis
 from pdereg.plotting import sections
 from pdereg.plotting.marks import Marks, Observed
@@ -47,7 +48,8 @@ def panels_of(
     solid = field.domain.cell_dim == 3
     moments = _moments(time, observed) if options.times is None else options.times
     frames = [basis.function(field.at_dofs(moment), "f").x.array.copy() for moment in moments]
-    extremes = _extremes(field.domain.comm, [scale(frame) for frame in frames])
+    on_map = outline_of(field.domain).contains(basis.points)
+    extremes = _extremes(field.domain.comm, [scale(frame[on_map]) for frame in frames])
     panels = []
     for moment, frame in zip(moments, frames, strict=True):
         if solid and options.view == "isosurfaces":

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.geometry.map_outline import MapOutline, outline_of
 from pdereg.geometry.meshed import MeshedDomain
 
 MOST_TRIANGLES = 300_000
@@ -47,16 +48,67 @@ class Patch:
         whole = self.whole and bool(proper.all())
         return Patch(self.points[kept], triangles[proper], self.values[kept], whole)
 
+    def clipped(self, outline: MapOutline) -> "Patch":
+        """The part within `outline`, without unused points."""
+        if not len(outline.sides):
+            return self
+        is_inside = outline.contains(self.points)[self.triangles].all(axis=1)
+        rim = replace(self, triangles=self.triangles[~is_inside])
+        for side in range(len(outline.sides)):
+            rim = rim._below(outline.heights(rim.points, side))
+        used, triangles = np.unique(
+            np.vstack([self.triangles[is_inside], rim.triangles]), return_inverse=True
+        )
+        return Patch(rim.points[used], triangles.reshape(-1, 3), rim.values[used], self.whole)
 
-def gather(domain: MeshedDomain, local: Patch) -> Patch:
+    def _below(self, heights: Floats) -> "Patch":
+        """The part where `heights` (n,) is at most 0. The points keep their numbers, and new ones follow."""
+        is_above = heights[self.triangles] > 0
+        is_cut = is_above.any(axis=1) & (heights[self.triangles] < 0).any(axis=1)
+        # Each triangle is turned to start with the corner that is alone on its side.
+        loses_tip = is_above[is_cut].sum(axis=1) == 1
+        first = (is_above[is_cut] == loses_tip[:, None]).argmax(axis=1)
+        tip, left, right = np.take_along_axis(self.triangles[is_cut], (first[:, None] + [0, 1, 2]) % 3, 1).T
+
+        # Neighbours share the new point on their edge, or the outline would run between them.
+        edges = np.sort(np.column_stack([tip, left, tip, right]).reshape(-1, 2), axis=1)
+        edges, inverse = np.unique(edges, axis=0, return_inverse=True)
+        start, end = edges.T
+        share = heights[start] / (heights[start] - heights[end])
+        points = self.points[start] + share[:, None] * (self.points[end] - self.points[start])
+        values = (1 - share) * self.values[start] + share * self.values[end]
+        numbers = np.select([share == 0, share == 1], [start, end], len(self.points) + np.arange(len(edges)))
+        on_left, on_right = numbers[inverse].reshape(-1, 2).T
+
+        triangles = np.vstack(
+            [
+                self.triangles[~is_above.any(axis=1)],
+                np.column_stack([tip, on_left, on_right])[~loses_tip],
+                np.column_stack([on_left, left, right])[loses_tip],
+                np.column_stack([on_left, right, on_right])[loses_tip],
+            ]
+        )
+        proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
+        return Patch(np.vstack([self.points, points]), triangles[proper], np.append(self.values, values))
+
+
+def gather_map(domain: MeshedDomain, local: Patch) -> Patch:
+    """As `gather`, but cut off at the outline of the map. Collective."""
+    outline = outline_of(domain)
+    zoom = np.max(np.ptp(domain.bounds, axis=0) / np.ptp(outline.bounds, axis=0))
+    return gather(domain, local, zoom).clipped(outline)
+
+
+def gather(domain: MeshedDomain, local: Patch, zoom: float = 1.0) -> Patch:
     """All ranks' triangles on rank 0, and none on the others. Collective.
 
-    If there are too many, each rank first merges those that are about as small as a pixel.
+    If there are too many, each rank first merges those that are about as small as a pixel, in a picture
+    that is `zoom` times smaller than the domain.
     """
     comm = domain.comm
     bounds = domain.bounds
     many = comm.allreduce(len(local.triangles)) > MOST_TRIANGLES
-    bins = _COARSE_BINS[domain.dim] if many else _EXACT_BINS
+    bins = round(zoom * _COARSE_BINS[domain.dim]) if many else _EXACT_BINS
     parts = comm.gather(local.welded(bounds, bins))
     if parts is None:
         return Patch(local.points[:0], local.triangles[:0], local.values[:0])

@@ -12,6 +12,7 @@ from pdereg.base.parallel import on_root
 from pdereg.effects.grouped import Grouped
 from pdereg.effects.smooth import Smooth
 from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
 from pdereg.physics.time_bases import Steady
 from pdereg.plotting import charts, effects, figures, sections
@@ -104,12 +105,12 @@ def _field(
     glyphs: Glyphs | None = None,
 ) -> Figure | None:
     domain = field.domain
-    skin = sections.skin(domain) if domain.dim == 3 else None
+    skin = sections.map_skin(domain) if domain.dim == 3 else None
     slicing = None
     if skin is not None and domain.cell_dim == 3 and options.view == "slices":
         slicing = slicing_of(domain, skin, options)
     panels = panels_of(field, options, observed, scale, slicing)
-    stage = Stage(domain.bounds, skin, slicing, glyphs)
+    stage = Stage(outline_of(domain).bounds, skin, slicing, glyphs)
     return on_root(domain.comm, lambda: figures.draw_field(panels, stage, caption, options))
 
 
@@ -142,11 +143,11 @@ def _standard_error(result: Result, options: Options) -> Figure | None:
     for name, value, least in (("draws", options.draws, 1), ("seed", options.seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
-    deviations, _ = draw(result, options.draws, options.seed, "bayesian")
+    deviations, _, unresolved = draw(result, options.draws, options.seed, "bayesian")
     note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
     label = _on_link_scale(result, "standard error of f")
     return _field(
-        error_map(result.field, deviations),
+        error_map(result.field, deviations, unresolved),
         options,
         Caption("Standard error", label, (note,)),
         Observed(result),
@@ -155,8 +156,8 @@ def _standard_error(result: Result, options: Options) -> Figure | None:
 
 def _residuals(result: Result, options: Options) -> Figure | None:
     marks = Observed(result).marks()
-    skin = sections.skin(result.domain)
-    bounds = result.domain.bounds
+    skin = sections.map_skin(result.domain)
+    bounds = outline_of(result.domain).bounds
     label = "residual" if result.family.name == "gaussian" else "deviance residual"
     return on_root(
         result.domain.comm,
@@ -182,6 +183,7 @@ def _gcv(result: Result, options: Options) -> Figure | None:
 
 def _mesh(domain: MeshedDomain, options: Options) -> Figure | None:
     skin = sections.skin(domain)
+    inner = sections.map_faces(domain) if has_margin(domain) else None
     bounds = domain.bounds
     title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {cell_kind(domain).plural}"
-    return on_root(domain.comm, lambda: figures.draw_mesh(skin, bounds, title, options))
+    return on_root(domain.comm, lambda: figures.draw_mesh(skin, inner, bounds, title, options))

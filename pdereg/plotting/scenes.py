@@ -42,11 +42,17 @@ class Scene:
             if flat:
                 self._add_lines(patch.outline, INK)
 
-    def add_mesh(self, edges: bool) -> None:
-        """The skin in a plain colour, with or without its `edges`."""
+    def add_mesh(self, patch: Patch, colour: str = "#eef2f5") -> None:
+        """A patch in a plain colour, with its edges if it is whole."""
         self._renderer.add_mesh(
-            self._surface(self._skin), color="#eef2f5", show_edges=edges, edge_color=LINE, **_MATTE
+            self._surface(patch), color=colour, show_edges=patch.whole, edge_color=LINE, **_MATTE
         )
+
+    def add_margin(self) -> None:
+        """The skin as a grey cage, through which the map shows."""
+        surface = self._surface(self._skin)
+        self._renderer.add_mesh(surface, color=MUTED, opacity=0.1, **_MATTE)
+        self._renderer.add_mesh(surface, style="wireframe", color=MUTED, opacity=0.3, lighting=False)
 
     def add_glass(self) -> None:
         """The skin as a faint shell, with its sharp edges."""

@@ -1,8 +1,10 @@
 """The parts of a field that can be seen: its sheet, slices, isosurfaces and the skin of its domain.
 
 Each rank cuts its own cells, and rank 0 gets the triangles. `values` are at the local dofs, ghosts included.
-Every public function is collective.
+Fields end at the outline of the map. Every public function is collective.
 """
+
+from itertools import combinations
 
 import dolfinx
 import numpy as np
@@ -10,8 +12,9 @@ import numpy as np
 from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
-from pdereg.geometry.meshed import MeshedDomain
-from pdereg.plotting.patches import MOST_TRIANGLES, Patch, gather
+from pdereg.geometry.map_outline import has_margin, outline_of
+from pdereg.geometry.meshed import MeshedDomain, map_cells
+from pdereg.plotting.patches import MOST_TRIANGLES, Patch, gather, gather_map
 from pdereg.plotting.slicing import Slicing
 
 _SMOOTH_TRIANGLES = 20_000  # colours are blended within a triangle, which is right only in small ones
@@ -52,10 +55,29 @@ def skin(domain: MeshedDomain) -> Patch:
     return gather(domain, Patch(nodes, triangles, np.zeros(len(nodes))))
 
 
+def map_skin(domain: MeshedDomain) -> Patch:
+    """The same for the map alone, within its outline."""
+    outline = outline_of(domain)
+    if domain.cell_dim == 3 and has_margin(domain):
+        return Patch(outline.corners, outline.sides, np.zeros(len(outline.corners)))
+    return skin(domain).clipped(outline)
+
+
+def map_faces(domain: MeshedDomain) -> Patch:
+    """The map's cells as they are: its triangles, or those around each rank's share of its tetrahedra."""
+    nodes = domain.mesh.geometry.x[:, : domain.dim]
+    triangles = owned_cells(domain.mesh)[map_cells(domain)]
+    if domain.cell_dim == 3:
+        faces = np.sort(triangles[:, list(combinations(range(4), 3))].reshape(-1, 3), axis=1)
+        faces, counts = np.unique(faces, axis=0, return_counts=True)
+        triangles = faces[counts == 1]
+    return gather(domain, Patch(nodes, triangles, np.zeros(len(nodes))))
+
+
 def sheet(basis: Basis, values: Floats) -> Patch:
     """The whole of a field on triangles."""
     if basis.domain.num_cells * basis.degree**2 > MOST_TRIANGLES:
-        return gather(basis.domain, Patch(basis.points, basis.cell_dofs[:, :3], values))
+        return gather_map(basis.domain, Patch(basis.points, basis.cell_dofs[:, :3], values))
     count = len(basis.cell_dofs)
     return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
 
@@ -79,7 +101,7 @@ def isosurface(basis: Basis, values: Floats, level: float) -> Patch:
     which, corners = _cut(values - level, cells)
     points = (corners @ basis.points[cells[which]]).reshape(-1, 3)
     triangles = np.arange(len(points)).reshape(-1, 3)
-    return gather(basis.domain, Patch(points, triangles, np.full(len(points), level)))
+    return gather_map(basis.domain, Patch(points, triangles, np.full(len(points), level)))
 
 
 def _crossed(heights: Floats, cells: Integers) -> Integers:
@@ -119,7 +141,7 @@ def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats) -> 
         weights = table.reshape(len(cells), len(lattice), -1)
     sampled = np.einsum("tpk,tk->tp", weights, values[dofs[:, : weights.shape[2]]])
     triangles = (triangles + len(lattice) * np.arange(len(cells))[:, None, None]).reshape(-1, 3)
-    return gather(basis.domain, Patch(points, triangles, sampled.ravel()))
+    return gather_map(basis.domain, Patch(points, triangles, sampled.ravel()))
 
 
 def _lattice(splits: int) -> tuple[Floats, Integers]:

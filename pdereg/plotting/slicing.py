@@ -7,6 +7,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, total
+from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.plotting.options import Options
@@ -17,7 +18,7 @@ from pdereg.plotting.patches import Patch
 class Slicing:
     """Three planes `through` a point, across the columns of `directions` (3, 3).
 
-    `through` and the domain's `bounds` (2, 3) are measured along those directions, from `origin`.
+    `through` and the map's `bounds` (2, 3) are measured along those directions, from `origin`.
     """
 
     through: Floats
@@ -44,13 +45,14 @@ class Slicing:
 
 def slicing_of(domain: MeshedDomain, skin: Patch, options: Options) -> Slicing:
     """By default the slices meet in the middle, or near it if one would be empty. Collective."""
-    lower, upper = domain.bounds
+    bounds = outline_of(domain).bounds
+    lower, upper = bounds
     if options.through is not None and ((options.through < lower) | (options.through > upper)).any():
         raise InputError(
-            f"through={options.through.tolist()} is beyond the domain. "
+            f"through={options.through.tolist()} is beyond the {'map' if has_margin(domain) else 'domain'}. "
             f"Choose a point from {lower.tolist()} to {upper.tolist()}."
         )
-    slicing = from_root(domain.comm, lambda: _through_the_middle(skin, domain.bounds))
+    slicing = from_root(domain.comm, lambda: _through_the_middle(skin, bounds))
     if options.through is not None:
         return replace(slicing, through=slicing.measured(options.through))
     through = slicing.through.copy()

@@ -48,8 +48,11 @@ def island_deviations(result: Result) -> Floats:
     return np.sqrt(variance) * levels
 
 
-def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, Floats]:
-    """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them."""
+def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, Floats, Floats | None]:
+    """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them.
+
+    Last come the variances (N,) of the detail that the mesh cannot hold and so no draw has, if they count.
+    """
     estimation = result.estimation("draw fields")
     state = estimation.state
     scale = np.sqrt(result.inflation * result.sigma2)
@@ -65,14 +68,22 @@ def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, 
     estimation.smoother.forget()
     if is_bayesian(variance) and (islands := island_deviations(result)).shape[1]:
         fields += islands @ noise.normal(seed, "islands", np.arange(islands.shape[1]), np.arange(count))
-    return fields, result.beta + (state.problem.design.to_beta @ gammas).T
+    unresolved = None
+    if is_bayesian(variance) and result.unresolved is not None:
+        unresolved = result.sigma2 * result.unresolved
+    return fields, result.beta + (state.problem.design.to_beta @ gammas).T, unresolved
 
 
-def error_map(centre: FieldValues, drawn: Floats) -> FieldValues:
-    """The root mean square of the deviations `drawn` at every node and knot, and linear between the knots."""
+def error_map(centre: FieldValues, drawn: Floats, unresolved: Floats | None) -> FieldValues:
+    """The root mean square of the deviations `drawn` at every node and knot, and linear between the knots.
+
+    The `unresolved` variances are added to the mean square.
+    """
     count = drawn.shape[1]
     at_knots = drawn.reshape(len(centre.coefficients), centre.time.size, count)
     if not centre.time.is_steady:  # the product would only copy them
         at_knots = centre.time.at_knots @ at_knots
-    errors = np.sqrt(np.einsum("ijk,ijk->ij", at_knots, at_knots) / count)
-    return replace(centre, time=centre.time.between_knots(), coefficients=errors)
+    variances = np.einsum("ijk,ijk->ij", at_knots, at_knots) / count
+    if unresolved is not None:
+        variances += np.maximum(unresolved, 0.0)[:, None]
+    return replace(centre, time=centre.time.between_knots(), coefficients=np.sqrt(variances))

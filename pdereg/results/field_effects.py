@@ -12,6 +12,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.map_outline import outline_of
 from pdereg.inputs.reading import Inputs
 from pdereg.results.intervals import standard_errors
 from pdereg.results.prediction import read_rows
@@ -32,9 +33,10 @@ class FieldEffect:
 
     @cached_property
     def x(self) -> Floats:
-        """The mesh's nodes (nodes, d), as `Domain.to_arrays` has them."""
+        """The mesh's nodes (nodes, d) on the map, in the order of `Domain.to_arrays`."""
         mesh = self.field.domain.to_arrays()
-        return self.field.domain.comm.bcast(None if mesh is None else mesh["nodes"])
+        nodes = self.field.domain.comm.bcast(None if mesh is None else mesh["nodes"])
+        return nodes[outline_of(self.field.domain).contains(nodes)]
 
     def values(self, x: Any, times: Any) -> Floats:
         inputs, shape = self._read(x, times)

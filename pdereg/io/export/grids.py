@@ -11,6 +11,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.rows import Rows
 from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.map_outline import outline_of
 from pdereg.io.export.staging import explaining
 from pdereg.io.tables import write_table
 from pdereg.solvers.matrix import Matrix
@@ -26,7 +27,7 @@ def write_grid(
     domain = field.domain
     values = np.column_stack([field.at_dofs(moment) for moment in moments])
     if domain.dim == domain.cell_dim:
-        bounds = domain.bounds
+        bounds = outline_of(domain).bounds
         points, values = _on_grid(
             field, values, from_root(domain.comm, lambda: _axes(bounds, grid, len(moments)))
         )
@@ -75,11 +76,12 @@ def _axes(bounds: Floats, grid: Any, frames: int) -> list[Floats]:
 
 
 def _on_grid(field: FieldValues, values: Floats, axes: list[Floats]) -> tuple[Floats, Floats]:
-    """This rank's share of the grid points inside the domain, and the nodal `values` there. Collective."""
+    """This rank's share of the grid points on the map, and the nodal `values` there. Collective."""
     comm = field.domain.comm
     shape = [len(axis) for axis in axes]
     steps = np.unravel_index(Rows.evenly(comm, int(np.prod(shape))).indices, shape)
     points = np.column_stack([axis[step] for axis, step in zip(axes, steps, strict=True)])
+    points = points[outline_of(field.domain).contains(points)]
     location = field.domain.locator.locate(points)
     observer = Matrix.from_rows(comm, field.basis.at(location), field.basis.dofs.size)
     return points[location.found], (observer @ values)[location.found]

@@ -17,7 +17,8 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.meshed import cell_kind
+from pdereg.geometry.map_outline import has_margin
+from pdereg.geometry.meshed import MeshedDomain, cell_kind, map_cells
 from pdereg.io.export.staging import explaining, staging
 from pdereg.io.export.vtu import write_vtu
 
@@ -86,8 +87,24 @@ def _write_xdmf(path: Path, fields: ByName, moments: Floats) -> None:
             for step, moment in enumerate(moments):
                 function.x.array[:] = basis.function(field.at_dofs(moment), name).x.array[sources]
                 file.write_function(function, step)
+        if has_margin(first.domain):
+            margin = _margin_on(space.mesh, first.domain)
+            for step in range(len(moments)):
+                file.write_function(margin, step)
     comm.barrier()
     on_root(comm, lambda: _join_grids(path, None if first.time.is_steady else moments))
+
+
+def _margin_on(mesh: Any, domain: MeshedDomain) -> fem.Function:
+    """1 in the margin's cells and 0 in the map's, on the mesh of `_matching_space`."""
+    is_margin = ~map_cells(domain)
+    if mesh is not domain.mesh:
+        first_cell = domain.mesh.topology.index_map(domain.cell_dim).local_range[0]
+        is_margin = is_margin[mesh.topology.original_cell_index - first_cell]
+    space = fem.functionspace(mesh, ("DG", 0))
+    margin = fem.Function(space, name="margin")
+    margin.x.array[space.dofmap.list[: len(is_margin), 0]] = is_margin
+    return margin
 
 
 def _matching_space(basis: Basis) -> tuple[Any, Integers]:

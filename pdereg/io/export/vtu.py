@@ -12,7 +12,8 @@ from pdereg.base.arrays import Floats
 from pdereg.base.parallel import on_root, together
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.meshed import cell_kind
+from pdereg.geometry.map_outline import has_margin
+from pdereg.geometry.meshed import cell_kind, map_cells
 from pdereg.io.export.staging import explaining
 
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -23,7 +24,7 @@ type _Array = tuple[str, str, Rows, Any]
 
 
 def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
-    """Write the mesh with `values`, each given at this rank's own dofs. Collective."""
+    """Write the mesh with `values`, each given at this rank's own dofs, and any margin. Collective."""
     comm = basis.domain.comm
     dofs = basis.dofs
     cells = Rows(comm, len(basis.cell_dofs))
@@ -35,6 +36,8 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
         ("Cells", "types", cells, np.full(cells.size, kind, dtype=np.uint8)),
         *(("PointData", name, dofs, column) for name, column in values.items()),
     ]
+    if has_margin(basis.domain):
+        arrays.append(("CellData", "margin", cells, (~map_cells(basis.domain)).astype(np.uint8)))
     widths = [share.itemsize * int(np.prod(share.shape[1:])) for *_, share in arrays]
     lengths = [width * rows.count for width, (_, _, rows, _) in zip(widths, arrays, strict=True)]
     offsets = np.cumsum([0, *(length + _LENGTH_BYTES for length in lengths)]).tolist()
@@ -66,7 +69,7 @@ def _head(arrays: list[_Array], offsets: list[int], nodes: int, cells: int) -> b
         'header_type="UInt64">',
         f'<UnstructuredGrid><Piece NumberOfPoints="{nodes}" NumberOfCells="{cells}">',
     ]
-    for section in ("Points", "Cells", "PointData"):
+    for section in dict.fromkeys(section for section, *_ in arrays):
         members = [
             (name, share, at)
             for (of, name, _, share), at in zip(arrays, offsets, strict=False)
