@@ -13,6 +13,7 @@ _EXAMPLES = {
   {_FIT} --save rain.pdereg --plot rain.png
   pdereg predict rain.pdereg stations.csv --output predicted.csv""",
     "fit": f"""{_FIT} --plot rain.png
+  {_FIT} --auto --plot rain.png
   {_FIT} --domain border.geojson --h 7.5 --diffusion unknown --json
   pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)' --save sids.pdereg
   mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop""",
@@ -80,6 +81,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="such as 'rainfall ~ altitude + C(soil) + s(depth) + (1|year)', or 'rainfall ~ 1'",
     )
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
+    auto = "choose the PDE and the smoothing from the data, and the mesh too unless an option describes it"
+    add("--auto", action="store_true", help=auto)
     families = "gaussian (default), binomial, poisson, negative_binomial, gamma or exponential"
     add("--family", default="gaussian", help=families)
     add("--link", help="logit, probit or cloglog for the binomial; log or inverse for the gamma")
@@ -106,7 +109,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     lam = "auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
     lam += "; with several terms, A:B:C gives the weight of each"
-    add("--lam", "--lambda", default="auto", help=lam)
+    add("--lam", "--lambda", help=lam)
     add("--rho", help="in place of --lam: a number between 0 and 1, or a list of them")
     group.add_argument(
         "--groups", metavar="COLUMN", help="rows that cv and auto leave out together, such as holes or tracks"

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
+from pdereg.automatic.autofit import autofit
 from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, on_root, together
 from pdereg.cli import domains, settings
 from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
+from pdereg.domain import Domain
 from pdereg.fit import Fit, result_of
 from pdereg.formulas.table_arguments import IN_DEGREES, Reading
 from pdereg.io.delimited.decoding import name_key
@@ -23,10 +25,13 @@ from pdereg.stats.families import make_family
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _FIELDS = (".vtu", ".pvd", ".xdmf", ".bp", ".csv", ".tsv", ".parquet")
+_MODEL_DEFAULTS = {"degree": 1, "solver": "auto"}
 
 
 def run(comm: MPI.Comm, options: Namespace) -> None:
     """Collective."""
+    if options.auto:
+        settings.refuse_chosen(options)
     coords = split_names(options.coords, "--coords", (2, 3)) or (
         [] if is_geojson(options.data) else ["x", "y"]
     )
@@ -44,25 +49,21 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     dim = comm.bcast(where.shape[1] if isinstance(where, np.ndarray) else 2)
     places = coords or ["x", "y", "z"][:dim]
     pde = from_root(comm, lambda: settings.pde(options, places))
-    if options.domain is None:
-        domain = domains.around(comm, where, options)
-    else:
-        domain = domains.from_file(comm, options.domain, places, options)
-    if domain.dim > dim and coords:
+    domain = _domain(comm, where, places, options)
+    if domain is not None and domain.dim > dim and coords:
         raise InputError(
             f"The domain is in 3D, but --coords names only {','.join(coords)}. Name three columns."
         )
-    model = Model(
-        domain,
-        pde,
-        degree=options.degree,
-        family=options.family,
-        link=options.link,
-        time=time,
-        solver=options.solver,
-    )
+    of_model = {"degree": options.degree, "family": options.family, "link": options.link}
+    of_model |= {"time": time, "solver": options.solver}
     general = {"regions": options.regions, "outside": options.outside, "seed": options.seed}
-    fit = model.fit_table(table, options.formula, coords or None, **general, **named, **smoothing)
+    if domain is None or options.auto:
+        # The summary writes out every argument of the model, so the defaults are left out.
+        given = {name: value for name, value in of_model.items() if value != _MODEL_DEFAULTS.get(name)}
+        fit = autofit(table, options.formula, coords or None, domain=domain, **given, **general, **named)
+    else:
+        model = Model(domain, pde, **of_model)
+        fit = model.fit_table(table, options.formula, coords or None, **general, **named, **smoothing)
 
     # A picture that fails must not cost a long fit, so these two come first.
     if options.save:
@@ -76,6 +77,15 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         fit.write(options.write)
     if options.plot:
         fit.plot(options.plot)
+
+
+def _domain(comm: MPI.Comm, where: Any, places: list[str], options: Namespace) -> Domain | None:
+    """None if it is for `autofit` to make. Collective."""
+    if options.domain is not None:
+        return domains.from_file(comm, options.domain, places, options)
+    if options.auto and options.h is None and options.margin is None and not options.surface:
+        return None
+    return domains.around(comm, where, options)
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -165,6 +175,7 @@ def _report(fit: Fit, options: Namespace) -> Any:
         {"name": term.name, "lam": lam, **of_term._asdict()}
         for term, lam, of_term in zip(result.terms, result.weights, result.source.term_figures, strict=True)
     ]
+    report["model"] = result.chosen or None
     mesh = {"nodes": fit.domain.num_nodes, "cells": fit.domain.num_cells, "measure": fit.domain.measure}
     return _plain(report | {"formula": options.formula, "domain": mesh, "warnings": options.warnings})
 

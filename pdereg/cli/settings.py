@@ -21,12 +21,22 @@ _DEFAULT_KNOTS = 8
 _UNKNOWN = re.compile(r"unknown(?::(.+))?", re.IGNORECASE)
 
 
+def refuse_chosen(options: Namespace) -> None:
+    """The options that make no sense beside --auto."""
+    chosen = ("lam", "rho", *TERMS, "tension", "dirichlet", "dirichlet_on")
+    _refuse(
+        options, chosen, "does not go with --auto, which chooses the PDE and λ itself. Leave one of them out"
+    )
+
+
 def smoothing(options: Namespace) -> dict[str, Any]:
-    """`lam` or `rho`, for `Model.fit`."""
+    """`lam` or `rho`, for `Model.fit`; neither if it is left to the default."""
     if options.rho is not None:
         if (rho := _numbers(options.rho)) is None:
             raise InputError(f"--rho must be a number or a list such as 0.1,0.5, but is {options.rho!r}.")
         return {"rho": rho}
+    if options.lam is None:
+        return {}
     if options.lam.lower() in CRITERIA:
         return {"lam": options.lam}
     parts: list[Any] = [_numbers(part) for part in options.lam.split(":")]
@@ -47,7 +57,7 @@ def smoothing(options: Namespace) -> dict[str, Any]:
 
 def refuse_further_weights(options: Namespace) -> None:
     """For a formula without penalised terms, whose fit would take several weights for a list to choose from."""
-    if options.lam.count(":") > bool(options.time):
+    if options.lam is not None and options.lam.count(":") > bool(options.time):
         raise InputError(
             f"--lam must be {'SPACE:TIME' if options.time else 'a number or a list such as 0.1,1,10'} here, "
             f"since the formula has no penalised term, but is {options.lam!r}."

@@ -376,3 +376,32 @@ def test_an_unknown_tension(table, square, run):
     assert found["parameters"] == pytest.approx(
         model.fit_table(table, "z ~ a", ("x", "y"), lam=0.01).parameters, rel=1e-4
     )
+
+
+def test_auto_is_autofit_and_has_every_output(table, report, comm):
+    outputs = "--save fit.pdereg --plot map.png --write grid.csv --fitted rows.csv"
+    found = report(f"fit data.csv --formula 'z ~ a' --auto --weights n --seed 2 {outputs}")
+    fit = pdereg.autofit(table, "z ~ a", ["x", "y"], weights="n", seed=2)
+    assert_reports(found, fit)
+    assert "Model(Domain.graded(points" in found["model"] and "solver=" not in found["model"]
+    assert found["model"].splitlines()[0] in pdereg.load("fit.pdereg").summary()
+    assert_allclose(pd.read_csv("rows.csv").fitted, fit.fitted, atol=1e-5)
+    assert pd.read_csv("grid.csv").x.min() > -0.25 > fit.domain.bounds[0, 0]
+    assert Path("map.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("domain", ["--domain ring.csv --h 0.25", "--h 0.25"])
+def test_auto_keeps_the_domain_that_is_asked_for(domain, table, run):
+    line = f"fit data.csv --formula 'k ~ 1' --family binomial --link probit --trials n {domain} --json"
+    automatic, plain = (json.loads(run(f"{line} {choice}")[1]) for choice in ("--auto", "--lam 1"))
+    assert automatic["domain"] == plain["domain"] and automatic["link"] == "probit"
+    assert "Model(domain," in automatic["model"] and plain["model"] is None
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["lam", "rho", "diffusion", "transport", "reaction", "forcing", "tension", "dirichlet", "dirichlet-on"],
+)
+def test_auto_refuses_what_it_chooses_before_reading_the_data(name, run):
+    status, out, err = run(f"fit absent.csv --formula 'z ~ 1' --auto --{name} 0")
+    assert (status, out) == (1, "") and f"--{name} does not go with --auto" in err

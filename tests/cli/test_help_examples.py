@@ -46,6 +46,11 @@ def rainfall_map(printed):
     assert imread("rain.png").std() > 0.1
 
 
+def automatic_map(printed):
+    assert "anisotropy, chosen automatically" in printed and 70 < figure(printed, "edf") < 200
+    assert imread("rain.png").std() > 0.1
+
+
 def rainfall_predicted(printed):
     errors = pd.read_csv("predicted.csv").predicted - pd.read_csv("stations.csv").rainfall
     assert np.sqrt(np.mean(errors**2)) < 45
@@ -89,6 +94,7 @@ CHECKS = {
     f"{RAIN} --save rain.pdereg --plot rain.png": rainfall_map,
     "pdereg predict rain.pdereg stations.csv --output predicted.csv": rainfall_predicted,
     f"{RAIN} --plot rain.png": rainfall_map,
+    f"{RAIN} --auto --plot rain.png": automatic_map,
     f"{RAIN} --domain border.geojson --h 7.5 --diffusion unknown --json": anisotropy,
     f"{SIDS} --save sids.pdereg": death_rates,
     "mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop": brain,
