@@ -56,10 +56,9 @@ def autofit(
     of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
 
     with progress.showing(comm, "Meshing"):
-        meshes = Meshes(
-            comm, domain, table, coords, bool(options.get("distributed")), of_model.get("time") is not None
-        )
-        fitter = _Fitter(meshes, of_model, {"table": table, "formula": formula, "coords": coords, **options})
+        arguments = {"table": table, "formula": formula, "coords": coords, **options}
+        meshes = Meshes(comm, domain, arguments, of_model)
+        fitter = _Fitter(meshes, of_model | {"degree": meshes.degree}, arguments)
         selected = select(fitter.attempt, meshes.domains(meshes.trial_nodes, 1)[0])
         result, nodes = fitter.final(selected)
         written = written_model(

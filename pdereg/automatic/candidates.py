@@ -79,7 +79,7 @@ def ceilings_for(earlier: Estimation, model: Model) -> Theta:
 
     A shorter one leaves noise at the nodes, which a row between them can drive to any height.
     """
-    ceilings = {}
+    ceilings: Theta = {}
     for field in fields_of(model):
         size = _cell_size(field.penalty.basis, earlier.survey.sampled_points[earlier.survey.queried])
         ceilings |= _coordinates(field.penalty, {f"reaction{field.penalty.position.suffix}": 8 / size**2})

@@ -1,21 +1,23 @@
 """The domains on which `autofit` compares its models and fits the best. All of it is collective."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError
+from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root, together
 from pdereg.domain import Domain
 from pdereg.geometry.regions import Regions, shapes_of
 
 # By the dimension of the cells.
 _MOST_FOR_TRIALS = {2: 12_000, 3: 4000}
+_MOST_FOR_QUADRATICS = 1000  # sites
 _TRIALS_WITH_TIME = (200, 800)
-_MOST_SHARED = 1000  # nodes, up to which the second field has the mesh of the first
-_MOST_NODES = {2: 250_000, 3: 100_000}
+_MOST_SHARED = 1000  # dofs, up to which the second field has the mesh of the first
+_MOST_DOFS = {2: 250_000, 3: 100_000}
 _COARSER = 6
 _FINER = 3
 
@@ -25,36 +27,36 @@ class Meshes:
 
     Attributes:
         trial_nodes, final_nodes: What to ask `domains` for.
+        degree: Of the elements that those sizes are for.
     """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        domain: Domain | None,
-        table: Any,
-        coords: Any,
-        distributed: bool,
-        has_time: bool,
+        self, comm: MPI.Comm, domain: Domain | None, arguments: Mapping[str, Any], of_model: Mapping[str, Any]
     ) -> None:
-        from pdereg.geometry.meshing.graded import usual_nodes
+        """`arguments` are those of `Model.fit_table`, and `of_model` those that the user gave for the `Model`."""
+        from pdereg.geometry.meshing.graded import graded_cell_dim, usual_nodes
 
         self._comm = comm
         self._given = domain
         self._made: dict[int, Domain] = {}
+        self.degree = one_of("degree", of_model.get("degree", 1), (1, 2))
         self.trial_nodes = self.final_nodes = 0
         if domain is not None:
             return
-        self._points, sites = _places(comm, table, coords, distributed)
-        dim = comm.bcast(self._points.shape[1])
-        self.trial_nodes = min(usual_nodes(sites, dim), _MOST_FOR_TRIALS[dim])
-        self._cell_dim = self._of_size(self.trial_nodes).cell_dim
-        self.final_nodes = usual_nodes(sites, self._cell_dim)
-        if self._cell_dim < dim:
-            self.trial_nodes = min(self.final_nodes, _MOST_FOR_TRIALS[self._cell_dim])
-        if has_time:
-            self.trial_nodes = int(np.clip(round(self.final_nodes / 4, -2), *_TRIALS_WITH_TIME))
-        if self.final_nodes < 1.5 * self.trial_nodes:
-            self.final_nodes = self.trial_nodes
+        self._points, sites = _places(comm, arguments)
+        dim, self._cell_dim = from_root(comm, lambda: (self._points.shape[1], graded_cell_dim(self._points)))
+        has_time = of_model.get("time") is not None
+        # With several dofs for each site, what is left of the error is in the elements' kinks.
+        if "degree" not in of_model and dim == 2 and sites <= _MOST_FOR_QUADRATICS and not has_time:
+            self.degree = 2
+        final = usual_nodes(sites, self._cell_dim)
+        trial = (
+            np.clip(final / 4, *_TRIALS_WITH_TIME)
+            if has_time
+            else min(final, _MOST_FOR_TRIALS[self._cell_dim])
+        )
+        self.trial_nodes = self._nodes_for(trial)
+        self.final_nodes = self._nodes_for(final if final > 1.5 * trial else trial)
 
     def domains(self, nodes: int, fields: int) -> list[Domain]:
         """One for each field."""
@@ -71,12 +73,17 @@ class Meshes:
 
     def finer(self, nodes: int) -> int | None:
         """The next size, if there is one."""
-        if self._given is not None or 1.5 * nodes > _MOST_NODES[self._cell_dim]:
+        if self._given is not None:
             return None
-        return min(_FINER * nodes, _MOST_NODES[self._cell_dim])
+        most = self._nodes_for(_MOST_DOFS[self._cell_dim])
+        return min(_FINER * nodes, most) if 1.5 * nodes < most else None
+
+    def _nodes_for(self, dofs: float) -> int:
+        return int(round(dofs / self.degree**self._cell_dim, -1))
 
     def _sizes(self, nodes: int, fields: int) -> list[int]:
-        return [nodes, min(nodes, max(int(round(nodes / _COARSER, -2)), _MOST_SHARED))][:fields]
+        coarse = max(int(round(nodes / _COARSER, -2)), self._nodes_for(_MOST_SHARED))
+        return [nodes, coarse if 1.5 * coarse < nodes else nodes][:fields]
 
     def _of_size(self, nodes: int) -> Domain:
         if nodes not in self._made:
@@ -84,17 +91,22 @@ class Meshes:
         return self._made[nodes]
 
 
-def _places(comm: MPI.Comm, table: Any, coords: Any, distributed: bool) -> tuple[Floats, int]:
+def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Floats, int]:
     """On rank 0, the points that the domain must cover; and on all, the number of distinct sites."""
     from pdereg.formulas.columns import as_frame
     from pdereg.formulas.roles import Roles
     from pdereg.formulas.table_arguments import checked_coords
 
+    table = arguments["table"]
     points = None
     regions = 0
     with together(comm):
-        if table is not None and (distributed or comm.rank == 0) and len(frame := as_frame(table)):
-            where = Roles(checked_coords(coords), "mean", [], {}).where(frame)
+        if (
+            table is not None
+            and (arguments.get("distributed") or comm.rank == 0)
+            and len(frame := as_frame(table))
+        ):
+            where = Roles(checked_coords(arguments["coords"]), "mean", [], {}).where(frame)
             regions = len(where) if isinstance(where, Regions) else 0
             points = _corners(where) if isinstance(where, Regions) else where
     shares = [share for share in comm.gather(points) or () if share is not None]

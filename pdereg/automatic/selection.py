@@ -23,8 +23,10 @@ from pdereg.stats.search.held_out import HeldOut, folds_for, vertex_of
 from pdereg.stats.search.limits import is_explained_exactly
 
 _SURE = 1.5  # standard errors, by which held-out rows must speak for a richer model that has no likelihood
+_CERTAIN = 2.5  # and for a fit that the likelihood likes less, however little it gains
 _STEP = 10.0  # between the λ that are scanned
 _MOST_STEPS = 6
+_NEAR_CEILING = np.log(2.0)  # for a reaction: a range of under one and a half cells
 
 type Attempt = Callable[[Recipe, Estimation | None, float], Estimation]
 """Fits a recipe by REML, from an earlier fit if there is one. It may give up on a score that it cannot beat."""
@@ -71,7 +73,7 @@ def select(attempt: Attempt, domain: MeshedDomain) -> Selected:
 
 
 class _Judge:
-    """Keeps the `best` fit so far, and every one that was the best before it."""
+    """Keeps the `best` fit so far, and every one that is better than the fit it grew from."""
 
     def __init__(self, attempt: Attempt, first: Selected) -> None:
         self._attempt = attempt
@@ -88,15 +90,17 @@ class _Judge:
         with suppress(ConvergenceError):
             to_beat = self._total(self.best) - cost + (_left_out(earlier) if earlier else 0.0)
             trial = Selected(recipe, self._attempt(recipe, earlier, to_beat))
+            if _mimics_noise(trial):
+                return
             self._costs[trial] = cost
-            if self._is_better(trial):
+            if self._is_better(trial, self.best):
                 self.best = trial
-            else:
+            elif parent is self.best or not self._is_better(trial, parent):
                 del self._costs[trial]
                 self._held_out.pop(trial, None)
 
     def checked(self) -> Selected:
-        """The best, unless a simpler fit or a larger λ predicts left-out blocks clearly better."""
+        """The best, unless another fit or a larger λ predicts left-out blocks clearly better."""
         progress.stage("Checking the choice by cross-validation")
         best = self.best
         rows = best.estimation.survey.rows
@@ -104,7 +108,7 @@ class _Judge:
         rivals = [one for one in self._costs if one.recipe.is_overdispersed == best.recipe.is_overdispersed]
         rival = min(rivals, key=lambda one: rows.sum(self._losses(one)))
         gain, score = self._held_out[best].gain(self._losses(best), self._losses(rival))
-        if rival is not best and is_clear(gain, score):
+        if rival is not best and (_is_convincing(gain, score) or score > _CERTAIN):
             best = replace(rival, reason=f"it {self._merit(gain)} than a fit with {best.recipe}")
             self._held_out[best] = self._held_out[rival]
         return self._with_larger_lam(best) or best
@@ -123,7 +127,7 @@ class _Judge:
             return None
         lam = vertex_of(losses, lam)
         gain, score = held_out.gain(self._losses(best), held_out.losses(lam, state.theta))
-        if not is_clear(gain, score):
+        if not _is_convincing(gain, score):
             return None
         reason = f"a larger λ than REML's {self._merit(gain)}"
         rows = state.problem.rows
@@ -137,12 +141,12 @@ class _Judge:
     def _merit(self, gain: float) -> str:
         return f"predicts left-out {self._folds.noun}s with {gain:.0%} less deviance"
 
-    def _is_better(self, trial: Selected) -> bool:
-        if np.isfinite(self._total(trial) + self._total(self.best)):
-            return self._total(trial) < self._total(self.best)
-        if trial.recipe.is_overdispersed != self.best.recipe.is_overdispersed:
+    def _is_better(self, trial: Selected, other: Selected) -> bool:
+        if np.isfinite(self._total(trial) + self._total(other)):
+            return self._total(trial) < self._total(other)
+        if trial.recipe.is_overdispersed != other.recipe.is_overdispersed:
             return _is_overdispersed(trial.estimation)
-        losses = (self._losses(self.best), self._losses(trial))
+        losses = (self._losses(other), self._losses(trial))
         return self._held_out[trial].gain(*losses)[1] > _SURE
 
     def _total(self, one: Selected) -> float:
@@ -166,6 +170,20 @@ class _Judge:
     def _family(self) -> Family:
         """One α judges all."""
         return self.best.estimation.state.problem.family
+
+
+def _is_convincing(gain: float, score: float) -> bool:
+    """A field with a range does not run wild, so a large gain that one or two blocks make is chance."""
+    return is_clear(gain, score) and score > 1
+
+
+def _mimics_noise(trial: Selected) -> bool:
+    """Under a log link, noise in the field leaves the predicted means too low. The family's dispersion does not."""
+    estimation = trial.estimation
+    if not trial.recipe.has_second_scale or estimation.state.problem.family.link != "log":
+        return False
+    ceilings = estimation.plan.request.ceilings
+    return any(estimation.state.theta[name] > ceiling - _NEAR_CEILING for name, ceiling in ceilings.items())
 
 
 def _left_out(estimation: Estimation) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 
 from pdereg.results.result import Result
 
+_DEFAULTS = (("family", "gaussian"), ("degree", 1), ("link", None), ("time", None), ("solver", "auto"))
+
 
 def written_model(result: Result, domains: str, of_model: Mapping[str, Any]) -> str:
     """With the estimates in place of the unknowns, so that `lam=fit.lam` repeats the fit."""
@@ -16,7 +18,7 @@ def written_model(result: Result, domains: str, of_model: Mapping[str, Any]) -> 
     if len(pdes) > 1:
         lines[1:] = [f"[{pdes[0]},", f" {pdes[1]}],"]
     for name, value in of_model.items():
-        if not (isinstance(value, str) and value == "gaussian"):
+        if (name, value) not in _DEFAULTS:
             lines.append(f"{name}={'time' if name == 'time' else repr(value)},")
     return "\n      ".join(lines).removesuffix(",") + ")"
 

@@ -31,6 +31,12 @@ def usual_nodes(sites: int, cell_dim: int) -> int:
     return int(np.clip(round(factor * sites**0.62, -2), least, most))
 
 
+def graded_cell_dim(points: Floats) -> int:
+    """That of the mesh that these points (n, d) get."""
+    require_finite(points, "points")
+    return 2 if _sphere_through(np.unique(points, axis=0)) else points.shape[1]
+
+
 def mesh_graded(points: Any, nodes: int | None) -> MeshArrays:
     """See `Domain.graded`."""
     points = as_coordinates(points, "points")

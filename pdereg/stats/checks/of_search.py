@@ -43,7 +43,7 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
         end = bounded.get(tunable.name)
         # A weight at its upper bound has switched its term off, as its edf shows.
         is_off = tunable.power < 0 and end == "upper"
-        if end and not is_off and not (request.is_compared and tunable.power):
+        if end and not is_off and not request.is_compared:
             yield (
                 f"The estimate of {tunable.name} ran to its {end} bound, so the data or the mesh do not determine it."
             )
