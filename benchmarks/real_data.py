@@ -1,4 +1,4 @@
-"""Held-out scores of the default fit on public data that are not ours to ship.
+"""Held-out scores of the default fit and of autofit, on public data that are not all ours to ship.
 
 python benchmarks/real_data.py FOLDER
 
@@ -8,15 +8,15 @@ satellite_simulated/pixels.csv.gz, each with its column `fold` or `test`.
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
-from _common import header, row
+from _common import header, row, timed
 
 # isort: split
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.spatial import ConvexHull
 from scipy.special import kl_div
 
 import pdereg
@@ -24,28 +24,34 @@ import pdereg
 FOLDER = Path(sys.argv[1])
 
 
-def counts(name, table, model, formula, *, coords, exposure):
-    """The mean Poisson deviance over the folds."""
+def compare(name, table, formula, coords, *, domain, folds, family="gaussian", exposure=None):
+    """`folds` says which rows each fit leaves out. The score of counts is the mean Poisson deviance."""
     observed = table[formula.split()[0]].to_numpy(float)
-    predicted = np.empty(len(table))
-    constant = np.empty(len(table))
-    criteria = []
-    for fold in sorted(set(table.fold)):
-        held = (table.fold == fold).to_numpy()
-        fit = model.fit_table(table[~held], formula, coords, offset=f"log({exposure})")
-        predicted[held] = fit.predict(table[held])
-        constant[held] = table[exposure][held] * observed[~held].sum() / table[exposure][~held].sum()
-        criteria.append(fit.criterion)
-    scores = (f"{2 * kl_div(observed, guess).mean():.3g}" for guess in (predicted, constant))
-    row(f"{name}, {model.family}", "Deviance", *scores, ", ".join(criteria))
+    sizes = np.ones(len(table)) if exposure is None else table[exposure].to_numpy()
+    options = {} if exposure is None else {"offset": f"log({exposure})"}
+    constant, default, automatic, covered = np.full((4, len(table)), np.nan)
+    seconds = []
+    for held in folds:
+        constant[held] = sizes[held] * observed[~held].sum() / sizes[~held].sum()
+        plain = pdereg.Model(domain, family=family).fit_table(table[~held], formula, coords, **options)
+        default[held] = plain.predict(table[held])
+        fit, time = timed(partial(pdereg.autofit, table[~held], formula, coords, family=family, **options))
+        seconds.append(time)
+        automatic[held] = fit.predict(table[held])
+        lower, upper = fit.interval(table[held], kind="prediction", draws=200).T
+        covered[held] = (lower <= observed[held]) & (observed[held] <= upper)
+
+    def score(guess):
+        if family == "gaussian":
+            return f"{np.sqrt(np.nanmean((guess - observed) ** 2)):.3g}"
+        return f"{2 * kl_div(observed, guess).mean():.3g}"
+
+    scores = map(score, (constant, default, automatic))
+    row(name, *scores, f"{np.nanmean(covered):.0%}", f"{np.mean(seconds):.1f} s")
 
 
-def values(name, domain, points, z, held):
-    fit = pdereg.Model(domain).fit(points[~held], z[~held])
-    guesses = (fit.predict(points[held]), z[~held].mean())
-    row(
-        name, "RMSE", *(f"{np.sqrt(np.mean((guess - z[held]) ** 2)):.3g}" for guess in guesses), fit.criterion
-    )
+def folds_of(table):
+    return [(table.fold == fold).to_numpy() for fold in sorted(set(table.fold))]
 
 
 def on_sphere(longitude, latitude):
@@ -54,32 +60,44 @@ def on_sphere(longitude, latitude):
     )
 
 
-warnings.filterwarnings("ignore", "The data are overdispersed")
-header("Data", "Score", "Default", "A constant", "Criterion")
+warnings.filterwarnings("ignore", "The (data|counts) are overdispersed")
+header("Data", "A constant", "The default", "autofit", "Its coverage", "Its time")
+XY = ("x", "y")
+
+stations = pdereg.datasets.swiss_rainfall()
+hull = pdereg.Domain.around(stations[list(XY)])
+compare("Swiss rainfall", stations, "rainfall ~ 1", XY, domain=hull, folds=[stations.train.to_numpy() == 0])
 
 hauls = pd.read_csv(FOLDER / "mackerel_eggs/hauls.csv")
-for family in ("poisson", "negative_binomial"):
-    model = pdereg.Model(pdereg.Domain.around(hauls[["x", "y"]]), family=family)
-    counts("Mackerel eggs", hauls, model, "egg_count ~ 1", coords=("x", "y"), exposure="net_area")
-
 provinces = pd.read_csv(FOLDER / "italy_fires/provinces.csv")
 provinces["geometry"] = shapely.from_wkt(provinces.geometry)
-model = pdereg.Model(pdereg.Domain.from_polygon(list(provinces.geometry)), family="negative_binomial")
-counts("Fires in Italy", provinces, model, "FIRE_COUNT ~ 1", coords="geometry", exposure="REF_AREA")
+for name, table, formula, coords, domain, exposure in (
+    ("Mackerel eggs", hauls, "egg_count ~ 1", XY, pdereg.Domain.around(hauls[list(XY)]), "net_area"),
+    (
+        "Fires",
+        provinces,
+        "FIRE_COUNT ~ 1",
+        "geometry",
+        pdereg.Domain.from_polygon(list(provinces.geometry)),
+        "REF_AREA",
+    ),
+):
+    for family in ("poisson", "negative_binomial"):
+        options = {"domain": domain, "folds": folds_of(table), "family": family, "exposure": exposure}
+        compare(f"{name}, {family}", table, formula, coords, **options)
 
 tracks = pd.read_csv(FOLDER / "jason3_wind/tracks.csv")
-turns = np.arange(10_242) + 0.5
-nodes = on_sphere(np.pi * (1 + 5**0.5) * turns, np.arcsin(1 - 2 * turns / len(turns)))
-sphere = pdereg.Domain.from_arrays(nodes, ConvexHull(nodes).simplices)
-points = on_sphere(np.radians(tracks.lon), np.radians(tracks.lat))
-values("Jason-3 wind", sphere, points, tracks.windspeed.to_numpy(), tracks.test.to_numpy() == 1)
+tracks[["x", "y", "z"]] = on_sphere(np.radians(tracks.lon), np.radians(tracks.lat))
+sphere = pdereg.Domain.graded(tracks[["x", "y", "z"]], 10_242)
+compare(
+    "Jason-3 wind",
+    tracks,
+    "windspeed ~ 1",
+    ("x", "y", "z"),
+    domain=sphere,
+    folds=[tracks.test.to_numpy() == 1],
+)
 
 pixels = pd.read_csv(FOLDER / "satellite_simulated/pixels.csv.gz")
-points = pixels[["x", "y"]].to_numpy()
-values(
-    "Simulated satellite image",
-    pdereg.Domain.around(points),
-    points,
-    pixels.temp.to_numpy(),
-    pixels.test.to_numpy() == 1,
-)
+hull = pdereg.Domain.around(pixels[list(XY)])
+compare("Simulated satellite image", pixels, "temp ~ 1", XY, domain=hull, folds=[pixels.test.to_numpy() == 1])

@@ -75,14 +75,16 @@ def start_from(earlier: Estimation, model: Model) -> Start:
 
 
 def ceilings_for(earlier: Estimation, model: Model) -> Theta:
-    """The reactions that give each field a range of one cell at the rows. Collective.
+    """The reactions and the tension whose length is one cell at the rows. Collective.
 
     A shorter one leaves noise at the nodes, which a row between them can drive to any height.
     """
+    survey = earlier.survey
     ceilings: Theta = {}
     for field in fields_of(model):
-        size = _cell_size(field.penalty.basis, earlier.survey.sampled_points[earlier.survey.queried])
-        ceilings |= _coordinates(field.penalty, {f"reaction{field.penalty.position.suffix}": 8 / size**2})
+        penalty = field.penalty
+        rate = 8 / _cell_size(penalty.basis, survey.sampled_points[survey.queried]) ** 2
+        ceilings |= _coordinates(penalty, {f"reaction{penalty.position.suffix}": rate, "tension": rate})
     return ceilings
 
 

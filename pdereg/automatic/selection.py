@@ -26,7 +26,7 @@ _SURE = 1.5  # standard errors, by which held-out rows must speak for a richer m
 _CERTAIN = 2.5  # and for a fit that the likelihood likes less, however little it gains
 _STEP = 10.0  # between the λ that are scanned
 _MOST_STEPS = 6
-_NEAR_CEILING = np.log(2.0)  # for a reaction: a range of under one and a half cells
+_NEAR_CEILING = np.log(2.0)  # a length of under one and a half cells
 
 type Attempt = Callable[[Recipe, Estimation | None, float], Estimation]
 """Fits a recipe by REML, from an earlier fit if there is one. It may give up on a score that it cannot beat."""
@@ -180,7 +180,7 @@ def _is_convincing(gain: float, score: float) -> bool:
 def _mimics_noise(trial: Selected) -> bool:
     """Under a log link, noise in the field leaves the predicted means too low. The family's dispersion does not."""
     estimation = trial.estimation
-    if not trial.recipe.has_second_scale or estimation.state.problem.family.link != "log":
+    if not estimation.smoother.has_scales or estimation.state.problem.family.link != "log":
         return False
     ceilings = estimation.plan.request.ceilings
     return any(estimation.state.theta[name] > ceiling - _NEAR_CEILING for name, ceiling in ceilings.items())

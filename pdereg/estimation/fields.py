@@ -8,7 +8,9 @@ from scipy.sparse import csr_array
 
 from pdereg.base.errors import InputError
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
+from pdereg.geometry.simplices import longest_edges
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty, Position
 
@@ -56,7 +58,8 @@ def _transfer(coarse: Basis, fine: Basis, number: int) -> csr_array:
     if fine.dofs.sum(missing := ~location.found):
         nearest = domain.locator.nearest(points[missing])
         miss = fine.dofs.max(nearest.miss)
-        if miss > (domain.measure / domain.num_nodes) ** (1 / domain.cell_dim):
+        edges = longest_edges(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh))
+        if miss > fine.dofs.max(edges):
             raise InputError(
                 f"Domain {number} must cover the first, which reaches {miss:.3g} beyond it. Give it a wider margin."
             )

@@ -13,6 +13,7 @@ from pdereg.effects.grouped import Grouped
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import TermsObserver
+from pdereg.estimation.unresolved import noise_share
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
@@ -45,7 +46,7 @@ def standard_errors(
     variances = variances_of(result, targets, bayesian, draws, seed)
     if whole:
         variances += _unseen_variances(result, inputs, sampler)
-    if bayesian and terms is None:
+    if bayesian and (terms is None or len(terms) == len(estimation.plan.fields)):
         variances += _unresolved_variances(result, inputs, sampler)
     variances *= result.sigma2
     if bayesian and (terms is None or 0 in terms):
@@ -169,11 +170,7 @@ def _unresolved_share(result: Result) -> float:
     """The part of a Gaussian fit's noise that is such detail, which a prediction must not count twice."""
     if result.unresolved is None or result.family.name != "gaussian" or isinstance(result.where, Regions):
         return 0.0
-    problem = result.estimation(_ACTION).state.problem
-    at_dofs = np.zeros((problem.smoother.coefficients.size, 1))
-    at_dofs[: len(result.unresolved), 0] = result.unresolved
-    at_rows = problem.weights * problem.smoother.field_at_rows(at_dofs)
-    return float(np.clip(problem.rows.sum(at_rows) / problem.rows.count, 0.0, 1.0))
+    return min(noise_share(result.estimation(_ACTION), result.unresolved), 1.0)
 
 
 def _unseen_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:

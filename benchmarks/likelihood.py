@@ -1,0 +1,49 @@
+"""REML with a tension and with two fields, in a plane by factors and in a cube by multigrid.
+
+    mpiexec -n 2 python benchmarks/likelihood.py
+
+The data are a smooth field, a rough one and noise. The unit is one fit of the Laplacian at a fixed λ.
+"""
+
+from unittest import mock
+
+from _common import box, header, peaks, row, sample, timed, warm_up
+
+# isort: split
+import numpy as np
+
+from pdereg import PDE, Model, Unknown
+from pdereg.stats.search.surface import Surface
+
+MODELS = {
+    "A tension": PDE(tension=Unknown()),
+    "Two fields, with their ranges": [PDE(reaction=Unknown()), PDE(reaction=Unknown())],
+    "K, a range and a tension": PDE(Unknown(), reaction=Unknown(), tension=Unknown()),
+}
+
+
+def two_scales(count, dim):
+    points, z, _ = sample(count, dim)
+    rng = np.random.default_rng(1)
+    frequencies = 25 * rng.normal(size=(200, dim)) * np.sqrt(3 / rng.chisquare(3, (200, 1)))
+    return points, z + np.cos(points @ frequencies.T + rng.uniform(0, 2 * np.pi, 200)).sum(axis=1) / 25
+
+
+def measure(dim, cells, count, solver, names):
+    warm_up(dim)
+    domain = box(cells, dim)
+    points, z = two_scales(count, dim)
+    unit = timed(lambda: Model(domain, solver=solver).fit(points, z, lam=0.01))[1]
+    for name in names:
+        model = Model(domain, MODELS[name], solver=solver)
+        with mock.patch.object(Surface, "at", autospec=True, side_effect=Surface.at) as steps:
+            fit, seconds = timed(lambda model=model: model.fit(points, z, intercept=True))
+            evaluations = steps.call_count
+            steps.reset_mock()
+        figures = (evaluations, fit.iterations or "Direct", f"{seconds:.0f} s", f"{seconds / unit:.0f}")
+        row(name, f"{dim}D, {domain.num_nodes:,}", f"{count:,}", *figures, f"{sum(peaks()):.1f} GB")
+
+
+header("Model", "Nodes", "Rows", "Likelihoods", "Iterations", "Time", "Fixed fits", "Peak memory so far")
+measure(2, 200, 60_000, "direct", MODELS)
+measure(3, 62, 100_000, "iterative", list(MODELS)[:2])
