@@ -90,16 +90,16 @@ class Exchange:
         """The rows to send are sorted by destination, with `counts[r]` of them for rank r."""
         self._comm = comm
         self._sent = np.asarray(counts, dtype=np.int64)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
+        self.received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self.received)
 
     def forward(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The rows that were sent to this rank, sorted by source."""
-        return self._move(rows, self._sent, self._received)
+        return self._move(rows, self._sent, self.received)
 
     def back(self, answers: NDArray[Any]) -> NDArray[Any]:
         """One answer for each row that this rank sent, given one for each that it received."""
-        return self._move(answers, self._received, self._sent)
+        return self._move(answers, self.received, self._sent)
 
     def _move(self, rows: NDArray[Any], sent: Integers, received: Integers) -> NDArray[Any]:
         if self._comm.size == 1:

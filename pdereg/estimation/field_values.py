@@ -103,16 +103,16 @@ class FieldValues:
         valid = sites.found
         free_unused(comm)
         if anywhere(comm, self.unseen):
-            reach = Matrix.from_rows(comm, abs(sites.space), self.basis.dofs.size)
+            reach = Matrix(comm, abs(sites.space), self.basis.dofs.size)
             touched = reach @ self.unseen[:, None].astype(float)
             valid = valid & (touched[:, 0] == 0)
         if sites.nodes is None:
             return Sampler(
-                Matrix.from_rows(comm, sites.psi, self.coefficients.size), valid, sites.precision, 0.0, sites
+                Matrix(comm, sites.psi, self.coefficients.size), valid, sites.precision, 0.0, sites
             )
         f = self.coefficients.ravel()
         curve = LogMeanExp(Rows(comm, len(f)), sites.nodes)
-        gradient = Matrix.from_rows(comm, curve.gradient(f), len(f))
+        gradient = Matrix(comm, curve.gradient(f), len(f))
         shift = sites.log_extent + curve(f) - (gradient @ f[:, None])[:, 0]
         return Sampler(gradient, valid, sites.precision, shift, sites)
 

@@ -45,7 +45,7 @@ class FittedTerm:
         known = ~np.isnan(values).any(axis=1)
         values = np.nan_to_num(values)
         if isinstance(self.effect, Blocked):
-            rows = Matrix.from_rows(domain.comm, self.effect.rows(values), len(self.coefficients))
+            rows = Matrix(domain.comm, self.effect.rows(values), len(self.coefficients))
             return Sampler(rows, known, np.ones(len(values)))
         assert isinstance(self.estimate, FieldValues) and sites is not None
         scaled = csr_array(sites.space.multiply(values))

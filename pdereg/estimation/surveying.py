@@ -18,7 +18,7 @@ from pdereg.stats.survey import Survey
 
 def centres_of(basis: Basis, sites: Sites) -> Floats:
     """The centres (n, d) of the parts of regions that are in the domain. Collective."""
-    means = Matrix.from_rows(basis.domain.comm, sites.space, basis.dofs.size)
+    means = Matrix(basis.domain.comm, sites.space, basis.dofs.size)
     return means @ np.ascontiguousarray(basis.points[: basis.dofs.size])
 
 

@@ -36,7 +36,7 @@ def terms_of(
         transfer = None
         if field.transfer is not None:
             rows = csr_array(kron(field.transfer, eye_array(time.size), format="csr"))
-            transfer = Matrix.from_rows(comm, rows, field.penalty.basis.dofs.size * time.size)
+            transfer = Matrix(comm, rows, field.penalty.basis.dofs.size * time.size)
         terms.append(
             FieldTerm(field.name, field.penalty, time, psi, curved=sites.nodes is not None, transfer=transfer)
         )

@@ -147,7 +147,7 @@ class BlockEffect:
         return _Query(basis, prior, ~np.isnan(codes), shape)
 
     def _targets(self, rows: Rows, basis: csr_array) -> Targets:
-        matrix = Matrix.from_rows(rows.comm, basis[rows.indices], self._rows.size)
+        matrix = Matrix(rows.comm, basis[rows.indices], self._rows.size)
         observer = TermsObserver(self._result.estimation(_ACTION).smoother.stack, {self._index: matrix})
         return Targets(rows, observer, np.zeros((rows.size, len(self._result.names))))
 

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.solvers.direct import log_determinant_of
-from pdereg.solvers.matrix import dense, options, take_dense
+from pdereg.solvers.matrix import Matrix, dense, options, take_dense
 
 _OPTIONS = {
     "pc_type": "cholesky",
@@ -24,13 +24,17 @@ class Cholesky:
         self._options = _OPTIONS | {"mat_mumps_icntl_7": _ORDERINGS[cell_dim]}
         self._pc: PETSc.PC | None = None
 
-    def update(self, matrix: PETSc.Mat) -> None:
-        """Factorise `matrix`, which is the same object every time."""
-        if self._pc is None:
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-            self._pc = PETSc.PC().create(matrix.comm)
-            self._pc.setOperators(matrix)
+    def update(self, matrix: Matrix) -> None:
+        """Factorise `matrix`, which has the same pattern every time."""
+        if self._pc is not None:
+            matrix.fill(self._pc.getOperators()[0])
+        else:
+            mat = matrix.to_petsc()
+            mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            self._pc = PETSc.PC().create(mat.comm)
+            self._pc.setOperators(mat)
+            mat.destroy()
             with options(self._options) as prefix:
                 self._pc.setOptionsPrefix(prefix)
                 self._pc.setFromOptions()

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.iterative.gmres import IterativeSolver
-from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.priors import is_second_order
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
@@ -76,12 +77,11 @@ def _dense_front(system: MixedSystem, field_size: int) -> int:
     effects = [term for term in system.stack.terms if not isinstance(term, FieldTerm)]
     if sum(term.coefficients.count for term in effects) <= _QUICK_FRONT:
         return 0
-    field = Matrix.from_rows(comm, abs(first.psi), first.coefficients.size)
+    field = Matrix(comm, abs(first.psi), first.coefficients.size)
     longest_row = system.rows.max(np.diff(first.psi.indptr).astype(float))
     sizes = [2 * field_size]
     for term in effects:
-        levels = Matrix.from_rows(comm, abs(term.psi), term.coefficients.size)
-        meetings = levels.mat.transposeMatMult(field.mat)
-        sizes.append(term.coefficients.sum(np.diff(to_rows(meetings).indptr) > longest_row))
-        meetings.destroy()
+        levels = Matrix(comm, abs(term.psi), term.coefficients.size)
+        meetings = sparse_product(PETSc.Mat.transposeMatMult, levels, field)
+        sizes.append(term.coefficients.sum(np.diff(meetings.rows.indptr) > longest_row))
     return int(sum(sizes) - max(sizes))

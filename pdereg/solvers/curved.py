@@ -30,7 +30,7 @@ class CurvedRows:
                 self._linear[index] = term.psi
         self.summed = LogMeanExp(coefficients, replace(nodes, basis=stack.joined(at_nodes)))
         if self._linear:
-            self._effects = Matrix.from_rows(coefficients.comm, stack.joined(self._linear), coefficients.size)
+            self._effects = Matrix(coefficients.comm, stack.joined(self._linear), coefficients.size)
 
     def __call__(self, f: Floats) -> Floats:
         """(n,)."""

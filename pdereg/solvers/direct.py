@@ -10,7 +10,7 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
-from pdereg.solvers.matrix import dense, options, petsc_comm, take_dense, to_rows
+from pdereg.solvers.matrix import dense, options, petsc_comm, take_dense
 from pdereg.solvers.system import MixedSystem
 
 _OPTIONS = {
@@ -184,7 +184,7 @@ class DirectSolver:
             rows, columns, values = system.gram_entries()
             yield self._place(rows), self._place(columns), values
         else:
-            psi = to_rows(system.psi.mat).tocoo()
+            psi = system.psi.rows.tocoo()
             multipliers = self._unknowns.indices[self._pairs :]
             yield from self._both_sides((multipliers[psi.row], self._place(psi.col), psi.data))
             yield multipliers, multipliers, -1 / system.weights

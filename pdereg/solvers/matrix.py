@@ -1,7 +1,8 @@
-"""PETSc matrices that multiply NumPy blocks, and the housekeeping that PETSc needs."""
+"""Distributed sparse matrices that multiply NumPy blocks, and the way to PETSc and back."""
 
+import copy
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +11,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.rows import Rows
+from pdereg.solvers.halo import Halo
+from pdereg.solvers.kernels import Pattern, has_kernels
 
 _prefixes = itertools.count()
 
@@ -80,42 +84,97 @@ def take_dense(mat: PETSc.Mat) -> Floats:
 
 
 class Matrix:
-    """A distributed sparse matrix whose products with this rank's rows (·, k) are collective."""
+    """A distributed sparse matrix. All of it is collective, and its values never change.
 
-    def __init__(self, mat: PETSc.Mat) -> None:
-        self.mat = mat
-        self._right, self._left = mat.createVecs()
-        # PETSc's product with a dense block crashes where a rank owns no column.
-        self._most_by_column = 3 if np.diff(mat.getOwnershipRangesColumn()).all() else np.inf
+    Blocks are this rank's rows (·, k), or (groups, ·, k) for several at once.
+
+    Attributes:
+        rows: This rank's rows, with global column numbers in rising order.
+        columns: How those numbers are spread over the ranks.
+        pattern: The same rows in local numbers, among which the `halo` comes last.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: csr_array, own_columns: int) -> None:
+        if not rows.has_canonical_format:  # SciPy would otherwise sort it later, in place
+            rows = rows.copy()
+            rows.sum_duplicates()
+        self.rows = rows.astype(float, copy=False)
+        self.columns = Rows(comm, own_columns)
+        self.halo = Halo(self.columns, rows.indices)
+        self.pattern = Pattern(
+            rows.indptr, self.halo.local_numbers(rows.indices), own_columns + self.halo.size
+        )
 
     @classmethod
-    def from_rows(cls, comm: MPI.Comm, rows: csr_array, own_columns: int) -> "Matrix":
-        return cls(from_rows(comm, rows, own_columns))
+    def of(cls, comm: MPI.Comm, mat: PETSc.Mat) -> "Matrix":
+        """The same as `mat`, which is destroyed."""
+        matrix = cls(comm, to_rows(mat), mat.getLocalSize()[1])
+        mat.destroy()
+        return matrix
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.columns.comm
+
+    @property
+    def values(self) -> Floats:
+        return self.rows.data
+
+    def with_values(self, values: Floats) -> "Matrix":
+        """Another matrix of the same pattern. Not collective."""
+        other = copy.copy(self)
+        other.rows = csr_array((values, self.rows.indices, self.rows.indptr), self.rows.shape)
+        return other
+
+    def to_petsc(self) -> PETSc.Mat:
+        """A copy, for the caller to destroy."""
+        return from_rows(self.comm, self.rows, self.columns.size)
+
+    def fill(self, mat: PETSc.Mat) -> None:
+        """Give its values to a `mat` of the same pattern."""
+        numbers = (array.astype(PETSc.IntType, copy=False) for array in (self.rows.indptr, self.rows.indices))
+        mat.setValuesCSR(*numbers, self.values)
+        mat.assemble()
 
     def __matmul__(self, block: Floats) -> Floats:
-        if block.shape[1] > self._most_by_column:
-            return self._times_dense(self.mat.matMult, block)
-        return self._by_column(self.mat.mult, self._right, self._left, block)
+        if has_kernels():
+            return self.times(block)
+        # A saved fit predicts also where there is no compiler.
+        local = csr_array((self.values, self.pattern.columns, self.pattern.starts), self.pattern.shape)
+        return local @ self.halo.extended(_contiguous(block))
+
+    def times(self, block: Floats, **terms: Any) -> Floats:
+        """The product, with any of the `terms` of `Pattern.times`."""
+        return self.pattern.times(self.values, self.halo.extended(_contiguous(block)), **terms)
 
     def transposed(self, block: Floats) -> Floats:
-        if block.shape[1] > self._most_by_column:
-            return self._times_dense(self.mat.transposeMatMult, block)
-        return self._by_column(self.mat.multTranspose, self._left, self._right, block)
+        return self.halo.summed(self.pattern.transposed_times(self.values, _contiguous(block)))
 
     def diagonal(self) -> Floats:
-        return self.mat.getDiagonal(self._left).getArray(readonly=True).copy()
+        """Not collective."""
+        return self.rows.diagonal(self.columns.offset)
 
-    def _times_dense(self, multiply: Any, block: Floats) -> Floats:
-        factor = dense(self.mat.comm, block)
-        product = take_dense(multiply(factor))
+
+def sparse_product(
+    multiply: Callable[[PETSc.Mat, PETSc.Mat], PETSc.Mat], left: Matrix, right: Matrix
+) -> Matrix:
+    """One of PETSc's products, such as `PETSc.Mat.matMult`, which keep the entries that cancel. Collective."""
+    factors = left.to_petsc(), right.to_petsc()
+    product = Matrix.of(left.comm, multiply(*factors))
+    for factor in factors:
         factor.destroy()
-        return product
+    return product
 
-    @staticmethod
-    def _by_column(multiply: Any, source: PETSc.Vec, target: PETSc.Vec, block: Floats) -> Floats:
-        product = np.empty((target.getLocalSize(), block.shape[1]))
-        for column in range(block.shape[1]):
-            source.getArray()[:] = block[:, column]
-            multiply(source, target)
-            product[:, column] = target.getArray(readonly=True)
-        return product
+
+def decoupled(matrix: Matrix, is_held: Booleans, diagonal: float) -> Matrix:
+    """With only a `diagonal` entry in the rows and columns that are held. Collective."""
+    is_held = matrix.halo.extended(is_held[:, None].astype(float))[:, 0] > 0
+    rows = matrix.pattern.row_numbers()
+    columns = matrix.pattern.columns
+    values = np.where(is_held[rows] | is_held[columns], 0.0, matrix.values)
+    values[is_held[rows] & (rows == columns)] = diagonal
+    return matrix.with_values(values)
+
+
+def _contiguous(block: Floats) -> Floats:
+    return np.ascontiguousarray(block, dtype=float)

@@ -113,7 +113,7 @@ class FreeFields:
 
 def _seen(psi: Matrix, fields: csr_array) -> Floats:
     """Ψ times each column, one at a time, since a dense block of many islands would be large."""
-    at_data = np.empty((psi.mat.getLocalSize()[0], fields.shape[1]))
+    at_data = np.empty((psi.rows.shape[0], fields.shape[1]))
     for column in range(fields.shape[1]):
         at_data[:, [column]] = psi @ fields[:, [column]].toarray()
     return at_data

@@ -12,6 +12,7 @@ from pdereg.base.arrays import Floats
 from pdereg.physics.penalty import Assembled, Penalty, moves_constants
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, same_theta
+from pdereg.solvers.kernels import load_kernels
 from pdereg.solvers.matrix import Matrix
 
 
@@ -22,6 +23,7 @@ class Operators:
     """
 
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
+        load_kernels(penalty.basis.dofs.comm)
         self.penalty = penalty
         self.time = time
         self.dofs = penalty.basis.dofs
@@ -36,14 +38,14 @@ class Operators:
         self.theta: Theta | None = None
 
     def matrix(self, rows: csr_array) -> Matrix:
-        return Matrix.from_rows(self.dofs.comm, rows, self.dofs.size)
+        return Matrix(self.dofs.comm, rows, self.dofs.size)
 
     def matrices(self, assembled: Assembled) -> tuple[Matrix, Matrix]:
         """A, and the matrix that the tension multiplies."""
-        operator = self.matrix(assembled.operator)
+        operator = self.mass.with_values(assembled.operator.data)
         if assembled.energy is None or assembled.energy is assembled.operator:
             return operator, operator
-        return operator, self.matrix(assembled.energy)
+        return operator, self.mass.with_values(assembled.energy.data)
 
     def set(self, theta: Theta) -> None:
         """Assemble A and uₕ, unless they are already those of θ. Collective."""

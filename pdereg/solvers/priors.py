@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats
@@ -17,7 +16,9 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
 from pdereg.solvers.cholesky import Cholesky
 from pdereg.solvers.direct import DirectSolver
-from pdereg.solvers.iterative.conjugate import conjugate_solvers
+from pdereg.solvers.iterative.conjugate import ConjugateGradients
+from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
+from pdereg.solvers.matrix import Matrix, decoupled
 from pdereg.solvers.nullspace import anchors
 from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import MixedSystem
@@ -25,8 +26,6 @@ from pdereg.solvers.terms.blocks import BlockTerm
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Placed, Stack
 from pdereg.solvers.terms.term import PenalisedTerm
-
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class Prior(Protocol):
@@ -41,7 +40,7 @@ class Prior(Protocol):
 class SymmetricSolver(Protocol):
     """For a second-order operator whose values change while its pattern does not."""
 
-    def update(self, matrix: PETSc.Mat) -> None: ...
+    def update(self, matrix: Matrix) -> None: ...
 
     def solve(self, right: Floats) -> Floats: ...
 
@@ -88,7 +87,8 @@ class Priors:
             return _MixedPrior(term, self._options)
         if factorised:
             return _SecondOrderPrior(term, lambda: Cholesky(term.operators.domain.cell_dim))
-        return _SecondOrderPrior(term, conjugate_solvers(term, self._options))
+        space = SharedSpace(term.operators, term.fixed, True, Hierarchies(self._options))
+        return _SecondOrderPrior(term, lambda: ConjugateGradients(space))
 
 
 def is_second_order(term: PenalisedTerm) -> bool:
@@ -126,17 +126,17 @@ class _SecondOrderPrior:
         self._pinned[anchors(operators.dofs, term.free)] = True
         self._part_sizes = total(operators.dofs.comm, self._parts.T @ operators.penalty.mass.sum(axis=1))
         self._theta: Theta | None = None
-        self._plain = (make_solver(), operators.mass.mat.duplicate())
-        self._shifted = (make_solver(), operators.mass.mat.duplicate()) if operators.has_tension else None
+        self._plain = make_solver()
+        self._shifted = make_solver() if operators.has_tension else None
 
     def log_determinant(self, lam: float, theta: Theta) -> float:
         self._update()
         operators = self._operators
-        plain = self._plain[0].log_determinant()
+        plain = self._plain.log_determinant()
         scaling = operators.dofs.sum(~self._pinned) * np.log(lam)
         if self._shifted is None:
             return float(scaling + 2 * plain + np.log(self._part_sizes).sum())
-        shifted = self._shifted[0].log_determinant() - len(self._part_sizes) * np.log(operators.tension)
+        shifted = self._shifted.log_determinant() - len(self._part_sizes) * np.log(operators.tension)
         return float(scaling + plain + shifted)
 
     def respond(self, lam: float, theta: Theta, load: Floats) -> Floats:
@@ -145,14 +145,14 @@ class _SecondOrderPrior:
         root = np.sqrt(lam)
         y = np.zeros_like(load[0])
         if operators.dofs.sum(load[0].any(axis=1)):
-            y = self._plain[0].solve(load[0] * ~self._pinned[:, None]) / root
+            y = self._plain.solve(load[0] * ~self._pinned[:, None]) / root
         # On a free part y is known only up to a constant, which must balance the second equation.
         excess = total(operators.dofs.comm, self._parts.T @ (load[1] + operators.mass @ y))
         y -= self._parts @ (excess / self._part_sizes[:, None])
         right = (load[1] + operators.mass @ y) / root
         if self._shifted is None:
-            return np.stack([self._plain[0].solve(right * ~self._pinned[:, None]), y])
-        f = self._shifted[0].solve(right * ~self._fixed[:, None])
+            return np.stack([self._plain.solve(right * ~self._pinned[:, None]), y])
+        f = self._shifted.solve(right * ~self._fixed[:, None])
         return np.stack([f, y - root * operators.tension * f])
 
     def _update(self) -> None:
@@ -160,17 +160,15 @@ class _SecondOrderPrior:
         if self._theta is operators.theta:
             return
         self._theta = None  # in case a factorisation fails
-        self._fill(*self._plain, 0.0, self._pinned)
+        self._fill(self._plain, 0.0, self._pinned)
         if self._shifted is not None:
-            self._fill(*self._shifted, operators.tension, self._fixed)
+            self._fill(self._shifted, operators.tension, self._fixed)
         self._theta = operators.theta
 
-    def _fill(self, solver: SymmetricSolver, matrix: PETSc.Mat, shift: float, held: Booleans) -> None:
-        operators = self._operators
-        operators.stiffness.mat.copy(matrix, _SAME)
-        matrix.axpy(shift, operators.mass.mat, _SAME)
-        matrix.zeroRowsColumns(operators.dofs.indices[held].astype(PETSc.IntType), 1.0)
-        solver.update(matrix)
+    def _fill(self, solver: SymmetricSolver, shift: float, held: Booleans) -> None:
+        mass = self._operators.mass
+        shifted = mass.with_values(self._operators.stiffness.values + shift * mass.values)
+        solver.update(decoupled(shifted, held, 1.0))
 
 
 class _Unobserved(MixedSystem):

@@ -6,12 +6,13 @@ Vectors are arrays (2, N, k) of f and g. Entries that a condition fixes are zero
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
-from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Placed, Stack
 
@@ -21,15 +22,8 @@ _ROUNDING = 20 * np.finfo(float).eps
 
 def gram_of(psi: Matrix, weights: Floats) -> Matrix:
     """ΨᵀWΨ. Collective."""
-    scaled = psi.mat.copy()
-    factors = psi.mat.createVecLeft()
-    factors.getArray()[:] = weights
-    scaled.diagonalScale(L=factors)
-    product = psi.mat.transposeMatMult(scaled)
-    gram = Matrix(product.copy())  # the product itself holds on to both factors
-    for temporary in (product, scaled, factors):
-        temporary.destroy()
-    return gram
+    scaled = psi.with_values(psi.values * np.repeat(weights, np.diff(psi.rows.indptr)))
+    return sparse_product(PETSc.Mat.transposeMatMult, psi, scaled)
 
 
 class DataBasis:
@@ -41,13 +35,13 @@ class DataBasis:
     def __init__(self, stack: Stack, bases: dict[int, csr_array]) -> None:
         """`bases` has this rank's rows for each term."""
         coefficients = stack.coefficients
-        self.psi = Matrix.from_rows(coefficients.comm, stack.joined(bases), coefficients.size)
+        self.psi = Matrix(coefficients.comm, stack.joined(bases), coefficients.size)
         self.row_mass = bases[0].sum(axis=1) ** 2
         self._shares = self.psi
         self._share_scale: Floats | float = np.sqrt(self.row_mass)
         if len(bases) > 1 or coefficients.max(-bases[0].data) > 1e-9:
             shares = {index: stack.terms[index].shares(basis) for index, basis in bases.items()}
-            self._shares = Matrix.from_rows(coefficients.comm, stack.joined(shares), coefficients.size)
+            self._shares = Matrix(coefficients.comm, stack.joined(shares), coefficients.size)
             self._share_scale = 1.0
 
     def counts_for(self, weights: Floats) -> Floats:
@@ -141,11 +135,11 @@ class MixedSystem:
     def gram_entries(self) -> tuple[Integers, Integers, Floats]:
         """Triplets that add up to H over the ranks."""
         if len(self.stack.terms) == 1:
-            gram = to_rows(self.gram.mat).tocoo()
+            gram = self.gram.rows.tocoo()
             return self.coefficients.offset + gram.row, gram.col, gram.data
         # Other terms give H long rows, which PETSc is very slow to form.
         if self._gram_share is None:
-            psi = to_rows(self.psi.mat)
+            psi = self.psi.rows
             self._gram_share = (csr_array(psi.T) @ csr_array(psi.multiply(self.weights[:, None]))).tocoo()
         return self._gram_share.row, self._gram_share.col, self._gram_share.data
 

@@ -83,5 +83,5 @@ def _on_grid(field: FieldValues, values: Floats, axes: list[Floats]) -> tuple[Fl
     points = np.column_stack([axis[step] for axis, step in zip(axes, steps, strict=True)])
     points = points[outline_of(field.domain).contains(points)]
     location = field.domain.locator.locate(points)
-    observer = Matrix.from_rows(comm, field.basis.at(location), field.basis.dofs.size)
+    observer = Matrix(comm, field.basis.at(location), field.basis.dofs.size)
     return points[location.found], (observer @ values)[location.found]

@@ -103,7 +103,7 @@ class Composite:
                 self._coupled[field] = CoupledMultigrid(field, block.space)
 
     def __call__(self, residual: Floats) -> Floats:
-        """Apply to (2, N, 1)."""
+        """Apply to (2, N, k)."""
         if len(self._system.stack.terms) == 1:
             return self._inverse(self._fields[0], residual)
         residual = residual.copy()
@@ -161,8 +161,7 @@ class Composite:
         own = field.term.coefficients
         normals = noise.normal(0, "waves", own.indices, np.arange(_PROBES))
         loads = np.sqrt(field.counts)[:, None] * normals * ~field.fixed[:, None]
-        waves = [self._blocks[field].response(load[:, None]) for load in loads.T]
-        before = field.at_data(np.hstack([np.ones((own.size, 1)), *waves]))
+        before = field.at_data(np.hstack([np.ones((own.size, 1)), self._blocks[field].response(loads)]))
         after = before
         for elimination in self._eliminations:
             after = elimination.unexplained(after)

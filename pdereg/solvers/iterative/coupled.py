@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, kron
 
 from pdereg.base.arrays import Floats, Integers
-from pdereg.solvers.iterative.multigrid import Cycle
+from pdereg.solvers.iterative.petsc_cycle import Cycle
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.matrix import from_rows, to_rows
@@ -39,8 +39,10 @@ class CoupledMultigrid:
         return system.has_sparse_gram and field.is_symmetric and not field.operators.has_time
 
     def __call__(self, residual: Floats) -> Floats:
-        """Apply to (2, N, 1)."""
-        result = self._cycle(residual[:, :, 0].T.ravel()).reshape(-1, 2).T[:, :, None]
+        """Apply to (2, N, k)."""
+        width = residual.shape[2]
+        paired = self._cycle(residual.transpose(1, 0, 2).reshape(-1, width))
+        result = paired.reshape(-1, 2, width).transpose(1, 0, 2)
         result[:, self._fixed] = 0.0
         return result
 
@@ -55,14 +57,12 @@ def _finest(field: LoneField, space: SharedSpace) -> list[PETSc.Mat]:
     operators = field.operators
     rows = field.gram()
     if operators.has_tension:
-        rows = rows + field.lam * operators.tension * to_rows(operators.energy.mat)
-    gram = from_rows(operators.dofs.comm, rows, operators.dofs.size)
-    stiffness = operators.stiffness.mat.copy()
-    mass = operators.mass.mat.copy()
-    stiffness.scale(field.root)
-    for matrix, root in ((gram, 0.0), (stiffness, field.root), (mass, 0.0)):
-        space.cut_loose(matrix, root)
-    return [gram, stiffness, mass]
+        rows = rows + field.lam * operators.tension * operators.energy.rows
+    gram = space.cut_loose(operators.matrix(rows), 0.0)
+    stiffness = space.cut_loose(
+        operators.stiffness.with_values(field.root * operators.stiffness.values), field.root
+    )
+    return [matrix.to_petsc() for matrix in (gram, stiffness, space.cut_loose(operators.mass, 0.0))]
 
 
 def _for_pairs(interpolation: PETSc.Mat) -> PETSc.Mat:

@@ -1,12 +1,13 @@
 """The exact elimination of smooth and random effects, and what it leaves of the data. All of it is collective."""
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import block_diag, csr_array, diags_array, eye_array, kron
 
 from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
 from pdereg.solvers.cholesky import Cholesky
-from pdereg.solvers.matrix import Matrix, from_rows, to_rows
+from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.blocks import BlockTerm
 
@@ -32,10 +33,9 @@ def factorable_groups(system: MixedSystem) -> list[list[int]]:
 def _is_nested(inner: BlockTerm, outer: BlockTerm) -> bool:
     """Whether each level of `inner` meets only one of `outer`."""
     comm = inner.coefficients.comm
-    left, right = (Matrix.from_rows(comm, abs(one.psi), one.coefficients.size) for one in (inner, outer))
-    meetings = left.mat.transposeMatMult(right.mat)
-    most = inner.coefficients.max(np.diff(meetings.getValuesCSR()[0]).astype(float))
-    meetings.destroy()
+    left, right = (Matrix(comm, abs(one.psi), one.coefficients.size) for one in (inner, outer))
+    meetings = sparse_product(PETSc.Mat.transposeMatMult, left, right)
+    most = inner.coefficients.max(np.diff(meetings.rows.indptr).astype(float))
     return bool(most <= outer.effect.width)
 
 
@@ -57,19 +57,17 @@ class Elimination:
         if self._psi is not system.psi:
             self._psi = system.psi
             columns = own.gather(system.coefficients.indices[self._rows])
-            self._basis_rows = to_rows(system.psi.mat)[:, columns]
-            self._basis = Matrix.from_rows(own.comm, self._basis_rows, own.size)
+            self._basis_rows = system.psi.rows[:, columns]
+            self._basis = Matrix(own.comm, self._basis_rows, own.size)
         self._operator = csr_array(block_diag([self._operator_of(index) for index in self._indices]))
         springs = diags_array(system.spring_strength * np.isin(self._rows, system.springs))
         penalty = (self._operator.T @ self._operator + springs) @ eye_array(own.size, own.count, k=own.offset)
         rows = self._gram() + csr_array(penalty)
         self._factors = Cholesky(2)
-        matrix = from_rows(own.comm, rows, own.size)
-        self._factors.update(matrix)
-        matrix.destroy()
+        self._factors.update(Matrix(own.comm, rows, own.size))
 
     def correct(self, residual: Floats, solution: Floats) -> None:
-        """Add to the `solution` (2, N, 1) what removes these terms' `residual`, and update all of that."""
+        """Add to the `solution` (2, N, k) what removes these terms' `residual`, and update all of that."""
         system = self._system
         first, second = residual[:, self._rows]
         u = self._factors.solve(first + self._operator.T @ second)

@@ -85,5 +85,5 @@ class Escalation:
             self._coupled_up_to = self._system.lam if self.is_coupled else 0.0
 
     def __call__(self, residual: Floats) -> Floats:
-        """Apply to (2, N, 1)."""
+        """Apply to (2, N, k)."""
         return self.block(residual)

@@ -1,4 +1,8 @@
-"""GMRES on the mixed system, with a multigrid preconditioner."""
+"""GMRES on the mixed system, with a multigrid preconditioner.
+
+A block of columns is solved for as one long vector. One polynomial then serves them all, for about the iterations
+of the slowest, and each pass over a matrix serves them all too.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -22,26 +26,34 @@ _OPTIONS = {
     "ksp_max_it": 2000,
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
+_BLOCK_ENTRIES = 3_200_000  # coefficients times columns
+_MOST_COLUMNS = 16
 _RESTARTS = 10
+_TINY = np.finfo(float).tiny
 _UNDISTURBED = 3  # the last restarts, which keep their preconditioner to the end
 
 
 class _Shell:
-    """Lets PETSc call a function of (2, N, 1) arrays as a matrix or as a preconditioner."""
+    """Lets PETSc call a function, which fills a (2, N, k) array from another, as a matrix or a preconditioner."""
 
-    def __init__(self, function: Callable[[Floats], Floats]) -> None:
+    def __init__(self, function: Callable[[Floats, Floats], Any], width: int) -> None:
         self._function = function
+        self._shape = (2, -1, width)
 
     def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        target.getArray()[:] = self._function(source.getArray(readonly=True).reshape(2, -1, 1)).ravel()
+        self._function(
+            source.getArray(readonly=True).reshape(self._shape), target.getArray().reshape(self._shape)
+        )
 
     apply = mult
 
 
 class _Iterate(NamedTuple):
+    """`misses` (k,) are the norms of the residual's columns."""
+
     solution: Floats
     residual: Floats
-    miss: float
+    misses: Floats
 
 
 class IterativeSolver:
@@ -76,62 +88,65 @@ class IterativeSolver:
                 self.iterations = 0
             self._version = system.version
             self._lam = system.lam
-        ksp = self._krylov()
+        width = np.clip(_BLOCK_ENTRIES // system.coefficients.count, 1, _MOST_COLUMNS)
         solution = np.empty_like(right)
-        try:
-            for column in range(right.shape[2]):
-                one = np.s_[:, :, column : column + 1]
-                start = None if guess is None else guess[one]
-                solution[one] = self._solve_one(ksp, right[one], start, tolerance)
-                progress.solved(1)
-        finally:
-            ksp.destroy()
+        for block in np.array_split(np.arange(right.shape[2]), -(-right.shape[2] // width)):
+            columns = np.s_[:, :, block[0] : block[-1] + 1]
+            ksp = self._krylov(len(block))
+            try:
+                start = None if guess is None else guess[columns]
+                solution[columns] = self._solve_block(ksp, right[columns], start, tolerance)
+            finally:
+                ksp.destroy()
+            progress.solved(len(block))
         return solution
 
-    def _solve_one(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
+    def _solve_block(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         system = self._system
         scales = self._scales
         preconditioner = self.preconditioner
         pace = self._pace
-        size = system.norms(right, scales)[0]
-        best = _Iterate(np.zeros_like(right), right, size)
+        best = _Iterate(np.zeros_like(right), right, system.norms(right, scales))
+        sizes = np.maximum(best.misses, _TINY)
         if guess is not None:
             best = self._better(best, guess, right)
 
-        def allowed() -> float:
-            return float(system.allowance(right, best.solution, scales, tolerance)[0])
+        def is_within(factor: float) -> bool:
+            """Of the tolerance, or of what rounding allows."""
+            if (best.misses <= factor * tolerance * sizes).all():
+                return True
+            return bool(
+                (best.misses <= factor * system.allowance(right, best.solution, scales, tolerance)).all()
+            )
 
-        source, target = ksp.getOperators()[0].createVecs()
         most = ksp.getTolerances()[3]
         used = 0
         for restart in range(_RESTARTS):
             # Slow convergence means a large condition number, which multiplies the residual into the error.
             slowness = np.inf if preconditioner.is_coupled else (used / BRISK) ** 2
-            wanted = tolerance * size / np.clip(slowness, 1, 100 if tolerance <= TOLERANCE else 1)
-            if best.miss <= wanted or used >= most or not np.isfinite(best.miss):
+            wanted = tolerance / np.clip(slowness, 1, 100 if tolerance <= TOLERANCE else 1)
+            is_open = best.misses > wanted * sizes
+            if not is_open.any() or used >= most or not np.isfinite(best.misses).all():
                 break
-            source.getArray()[:] = (best.residual * scales).ravel()
             ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
             pace.least = preconditioner.rate_to_beat if restart < _RESTARTS - _UNDISTURBED else 0.0
             pace.trial = preconditioner.trial
-            ksp.solve(source, target)
+            step = _correction(ksp, best.residual * scales, is_open / sizes) * sizes
             steps = max(ksp.getIterationNumber(), 1)
             before = best
             used += steps
-            best = self._better(best, best.solution + target.array_r.reshape(right.shape), right)
-            if pace.least and used < most and best.miss > 10 * allowed():
-                preconditioner.review(min(pace.rate, np.log(before.miss / best.miss) / steps))
+            best = self._better(best, best.solution + step, right)
+            if pace.least and used < most and not is_within(10):
+                fall = np.max(before.misses / sizes) / np.max(best.misses / sizes)
+                preconditioner.review(min(pace.rate, np.log(fall) / steps))
             elif best is before:
                 break
-        ksp.setTolerances(max_it=most)
-        source.destroy()
-        target.destroy()
         self.iterations = max(self.iterations, used)
-        if best.miss <= tolerance * size or best.miss <= allowed():
+        if is_within(1):
             return best.solution
         self.shortfall = (
-            f"The iterative solver left a relative residual of {best.miss / size:.1e} after {used} iterations "
-            f"at λ = {system.lam:.3g}; it needs {tolerance:.0e}."
+            f"The iterative solver left a relative residual of {np.max(best.misses / sizes):.1e} after {used} "
+            f"iterations at λ = {system.lam:.3g}; it needs {tolerance:.0e}."
         )
         raise ConvergenceError(
             f"{self.shortfall} Use solver='direct', a larger λ, a finer mesh where the transport is strong, "
@@ -139,28 +154,33 @@ class IterativeSolver:
         )
 
     def _better(self, best: _Iterate, candidate: Floats, right: Floats) -> _Iterate:
-        """`candidate` if its true residual is the smaller; a preconditioner that broke down spoils nothing."""
+        """The columns of `candidate` whose true residual is the smaller; a breakdown spoils nothing."""
         with np.errstate(all="ignore"):
             residual = right - self._system.product(candidate)
-            miss = self._system.norms(residual, self._scales)[0]
-        return _Iterate(candidate, residual, miss) if miss < best.miss else best
+            found = _Iterate(candidate, residual, self._system.norms(residual, self._scales))
+        is_better = found.misses < best.misses
+        if is_better.all() or not is_better.any():
+            return found if is_better.all() else best
+        return _Iterate(*(np.where(is_better, new, old) for new, old in zip(found, best, strict=True)))
 
-    def _krylov(self) -> PETSc.KSP:
+    def _krylov(self, width: int) -> PETSc.KSP:
         system = self._system
         scales = self._scales
+        unscales = 1 / scales
         preconditioner = self.preconditioner
         comm = petsc_comm(system.rows.comm)
         count = 2 * system.coefficients.count
-        size = (2 * system.coefficients.size, count)
-        scaled = _Shell(lambda x: system.product(x) * scales)
-        matrix = PETSc.Mat().createPython((size, size), scaled, comm=comm)
+        size = (2 * system.coefficients.size * width, count * width)
+        product = _Shell(lambda x, out: np.multiply(system.product(x), scales, out=out), width)
+        inverse = _Shell(lambda x, out: np.copyto(out, preconditioner(x * unscales)), width)
+        matrix = PETSc.Mat().createPython((size, size), product, comm=comm)
         ksp = PETSc.KSP().create(comm)
         ksp.setOperators(matrix)
         matrix.destroy()
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Shell(lambda residual: preconditioner(residual / scales)))
+        ksp.getPC().setPythonContext(inverse)
         ksp.setTolerances(rtol=1e-12)
-        restart = int(np.clip(_BASIS_BYTES / (8 * count), 50, 300))
+        restart = int(np.clip(_BASIS_BYTES / (8 * count * width), 50, 300))
         # Orthogonalising twice costs little on a small system, and lets even the worst of them converge.
         careful = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"} if count < 20_000 else {}
         chosen = starting_with(self._user_options, "ksp")
@@ -169,3 +189,14 @@ class IterativeSolver:
             ksp.setFromOptions()
         ksp.addConvergenceTest(self._pace, prepend=True)
         return ksp
+
+
+def _correction(ksp: PETSc.KSP, residual: Floats, factors: Floats) -> Floats:
+    """What GMRES makes of the `residual` (2, N, k) times each column's factor."""
+    source, target = ksp.getOperators()[0].createVecs()
+    np.multiply(residual, factors, out=source.getArray().reshape(residual.shape))
+    ksp.solve(source, target)
+    correction = target.getArray(readonly=True).reshape(residual.shape).copy()
+    source.destroy()
+    target.destroy()
+    return correction

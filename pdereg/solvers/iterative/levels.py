@@ -39,10 +39,10 @@ class Levels:
         self._inverse = from_root(coefficients.comm, lambda: _balanced_inverse(matrix))
 
     def correct(self, residual: Floats, solution: Floats) -> None:
-        """Add to the `solution` (2, N, 1) what removes the levels' `residual`, and update that."""
-        steps = self._inverse @ self._coefficients.dot(self._moves.T, residual.ravel())
-        solution += (steps @ self._moves).reshape(solution.shape)
-        residual -= (steps @ self._products).reshape(residual.shape)
+        """Add to the `solution` (2, N, k) what removes the levels' `residual`, and update that."""
+        steps = self._inverse @ self._coefficients.dot(self._moves.T, residual.reshape(-1, residual.shape[2]))
+        solution += (self._moves.T @ steps).reshape(solution.shape)
+        residual -= (self._products.T @ steps).reshape(residual.shape)
 
 
 def _constants(system: MixedSystem, field: LoneField) -> list[Floats]:

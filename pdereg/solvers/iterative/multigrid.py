@@ -1,116 +1,134 @@
-"""Algebraic multigrid for second-order operators that change while their mesh does not."""
+"""V-cycles on blocks of columns, and on several operators sA + D at once. All of it is collective.
 
-from collections.abc import Mapping
+Blocks are (groups, N, k), with one operator for each group.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from pdereg.base.arrays import Floats
-from pdereg.solvers.matrix import from_rows, options, starting_with, to_rows
-
-_CYCLE = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "redundant",
-}
+from pdereg.base.errors import ConvergenceError
+from pdereg.base.rows import Rows
+from pdereg.solvers.iterative.grids import Grid, Grids
+from pdereg.solvers.iterative.petsc_cycle import Cycle
+from pdereg.solvers.matrix import starting_with
 
 
-def upwinded(operator: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
-    """The operator plus the least diffusion that cancels the positive entries its transport makes.
-
-    Gauss–Seidel diverges on central differences once the cell Péclet number passes 1, and on coarse levels
-    it always does. If `symmetric`, the transport is dropped and all of its upwind diffusion is added. Row sums
-    are kept. The pattern must be symmetric. Collective.
-    """
-    flipped = operator.transpose(PETSc.Mat())
-    rows = to_rows(operator)
-    mirrored = to_rows(flipped).data
-    flipped.destroy()
-    added = np.maximum(np.abs(rows.data - mirrored) + np.minimum(rows.data + mirrored, 0), 0) / 2
-    if symmetric:
-        added = np.maximum(rows.data - mirrored, 0)
-    row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    values = rows.data - added
-    diagonal = rows.indices == row + operator.getOwnershipRange()[0]
-    values[diagonal] += np.bincount(row, added, rows.shape[0])[row[diagonal]]
-    stable = csr_array((values, rows.indices, rows.indptr), rows.shape)
-    return from_rows(operator.comm.tompi4py(), stable, rows.shape[0])
+def multigrid(
+    grids: Grids, stiffness: list[Floats], root: float, omega: Floats, user_options: Mapping[str, Any]
+) -> Callable[[Floats], Floats]:
+    """One V-cycle for the values of A on each level, and ω (groups, N). Options for the cycle hand it to PETSc."""
+    operators = (
+        np.stack([grid.operator(values, root, one) for one in omegas])
+        for grid, values, omegas in zip(grids.levels, stiffness, grids.averaged(omega), strict=True)
+    )
+    if starting_with(user_options, "mg_"):
+        return _ByPetsc(grids, list(operators), user_options)
+    relaxations = [_Relaxation(grid, next(operators)) for grid in grids.levels[:-1]]
+    return _VCycle(grids, relaxations, _Coarsest(grids.levels[-1], next(operators)))
 
 
-class Cycle:
-    """One V-cycle with Gauss–Seidel smoothing on `levels`, the finest first. All of it is collective."""
+class _Relaxation:
+    """Symmetric Gauss–Seidel for B = L + E + U, with E diagonal. Other ranks' values stand still during a sweep."""
 
-    def __init__(
-        self, levels: list[PETSc.Mat], interpolations: list[PETSc.Mat], user_options: Mapping[str, Any]
-    ) -> None:
-        self.levels = levels
-        self._right, self._solution = levels[0].createVecs()
-        self._pc = pc = PETSc.PC().create(levels[0].comm)
-        pc.setOperators(levels[0])
-        if not interpolations:
-            pc.setType("redundant")
-            pc.setUp()
-            return
-        with options({**_CYCLE, **starting_with(user_options, "mg_")}) as prefix:
-            pc.setOptionsPrefix(prefix)
-            pc.setType("mg")
-            pc.setMGLevels(len(levels))
-            for level, operator in enumerate(reversed(levels)):
-                pc.getMGSmoother(level).setOperators(operator)
-                if level > 0:
-                    pc.setMGInterpolation(level, interpolations[-level])
-            pc.setFromOptions()
-            pc.setUp()
+    def __init__(self, grid: Grid, values: Floats) -> None:
+        self._grid = grid
+        self._lower = values.take(grid.lower.positions, axis=1)
+        self._upper = values.take(grid.upper.positions, axis=1)
+        self._foreign = -values.take(grid.foreign.positions, axis=1)
+        self._inverse = 1 / values.take(grid.diagonal, axis=1)
+        self._negated = -self._inverse
 
-    def __call__(self, right: Floats) -> Floats:
-        self._right.getArray()[:] = right
-        self._pc.apply(self._right, self._solution)
-        return self._solution.getArray(readonly=True).copy()
+    def from_zero(self, right: Floats) -> tuple[Floats, Floats]:
+        """The relaxed solution x, and its residual. That is L(y − x), for the y that the first half found."""
+        lower = self._grid.lower.pattern
+        halfway = np.empty_like(right)
+        lower.times(
+            self._lower, halfway, scales=self._negated, base_scales=self._inverse, base=right, out=halfway
+        )
+        solution = self._upwards(halfway, np.empty_like(right))
+        halfway -= solution
+        return solution, self._less_foreign(lower.times(self._lower, halfway), solution)
 
-    def refresh(self) -> None:
-        """Take up new values in the same levels."""
-        self._pc.setUp()
+    def improved(self, right: Floats, solution: Floats) -> Floats:
+        """The `solution`, which is overwritten, relaxed once more."""
+        lower, upper = self._grid.lower.pattern, self._grid.upper.pattern
+        right = self._less_foreign(right, solution)
+        rest = upper.times(self._upper, solution, scales=self._negated, base_scales=self._inverse, base=right)
+        lower.times(self._lower, solution, scales=self._negated, base=rest, out=solution)
+        lower.times(
+            self._lower, solution, scales=self._negated, base_scales=self._inverse, base=right, out=rest
+        )
+        return self._upwards(rest, solution)
 
-    def destroy(self, keep: PETSc.Mat | None = None) -> None:
-        """Free the cycle and its levels, other than `keep`."""
-        for owned in (self._pc, self._right, self._solution, *self.levels):
-            if owned is not keep:
-                owned.destroy()
+    def _upwards(self, scaled: Floats, out: Floats) -> Floats:
+        """Solve (E + U)x = E·`scaled`."""
+        upper = self._grid.upper.pattern
+        return upper.times(self._upper, out, scales=self._negated, base=scaled, out=out, backward=True)
+
+    def _less_foreign(self, right: Floats, solution: Floats) -> Floats:
+        grid = self._grid
+        if not grid.mass.halo.size:
+            return right
+        return grid.foreign.pattern.times(self._foreign, grid.mass.halo.fetched(solution), base=right)
 
 
-class Multigrid:
-    """A `Cycle` for a second-order operator, on fixed interpolations. All of it is collective."""
+class _Coarsest:
+    """Every rank gathers the last level, and factorises the groups' operators as one."""
 
-    def __init__(
-        self, interpolations: list[PETSc.Mat], symmetric: bool, user_options: Mapping[str, Any]
-    ) -> None:
-        self._interpolations = interpolations
-        self._symmetric = symmetric
-        self._user_options = user_options
-        self._cycle: Cycle | None = None
-
-    def update(self, operator: PETSc.Mat) -> None:
-        """Take up `operator`: a new one at first, and afterwards the same object with new values."""
-        if self._symmetric and self._cycle is not None:
-            levels = self._cycle.levels
-            for fine, interpolation, coarse in zip(levels, self._interpolations, levels[1:], strict=False):
-                fine.ptap(interpolation, result=coarse)
-            self._cycle.refresh()
-            return
-        if self._cycle is not None:
-            self._cycle.destroy(keep=operator)
-        levels = [operator if self._symmetric or not self._interpolations else upwinded(operator)]
-        for interpolation in self._interpolations:
-            coarse = levels[-1].ptap(interpolation)
-            levels.append(coarse if self._symmetric else upwinded(coarse))
-            if not self._symmetric:
-                coarse.destroy()
-        self._cycle = Cycle(levels, self._interpolations, self._user_options)
+    def __init__(self, grid: Grid, values: Floats) -> None:
+        mass = grid.mass
+        self._nodes = nodes = mass.columns
+        entries = Rows(nodes.comm, len(mass.values))
+        groups = np.arange(len(values))
+        rows, columns = (
+            (entries.gather(numbers.astype(np.int64))[:, None] * len(groups) + groups).ravel()
+            for numbers in (nodes.offset + mass.pattern.row_numbers(), mass.rows.indices)
+        )
+        matrix = csc_array(
+            (entries.gather(values.T).ravel(), (rows, columns)), (nodes.count * len(groups),) * 2
+        )
+        try:
+            self._factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise ConvergenceError(
+                "The coarsest level of multigrid is singular. Use solver='direct'."
+            ) from None
 
     def __call__(self, right: Floats) -> Floats:
-        assert self._cycle is not None
-        return self._cycle(right)
+        nodes = self._nodes
+        whole = nodes.gather(right.transpose(1, 0, 2))
+        solution = self._factors.solve(whole.reshape(-1, right.shape[2])).reshape(whole.shape)
+        return np.ascontiguousarray(solution[nodes.offset : nodes.offset + nodes.size].transpose(1, 0, 2))
+
+
+class _VCycle:
+    def __init__(self, grids: Grids, relaxations: list[_Relaxation], coarsest: _Coarsest) -> None:
+        self._transfers = grids.transfers
+        self._relaxations = relaxations
+        self._coarsest = coarsest
+
+    def __call__(self, right: Floats, level: int = 0) -> Floats:
+        if level == len(self._relaxations):
+            return self._coarsest(right)
+        right = np.ascontiguousarray(right)
+        transfer = self._transfers[level]
+        solution, residual = self._relaxations[level].from_zero(right)
+        transfer.times(self(transfer.transposed(residual), level + 1), base=solution, out=solution)
+        return self._relaxations[level].improved(right, solution)
+
+
+class _ByPetsc:
+    def __init__(self, grids: Grids, operators: list[Floats], user_options: Mapping[str, Any]) -> None:
+        self._cycles = []
+        for of_group in zip(*operators, strict=True):
+            pairs = zip(grids.levels, of_group, strict=True)
+            levels = [grid.mass.with_values(values).to_petsc() for grid, values in pairs]
+            self._cycles.append(Cycle(levels, grids.interpolations, user_options))
+
+    def __call__(self, right: Floats) -> Floats:
+        return np.stack([cycle(block) for cycle, block in zip(self._cycles, right, strict=True)])

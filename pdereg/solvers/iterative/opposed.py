@@ -21,7 +21,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron
 from pdereg.base.arrays import Floats
 from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
 from pdereg.solvers.iterative.subproblems import LoneField, Subproblem
-from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem
 
@@ -70,7 +70,7 @@ class OpposedFields(Subproblem):
         self.seen = gram * max(blend.dofs.sum(self.counts), _NEXT_TO_NONE) / gram.sum()
 
     def restricted(self, residual: Floats) -> Floats:
-        """Its own residual, from that of the whole system (2, N, 1)."""
+        """Its own residual, from that of the whole system (2, N, k)."""
         guest = residual[:, self._guest.rows]
         host = -np.stack([self._carrier.transposed(part) for part in residual[:, self.host.rows]])
         (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
@@ -78,10 +78,10 @@ class OpposedFields(Subproblem):
         return np.stack([first, a_host * host[1] + a_guest * guest[1]])
 
     def extended(self, correction: Floats) -> Floats:
-        """The whole system's (2, N, 1) for its own (c, γ): the transpose of `restricted`."""
+        """The whole system's (2, N, k) for its own (c, γ): the transpose of `restricted`."""
         c, gamma = correction
         (a_host, a_guest), (e_host, e_guest) = self.operators.along, self.operators.across
-        whole = np.zeros((2, self._system.coefficients.size, 1))
+        whole = np.zeros((2, self._system.coefficients.size, c.shape[1]))
         whole[:, self._guest.rows] = c, a_guest * gamma + e_guest * c
         whole[:, self.host.rows] = self._carrier @ -c, self._carrier @ -(a_host * gamma + e_host * c)
         return whole
@@ -117,7 +117,7 @@ class OpposedFields(Subproblem):
         in_space = csr_array(diags_array(slopes * moves) @ self._embedding())
         in_time = eye_array(steps) if steps == guest_steps else csr_array(np.ones((steps, 1)))
         carrier = csr_array(diags_array(1.0 * ~host.fixed) @ kron(in_space, in_time, format="csr"))
-        self._carrier = Matrix.from_rows(host.operators.dofs.comm, carrier, len(guest.fixed))
+        self._carrier = Matrix(host.operators.dofs.comm, carrier, len(guest.fixed))
         self.operators.carry(guest.operators.matrix(in_space))
 
     def _embedding(self) -> csr_array:
@@ -128,7 +128,7 @@ class OpposedFields(Subproblem):
             return eye_array(dofs.size, dofs.count, k=dofs.offset, format="csr")
         assert guest.term.transfer is not None
         steps = guest.operators.time.size
-        return to_rows(guest.term.transfer.mat)[::steps, ::steps]
+        return guest.term.transfer.rows[::steps, ::steps]
 
 
 class _Blend(Operators):
@@ -168,7 +168,7 @@ class _Blend(Operators):
 
         self.mass = self._sum(along**2, self._host_mass, guest.mass)
         self.stiffness = self._sum(along * roots / root, self._carried(host.stiffness), guest.stiffness)
-        self.stiffness_rows = to_rows(self.stiffness.mat)
+        self.stiffness_rows = self.stiffness.rows
         self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2
         covers = np.stack([self._cover, np.ones_like(self._cover)])
         self.lumped = guest.lumped * (along**2 @ covers)
@@ -206,15 +206,15 @@ class _Blend(Operators):
 
     def _carried(self, matrix: Matrix) -> Matrix:
         """TᵀXT, for a matrix X of the host's."""
-        product = matrix.mat.ptap(self._carrier.mat)
-        carried = product.copy()  # the product itself holds on to both factors
-        product.destroy()
-        carried.scale(self._duration)
-        return Matrix(carried)
+        carried = sparse_product(PETSc.Mat.ptap, matrix, self._carrier)
+        return carried.with_values(self._duration * carried.values)
 
     @staticmethod
     def _sum(factors: Floats, of_host: Matrix, of_guest: Matrix) -> Matrix:
-        both = of_guest.mat.copy()
+        """PETSc keeps the entries that cancel, so that A and M have one pattern."""
+        both = of_guest.to_petsc()
+        added = of_host.to_petsc()
         both.scale(factors[1])
-        both.axpy(factors[0], of_host.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return Matrix(both)
+        both.axpy(factors[0], added, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        added.destroy()
+        return Matrix.of(of_guest.comm, both)

@@ -16,7 +16,7 @@ from scipy.linalg import eigh
 
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root
-from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace, SpatialFactor
+from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace, SpatialFactors
 from pdereg.solvers.iterative.subproblems import Subproblem
 
 
@@ -69,12 +69,12 @@ class BlockPreconditioner:
         self.update()
 
     def __call__(self, residual: Floats) -> Floats:
-        """Apply to (2, N, 1)."""
+        """Apply to (2, N, k)."""
         result = self._main(residual)
         return result + self._local(residual) if self._local and self._weak else result
 
     def response(self, load: Floats) -> Floats:
-        """About the f that a `load` (N, 1) on it gives."""
+        """About the f that a `load` (N, k) on it gives."""
         return self(np.stack([load, np.zeros_like(load)]))[0]
 
     def _split_splines(self, counts: Floats, seen: Floats) -> None:
@@ -112,50 +112,75 @@ class _Splitting:
         self._operators = problem.operators
         self._space = space
         time = problem.operators.time
-        self._modes = {step: SpatialFactor(space) for step in range(time.initial is not None, time.size)}
+        # Steps wait for each other, and modes are solved for all at once.
+        steps = range(time.initial is not None, time.size)
+        groups = (
+            [(step, step + 1) for step in steps]
+            if problem.operators.has_drift
+            else [(steps.start, steps.stop)]
+        )
+        self._factors = {slice(*group): SpatialFactors(space) for group in groups}
 
     def update(self, vectors: Floats, counts: Floats) -> None:
         """`counts` (m, N) is what stands in for H in each problem, lumped."""
         root = self._problem.root
         least = self._space.least_omega(root)
         self._vectors = vectors
-        self._tension = root * self._operators.tension
         self._drift = root * vectors.T @ self._operators.drift @ vectors
         self.omega = np.full(counts.shape, least)
-        for step, mode in self._modes.items():
-            mode.update(root, counts[step], least, self._drift[step, step])
-            self.omega[step] = mode.omega
+        for modes, factors in self._factors.items():
+            factors.update(root, counts[modes], least, np.diag(self._drift)[modes])
+            self.omega[modes] = factors.omega
+        self._stretched = self.omega + root * self._operators.tension
 
     def __call__(self, residual: Floats) -> Floats:
-        """Apply to (2, N, 1)."""
-        operators = self._operators
-        has_time = self._operators.has_time
-        split = residual.reshape(2, -1, operators.time.size)
-        first, second = self._vectors.T @ split.transpose(0, 2, 1) if has_time else split.transpose(0, 2, 1)
-        y = self._sweep(first - self.omega * second, backward=True)
-        f = self._sweep((operators.mass @ y.T).T + second, backward=False)
-        result = np.stack([f, y - (self.omega + self._tension) * f]).transpose(0, 2, 1)
-        result = (result @ self._vectors.T if has_time else result).reshape(residual.shape)
+        """Apply to (2, N, k)."""
+        first, second = self._by_mode(residual)
+        y = self._sweep(first - self.omega[:, :, None] * second, backward=True)
+        f = self._sweep(self._operators.mass.times(y, base=second), backward=False)
+        result = np.empty((2, *f.shape))
+        result[0] = f
+        f *= self._stretched[:, :, None]
+        np.subtract(y, f, out=result[1])
+        result = self._by_node(result)
         result[:, self._problem.fixed] = 0.0
         return result
 
+    def _by_mode(self, vector: Floats) -> Floats:
+        """(2, m, N, k) from (2, N·m, k)."""
+        steps = len(self._vectors)
+        split = np.ascontiguousarray(vector.reshape(2, -1, steps, vector.shape[2]).transpose(0, 2, 1, 3))
+        return self._mixed(self._vectors.T, split)
+
+    def _by_node(self, split: Floats) -> Floats:
+        return self._mixed(self._vectors, split).transpose(0, 2, 1, 3).reshape(2, -1, split.shape[3])
+
+    def _mixed(self, vectors: Floats, split: Floats) -> Floats:
+        if not self._operators.has_time:
+            return split
+        return (vectors @ split.reshape(2, len(vectors), -1)).reshape(split.shape)
+
     def _sweep(self, right: Floats, backward: bool) -> Floats:
-        """B⁻¹ or B⁻ᵀ times (m, N)."""
-        right[:, self._space.fixed] = 0.0
+        """B⁻¹ or B⁻ᵀ times (m, N, k), which is overwritten."""
+        fixed = self._space.fixed
+        right[:, fixed] = 0.0
         solution = np.zeros(right.shape)
         last = None
-        for step in reversed(self._modes) if backward else self._modes:
-            mode = self._modes[step]
-            cycle = mode.backward if backward else mode.forward
-            if last is None or not self._operators.has_drift:
-                solution[step] = cycle(right[step])
+        for modes, factors in reversed(self._factors.items()) if backward else self._factors.items():
+            cycle = factors.backward if backward else factors.forward
+            if last is None:
+                solution[modes] = cycle(right[modes])
             else:
                 # Start from the last step, or the cycles' errors would damp what lasts many steps.
-                start = solution[last][:, None]
-                coupling = self._drift[max(step, last), min(step, last)] * (self._operators.mass @ start)
-                product = (mode.flipped if backward else mode.matrix) @ start
-                change = np.where(self._space.fixed, 0.0, right[step] - (coupling + product)[:, 0])
-                solution[step] = solution[last] + cycle(change)
-            last = step
-        solution[:, self._space.fixed] = 0.0
+                start = solution[last]
+                coupling = self._drift[max(modes.start, last.start), min(modes.start, last.start)]
+                change = (
+                    right[modes]
+                    - coupling * (self._operators.mass @ start)
+                    - factors.product(start, backward)
+                )
+                change[:, fixed] = 0.0
+                solution[modes] = start + cycle(change)
+            solution[modes, fixed] = 0.0
+            last = modes
         return solution

@@ -1,6 +1,6 @@
 """The second-order operators B = sA + D of the block preconditioner. All of it is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,22 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.parallel import anywhere
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.iterative.coarsening import coarsen, coarsen_across
-from pdereg.solvers.iterative.multigrid import Multigrid, upwinded
-from pdereg.solvers.matrix import Matrix
+from pdereg.solvers.iterative.grids import Grids, mirrored, upwinded
+from pdereg.solvers.iterative.multigrid import multigrid
+from pdereg.solvers.matrix import Matrix, decoupled
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.rates import Rates
 
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_FLAT = (
-    4.3  # a cell's length over its thickness, where K is the identity; the cells of a grid of cubes have 2
-)
+# A cell's length over its thickness, where K is the identity. The cells of a grid of cubes have 2.
+_FLAT = 4.3
+
+
+class Coarsened(NamedTuple):
+    """The values on each level of A, of Aᵀ, and of A with only the diffusion that upwinding adds for a transport."""
+
+    forward: list[Floats]
+    backward: list[Floats]
+    diffusive: list[Floats]
 
 
 class _Made(NamedTuple):
@@ -49,8 +56,8 @@ class Hierarchies:
                 and np.allclose(made.shape, shape, atol=0, rtol=0.1, equal_nan=True)
             ):
                 return made.interpolations
-        matrix = operators.mass.mat.duplicate()
-        space.fill(matrix, space.diffusive, 1.0, np.full(len(space.fixed), space.least_omega(1.0)))
+        screened = space.diffusive.values + space.least_omega(1.0) * space.mass.values
+        matrix = space.mass.with_values(screened).to_petsc()
         if is_flat:
             interpolations = coarsen_across(matrix, self.user_options)
         else:
@@ -68,7 +75,7 @@ def _has_a_strong_direction(operators: Operators) -> bool:
 
 
 class SharedSpace:
-    """What the problems in space share: the fixed nodes, the interpolations, and a symmetric form of A."""
+    """What the problems in space share: the fixed nodes, which are cut loose in all its matrices, and the levels."""
 
     def __init__(
         self, operators: Operators, fixed: Booleans, is_symmetric: bool, hierarchies: Hierarchies
@@ -76,81 +83,81 @@ class SharedSpace:
         """`fixed` (N·m,) says where f is given."""
         self.operators = operators
         self.is_symmetric = is_symmetric
-        self.user_options = hierarchies.user_options
         self.fixed = fixed.reshape(-1, operators.time.size)[:, -1]
-        self._fixed_rows = operators.dofs.indices[self.fixed].astype(PETSc.IntType)
+        self._user_options = hierarchies.user_options
         self._has_fixed = operators.dofs.sum(self.fixed) > 0
-        self._symmetrised: tuple[Matrix | None, PETSc.Mat] = (None, None)
+        self.mass = self.cut_loose(operators.mass, 0.0)
         self.interpolations = hierarchies.interpolations(self)
+        self.grids = Grids(self.mass, self.interpolations)
+        self._coarsened: tuple[Matrix, Coarsened] | None = None
 
     @property
-    def diffusive(self) -> PETSc.Mat:
+    def diffusive(self) -> Matrix:
         """A with its transport replaced by the diffusion that upwinding adds."""
         stiffness = self.operators.stiffness
-        if self.is_symmetric:
-            return stiffness.mat
-        if self._symmetrised[0] is not stiffness:
-            self._symmetrised = stiffness, upwinded(stiffness.mat, symmetric=True)
-        return self._symmetrised[1]
+        if not self.is_symmetric:
+            stiffness = stiffness.with_values(upwinded(stiffness, symmetric=True))
+        return self.cut_loose(stiffness, 1.0)
+
+    @property
+    def coarsened(self) -> Coarsened:
+        """At the θ that the operators were last set to."""
+        stiffness = self.operators.stiffness
+        if self._coarsened is None or self._coarsened[0] is not stiffness:
+            grids = self.grids
+            forward = backward = diffusive = grids.coarsened(self.diffusive.values, has_transport=False)
+            if not self.is_symmetric:
+                forward = grids.coarsened(self.cut_loose(stiffness, 1.0).values, has_transport=True)
+                pairs = zip(grids.levels, forward, strict=True)
+                backward = [mirrored(grid.mass.with_values(values)) for grid, values in pairs]
+            self._coarsened = stiffness, Coarsened(forward, backward, diffusive)
+        return self._coarsened[1]
+
+    def cycle(self, stiffness: list[Floats], root: float, omega: Floats) -> Callable[[Floats], Floats]:
+        """A V-cycle for s times one of the `coarsened`, plus the D of each row of ω (groups, N)."""
+        return multigrid(self.grids, stiffness, root, omega, self._user_options)
 
     def least_omega(self, root: float) -> float:
         """The ω that matches sA on a wave as long as the domain; a smaller one changes nothing."""
         return root * Rates(self.operators).slowest / cell_kind(self.operators.domain).cutoff(1.0) ** 2
 
-    def fill(self, matrix: PETSc.Mat, stiffness: PETSc.Mat, root: float, omega: Floats) -> None:
-        """Set `matrix` to s·stiffness + D, with the fixed nodes cut loose."""
-        self.operators.mass.mat.copy(matrix, _SAME)
-        scales = matrix.createVecLeft()
-        scales.getArray()[:] = np.sqrt(omega)
-        matrix.diagonalScale(scales, scales)
-        scales.destroy()
-        matrix.axpy(root, stiffness, _SAME)
-        self.cut_loose(matrix, root)
-
-    def cut_loose(self, matrix: PETSc.Mat, root: float) -> None:
-        """Leave the fixed nodes only a diagonal entry, of the size of those of s·A."""
-        if self._has_fixed:
-            size = self.operators.dofs.sum(root * self.operators.row_sizes) / self.operators.dofs.count
-            matrix.zeroRowsColumns(self._fixed_rows, size)
+    def cut_loose(self, matrix: Matrix, root: float) -> Matrix:
+        """With only a diagonal entry at the fixed nodes, of the size of those of s·A."""
+        if not self._has_fixed:
+            return matrix
+        dofs = self.operators.dofs
+        return decoupled(matrix, self.fixed, root * dofs.sum(self.operators.row_sizes) / dofs.count)
 
 
-class SpatialFactor:
-    """B for one mode or step in time.
+class SpatialFactors:
+    """B for some modes or steps in time. Blocks are (modes, N, k).
 
-    `forward` is a multigrid cycle for `matrix`, which is B + sτM, and `backward` one for `flipped`, which is Bᵀ.
+    `forward` is a multigrid cycle for B + sτM, and `backward` one for Bᵀ.
     """
 
     def __init__(self, space: SharedSpace) -> None:
         self._space = space
-        mass = space.operators.mass.mat
-        self._screened = mass.duplicate()
-        self._smoothing = Multigrid(space.interpolations, True, space.user_options)
-        if space.is_symmetric:
-            self.flipped = Matrix(self._screened)
-            self.backward = self._smoothing
-        else:
-            self.flipped = Matrix(mass.duplicate())
-            self.backward = Multigrid(space.interpolations, False, space.user_options)
-        self.matrix = self.flipped
-        self.forward = self.backward
-        if space.operators.has_tension or not space.is_symmetric:
-            self.matrix = Matrix(mass.duplicate())
-            self.forward = Multigrid(space.interpolations, space.is_symmetric, space.user_options)
         self.omega: Floats = np.zeros(0)
         self._root = np.inf
 
-    def update(self, root: float, counts: Floats, least: float, shift: float) -> None:
-        """Rebuild B = sA + D + shift·M for the data's weight `counts` on each node."""
+    def update(self, root: float, counts: Floats, least: float, shift: Floats) -> None:
+        """Rebuild B = sA + D + shift·M, for each mode's `shift` and its data's weight `counts` on each node."""
         space = self._space
         self._smooth_density(root, counts, least)
-        stiffness = space.operators.stiffness.mat
-        space.fill(self.matrix.mat, stiffness, root, self.omega + shift + root * space.operators.tension)
-        self.forward.update(self.matrix.mat)
-        if self.backward is not self.forward:
-            transposed = stiffness.transpose(PETSc.Mat())
-            space.fill(self.flipped.mat, transposed, root, self.omega + shift)
-            transposed.destroy()
-            self.backward.update(self.flipped.mat)
+        self._of_backward = self.omega + shift[:, None]
+        self._of_forward = self._of_backward + root * space.operators.tension
+        self.forward = self.backward = space.cycle(space.coarsened.forward, root, self._of_forward)
+        if space.operators.has_tension or not space.is_symmetric:
+            self.backward = space.cycle(space.coarsened.backward, root, self._of_backward)
+
+    def product(self, block: Floats, backward: bool) -> Floats:
+        """What either cycle inverts, times a block that is 0 at the fixed nodes."""
+        operators = self._space.operators
+        scales = np.sqrt(self._of_backward if backward else self._of_forward)
+        weighted = operators.mass.times(scales[:, :, None] * block, scales=scales)
+        stiffness = operators.stiffness
+        is_flipped = backward and not self._space.is_symmetric
+        return weighted + self._root * (stiffness.transposed(block) if is_flipped else stiffness @ block)
 
     def _smooth_density(self, root: float, counts: Floats, least: float) -> None:
         """Move ω towards the solution of (sA + D)ω = counts, which makes BᵀM⁻¹B exact on constants.
@@ -168,12 +175,11 @@ class SpatialFactor:
         self._root = root
         tension = root * operators.tension
         if rounds > 1:
-            self.omega = _omega(np.full(dofs.size, dofs.sum(counts) / dofs.sum(lumped)), tension, least)
+            self.omega = _omega(dofs.sum(counts.T)[:, None] / dofs.sum(lumped), tension, least)
+        loads = np.where(space.fixed, 0.0, counts)[:, :, None]
         for _ in range(rounds):
             screening = np.minimum(self.omega, most)
-            space.fill(self._screened, space.diffusive, root, screening)
-            self._smoothing.update(self._screened)
-            density = screening * self._smoothing(np.where(space.fixed, 0.0, counts))
+            density = screening * space.cycle(space.coarsened.diffusive, root, screening)(loads)[:, :, 0]
             self.omega = _omega(density, tension, least)
 
 

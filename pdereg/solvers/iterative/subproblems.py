@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.parallel import total
-from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.system import MixedSystem, gram_of
 from pdereg.solvers.terms.field import FieldTerm
@@ -81,13 +81,11 @@ class LoneField(Subproblem):
         if len(system.stack.terms) == 1:
             gram = system.gram
         else:
-            basis = system.stack.split(to_rows(system.psi.mat))[self._index]
-            gram = gram_of(Matrix.from_rows(own.comm, basis, own.size), self.weights)
+            basis = system.stack.split(system.psi.rows)[self._index]
+            gram = gram_of(Matrix(own.comm, basis, own.size), self.weights)
         springs = self._springs()
         strengths = np.full(len(springs), system.spring_strength)
-        return to_rows(gram.mat) + csr_array(
-            (strengths, (springs, own.indices[springs])), (own.size, own.count)
-        )
+        return gram.rows + csr_array((strengths, (springs, own.indices[springs])), (own.size, own.count))
 
     def _springs(self) -> Integers:
         springs = self._system.springs

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, kron
 
 from pdereg.base.arrays import Booleans, Floats, Integers
@@ -17,7 +18,7 @@ from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, Tunable, starting_theta
 from pdereg.solvers.identifiability import require_identifiable
-from pdereg.solvers.matrix import Matrix, to_rows
+from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.parts import connected_parts
 from pdereg.solvers.rates import Rates
@@ -73,7 +74,7 @@ class FieldTerm(PenalisedTerm):
         self.psi = self.ties.observed(psi)
         if by is not None:
             self.psi = csr_array(self.psi.multiply(by[:, None]))
-        reached = np.unique(self.psi.indices[self.psi.data != 0] // time.size)
+        reached = np.unique_counts(self.psi.indices[self.psi.data != 0] // time.size).values
         seen = on_part(operators.dofs.send(reached)[0])
         self.unseen = ~seen[labels] & ~self.ties.dofs
         self.unseen_parts = int(np.sum(~seen)) - self.ties.count
@@ -203,11 +204,8 @@ class FieldTerm(PenalisedTerm):
     def _on_own_mesh(self, psi: csr_array) -> csr_array:
         if self.transfer is None:
             return psi
-        fine = Matrix.from_rows(self.coefficients.comm, psi, self.transfer.mat.getLocalSize()[0])
-        product = fine.mat.matMult(self.transfer.mat)
-        rows = to_rows(product)
-        product.destroy()
-        return rows
+        fine = Matrix(self.coefficients.comm, psi, self.transfer.rows.shape[0])
+        return sparse_product(PETSc.Mat.matMult, fine, self.transfer).rows
 
     def _time_weights(self, own_rows: int) -> list[Tunable]:
         operators = self.operators
