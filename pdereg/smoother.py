@@ -13,7 +13,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
 
@@ -23,6 +23,12 @@ EXACT_TOLERANCE = 1e-10
 """For the columns of a matrix that is diagonalised."""
 PROBE_TOLERANCE = 1e-5
 """For random vectors, whose own noise is far larger."""
+
+
+def block_width(length: int) -> int:
+    """How many columns of that length to solve for together. More would save little, and fill the memory."""
+    return int(np.clip(3_200_000 // length, 1, 16))
+
 
 type Theta = dict[str, Floats]
 """The coordinates of each `Tunable`, by its name. They have no units, and are never changed in place."""
@@ -55,6 +61,15 @@ class Solution:
 
     def __matmul__(self, mix: Floats) -> "Solution":
         return Solution(self.f @ mix, self.g @ mix, self.fitted @ mix, self.affine @ mix)
+
+    def __getitem__(self, columns: slice) -> "Solution":
+        return Solution(self.f[:, columns], self.g[:, columns], self.fitted[:, columns], self.affine[columns])
+
+    def beside(self, other: "Solution") -> "Solution":
+        """Its columns, and then the other's."""
+        return Solution(
+            *(np.hstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def __add__(self, other: "Solution") -> "Solution":
         return Solution(
@@ -187,12 +202,12 @@ class Smoother(Protocol):
         setting: Setting,
         data: Floats,
         *,
-        affine: bool = False,
+        affine: Booleans | bool = False,
         load: Load | None = None,
         guess: Solution | None = None,
         tolerance: float = TOLERANCE,
     ) -> Solution:
-        """Fit each column of `data` (n, k), with the forcing and boundary data if `affine`.
+        """Fit each column of `data` (n, k), with the forcing and boundary data in those that are `affine`.
 
         Raises `ConvergenceError` unless the true relative residual is below `tolerance`.
         """

@@ -34,11 +34,9 @@ class CellNoise:
 
     def white(self, seed: int, purpose: str, draws: Integers) -> Floats:
         """With the covariance M."""
-        domain = self._basis.domain
         # Basix expands the basis in polynomials that are orthonormal on the reference cell.
         root = self._basis.space.element.basix_element.coefficient_matrix
-        volumes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh))
-        sizes = np.sqrt(volumes / cell_kind(domain).reference_measure)[:, None]
+        sizes = self._cell_sizes
         return np.column_stack(
             [self._summed(sizes * (self._normals(seed, purpose, j) @ root.T)) for j in draws]
         )
@@ -56,6 +54,13 @@ class CellNoise:
 
     def forget(self) -> None:
         self._kept.clear()
+
+    @cached_property
+    def _cell_sizes(self) -> Floats:
+        """(cells, 1) the root of each cell's measure over the reference cell's."""
+        domain = self._basis.domain
+        volumes = measures(domain.mesh.geometry.x[:, : domain.dim], owned_cells(domain.mesh))
+        return np.sqrt(volumes / cell_kind(domain).reference_measure)[:, None]
 
     def _energy_roots(self, theta: Theta) -> Floats:
         form, matrix = self._broken_energy

@@ -3,6 +3,7 @@
 Matrices are SciPy arrays that hold this rank's rows, with global column numbers and one common pattern.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -55,7 +56,8 @@ class Assembled(NamedTuple):
 class Penalty:
     """A PDE on a basis: the mass matrix M, and the matrix A and the load uₕ at θ. All of it is collective.
 
-    The tension τ adds τ·fᵀEf, where E is A without its transport.
+    The tension τ adds τ·fᵀEf, where E is A without its transport. It `is_linear` if it has unknown terms, and no
+    `Parameter`, which may enter in any way.
     """
 
     def __init__(self, basis: Basis, pde: PDE, time_rate: float = 0.0, position: Position = _ALONE) -> None:
@@ -65,7 +67,7 @@ class Penalty:
         self.time_rate = time_rate
         self.position = position
         self.boundary = Boundary(basis, pde.boundary)
-        terms, self._bindings = make_terms(pde, basis, self.boundary, time_rate, position.reaction_share)
+        terms, self.bindings = make_terms(pde, basis, self.boundary, time_rate, position.reaction_share)
         diffusion, transport, reaction, forcing = (terms[name] for name in TERMS)
 
         f = ufl.TrialFunction(basis.space)
@@ -82,24 +84,26 @@ class Penalty:
 
         self.is_symmetric = transport.is_zero
         self.energy_form = energy
-        self._written = [operator, load, energy if pde.has_tension and not self.is_symmetric else None]
+        self.has_own_energy = pde.has_tension and not self.is_symmetric
+        self._written = [operator, load, energy if self.has_own_energy else None]
         self._compiled = [fem.form(form) for form in self._written]
         self._mass_form = fem.form(f * v * ufl.dx)
         self._mean_diffusion = diffusion.averager(basis)
         self._tension = fem.Constant(basis.domain.mesh, np.float64(0.0))
         if isinstance(pde.tension, Unknown):
-            self._bindings.append(bind_tension(self._tension, basis, diffusion))
+            self.bindings.append(bind_tension(self._tension, basis, diffusion))
         else:
             self._tension.value = pde.tension
         if pde.has_tension and reaction.constant is not None and reaction.constant < 0:
             raise InputError(
                 "A tension needs a reaction that is not negative, or the penalty has no minimum."
             )
-        self._bindings = [_renamed(binding, position.suffix) for binding in self._bindings]
+        self.bindings = [_renamed(binding, position.suffix) for binding in self.bindings]
         self.tension_name = f"tension{position.suffix}"
         parameters = {one.count(): one for form in self._written if form for one in parameters_in(form)}
-        self._bindings += [bind_parameter(parameters[count]) for count in sorted(parameters)]
-        self.tunables = [binding.tunable for binding in self._bindings]
+        self.is_linear = not parameters and any(isinstance(getattr(pde, name), Unknown) for name in TERMS)
+        self.bindings += [bind_parameter(parameters[count]) for count in sorted(parameters)]
+        self.tunables = [binding.tunable for binding in self.bindings]
         require_distinct_names(self.tunables)
 
     @cached_property
@@ -108,7 +112,11 @@ class Penalty:
 
     def assemble(self, theta: Theta) -> Assembled:
         """The rows of A are the test functions."""
-        self.set(theta)
+        return self.assemble_at(self._values(theta))
+
+    def assemble_at(self, values: Mapping[str, Any]) -> Assembled:
+        """The same for `values` of the unknowns, by name."""
+        self._give(values)
         return self._assembled(self._compiled)
 
     def tension(self, theta: Theta) -> float:
@@ -123,15 +131,20 @@ class Penalty:
 
     def differentiate(self, theta: Theta, name: str, entry: int) -> Assembled:
         """The derivatives in one entry of one unknown."""
+        binding = next(one for one in self.bindings if one.tunable.name == name)
+        return self.differentiate_at(self._values(theta), name, binding.slope(theta[name], entry))
+
+    def differentiate_at(self, values: Mapping[str, Any], name: str, change: Any) -> Assembled:
+        """The derivatives along a `change` in one of the `values`."""
         directions, forms = self._derivatives
-        self.set(theta)
-        for binding, direction in zip(self._bindings, directions, strict=True):
-            direction.value = binding.slope(theta[name], entry) if binding.tunable.name == name else 0.0
+        self._give(values)
+        for binding, direction in zip(self.bindings, directions, strict=True):
+            direction.value = change if binding.tunable.name == name else 0.0
         return self._assembled(forms)
 
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknowns at θ, by name, in the user's units. Not collective."""
-        values = {one.tunable.name: one.value(theta[one.tunable.name]) for one in self._bindings}
+        values = self._values(theta)
         suffix = self.position.suffix
         if f"diffusion size{suffix}" in values:
             values[f"diffusion{suffix}"] *= values.pop(f"diffusion size{suffix}")
@@ -144,8 +157,15 @@ class Penalty:
 
     def set(self, theta: Theta) -> None:
         """Give the forms' constants their values. Not collective."""
-        for binding in self._bindings:
-            binding.constant.value = binding.value(theta[binding.tunable.name])
+        self._give(self._values(theta))
+
+    def _values(self, theta: Theta) -> dict[str, Any]:
+        return {one.tunable.name: one.value(theta[one.tunable.name]) for one in self.bindings}
+
+    def _give(self, values: Mapping[str, Any]) -> None:
+        for binding in self.bindings:
+            if binding.tunable.name in values:
+                binding.constant.value = values[binding.tunable.name]
 
     @cached_property
     def _derivatives(self) -> tuple[list[fem.Constant], list[Any]]:
@@ -154,7 +174,7 @@ class Penalty:
         step = ufl.variable(fem.Constant(mesh, np.float64(0.0)))
         directions = []
         moved = {}
-        for binding in self._bindings:
+        for binding in self.bindings:
             directions.append(fem.Constant(mesh, np.zeros(binding.constant.ufl_shape)))
             moved[binding.constant] = binding.constant + step * directions[-1]
 

@@ -30,9 +30,9 @@ def require_identifiable(operators: Operators) -> Booleans:
     scale = np.sqrt(dofs.sum(operators.row_sizes**2) / (dofs.sum(operators.source**2) or 1.0))
     effects = []
     for name, entry in entries:
-        rows, source, _ = penalty.differentiate(theta, name, entry)
+        rows, source, _ = operators.assembler.differentiate(theta, name, entry)
         reactive |= moves_constants(rows)
-        effects.append(np.append(operators.matrix(rows) @ probe, scale * source))
+        effects.append(np.append(operators.mass.with_values(rows.data) @ probe, scale * source))
     if not penalty.time_rate:
         effects.append(np.append(operators.stiffness @ probe, scale * operators.source))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base import progress
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.geometry.exponentials import Quadrature
@@ -156,7 +156,7 @@ class MixedSmoother:
         setting: Setting,
         data: Floats,
         *,
-        affine: bool = False,
+        affine: Booleans | bool = False,
         load: Load | None = None,
         guess: Solution | None = None,
         tolerance: float = TOLERANCE,
@@ -171,10 +171,11 @@ class MixedSmoother:
         right = np.zeros((2, self.coefficients.size, columns))
         known = np.zeros((self.coefficients.size, 1))
         rest = data
-        if affine and self.forced:
-            known = stack.lift
+        multiples = np.full(columns, affine, dtype=float)
+        if multiples.any() and self.forced:
+            known = stack.lift * multiples
             rest = data - system.psi @ known
-            right[1] = system.root * (stack.source - stack.apply(known))
+            right[1] = system.root * (stack.source * multiples - stack.apply(known))
             if stack.has_roughness:
                 right[0] = -setting.lam * stack.apply_roughness(known, has_level=True)
         field_load = None if load is None else free.centred(stack.gathered(load[0]))
@@ -195,7 +196,7 @@ class MixedSmoother:
         fitted = system.psi @ f
         level, level_at_data = free.absorb(weights, data - fitted, field_load)
         f = stack.extended(free.level(f + level))
-        return Solution(f, g, fitted + level_at_data, np.full(columns, float(affine)))
+        return Solution(f, g, fitted + level_at_data, multiples)
 
     def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
         self.stack.set(setting.theta)

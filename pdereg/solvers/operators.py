@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
+from pdereg.physics.expansion import Expansion
 from pdereg.physics.penalty import Assembled, Penalty, moves_constants
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, same_theta
@@ -25,6 +26,7 @@ class Operators:
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
         load_kernels(penalty.basis.dofs.comm)
         self.penalty = penalty
+        self.assembler: Expansion | Penalty = Expansion(penalty) if penalty.is_linear else penalty
         self.time = time
         self.dofs = penalty.basis.dofs
         self.domain = penalty.basis.domain
@@ -36,6 +38,10 @@ class Operators:
         self.time_factor = 1.0
         self.has_tension = penalty.pde.has_tension
         self.theta: Theta | None = None
+
+    def forget(self) -> None:
+        """Drop the pieces that only a search needs."""
+        self.assembler = self.penalty
 
     def matrix(self, rows: csr_array) -> Matrix:
         return Matrix(self.dofs.comm, rows, self.dofs.size)
@@ -54,7 +60,7 @@ class Operators:
         in_space = {tunable.name: theta[tunable.name] for tunable in self.penalty.tunables}
         if self.theta is not None and same_theta(in_space, self.theta):
             return
-        assembled = self.penalty.assemble(in_space)
+        assembled = self.assembler.assemble(in_space)
         self.stiffness_rows, self.source, self.energy_rows = assembled
         self.stiffness, self.energy = self.matrices(assembled)
         self.tension = self.penalty.tension(in_space)

@@ -179,8 +179,16 @@ def least_squares(
     problem: Problem, setting: Setting, data: Floats, start: State | None, tolerance: float
 ) -> State:
     """One weighted regression of `data` (n,), whose solves begin at those of `start`. Collective."""
-    previous = start.last if start else None
-    guess = start.estimate if start else None
-    regression = Regression(problem.smoother, problem.design, setting, previous, tolerance)
-    estimate = regression.fit(data[:, None], affine=True, guess=guess, tolerance=tolerance)
-    return State(problem, regression, estimate)
+    columns = problem.design.columns
+    count = columns.shape[1]
+    guess = None
+    if start is not None:
+        smoothed = start.last.smoothed
+        guess = smoothed.beside(start.estimate.fields + smoothed @ start.estimate.gamma)
+    # The covariates and the data make one block, which costs far less than their separate solves.
+    is_data = np.arange(count + 1) == count
+    both = problem.smoother.smooth(
+        setting, np.column_stack([columns, data]), affine=is_data, guess=guess, tolerance=tolerance
+    )
+    regression = Regression(problem.smoother, problem.design, setting, smoothed=both[:count])
+    return State(problem, regression, regression.completed(data[:, None], both[count:]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Smoother, Solution
+from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Smoother, Solution, block_width
 from pdereg.stats.design import Design, orthonormal
 
 _BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
@@ -39,7 +39,9 @@ class LinearFit:
 def batches(smoother: Smoother, count: int, other_rows: int = 0) -> Iterator[Integers]:
     """The numbers 0 … count − 1, in groups that can be solved for together."""
     tallest = max(smoother.coefficients.count, smoother.rows.count, other_rows)
-    width = max(_BLOCK_ENTRIES // tallest, 24 if smoother.factorised and tallest < 300_000 else 1)
+    width = max(
+        _BLOCK_ENTRIES // tallest, 24 if smoother.factorised and tallest < 300_000 else block_width(tallest)
+    )
     for start in range(0, count, width):
         yield np.arange(start, min(start + width, count))
 
@@ -62,13 +64,16 @@ class Regression:
         setting: Setting,
         previous: "Regression | None" = None,
         tolerance: float = TOLERANCE,
+        smoothed: Solution | None = None,
     ) -> None:
         self.smoother = smoother
         self.design = design
         self.setting = setting
         self.rows = smoother.rows
-        guess = previous.smoothed if previous else None
-        self.smoothed: Solution = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
+        if smoothed is None:
+            guess = previous.smoothed if previous else None
+            smoothed = smoother.smooth(setting, design.columns, guess=guess, tolerance=tolerance)
+        self.smoothed: Solution = smoothed
         self.rough = design.columns - self.smoothed.fitted
         self._weighted = setting.weights[:, None] * design.centred
         information = self.rows.dot(self._weighted, self.rough)
@@ -94,6 +99,10 @@ class Regression:
         plain = self.smoother.smooth(
             self.setting, data, affine=affine, load=load, guess=start, tolerance=tolerance
         )
+        return self.completed(data, plain)
+
+    def completed(self, data: Floats, plain: Solution) -> LinearFit:
+        """The fit to `data`, from the one without covariates."""
         if not self.design.names:
             return LinearFit(np.zeros((0, data.shape[1])), plain, plain.fitted)
         gamma = self.inverse_information @ self.rows.dot(self._weighted, data - plain.fitted)

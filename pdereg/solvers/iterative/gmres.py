@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import TOLERANCE
+from pdereg.smoother import TOLERANCE, block_width
 from pdereg.solvers.iterative.escalation import BRISK, Escalation, Pace
 from pdereg.solvers.matrix import options, petsc_comm, starting_with
 from pdereg.solvers.system import MixedSystem
@@ -26,8 +26,6 @@ _OPTIONS = {
     "ksp_max_it": 2000,
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
-_BLOCK_ENTRIES = 3_200_000  # coefficients times columns
-_MOST_COLUMNS = 16
 _RESTARTS = 10
 _TINY = np.finfo(float).tiny
 _UNDISTURBED = 3  # the last restarts, which keep their preconditioner to the end
@@ -88,7 +86,7 @@ class IterativeSolver:
                 self.iterations = 0
             self._version = system.version
             self._lam = system.lam
-        width = np.clip(_BLOCK_ENTRIES // system.coefficients.count, 1, _MOST_COLUMNS)
+        width = block_width(system.coefficients.count)
         solution = np.empty_like(right)
         for block in np.array_split(np.arange(right.shape[2]), -(-right.shape[2] // width)):
             columns = np.s_[:, :, block[0] : block[-1] + 1]

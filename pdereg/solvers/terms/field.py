@@ -173,6 +173,7 @@ class FieldTerm(PenalisedTerm):
 
     def forget(self) -> None:
         self._noise.forget()
+        self.operators.forget()
         self._known_changes = (None, {})
 
     def shares(self, psi: csr_array) -> csr_array:
@@ -218,7 +219,7 @@ class FieldTerm(PenalisedTerm):
         operators = self.operators
         assert operators.theta is not None
         for entry in range(len(tunable.start)):
-            assembled = operators.penalty.differentiate(operators.theta, tunable.name, entry)
+            assembled = operators.assembler.differentiate(operators.theta, tunable.name, entry)
             operator, energy = operators.matrices(assembled)
             roughness = partial(self._stretched, energy) if operators.has_tension else None
             source = operators.spread(assembled.source)

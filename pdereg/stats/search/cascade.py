@@ -19,6 +19,7 @@ from pdereg.stats.search.request import Candidate, Choice, Request
 
 MOST_ROUNDS = 25
 _LEVELS = 7
+_FAR_BEHIND = 10.0  # in (n/2)·log GCV, which is scaled as a log-likelihood
 _SETTLED = 0.01  # in θ: one per cent of a ratio, or a hundredth of a radian
 
 
@@ -71,12 +72,19 @@ class Cascade:
             return min(candidates, key=lambda position: candidates[position].gcv)
 
         given = self._request.levels
+        # In a large problem each candidate costs many solves, and GCV along the levels is a smooth valley.
+        is_frugal = given is None and self._problem.traces.probe_count > 0
+        scores = []
         for position in range(_LEVELS if given is None else len(given)):
             start = attempt(position, start)
+            scores.append(self._problem.rows.count / 2 * np.log(candidates[position].gcv))
+            if is_frugal and _has_left_the_valley(scores):
+                break
         chosen = best_position()
-        for between in (chosen - 0.5, chosen + 0.5):  # the default grid is coarse
-            if given is None and 0 < between < _LEVELS - 1:
-                attempt(between, candidates[chosen].state)
+        if given is None:  # the default grid is coarse
+            sides = [int(chosen) + side for side in (-1, 1) if int(chosen) + side in candidates]
+            for neighbour in [min(sides, key=scores.__getitem__)] if is_frugal else sides:
+                attempt((chosen + neighbour) / 2, candidates[chosen].state)
         chosen = best_position()
         self._positions[shape.name] = chosen
         best = candidates[chosen]
@@ -140,3 +148,8 @@ class Cascade:
         parameters = self._problem.smoother.parameters(choice.state.theta)
         self._path.append(Candidate(unknown.name, float(level), parameters, choice.gcv))
         return choice
+
+
+def _has_left_the_valley(scores: list[float]) -> bool:
+    """Whether they have risen twice running, to far above their least."""
+    return len(scores) > 2 and scores[-3] < scores[-2] < scores[-1] > min(scores) + _FAR_BEHIND

@@ -17,6 +17,7 @@ from pdereg.stats.traces.spectrum import Window
 
 MOST_EVALUATIONS = 150
 _RESTARTS = 2
+_LEAST_GAIN = 0.05  # of a step, where the problem is large
 _SLOPE = 5e-3  # in log-likelihood units, for up to a thousand rows
 
 type Stiffening = Callable[[Theta], float]
@@ -87,6 +88,8 @@ def _one_run(
     slope = steepness(np.zeros_like(lower), first.gradient)
     # The optimiser's first step is the gradient itself, so scale that to a factor of e at most.
     scale = float(np.abs(first.gradient[lower < upper]).max(initial=0.0)) or 1.0
+    if lower[0] == upper[0]:  # then the slope in λ is about the curvature in θ, which moves the penalty alike
+        scale = max(scale, abs(first.gradient[0]))
     tolerance = _SLOPE * max(1.0, problem.rows.count / 1000)
 
     def objective(step: Floats) -> tuple[float, Floats]:
@@ -108,7 +111,7 @@ def _one_run(
     if slope > tolerance:
         settings = {
             "gtol": tolerance / scale,
-            "ftol": 1e-3 * tolerance / scale,
+            "ftol": (_LEAST_GAIN if problem.traces.probe_count else 1e-3 * tolerance) / scale,
             "maxfun": MOST_EVALUATIONS,
             "maxls": 8,
         }

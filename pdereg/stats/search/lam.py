@@ -20,7 +20,7 @@ from pdereg.stats.traces.spectrum import Spectrum, Window, gcv_score
 
 _MOST_STEPS = 60
 _MOST_CENTRES = 12
-_ROUGH_STEPS = 5
+_ROUGH_STEPS = 4
 
 
 def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | None = None) -> Choice:
@@ -91,19 +91,17 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
         window = _around(centre.lam, traces.reach, limits)
         # A working model changes with its centre, so late attempts settle for less.
         trust = traces.trust * 2 ** max(attempt - 4, 0)
-        best = centre.lam
         for step, spectrum in enumerate(_spectra(centre, criterion)):
             usable = spectrum.usable(window)
-            previous = best
             best = spectrum.lowest(criterion, usable)
             is_near = abs(np.log(best / centre.lam)) <= np.log(trust)
-            if is_near and spectrum.confirms(best, previous):
+            if is_near and spectrum.confirms(best, criterion, usable):
                 state = fit_at(problem, best, centre.theta, centre)
                 choice = Choice(state, float(spectrum.edf(best)), _curve_around(spectrum, best, usable))
                 if problem.smoother.forced:  # the penalty may hold a part that REML must leave out
                     return choice
                 return replace(choice, reml_edf=float(spectrum.edf(spectrum.lowest("reml", usable))))
-            if not is_near and step >= 3:
+            if not is_near and step >= 2:
                 break
         centre = fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)
     raise ConvergenceError(

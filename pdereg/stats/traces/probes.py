@@ -1,6 +1,6 @@
 """Estimated sums, from random signs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 
 _LADDER = 6  # nodes of the quadrature over λ for the log-determinant
 _LEVERAGE_DRAWS = 64
+_ROUGHEST = 1e-3  # tolerance of a solve
 
 
 class ProbeTraces(Traces):
@@ -53,20 +54,23 @@ class ProbeTraces(Traces):
         self, regression: Regression, residual: Floats, penalty: float, unpenalised: int
     ) -> Iterator[Spectrum]:
         starts = regression.penalised(np.hstack([residual, self._probes(regression)]))
-        spectrum = None
-        for of_residual, *of_probes in _lanczos(regression, starts):
-            nodes, weights = zip(*of_probes, strict=True)
-            spectrum = LanczosSpectrum(
+
+        def spectrum_of(rules: Sequence[Rule], earlier: Spectrum | None) -> Spectrum:
+            nodes, weights = zip(*rules[1:], strict=True)
+            return LanczosSpectrum(
                 lam=regression.setting.lam,
                 count=regression.rows.count,
                 unpenalised=unpenalised,
                 penalty=penalty,
                 trace=(np.concatenate(nodes), np.concatenate(weights)),
-                residual=of_residual,
-                earlier=spectrum,
+                residual=rules[0],
+                earlier=earlier,
                 most_share=self.most_share,
             )
-            yield spectrum
+
+        for pairs in _lanczos(regression, starts):
+            rough, fine = zip(*pairs, strict=True)
+            yield spectrum_of(fine, spectrum_of(rough, None))
 
     def leverages(self, regression: Regression) -> Floats:
         # A Bayesian draw at the data has variance h, and its difference from the noise has 1 − h.
@@ -87,28 +91,42 @@ class ProbeTraces(Traces):
         return signs / self.probe_count**0.5
 
 
-def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[Rule]]:
-    """After each step, the Gauss rule for vᵀφ(Ŝ)v for every column v of `starts`."""
+def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule, Rule]]]:
+    """After each step, two rules for vᵀφ(Ŝ)v for every column v of `starts`. The second is the better."""
     rows = regression.rows
     sizes = rows.norms(starts)
     current = starts / np.where(sizes > 0, sizes, 1.0)
     previous = np.zeros_like(starts)
     diagonals = []
     couplings = [np.zeros_like(sizes)]
+    tolerance = PROBE_TOLERANCE
     while True:
         following = -couplings[-1] * previous
         for batch in batches(regression.smoother, starts.shape[1]):
-            following[:, batch] += regression.hat(current[:, batch], PROBE_TOLERANCE)[0]
+            following[:, batch] += regression.hat(current[:, batch], tolerance)[0]
         diagonals.append(rows.sum(following * current))
         following -= diagonals[-1] * current
-        rules = []
-        for size, diagonal, coupling in zip(
-            sizes, np.transpose(diagonals), np.transpose(couplings), strict=True
-        ):
-            nodes, vectors = eigh_tridiagonal(diagonal, coupling[1:])
-            rules.append((nodes, (size * vectors[0]) ** 2))
-        yield rules
         norms = rows.norms(following)
         couplings.append(np.where(norms > 1e-12, norms, 0.0))
+        yield list(map(_rules, sizes, np.transpose(diagonals), np.transpose(couplings[1:])))
+        # An error reaches the rules only through the couplings before it, so later solves may be rougher.
+        tolerance /= np.clip(2 * norms.max(), tolerance / _ROUGHEST, 1.0)
         previous = current
         current = following / np.where(norms > 1e-12, norms, np.inf)
+
+
+def _rules(size: float, diagonal: Floats, couplings: Floats) -> tuple[Rule, Rule]:
+    """Gauss's rule and Radau's, whose further node at σ = 0 costs no solve. The edf lies between theirs."""
+
+    def rule(diagonal: Floats) -> Rule:
+        nodes, vectors = eigh_tridiagonal(diagonal, couplings[: len(diagonal) - 1])
+        return nodes, (size * vectors[0]) ** 2
+
+    needed = 0.0  # the next diagonal entry that would make the matrix singular
+    for entry, coupling in zip(diagonal, couplings, strict=True):
+        if (
+            entry - needed <= coupling**2
+        ):  # Gauss's rule has found σ = 0 by itself, so judge it by the step before
+            return rule(diagonal[: max(len(diagonal) - 1, 1)]), rule(diagonal)
+        needed = coupling**2 / (entry - needed)
+    return rule(diagonal), rule(np.append(diagonal, needed))

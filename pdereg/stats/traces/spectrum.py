@@ -18,6 +18,8 @@ type Rule = tuple[Floats, Floats]
 type Window = tuple[float, float]
 """The least and the greatest λ."""
 
+_SETTLED_LAM = 0.01  # between two rules; the better is far nearer to the truth
+
 
 def gcv_score(count: int, deviance: Floats | float, edf: Floats | float) -> Floats:
     """n·deviance/(n − edf)², kept finite at interpolation."""
@@ -75,8 +77,8 @@ class Spectrum:
         """Whether GCV and edf at each λ are as good as final."""
         return np.ones(np.shape(lams), dtype=bool)
 
-    def confirms(self, best: float, previous: float) -> bool:
-        """Whether `best` is final, when the spectrum before this one gave `previous`."""
+    def confirms(self, best: float, criterion: str, window: Window) -> bool:
+        """Whether its `lowest`, which is `best`, is final."""
         return True
 
     def _first_guess(self, grid: Floats, values: Floats) -> int:
@@ -85,7 +87,7 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LanczosSpectrum(Spectrum):
-    """Gauss rules after some Lanczos steps. They hold only near λ₀, and are judged by the `earlier` step's."""
+    """Rules after some Lanczos steps. They hold only near λ₀, and are judged by `earlier` ones of a lower degree."""
 
     earlier: Spectrum | None
     most_share: float
@@ -106,8 +108,10 @@ class LanczosSpectrum(Spectrum):
         same_gcv = np.isclose(self.gcv(lams), self.earlier.gcv(lams), rtol=tolerance, atol=0.0)
         return same_gcv & np.isclose(self.edf(lams), self.earlier.edf(lams), rtol=30 * tolerance, atol=0.0)
 
-    def confirms(self, best: float, previous: float) -> bool:
-        return bool(abs(np.log(best / previous)) < 3e-3 and self.is_settled(best))
+    def confirms(self, best: float, criterion: str, window: Window) -> bool:
+        if self.earlier is None or not self.is_settled(best):
+            return False
+        return bool(abs(np.log(best / self.earlier.lowest(criterion, window))) < _SETTLED_LAM)
 
     def _first_guess(self, grid: Floats, values: Floats) -> int:
         return int(np.argmin(np.abs(np.log(grid / self.lam))))
