@@ -23,6 +23,8 @@ EXACT_TOLERANCE = 1e-10
 """For the columns of a matrix that is diagonalised."""
 PROBE_TOLERANCE = 1e-5
 """For random vectors, whose own noise is far larger."""
+SLOPE_TOLERANCE = 1e-4
+"""For what only guides a search: its gradients, and the traces that come with them."""
 
 
 def block_width(length: int) -> int:

@@ -13,7 +13,7 @@ from pdereg.physics.expansion import Expansion
 from pdereg.physics.penalty import Assembled, Penalty, moves_constants
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, same_theta
-from pdereg.solvers.kernels import load_kernels
+from pdereg.solvers.kernels import Pattern, load_kernels
 from pdereg.solvers.matrix import Matrix
 
 
@@ -111,7 +111,9 @@ class Operators:
         time = time.T if transposed else time
         if columns == 1:
             return (block.reshape(-1, steps) @ time.T).reshape(block.shape)
-        return (time @ block.reshape(self.dofs.size, steps, columns)).reshape(block.shape)
+        band = csr_array(time)
+        by_node = np.ascontiguousarray(block).reshape(self.dofs.size, steps, columns)
+        return Pattern(band.indptr, band.indices, steps).times(band.data, by_node).reshape(block.shape)
 
     def apply(self, block: Floats, transposed: bool = False) -> Floats:
         """𝒜 or 𝒜ᵀ times `block`."""

@@ -6,9 +6,14 @@ from pdereg.stats.pirls import pirls
 from pdereg.stats.problem import Problem, State, least_squares
 
 
-def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = None) -> State:
-    """Minimise deviance + λ·penalty, starting from an earlier fit if one is given. Collective."""
+def fit_at(
+    problem: Problem, lam: float, theta: Theta, start: State | None = None, tolerance: float = TOLERANCE
+) -> State:
+    """Minimise deviance + λ·penalty, starting from an earlier fit if one is given. Collective.
+
+    A linear fit that is only a step on the way may have a rougher `tolerance`.
+    """
     if problem.is_linear:
         setting = Setting(problem.weights, lam, theta)
-        return least_squares(problem, setting, problem.y - problem.offset, start, TOLERANCE)
+        return least_squares(problem, setting, problem.y - problem.offset, start, tolerance)
     return pirls(at_alpha_of(problem, theta), lam, theta, start)

@@ -10,12 +10,13 @@ from scipy.sparse import csr_array
 from pdereg.solvers.matrix import from_rows, options, starting_with, to_rows
 
 _SMALL = 2000  # rows; such an operator is factorised on every rank
+_COARSEST = 400
 _STRONG = 0.25  # of the strongest coupling in a row
 _COARSENING = {
     "pc_gamg_threshold": -1.0,
     "pc_gamg_threshold_scale": 0.0,
     "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_coarse_eq_limit": 400,
+    "pc_gamg_coarse_eq_limit": _COARSEST,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "jacobi",
     "mg_coarse_pc_type": "jacobi",
@@ -23,13 +24,16 @@ _COARSENING = {
 _ONLY_AGGREGATES = {"pc_gamg_agg_nsmooths": 0}
 
 
-def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
-    """GAMG's interpolations for a positive definite operator.
+def coarsen(
+    symmetric: PETSc.Mat, selective: bool, copies: int, user_options: Mapping[str, Any]
+) -> list[PETSc.Mat]:
+    """GAMG's interpolations for a positive definite operator, of which so many `copies` are solved at once.
 
     If `selective`, the first aggregates follow only the strong couplings. Cells that are somewhat flat need
     that, but in 3D it triples the cost of the set-up.
     """
-    if symmetric.getSize()[0] <= _SMALL:
+    size = symmetric.getSize()[0]
+    if size <= _COARSEST or size * copies <= _SMALL:
         return []
     return _by_gamg(symmetric, {"pc_gamg_threshold": 0.02} if selective else {}, user_options)
 

@@ -11,6 +11,8 @@ Splines in time are diagonalised into independent problems of this form. A parab
 bidiagonal in time, so it is solved step by step.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -19,13 +21,16 @@ from pdereg.base.parallel import from_root
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace, SpatialFactors
 from pdereg.solvers.iterative.subproblems import Subproblem
 
+_MOST_CONDITION = 10.0
+
 
 class BlockPreconditioner:
     """Approximates the inverse of a `Subproblem`. All of it is collective.
 
-    The modes in time see the data's density as a product of space and time. That fails where gaps move
-    about (clouds), unless the penalty in time bridges them. When it is too weak to, a second splitting, whose
-    functions are local in time, is held in reserve: on even data it would only double the work.
+    The modes in time see the data's density as a product of space and time. That fails where gaps move about
+    (clouds), unless the penalty in time bridges them. Functions that are local in time follow such gaps, and are
+    used where they all but diagonalise the time's own matrices. Between the two, when the penalty in time is
+    weak, the sum of both is held in reserve: on even data it would only double the work.
     """
 
     def __init__(self, problem: Subproblem, hierarchies: Hierarchies) -> None:
@@ -33,7 +38,9 @@ class BlockPreconditioner:
         self._operators = problem.operators
         self.space = SharedSpace(problem.operators, problem.fixed, problem.is_symmetric, hierarchies)
         self._main = _Splitting(problem, self.space)
-        self._local: _Splitting | None = None
+        self._local = _Splitting(problem, self.space)
+        self._in_use = [self._main]
+        self.uses_reserve = False
         self._weak = False
 
     def update(self) -> Floats:
@@ -59,19 +66,14 @@ class BlockPreconditioner:
     def has_reserve(self) -> bool:
         return self._weak and not self.uses_reserve
 
-    @property
-    def uses_reserve(self) -> bool:
-        return self._local is not None
-
     def use_reserve(self) -> None:
         """Add the local splitting, from now on wherever the penalty in time is weak."""
-        self._local = _Splitting(self._problem, self.space)
+        self.uses_reserve = True
         self.update()
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""
-        result = self._main(residual)
-        return result + self._local(residual) if self._local and self._weak else result
+        return reduce(np.add, (splitting(residual) for splitting in self._in_use))
 
     def response(self, load: Floats) -> Floats:
         """About the f that a `load` (N, k) on it gives."""
@@ -89,19 +91,32 @@ class BlockPreconditioner:
         def diagonal(matrix: Floats, vectors: Floats) -> Floats:
             return np.maximum(np.sum(vectors * (matrix @ vectors), axis=0), 0.0)
 
-        modes = from_root(operators.dofs.comm, lambda: eigh(seen + extent * curvature, gram)[1])
-        data = np.outer(diagonal(seen, modes) / seen.sum(), counts.sum(axis=1))
-        self._main.update(modes, data + np.outer(diagonal(curvature, modes), mass))
-
         # Symmetric orthogonalisation keeps each function near its own spline.
         scales = np.diag(gram) ** -0.5
         values, vectors = operators.dofs.eigh(scales[:, None] * gram * scales)
         local = scales[:, None] * (vectors / np.sqrt(values)) @ vectors.T
-        self._weak = bool(extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum())
-        if self._weak and self._local:
-            self._local.update(
-                local, (counts / gram.sum(axis=1)).T + np.outer(diagonal(curvature, local), mass)
-            )
+        in_time = seen + extent * curvature
+        is_local = from_root(operators.dofs.comm, lambda: _is_nearly_diagonal(local.T @ in_time @ local))
+        is_weak = extent * np.median(diagonal(curvature, local)) < 2 * seen.sum() / gram.sum()
+        self._weak = bool(is_weak and not is_local)
+
+        self._in_use = []
+        if not is_local:
+            modes = from_root(operators.dofs.comm, lambda: eigh(in_time, gram)[1])
+            data = np.outer(diagonal(seen, modes) / seen.sum(), counts.sum(axis=1))
+            self._main.update(modes, data + np.outer(diagonal(curvature, modes), mass))
+            self._in_use.append(self._main)
+        if is_local or (self._weak and self.uses_reserve):
+            data = (counts / gram.sum(axis=1)).T
+            self._local.update(local, data + np.outer(diagonal(curvature, local), mass))
+            self._in_use.append(self._local)
+
+
+def _is_nearly_diagonal(symmetric: Floats) -> bool:
+    """Whether its diagonal is a good preconditioner for it."""
+    sizes = np.sqrt(np.maximum(np.diag(symmetric), np.finfo(float).tiny))
+    least, *_, most = np.linalg.eigvalsh(symmetric / np.outer(sizes, sizes))
+    return bool(most < _MOST_CONDITION * least)
 
 
 class _Splitting:

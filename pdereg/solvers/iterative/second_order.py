@@ -61,7 +61,8 @@ class Hierarchies:
         if is_flat:
             interpolations = coarsen_across(matrix, self.user_options)
         else:
-            interpolations = coarsen(matrix, is_directed, self.user_options)
+            modes = 1 if operators.has_drift else operators.time.size
+            interpolations = coarsen(matrix, is_directed, modes, self.user_options)
         matrix.destroy()
         self._made.append(_Made(operators, space.fixed, shape, interpolations))
         return interpolations

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import PROBE_TOLERANCE, Tunable
+from pdereg.smoother import PROBE_TOLERANCE, SLOPE_TOLERANCE, Tunable
 from pdereg.stats.curvature import with_curvature
 from pdereg.stats.problem import State
 from pdereg.stats.regression import LinearFit
@@ -39,7 +39,7 @@ def adjoint_of(state: State, by_eta: Floats, by_field: Floats | None = None) -> 
         # Under a canonical link Newton's weights are Fisher's, whose factors are at hand.
         if problem.rows.sum(~np.isclose(bends, problem.family.information(state.eta), rtol=1e-10, atol=0.0)):
             newton = state.reweighted(bends)
-    adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=PROBE_TOLERANCE)
+    adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=SLOPE_TOLERANCE)
     if not problem.smoother.curved:
         return adjoint
     if by_field is not None:

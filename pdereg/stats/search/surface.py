@@ -10,7 +10,7 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Tunable
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.search.descent import moved, room
+from pdereg.stats.search.descent import absolute_weights, moved, room
 from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_factors, reml_by_traces
 from pdereg.stats.traces.budget import affords
 from pdereg.stats.traces.spectrum import Window
@@ -56,9 +56,7 @@ class Surface:
         self._tunables = tunables
         self._limits = limits
         self._powers = np.array([-1.0, *(one.power for one in tunables for _ in one.start)])
-        is_relative = [False, *(one.is_relative for one in tunables for _ in one.start)]
-        self._to_theta = np.eye(len(is_relative))
-        self._to_theta[is_relative, 0] = -1.0
+        self._to_theta = absolute_weights(tunables)
         # A small sample often leans on a few pairs of rows, and would take a shape to its bound for their sake.
         is_shrunk = [False, *(is_compared and one.role == "shape" for one in tunables for _ in one.start)]
         bounds = np.concatenate([[1.0], *(one.upper for one in tunables)])

@@ -8,7 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from pdereg.base import noise
 from pdereg.base.arrays import Floats
-from pdereg.smoother import PROBE_TOLERANCE
+from pdereg.smoother import PROBE_TOLERANCE, SLOPE_TOLERANCE
 from pdereg.stats.deviations import deviations
 from pdereg.stats.regression import Regression, batches
 from pdereg.stats.traces.spectrum import LanczosSpectrum, Rule, Spectrum
@@ -16,7 +16,8 @@ from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 
 _LADDER = 6  # nodes of the quadrature over λ for the log-determinant
 _LEVERAGE_DRAWS = 64
-_ROUGHEST = 1e-3  # tolerance of a solve
+_QUICK = 30  # iterations
+_ROUGHEST = 2e-3  # tolerance of a solve
 
 
 class ProbeTraces(Traces):
@@ -36,7 +37,8 @@ class ProbeTraces(Traces):
 
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         total = SpectralSum.zero(regression, wanted)
-        total.add(regression, self._probes(regression), wanted, tolerance=PROBE_TOLERANCE)
+        tolerance = PROBE_TOLERANCE if wanted is None else SLOPE_TOLERANCE
+        total.add(regression, self._probes(regression), wanted, tolerance=tolerance)
         return total
 
     def log_determinant(self, regression: Regression, wanted: Wanted) -> SpectralSum:
@@ -99,7 +101,8 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     previous = np.zeros_like(starts)
     diagonals = []
     couplings = [np.zeros_like(sizes)]
-    tolerance = PROBE_TOLERANCE
+    # After few iterations the error is as small as the residual, and a quadratic form's far smaller.
+    tolerance = SLOPE_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
     while True:
         following = -couplings[-1] * previous
         for batch in batches(regression.smoother, starts.shape[1]):
