@@ -39,7 +39,7 @@ class Model:
         pde: One, or a list for a sum of fields at several scales, each with its own weight.
         domain: One, or a list with one for each PDE. The later ones may be coarser, and must cover the first.
         degree: Of the finite elements, 1 or 2.
-        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "exponential".
+        family: "gaussian", "binomial", "quasibinomial", "poisson", "negative_binomial", "gamma" or "exponential".
         link: "logit", "probit" or "cloglog" for the binomial; "log" or "inverse" for the gamma and the
             exponential. The first is the default.
         time: `Splines` or `Parabolic`, for a field that changes in time.

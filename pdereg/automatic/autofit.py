@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.automatic.candidates import Recipe, ceilings_for, start_from
+from pdereg.automatic.candidates import OVERDISPERSED, Recipe, ceilings_for, start_from
 from pdereg.automatic.meshes import Meshes
 from pdereg.automatic.selection import Selected, select
 from pdereg.automatic.wording import written_model
@@ -20,10 +20,12 @@ from pdereg.estimation.unresolved import unresolved_variances
 from pdereg.fit import Fit, result_of
 from pdereg.model import Model
 from pdereg.results.result import Result
+from pdereg.stats.families import make_family
 from pdereg.stats.search.request import Request
 
 _OF_MODEL = ("degree", "link", "time", "solver", "petsc_options")
 _BY_REML = Request(criterion="reml", is_compared=True, extra_rows=8.0)
+_MISCALIBRATED = 1.25  # the left-out rows' squared error over its forecast; 95% intervals then cover 92%
 _CHOSEN = ("pde", "lam", "rho", "cascade_rho")
 
 
@@ -65,9 +67,8 @@ def autofit(
             result, meshes.written(nodes, len(selected.recipe.pdes)), fitter.options_for(selected.recipe)
         )
         if selected.recipe.is_overdispersed:
-            warn(
-                "The counts are overdispersed, so they were fitted as negative binomial, and not as Poisson."
-            )
+            taken = result.family.name.replace("_", " ")
+            warn(f"The counts are overdispersed, so they were fitted as {taken}, and not as {family}.")
         return Fit(
             replace(
                 result,
@@ -89,7 +90,9 @@ class _Fitter:
     arguments: dict[str, Any]
 
     def options_for(self, recipe: Recipe) -> dict[str, Any]:
-        return self.of_model | {"family": "negative_binomial"} if recipe.is_overdispersed else self.of_model
+        if not recipe.is_overdispersed:
+            return self.of_model
+        return self.of_model | {"family": OVERDISPERSED[make_family(self.of_model["family"]).name]}
 
     def attempt(self, recipe: Recipe, earlier: Estimation | None, to_beat: float) -> Estimation:
         """Its warnings are dropped, since the final fit repeats those that still hold."""
@@ -136,11 +139,15 @@ class _Fitter:
 
 
 def _inflation(result: Result, selected: Selected) -> float:
-    """Where REML's λ was overruled the errors are not independent, and the left-out rows tell the true variance."""
-    if selected.held_out is None or result.family.name != "gaussian":
+    """Rows in a cluster may share their errors, and then only the left-out rows tell the true variance."""
+    if selected.held_out is None:
         return 1.0
     squared_error, variance = selected.held_out
-    return max((squared_error / result.sigma2 - 1) / variance, 1.0)
+    is_overruled = selected.lam is not None
+    sigma2 = result.sigma2 if is_overruled else selected.estimation.sigma2
+    if not is_overruled and squared_error < _MISCALIBRATED * sigma2 * (1 + variance):
+        return 1.0
+    return max((squared_error / sigma2 - 1) / variance, 1.0)
 
 
 def _is_too_coarse(estimation: Estimation) -> bool:

@@ -18,6 +18,7 @@ from pdereg.stats.dispersion import variance_change
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
 from pdereg.stats.likelihood import log_likelihood
+from pdereg.stats.problem import Problem
 from pdereg.stats.search.auto import is_clear, is_clustered
 from pdereg.stats.search.held_out import HeldOut, folds_for, vertex_of
 from pdereg.stats.search.limits import is_explained_exactly
@@ -39,7 +40,7 @@ class Selected:
     Attributes:
         lam: The λ that it put in place of REML's.
         reason: Why it overruled the likelihood.
-        held_out: With `lam`: the mean deviance of the rows that were left out, and the mean of their variances.
+        held_out: The mean squared error of Gaussian rows that were left out, and the mean of their variances.
     """
 
     recipe: Recipe
@@ -57,7 +58,7 @@ def select(attempt: Attempt, domain: MeshedDomain) -> Selected:
     if is_explained_exactly(problem):
         return first
     judge = _Judge(attempt, first)
-    if problem.family.name == "poisson" and not problem.rows.sum(problem.y % 1):
+    if _may_be_overdispersed(problem):
         judge.consider(first, 1, is_overdispersed=True)
     # On a surface no constant tensor means the same everywhere.
     entries = domain.dim * (domain.dim + 1) // 2 - 1 if domain.dim == domain.cell_dim else 0
@@ -111,7 +112,19 @@ class _Judge:
         if rival is not best and (_is_convincing(gain, score) or score > _CERTAIN):
             best = replace(rival, reason=f"it {self._merit(gain)} than a fit with {best.recipe}")
             self._held_out[best] = self._held_out[rival]
-        return self._with_larger_lam(best) or best
+        held_out = self._held_out[best]
+        best = self._with_larger_lam(best) or best
+        return replace(best, held_out=self._mean_errors(best, held_out))
+
+    def _mean_errors(self, best: Selected, held_out: HeldOut) -> tuple[float, float] | None:
+        state = best.estimation.state
+        if not state.problem.is_linear:
+            return None
+        lam = best.lam or state.lam
+        rows = state.problem.rows
+        emphasis = self._folds.emphasis
+        variance = rows.sum(emphasis * state.problem.weights * held_out.variances(lam, state.theta))
+        return held_out.loss(lam, state.theta) / rows.sum(emphasis), variance / rows.sum(emphasis)
 
     def _with_larger_lam(self, best: Selected) -> Selected | None:
         """Errors that neighbours share look like detail of the field, until whole blocks are left out."""
@@ -130,22 +143,19 @@ class _Judge:
         if not _is_convincing(gain, score):
             return None
         reason = f"a larger λ than REML's {self._merit(gain)}"
-        rows = state.problem.rows
-        emphasis = self._folds.emphasis
-        variance = rows.sum(emphasis * state.problem.weights * held_out.variances(lam, state.theta))
-        means = (held_out.loss(lam, state.theta) / rows.sum(emphasis), variance / rows.sum(emphasis))
-        return replace(
-            best, lam=lam, reason=f"{best.reason}; then {reason}" if best.reason else reason, held_out=means
-        )
+        return replace(best, lam=lam, reason=f"{best.reason}; then {reason}" if best.reason else reason)
 
     def _merit(self, gain: float) -> str:
         return f"predicts left-out {self._folds.noun}s with {gain:.0%} less deviance"
 
     def _is_better(self, trial: Selected, other: Selected) -> bool:
+        is_new_family = trial.recipe.is_overdispersed != other.recipe.is_overdispersed
+        if is_new_family and not _is_overdispersed(trial.estimation):
+            return False
         if np.isfinite(self._total(trial) + self._total(other)):
             return self._total(trial) < self._total(other)
-        if trial.recipe.is_overdispersed != other.recipe.is_overdispersed:
-            return _is_overdispersed(trial.estimation)
+        if is_new_family:
+            return True
         losses = (self._losses(other), self._losses(trial))
         return self._held_out[trial].gain(*losses)[1] > _SURE
 
@@ -187,13 +197,26 @@ def _mimics_noise(trial: Selected) -> bool:
 
 
 def _left_out(estimation: Estimation) -> float:
-    """The saturated log-likelihood, if REML's score leaves it out for Poisson and would not for its rival."""
+    """What REML's score leaves out of the log-likelihood for one family, and would not for its rival."""
     state = estimation.state
-    if state.problem.family.name != "poisson":
-        return 0.0
-    return log_likelihood(state.problem, state.eta, None) + state.deviance / 2
+    problem = state.problem
+    if problem.family.name == "poisson":  # the saturated log-likelihood
+        return log_likelihood(problem, state.eta, None) + state.deviance / 2
+    if problem.family.name == "quasibinomial":  # what is left of its scale's maximum
+        count = problem.rows.count - problem.unpenalised
+        return count / 2 * (np.log(count) - 1)
+    return 0.0
+
+
+def _may_be_overdispersed(problem: Problem) -> bool:
+    """Whole counts may be, and proportions of several trials."""
+    if problem.family.name == "poisson":
+        return not problem.rows.sum(problem.y % 1)
+    return problem.family.name == "binomial" and problem.rows.sum(problem.y % 1 > 0) > 0
 
 
 def _is_overdispersed(estimation: Estimation) -> bool:
-    """Whether a negative binomial's α raises the typical variance by a tenth."""
-    return variance_change(estimation.state, 0.0) > 0.1
+    """Whether the family's α or scale raises the typical variance by a tenth."""
+    if estimation.state.problem.family.has_alpha:
+        return variance_change(estimation.state, 0.0) > 0.1
+    return estimation.sigma2 > 1.1

@@ -83,7 +83,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
     auto = "choose the PDE and the smoothing from the data, and the mesh too unless an option describes it"
     add("--auto", action="store_true", help=auto)
-    families = "gaussian (default), binomial, poisson, negative_binomial, gamma or exponential"
+    families = "gaussian (default), binomial, quasibinomial, poisson, negative_binomial, gamma or exponential"
     add("--family", default="gaussian", help=families)
     add("--link", help="logit, probit or cloglog for the binomial; log or inverse for the gamma")
     add("--weights", metavar="COLUMN", help="the weight of each row: a column or an expression")

@@ -216,7 +216,7 @@ class Estimation:
             trace=plan.trace,
             row_names=observations.names,
             is_rough=plan.request.is_trial,
-            caution=1 + plan.request.extra_rows / self.smoother.rows.count,
+            caution=plan.request.caution(self.smoother.rows.count),
         )
 
     def _field(self, coefficients: Floats, name: str) -> FieldValues:

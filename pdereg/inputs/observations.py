@@ -110,7 +110,7 @@ def observe(
         stand_in = in_time.knots[0] if inputs.times.ndim == 1 else in_time.knots[:2, None]
         sites = sites.during(in_time, np.where(kept, inputs.times.T, stand_in).T)
     # A count's variance is set by its mean, whatever the size of its region.
-    if family.free_scale:
+    if family.free_scale and not family.discrete:
         weights = weights * sites.precision
     return Observations(
         inputs=inputs,

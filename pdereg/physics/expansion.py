@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from pdereg.base.arrays import Floats
 from pdereg.physics.penalty import Assembled, Penalty
 from pdereg.physics.unknowns import Binding
-from pdereg.smoother import Theta
+from pdereg.smoother import Theta, starting_theta
 
 
 class Expansion:
@@ -23,15 +23,16 @@ class Expansion:
         bindings.pop(penalty.tension_name, None)
         self._size = bindings.pop(size_name, None)
         self._bindings = bindings
-        zero = {name: np.zeros(binding.constant.ufl_shape) for name, binding in bindings.items()}
-        values = zero | {size_name: 1.0}
+        starts = self._values(starting_theta(penalty.tunables))
+        self._components = {name: _Components(start) for name, start in starts.items()}
+        directions = [(name, unit) for name, one in self._components.items() for unit in one.units]
+        values = {name: 0 * start for name, start in starts.items()} | {size_name: 1.0}
         self._known = known = penalty.assemble_at(values)
-        count = 1 + sum(len(_entries(value)) for value in zero.values())
+        count = 1 + len(directions)
         self._operators = np.empty((count, known.operator.nnz))
         self._sources = np.empty((count, len(known.source)))
         self._energies = np.empty_like(self._operators) if penalty.has_own_energy else self._operators
         self._store(0, known)
-        directions = [(name, unit) for name, value in zero.items() for unit in _units(value)]
         for index, (name, unit) in enumerate(directions, start=1):
             self._store(index, penalty.differentiate_at(values, name, unit))
 
@@ -62,7 +63,8 @@ class Expansion:
         self._sources[index] = piece.source
 
     def _mixed(self, of_known: float, values: list[Floats]) -> Assembled:
-        factors = np.concatenate([[of_known], *map(_entries, values)])
+        entries = (one.of(value) for one, value in zip(self._components.values(), values, strict=True))
+        factors = np.concatenate([[of_known], *entries])
         pattern = self._known.operator
 
         def matrix(pieces: Floats) -> csr_array:
@@ -78,14 +80,21 @@ def _value(binding: Binding, theta: Theta) -> Floats:
     return np.asarray(binding.value(theta[binding.tunable.name]))
 
 
-def _entries(value: Floats) -> Floats:
-    """Those of a number or a vector, or the upper ones of a symmetric tensor."""
-    return value[np.triu_indices(len(value))] if value.ndim == 2 else value.ravel()
+class _Components:
+    """The entries of a number or a vector, or the upper ones of a symmetric tensor.
 
+    A tensor is taken in the axes of its start. In a thin domain that lies askew, other pieces would cancel.
+    """
 
-def _units(value: Floats) -> list[Floats]:
-    """The values of that shape of which one of the `_entries` is 1."""
-    if value.ndim < 2:
-        return [unit.reshape(value.shape) for unit in np.eye(value.size)]
-    pairs = combinations_with_replacement(np.eye(len(value)), 2)
-    return [np.maximum(np.outer(one, other), np.outer(other, one)) for one, other in pairs]
+    def __init__(self, start: Floats) -> None:
+        self.units = [unit.reshape(start.shape) for unit in np.eye(start.size)]
+        if start.ndim == 2:
+            self._axes = np.linalg.eigh(start)[1]
+            pairs = combinations_with_replacement(np.eye(len(start)), 2)
+            plain = (np.maximum(np.outer(one, other), np.outer(other, one)) for one, other in pairs)
+            self.units = [self._axes @ unit @ self._axes.T for unit in plain]
+
+    def of(self, value: Floats) -> Floats:
+        if value.ndim < 2:
+            return value.ravel()
+        return (self._axes.T @ value @ self._axes)[np.triu_indices(len(value))]

@@ -27,6 +27,7 @@ from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
+from pdereg.stats.families import Binomial
 
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
@@ -125,7 +126,7 @@ def _estimate(result: Result, options: Options) -> Figure | None:
         label = _on_link_scale(result, "f")
     else:
         scale = lambda f: result.family.mean(f + result.intercept)  # noqa: E731
-        label = "probability" if result.family.name == "binomial" else "mean response"
+        label = "probability" if isinstance(result.family, Binomial) else "mean response"
         label += f" at zero {others}" if others else ""
     single = result.field.time.is_steady or (options.times is not None and len(options.times) == 1)
     glyphs = glyphs_of(result, 36 if single else 16) if options.physics and result.domain.dim == 2 else None

@@ -82,7 +82,9 @@ def _figures(result: Result) -> list[_Line]:
 def _likelihood(result: Result) -> list[_Line]:
     if result.source.likelihood is None:
         return []
-    lines = [("Log-likelihood", f"{result.likelihood.loglik:.2f}"), ("AIC", f"{result.aic:.2f}")]
+    lines = []
+    if not np.isnan(result.likelihood.loglik):
+        lines += [("Log-likelihood", f"{result.likelihood.loglik:.2f}"), ("AIC", f"{result.aic:.2f}")]
     if np.isfinite(explained := result.deviance_explained):
         lines.append(("Explained", f"{explained:.1%} of the deviance"))
     return lines

@@ -164,6 +164,22 @@ class Binomial(Family):
         return stats.binom(np.rint(trials), mean)
 
 
+class Quasibinomial(Binomial):
+    """The variance is φ times the binomial's."""
+
+    name = "quasibinomial"
+    free_scale = True
+
+    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
+        """A beta variable on (−1, trials) which, rounded up, has about the count's mean and variance."""
+        from scipy import stats
+
+        centre = (trials * mean + 0.5) / (trials + 1)
+        variance = np.maximum(scale * trials * mean * (1 - mean) - 1 / 12, 1e-3) / (trials + 1) ** 2
+        size = np.maximum(centre * (1 - centre) / variance - 1, 1e-3)
+        return stats.beta(size * centre, size * (1 - centre), loc=-1.0, scale=trials + 1)
+
+
 class Poisson(Family):
     name = "poisson"
     links = ("log",)
@@ -273,7 +289,8 @@ class Exponential(Gamma):
 
 
 _FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Exponential)
+    family.name: family
+    for family in (Gaussian, Binomial, Quasibinomial, Poisson, NegativeBinomial, Gamma, Exponential)
 }
 
 

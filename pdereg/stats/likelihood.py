@@ -28,6 +28,8 @@ def log_likelihood(problem: Problem, eta: Floats, trials: Floats | None) -> floa
     family = problem.family
     rows = problem.rows
     deviance = problem.deviance(eta)
+    if family.discrete and family.free_scale:  # a quasi-likelihood
+        return np.nan
     if family.discrete:
         return float(rows.sum(_saturated_counts(problem, trials)) - deviance / 2)
     if family.free_scale and deviance == 0:

@@ -243,18 +243,20 @@ def test_the_end_of_a_list_for_time_warns():
 
 
 @pytest.mark.filterwarnings("ignore:Where there are no data")
-def test_gaps_that_move_about():
+@pytest.mark.parametrize(("lam_in_time", "needs_reserve"), [(0.01, False), (10.0, True)])
+def test_gaps_that_move_about(lam_in_time, needs_reserve):
     points, z, _ = sample(9000)
     times = np.random.default_rng(1).uniform(0, 10, 9000)
     clear = np.sin(5 * points[:, 0] + 2 * times) * np.cos(4 * points[:, 1] - times) < 0.1
     fits = [
         Model(unit_box(10), time=Splines(11), solver=solver).fit(
-            points[clear], z[clear], times=times[clear], lam=(1e-5, 1e-5)
+            points[clear], z[clear], times=times[clear], lam=(1e-5, lam_in_time)
         )
         for solver in ("direct", "iterative")
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
-    assert result_of(fits[1]).source.smoother.solver.preconditioner.block.uses_reserve
+    assert result_of(fits[1]).source.smoother.solver.preconditioner.block.uses_reserve == needs_reserve
+    assert fits[1].iterations < 170
 
 
 def test_a_field_that_swings_where_there_are_no_data_warns():

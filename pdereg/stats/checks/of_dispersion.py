@@ -34,7 +34,9 @@ def check_dispersion(state: State, edf: float, *, is_given: bool) -> Finding | N
     if ratio < _MOST_RATIO or observed - expected < _MOST_SCORE * error:
         return Finding("dispersion", ratio, figures)
     if isinstance(family, Binomial):
-        remedy = "Add the covariates that the trials of a row share, or divide its weight by that factor"
+        remedy = (
+            f"Add the covariates that the trials of a row share, or use {option('family', 'quasibinomial')}"
+        )
     else:
         remedy = f"Use {option('family', 'negative_binomial' if isinstance(family, Poisson) else 'gamma')}"
     if is_given:

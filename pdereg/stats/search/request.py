@@ -11,6 +11,8 @@ from pdereg.smoother import Theta, Tunable
 from pdereg.stats.problem import State
 from pdereg.stats.traces.spectrum import gcv_score
 
+_MOST_EXTRA = 0.15  # of the rows
+
 
 class Start(NamedTuple):
     """λ, some of θ, and the family's α."""
@@ -60,6 +62,10 @@ class Request:
     @property
     def is_trial(self) -> bool:
         return self.to_beat is not None
+
+    def caution(self, rows: int) -> float:
+        """The weight of REML's determinant. Beyond the cap, a dozen rows would show no field at all."""
+        return 1 + min(self.extra_rows / rows, _MOST_EXTRA)
 
     def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
         """Those that are to be estimated."""
