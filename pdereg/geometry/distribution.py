@@ -10,10 +10,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.rows import Rows
 from pdereg.geometry.cell_kinds import kind_of
+from pdereg.geometry.pieces import Piece, dealt, joined
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]
+
+_MANY_CELLS = 200_000  # Below this, DOLFINx's own builder takes under a second.
 
 
 def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers) -> Mesh:
@@ -21,6 +25,8 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
 
     Each rank passes consecutive rows of the nodes and of the cells, in the order of the ranks.
     """
+    if comm.allreduce(len(cells)) >= _MANY_CELLS:
+        return joined(comm, dealt(comm, nodes, cells, owners))
 
     def partition(*_: Any) -> Any:
         return dolfinx.graph.adjacencylist(owners.astype(np.int32).reshape(-1, 1))._cpp_object
@@ -36,8 +42,9 @@ def scatter_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> TaggedMesh:
     """Spread the checked arrays of rank 0 over the ranks; the others pass None. Collective."""
     outline = None
     if arrays is not None:
-        outline = (arrays.nodes.shape[1], arrays.cells.shape[1], arrays.cell_tags, arrays.facets is not None)
-    dim, corners, cell_tags, has_facets = comm.bcast(outline)
+        widths = (arrays.nodes.shape[1], arrays.cells.shape[1])
+        outline = (*widths, arrays.cell_tags is not None, arrays.facets is not None)
+    dim, corners, has_cell_tags, has_facets = comm.bcast(outline)
     if arrays is None:
         arrays = MeshArrays(np.empty((0, dim)), np.empty((0, corners), dtype=np.int64))
     owners = np.zeros(len(arrays.cells), dtype=np.int32)
@@ -46,12 +53,13 @@ def scatter_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> TaggedMesh:
         _bisect(np.asarray(centres), np.arange(len(owners)), range(comm.size), owners)
     mesh = build_mesh(comm, arrays.nodes, arrays.cells, owners)
 
+    cell_tags = np.empty(0, dtype=np.int32) if arrays.cell_tags is None else arrays.cell_tags
     facets = np.empty((0, corners - 1), dtype=np.int64) if arrays.facets is None else arrays.facets
     facet_tags = np.empty(0, dtype=np.int32) if arrays.facet_tags is None else arrays.facet_tags
     return (
         mesh,
-        None if cell_tags is None else tag_cells(mesh, cell_tags[mesh.topology.original_cell_index]),
-        tag_facets(mesh, facets, facet_tags) if has_facets else None,
+        tag_input_cells(mesh, cell_tags) if has_cell_tags else None,
+        tag_simplices(mesh, facets, facet_tags) if has_facets else None,
     )
 
 
@@ -74,12 +82,19 @@ def tag_cells(mesh: Mesh, values: Integers) -> MeshTags:
     return dolfinx.mesh.meshtags(mesh, mesh.topology.dim, cells, values[cells].astype(np.int32))
 
 
-def tag_facets(mesh: Mesh, facets: Integers, values: Integers) -> MeshTags:
-    """Mesh tags from facets that any rank lists by their input node numbers. Collective."""
-    dim = mesh.topology.dim - 1
-    mesh.topology.create_connectivity(dim, dim + 1)
+def tag_input_cells(mesh: Mesh, values: Integers) -> MeshTags:
+    """Mesh tags from one value for each input cell, of which each rank passes consecutive rows. Collective."""
+    values = values.astype(np.int32)
+    numbers = np.asarray(mesh.topology.original_cell_index)
+    return tag_cells(mesh, Rows(mesh.comm, len(values)).fetch(lambda rows: values[rows], numbers))
+
+
+def tag_simplices(mesh: Mesh, simplices: Integers, values: Integers) -> MeshTags:
+    """Mesh tags from facets or cells that any rank lists by their input node numbers. Collective."""
+    dim = simplices.shape[1] - 1
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
     local, local_values = dolfinx.io.distribute_entity_data(
-        mesh, dim, facets[values >= 0].astype(np.int64), values[values >= 0].astype(np.int32)
+        mesh, dim, simplices[values >= 0].astype(np.int64), values[values >= 0].astype(np.int32)
     )
     entities = dolfinx.graph.adjacencylist(np.ascontiguousarray(local, dtype=np.int32))
     return dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, local_values)
@@ -100,6 +115,19 @@ def cell_numbers(mesh: Mesh) -> Integers:
     # A submesh has no input order of its own.
     complete = len(numbers) == cells.size_local and (numbers < cells.size_global).all()
     return numbers if mesh.comm.allreduce(bool(complete), op=MPI.LAND) else np.arange(*cells.local_range)
+
+
+def piece_of(mesh: Mesh) -> Piece:
+    """The cells that this rank owns, in their order. Collective."""
+    cells = owned_cells(mesh)
+    used = np.zeros(len(mesh.geometry.x), dtype=bool)
+    used[cells] = True
+    return Piece(
+        nodes=mesh.geometry.x[used, : mesh.geometry.dim],
+        cells=(np.cumsum(used, dtype=np.int32) - 1)[cells],
+        node_numbers=np.asarray(mesh.geometry.input_global_indices)[used],
+        cell_numbers=cell_numbers(mesh),
+    )
 
 
 def owned_cell_tags(mesh: Mesh, tags: MeshTags) -> Integers:

@@ -1,15 +1,15 @@
-"""Uniform refinement whose cells, and their order, do not depend on the number of ranks.
+"""Uniform refinement whose nodes, cells, and their order do not depend on the number of ranks.
 
 DOLFINx's own refinement breaks ties between edges by their parallel numbering.
 """
 
-import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
+from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.parallel import Exchange
 from pdereg.geometry import distribution
+from pdereg.geometry.pieces import Piece, Roll, joined
 from pdereg.geometry.simplices import refuse_too_many
 
 # A simplex's points are its corners, then the middles of these edges: the order of a quadratic element.
@@ -31,46 +31,67 @@ _AROUND_DIAGONAL = np.array(
 
 
 def refine_mesh(
-    mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None
+    mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None, times: int = 1
 ) -> distribution.TaggedMesh:
-    """Halve every edge. The k = 4 or 8 children of cell i are numbered k·i to k·i + k − 1. Collective."""
+    """Halve every edge, `times` times. The k children of cell i are numbered k·i to k·i + k − 1. Collective."""
     comm = mesh.comm
     dim = mesh.topology.dim
     count = mesh.topology.index_map(dim).size_global
+    children = 2 ** (dim * times)
     refuse_too_many(
-        count * 2**dim, f"Refining {count:,} cells", "Keep this mesh, or use more ranks.", comm.size
+        count * children, f"Refining {count:,} cells", "Keep this mesh, or use more ranks.", comm.size
     )
-
-    # The degrees of freedom of quadratic elements number the new nodes across the ranks.
-    dofmap = dolfinx.fem.functionspace(mesh, ("Lagrange", 2)).dofmap
-    points = dofmap.list
-    index_map = dofmap.index_map
-    nodes = np.empty((index_map.size_local + index_map.num_ghosts, mesh.geometry.dim))
-    nodes[points[:, : dim + 1]] = mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]]
-    for middle, (first, second) in enumerate(_EDGES[dim], start=dim + 1):
-        nodes[points[:, middle]] = (nodes[points[:, first]] + nodes[points[:, second]]) / 2
-    node_numbers = index_map.local_to_global(np.arange(len(nodes), dtype=np.int32))
-
-    # Cells are numbered as they are handed in, so they visit the rank that holds their stretch of numbers.
-    numbers = distribution.cell_numbers(mesh)
-    order = np.argsort(numbers)
-    numbers = numbers[order]
-    visit = Exchange(comm, np.bincount(numbers * comm.size // count, minlength=comm.size))
-    arrival = np.argsort(visit.forward(numbers))
-    children = visit.forward(node_numbers[_children(nodes, points[order], dim)])[arrival]
-    homes = visit.forward(np.full(len(numbers), comm.rank, dtype=np.int32))[arrival]
-    owners = np.repeat(homes, 2**dim)
-    fine = distribution.build_mesh(comm, nodes[: index_map.size_local], children.reshape(-1, dim + 1), owners)
+    piece = distribution.piece_of(mesh)
+    facets, values = _tagged_sides(mesh, piece, facet_tags)
+    for _ in range(times):
+        piece, facets = _halved(comm, piece, facets)
+    fine = joined(comm, piece)
 
     if cell_tags is not None:
-        parents = order[np.searchsorted(numbers, fine.topology.original_cell_index // 2**dim)]
-        cell_tags = distribution.tag_cells(fine, distribution.owned_cell_tags(mesh, cell_tags)[parents])
+        inherited = np.repeat(distribution.owned_cell_tags(mesh, cell_tags), children)
+        cell_tags = distribution.tag_cells(fine, inherited)
     if facet_tags is not None:
-        cells, opposite, values = distribution.owned_tagged_facets(mesh, facet_tags)
-        facet_points = points[cells[:, None], _facet_points(dim)[opposite]]
-        facets = node_numbers[facet_points[:, _CHILDREN[dim - 1]]].reshape(-1, dim)
-        facet_tags = distribution.tag_facets(fine, facets, np.repeat(values, 2 ** (dim - 1)))
+        inherited = np.repeat(values, children // 2**times)
+        facet_tags = distribution.tag_simplices(fine, piece.node_numbers[facets], inherited)
     return fine, cell_tags, facet_tags
+
+
+def _tagged_sides(mesh: Mesh, piece: Piece, tags: MeshTags | None) -> tuple[Integers, Integers]:
+    """The piece's tagged facets (k, dim), as rows of its nodes, and their tags (k,). Collective."""
+    dim = mesh.topology.dim
+    if tags is None:
+        return np.empty((0, dim), dtype=np.int32), np.empty(0, dtype=np.int32)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: len(piece.cells)]
+    _, first, tagged = np.intersect1d(sides, tags.indices, return_indices=True)
+    cells, opposite = np.divmod(first, dim + 1)
+    on_facet = np.arange(dim + 1) != opposite[:, None]
+    return piece.cells[cells][on_facet].reshape(-1, dim), tags.values[tagged]
+
+
+def _halved(comm: MPI.Comm, piece: Piece, facets: Integers) -> tuple[Piece, Integers]:
+    """The children of the piece's cells, and those of some of its `facets`. Collective."""
+    dim = piece.cells.shape[1] - 1
+    count = len(piece.nodes)
+    edges, middles = np.unique(_edge_keys(piece.cells, count), return_inverse=True)
+    # Each new node lies midway between two old ones, which are the same for a corner.
+    ends = np.vstack([np.tile(np.arange(count)[:, None], 2), np.column_stack(np.divmod(edges, count))])
+    nodes = (piece.nodes[ends[:, 0]] + piece.nodes[ends[:, 1]]) / 2
+    most = comm.allreduce(int(piece.node_numbers.max(initial=0)), op=MPI.MAX)
+    node_numbers = Roll(comm, _edge_keys(piece.node_numbers[ends], most + 1)[:, 0]).places()
+
+    points = np.hstack([piece.cells, count + middles.reshape(-1, len(_EDGES[dim]))]).astype(np.int32)
+    cells = _children(nodes, points, dim).reshape(-1, dim + 1)
+    cell_numbers = (piece.cell_numbers[:, None] * 2**dim + np.arange(2**dim)).ravel()
+    facet_points = np.hstack([facets, count + np.searchsorted(edges, _edge_keys(facets, count))])
+    facets = facet_points[:, _CHILDREN[dim - 1]].reshape(-1, dim)
+    return Piece(nodes, cells, node_numbers, cell_numbers), facets
+
+
+def _edge_keys(simplices: Integers, num_nodes: int) -> Integers:
+    """One integer for each edge of each simplex, (m, edges), whichever end comes first."""
+    first, second = (simplices[:, end] for end in np.transpose(_EDGES[simplices.shape[1] - 1]))
+    return np.minimum(first, second).astype(np.int64) * num_nodes + np.maximum(first, second)
 
 
 def _children(nodes: Floats, points: Integers, dim: int) -> Integers:
@@ -83,13 +104,3 @@ def _children(nodes: Floats, points: Integers, dim: int) -> Integers:
     shortest = (lengths <= 1.000001 * lengths.min(axis=1, keepdims=True)).argmax(axis=1)
     inner = points[np.arange(len(points))[:, None, None], _AROUND_DIAGONAL[shortest]]
     return np.concatenate([outer, inner], axis=1)
-
-
-def _facet_points(dim: int) -> Integers:
-    """The points of the facet opposite each corner, in the order of the facet's own points."""
-    rows = []
-    for opposite in range(dim + 1):
-        corners = [corner for corner in range(dim + 1) if corner != opposite]
-        middles = [dim + 1 + _EDGES[dim].index((corners[a], corners[b])) for a, b in _EDGES[dim - 1]]
-        rows.append(corners + middles)
-    return np.array(rows)
