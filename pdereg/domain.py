@@ -7,14 +7,17 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import warn
+from pdereg.base.errors import held_back, warn
 from pdereg.base.parallel import on_root
 from pdereg.geometry.checks import checked_mesh
 from pdereg.geometry.distribution import scatter_mesh
 from pdereg.geometry.meshed import MeshedDomain, describe
 from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
-from pdereg.geometry.simplices import MeshArrays
+from pdereg.geometry.meshing.shared_reading import read_in_shares
+from pdereg.geometry.refinement import refine_mesh
+from pdereg.geometry.seams import warn_of_seams
+from pdereg.geometry.simplices import MeshArrays, Seed
 
 type Lengths = float | Sequence[float] | Floats
 type MeshSize = Lengths | Callable[[Floats], Any] | None
@@ -52,7 +55,13 @@ class Domain(MeshedDomain):
         arrays = MeshArrays(
             nodes, cells, cell_tags=cell_tags, facets=facets, facet_tags=facet_tags, tag_names=tag_names
         )
-        return cls._build(comm, lambda: arrays)
+
+        def make() -> Seed:
+            mesh = checked_mesh(arrays)
+            warn_of_seams(mesh)
+            return Seed(mesh)
+
+        return cls._build(comm, make, is_checked=True)
 
     @classmethod
     def box(cls, lower: Any, upper: Any, cells: Any, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
@@ -76,7 +85,7 @@ class Domain(MeshedDomain):
                 The default gives about 1,500 nodes.
         """
 
-        def make() -> MeshArrays:
+        def make() -> Seed:
             from pdereg.geometry.meshing.polygons import mesh_polygon
 
             return mesh_polygon(shape, h)
@@ -90,7 +99,7 @@ class Domain(MeshedDomain):
         """Tetrahedra inside a closed surface, which may have cavities and several parts.
 
         A surface with much detail finer than `h` is coarsened outwards only, so the mesh still holds all of
-        the solid. Any other is filled exactly.
+        the solid. Any other is filled exactly. Doubled triangles and small holes are repaired, with a warning.
 
         Args:
             nodes: (n, 3) coordinates, or the path of a file of triangles, such as STL or PLY.
@@ -99,7 +108,7 @@ class Domain(MeshedDomain):
                 The default gives about 10,000 nodes.
         """
 
-        def make() -> MeshArrays:
+        def make() -> Seed:
             from pdereg.geometry.meshing.surfaces import mesh_surface
 
             return mesh_surface(*surface_arrays(nodes, triangles), h)
@@ -128,7 +137,7 @@ class Domain(MeshedDomain):
                 to 100,000 in 3D.
         """
 
-        def make() -> MeshArrays:
+        def make() -> Seed:
             from pdereg.geometry.meshing.clouds import mesh_around
 
             return mesh_around(points, margin, h)
@@ -146,26 +155,39 @@ class Domain(MeshedDomain):
             nodes: About how many lie among the points. The default grows with the number of sites.
         """
 
-        def make() -> MeshArrays:
+        def make() -> Seed:
             from pdereg.geometry.meshing.graded import mesh_graded
 
-            return mesh_graded(points, nodes)
+            return Seed(mesh_graded(points, nodes))
 
         return cls._build(comm, make)
 
     @classmethod
     def read(cls, path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
-        """The mesh in a gmsh, XDMF or VTK file, with its tags, or the surface in an STL, PLY or OBJ file."""
-        notes: list[str] = []
-        domain = cls._build(comm, lambda: read_mesh(path, notes))
-        for note in comm.bcast(notes):
-            warn(note)
-        return domain
+        """The mesh in a file, with its tags: gmsh, XDMF, VTK, Abaqus, Exodus, Medit and more; or an STL, PLY or OBJ.
+
+        Other shapes of cell are split into triangles or tetrahedra, and curved cells are made straight, with a
+        warning. All ranks read a big XDMF file together.
+        """
+        if (mesh := read_in_shares(comm, path)) is not None:
+            return cls(*mesh)
+        return cls._build(comm, lambda: Seed(read_mesh(path)), is_checked=True)
 
     @classmethod
-    def _build(cls, comm: MPI.Comm, make: Callable[[], MeshArrays]) -> Self:
-        arrays = on_root(comm, lambda: checked_mesh(make()))
-        return cls(*scatter_mesh(comm, arrays), tag_names=comm.bcast(arrays and arrays.tag_names))
+    def _build(cls, comm: MPI.Comm, make: Callable[[], Seed], is_checked: bool = False) -> Self:
+        """Run `make` on rank 0, give its warnings to all ranks, and spread and refine its mesh."""
+
+        def checked() -> Seed:
+            seed = make()
+            return seed if is_checked else Seed(checked_mesh(seed.mesh), seed.halvings)
+
+        with held_back() as notes:
+            seed = on_root(comm, checked)
+        tag_names, halvings, notes = comm.bcast(seed and (seed.mesh.tag_names, seed.halvings, notes))
+        for note in notes:
+            warn(note)
+        mesh = scatter_mesh(comm, seed.mesh if seed else None)
+        return cls(*(refine_mesh(*mesh, halvings) if halvings else mesh), tag_names=tag_names)
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """Draw the mesh, as `Fit.plot` does: a matplotlib Figure on rank 0, else None. Collective."""

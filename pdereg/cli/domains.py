@@ -12,10 +12,12 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.cli.sources import Source, is_geojson
 from pdereg.domain import Domain
+from pdereg.geometry.meshing.mesh_files import READERS
 from pdereg.geometry.regions import Regions, shapes_of
 
-_SURFACES = (".stl", ".ply", ".obj")
-_MESHES = (".msh", ".xdmf", ".xmf", ".vtk", ".vtu", ".pvtu", ".vtp")
+_SURFACES = (".stl", ".ply", ".obj", ".off")
+# A .dat file is more often the table of a ring than a mesh of Tecplot's.
+_MESHES = tuple(suffix for suffix in READERS if suffix not in (*_SURFACES, ".dat"))
 
 
 def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) -> Domain:

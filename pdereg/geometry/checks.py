@@ -67,7 +67,7 @@ def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
             f"{name} has 4 columns, which means tetrahedra, but the nodes lie in a plane. "
             "Split each quadrilateral into two triangles."
         )
-    _require_distinct_solid_cells(nodes, cells, name)
+    require_distinct_solid_cells(nodes, cells, name)
 
     mesh = MeshArrays(nodes, cells, tag_names=checked_tag_names(given.tag_names))
     if given.cell_tags is not None:
@@ -110,7 +110,8 @@ def first_index(nodes: Floats, cells: Integers, name: str) -> int:
     return 0
 
 
-def _require_distinct_solid_cells(nodes: Floats, cells: Integers, name: str) -> None:
+def require_distinct_solid_cells(nodes: Floats, cells: Integers, name: str) -> None:
+    """Refuse flat cells, and cells that repeat others."""
     longest = longest_edges(nodes, cells)
     rounding = np.finfo(float).eps * np.abs(nodes).max()
     flat = np.flatnonzero(measures(nodes, cells) <= rounding * longest ** (cells.shape[1] - 2))

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.geometry.cell_kinds import kind_of
-from pdereg.geometry.pieces import Piece, dealt, joined
+from pdereg.geometry.pieces import Piece, deal_cells, join_pieces
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]
@@ -26,7 +26,7 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
     Each rank passes consecutive rows of the nodes and of the cells, in the order of the ranks.
     """
     if comm.allreduce(len(cells)) >= _MANY_CELLS:
-        return joined(comm, dealt(comm, nodes, cells, owners))
+        return join_pieces(comm, deal_cells(comm, nodes, cells, owners))
 
     def partition(*_: Any) -> Any:
         return dolfinx.graph.adjacencylist(owners.astype(np.int32).reshape(-1, 1))._cpp_object

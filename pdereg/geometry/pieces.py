@@ -42,7 +42,7 @@ class Roll:
     """Brings together equal keys from all ranks. The constructor and the methods are collective."""
 
     def __init__(self, comm: MPI.Comm, keys: Integers) -> None:
-        """`keys` (n,) are not negative, and distinct on each rank. Each rank collects one stretch of them."""
+        """`keys` (n,) are not negative. Each rank collects one stretch of them."""
         self._comm = comm
         self._order = np.argsort(keys)
         keys = keys[self._order].astype(np.int64)
@@ -66,7 +66,7 @@ class Roll:
         return result
 
 
-def dealt(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers) -> Piece:
+def deal_cells(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers) -> Piece:
     """This rank's piece, with neighbours close in memory, where cell i goes to rank `owners[i]`. Collective.
 
     Each rank passes consecutive rows of the nodes and of the cells, in the order of the ranks.
@@ -107,7 +107,7 @@ def curve_keys(comm: MPI.Comm, points: Floats) -> Integers:
     return spread[steps] @ 2 ** np.arange(dim)
 
 
-def joined(comm: MPI.Comm, piece: Piece) -> Mesh:
+def join_pieces(comm: MPI.Comm, piece: Piece) -> Mesh:
     """The mesh without ghost cells in which each rank owns its piece, with the cells in that order. Collective."""
     roll = Roll(comm, piece.node_numbers)
     # Ranks draw lots for the nodes that they share, which keeps their numbers of dofs even.

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry import distribution
-from pdereg.geometry.pieces import Piece, Roll, joined
+from pdereg.geometry.pieces import Piece, Roll, join_pieces
 from pdereg.geometry.simplices import refuse_too_many
 
 # A simplex's points are its corners, then the middles of these edges: the order of a quadratic element.
@@ -45,7 +45,7 @@ def refine_mesh(
     facets, values = _tagged_sides(mesh, piece, facet_tags)
     for _ in range(times):
         piece, facets = _halved(comm, piece, facets)
-    fine = joined(comm, piece)
+    fine = join_pieces(comm, piece)
 
     if cell_tags is not None:
         inherited = np.repeat(distribution.owned_cell_tags(mesh, cell_tags), children)

@@ -79,6 +79,10 @@ def united_area(shape: Any, name: str) -> Any:
     """The one non-empty polygon or multipolygon that features, a list of them, or a ring describe."""
     if describes_features(shape):
         members = read_features(shape, name)[0]
+    elif hasattr(shape, "columns"):  # Iterating over a table would give the names of its columns.
+        if "geometry" in shape.columns:
+            return united_area(list(shape["geometry"]), name)
+        members = [ring_polygon(shape, name)]
     elif np.iterable(shape) and len(shape := list(shape)) and all(map(describes_features, shape)):
         members = [member for source in shape for member in read_features(source, name)[0]]
     else:

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError
 
 MAX_CELLS_PER_RANK = 100_000_000
@@ -28,6 +28,13 @@ class MeshArrays:
     tag_names: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
+class Seed(NamedTuple):
+    """A mesh, and how many times its edges are still to be halved."""
+
+    mesh: MeshArrays
+    halvings: int = 0
+
+
 def measures(nodes: Floats, cells: Integers) -> Floats:
     """The area or volume (m,) of each triangle or tetrahedron."""
     result = np.empty(len(cells))
@@ -43,6 +50,21 @@ def measures(nodes: Floats, cells: Integers) -> Floats:
             spanned = np.linalg.norm(np.cross(u, v), axis=1)
         result[start : start + 2**16] = spanned
     return result / math.factorial(cells.shape[1] - 1)
+
+
+def is_inverted(nodes: Floats, cells: Integers) -> Booleans:
+    """Whether each tetrahedron is left-handed, or each triangle of a plane clockwise. On a surface none is."""
+    result = np.zeros(len(cells), dtype=bool)
+    if cells.shape[1] == nodes.shape[1] + 1:
+        for start in range(0, len(cells), 2**16):
+            corners = nodes[cells[start : start + 2**16]]
+            result[start : start + 2**16] = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    return result
+
+
+def upright(nodes: Floats, cells: Integers) -> Integers:
+    """The cells, with corners 1 and 2 of the inverted ones swapped."""
+    return np.where(is_inverted(nodes, cells)[:, None], cells[:, [0, 2, 1, *range(3, cells.shape[1])]], cells)
 
 
 def facets_of(cells: Integers) -> Integers:

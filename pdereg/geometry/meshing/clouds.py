@@ -9,16 +9,16 @@ from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.geometry.checks import as_coordinates, require_finite
 from pdereg.geometry.meshing.cloud_axes import CloudAxes
-from pdereg.geometry.meshing.hulls import mesh_hull
+from pdereg.geometry.meshing.hulls import seed_hull
 from pdereg.geometry.meshing.layers import mesh_in_layers
 from pdereg.geometry.meshing.sizing import DEFAULT_NODES, checked_size
 from pdereg.geometry.proportions import THIN
-from pdereg.geometry.simplices import MeshArrays, place
+from pdereg.geometry.simplices import Seed, place
 
 _MOST_DEFAULT_NODES = {2: 50_000, 3: 100_000}
 
 
-def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
+def mesh_around(points: Any, margin: Any, h: Any) -> Seed:
     """Cells that cover the points and a `margin`: on their hull, or in layers if the cloud or `h` is thin."""
     points = as_coordinates(points, "points")
     require_finite(points, "points")
@@ -31,10 +31,10 @@ def mesh_around(points: Any, margin: Any, h: Any) -> MeshArrays:
     axes = CloudAxes.of(points)
     if not axes.is_thin:
         if not (isinstance(h, np.ndarray) and THIN * h.min() < h.max()):
-            return mesh_hull(points, margins, h, nodes)
+            return seed_hull(points, margins, h, nodes)
         axes = CloudAxes(np.eye(dim), np.ptp(points, axis=0))
     mesh = mesh_in_layers(points @ axes.directions, axes, margins, _along(axes, h), nodes)
-    return replace(mesh, nodes=mesh.nodes @ axes.directions.T)
+    return Seed(replace(mesh, nodes=mesh.nodes @ axes.directions.T))
 
 
 def _checked_margins(margin: Any, dim: int) -> Floats:

@@ -18,6 +18,7 @@ from pdereg.geometry.meshing.skins import Skin, dot, normals_of, triangle_qualit
 # Edge lengths, as multiples of the size, that are split and collapsed.
 LONG = 1.383
 SHORT = 0.587
+NEGLIGIBLE = 0.0097  # Such an edge is collapsed even if that changes the shape.
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ class _Stars:
         normals = unit(normals)
         outwards = unit(self.over(np.add, normals))
         slopes = dot(normals, outwards[self.owner])
-        loose = freedom.loose | (lengths < 0.0097 * wanted)
+        loose = freedom.loose | (lengths < NEGLIGIBLE * wanted)
         leeway = 0.11 * wanted if freedom.loose else 0.0
         furthest = np.minimum(2.1 * lengths + leeway, 0.31 * wanted)
 

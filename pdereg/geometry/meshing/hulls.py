@@ -10,13 +10,15 @@ from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import remeshed, remeshed_closely
+from pdereg.geometry.meshing.seeds import coarse_seed, seed_within
 from pdereg.geometry.meshing.sizing import Frame, Size, few_digits, on_lattice
 from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.meshing.surfaces import oriented
-from pdereg.geometry.simplices import MeshArrays, without_unused
+from pdereg.geometry.simplices import MeshArrays, Seed, without_unused
 
 MARGIN_SHARES = (0.05, 0.2)  # Of the extent: the least and the greatest default margin.
 _THINNEST_MARGIN = 1e-5  # Of the extent. Below it, the faces of the rounded edges are lost in rounding.
+_WIDEST_CELL = 1.37  # Of a seed, in margins.
 
 
 def mesh_hull(points: Floats, margins: Floats | None, h: Any, nodes: int) -> MeshArrays:
@@ -24,23 +26,50 @@ def mesh_hull(points: Floats, margins: Floats | None, h: Any, nodes: int) -> Mes
 
     `h` has passed `checked_size`, and by default gives about `nodes` nodes.
     """
+    boundary, size = _sized_hull(points, margins, h, nodes)
+    if _is_bare(margins):
+        return filled(remeshed_closely(boundary, size), size)
+    return _covered(boundary, size)
+
+
+def seed_hull(points: Floats, margins: Floats | None, h: Any, nodes: int) -> Seed:
+    """As `mesh_hull`, but a fine mesh is left for refinement to finish."""
+    boundary, size = _sized_hull(points, margins, h, nodes)
+    if _is_bare(margins):
+        return seed_within(boundary, size)
+    frame = size.frame
+    reach = MARGIN_SHARES[0] if margins is None else margins / frame.scale
+
+    def mesh_at(coarse: Size) -> MeshArrays | None:
+        # Cells much wider than the margin would stand out beyond its rounded edges.
+        is_resolved = coarse(boundary.nodes).max() < _WIDEST_CELL * np.min(reach * frame.stretch)
+        return _covered(boundary, coarse) if is_resolved else None
+
+    return coarse_seed(boundary, size, mesh_at) or Seed(_covered(boundary, size))
+
+
+def _is_bare(margins: Floats | None) -> bool:
+    return margins is not None and not margins.any()
+
+
+def _covered(boundary: Skin, size: Size) -> MeshArrays:
+    return filled(remeshed(boundary, size, loose=True), size)
+
+
+def _sized_hull(points: Floats, margins: Floats | None, h: Any, nodes: int) -> tuple[Skin, Size]:
     reach = 0.0 if margins is None else margins
     frame = Frame.around(np.array([points.min(axis=0) - reach, points.max(axis=0) + reach]))
     points = frame.to_unit(points)
     if margins is not None:
         _require_volume(points, margins)
-    is_bare = margins is not None and not margins.any()
-    if not is_bare:
+    if not _is_bare(margins):
         points = _grown(
             points, None if margins is None else np.maximum(margins / frame.scale, _THINNEST_MARGIN)
         )
         frame = Frame(frame.origin, frame.scale)  # These points carry none of the user's rounding.
     frame = frame.with_round_cells(h, np.ptp(points, axis=0))
     boundary = _hull(points * frame.stretch)
-    size = Size.of(h, boundary, frame, nodes)
-    if is_bare:
-        return filled(remeshed_closely(boundary, size), size)
-    return filled(remeshed(boundary, size, loose=True), size)
+    return boundary, Size.of(h, boundary, frame, nodes)
 
 
 def _require_volume(points: Floats, margins: Floats) -> None:

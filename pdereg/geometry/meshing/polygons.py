@@ -1,6 +1,7 @@
 """Meshes of polygons."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ import shapely
 from pdereg.base.arrays import Booleans
 from pdereg.geometry.meshing.filling import filled
 from pdereg.geometry.meshing.remeshing import is_plain, remeshed
+from pdereg.geometry.meshing.seeds import coarse_boundary, coarse_seed
 from pdereg.geometry.meshing.sizing import Frame, Size, checked_size, on_lattice
 from pdereg.geometry.meshing.skins import Skin
 from pdereg.geometry.shapes import united_area
-from pdereg.geometry.simplices import MeshArrays
+from pdereg.geometry.simplices import MeshArrays, Seed
 
 _NARROWEST_GAP = 1e-8  # gmsh cannot tell closer nodes apart.
 
 
-def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
+def mesh_polygon(shape: Any, h: Any) -> Seed:
     """Triangles that tile a plain polygon, or that cover one with much detail finer than `h`."""
     area = united_area(shape, "shape")
     if not area.boundary.is_simple:
@@ -28,25 +30,35 @@ def mesh_polygon(shape: Any, h: Any) -> MeshArrays:
     area = shapely.transform(shapely.normalize(area), frame.to_unit)
     boundary = rings_of(area)
     size = Size.of(h, boundary, frame)
-    for outline in _outlines(area, boundary, size):
+    for followed, outline in _outlines(area, boundary, size):
         clearance = _clearance(outline)
         if clearance > _NARROWEST_GAP:
+            if seed := coarse_seed(followed, size, partial(_filled_coarsely, followed, size)):
+                return seed
             break
-    return filled(outline, size, clearance)
+    return Seed(filled(outline, size, clearance))
 
 
-def _outlines(area: Any, boundary: Skin, size: Size) -> Iterator[Skin]:
-    """Boundaries to mesh, from the most faithful to the most robust."""
+def _filled_coarsely(boundary: Skin, size: Size, coarse: Size) -> MeshArrays | None:
+    outline = coarse_boundary(boundary, size, coarse)
+    if outline is None or (clearance := _clearance(outline)) <= _NARROWEST_GAP:
+        return None
+    return filled(outline, coarse, clearance)
+
+
+def _outlines(area: Any, boundary: Skin, size: Size) -> Iterator[tuple[Skin, Skin]]:
+    """Shapes to mesh, from the most faithful to the most robust: as they are, and with edges near the size."""
     if not is_plain(boundary, size):
         boundary = rings_of(shapely.simplify(area, size.frame.rounding))  # Without collinear vertices.
     if is_plain(boundary, size):
-        yield remeshed(boundary, size, loose=False)
+        yield boundary, remeshed(boundary, size, loose=False)
     sizes = size(boundary.middles)
     # Long sides stay where they are, since boundary conditions are often placed by their coordinates.
     for detailed in (boundary.lengths < 2.13 * sizes, boundary.lengths > 0):
         if detailed.any():
             swollen = _swollen(area, boundary, detailed, sizes[detailed].min() / 20)
-            yield remeshed(rings_of(swollen), size, loose=True)
+            outline = remeshed(rings_of(swollen), size, loose=True)
+            yield outline, outline
 
 
 def rings_of(area: Any) -> Skin:

@@ -25,14 +25,19 @@ def is_plain(boundary: Skin, size: Size, allowance: float = 0) -> bool:
     return bool(-np.log2(ratios[ratios < SHORT] + 1e-300).sum() <= _AFFORDABLE_HALVINGS + allowance)
 
 
+def remeshed_exactly(boundary: Skin, size: Size, allowance: float = 0) -> Skin | None:
+    """The exact shape with edges near the size, or None if that takes many short edges."""
+    # Short edges inside flat faces can go at no cost, and thin faces can bring new ones.
+    if is_plain(boundary, size, allowance) or flat_share(boundary, size) > 0.6:
+        exact = remeshed(boundary, size, loose=False)
+        if is_plain(exact, size, allowance + len(exact.edges) / 5):
+            return exact
+    return None
+
+
 def remeshed_closely(boundary: Skin, size: Size) -> Skin:
     """The exact shape if that takes few short edges, and otherwise a slightly larger one."""
-    # Short edges inside flat faces can go at no cost, and thin faces can bring new ones.
-    if is_plain(boundary, size) or flat_share(boundary, size) > 0.6:
-        exact = remeshed(boundary, size, loose=False)
-        if is_plain(exact, size, allowance=len(exact.edges) / 5):
-            return exact
-    return remeshed(boundary, size, loose=True)
+    return remeshed_exactly(boundary, size) or remeshed(boundary, size, loose=True)
 
 
 def remeshed(boundary: Skin, size: Size, loose: bool) -> Skin:

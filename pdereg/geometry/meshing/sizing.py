@@ -19,7 +19,7 @@ from pdereg.geometry.simplices import place, refuse_too_many
 DEFAULT_NODES = {2: 1_500, 3: 10_000}
 # In a mesh of regular cells with edges of length 1, per unit of area or volume.
 NODE_DENSITY = {2: 2 / 3**0.5, 3: 2**0.5}
-_CELL_DENSITY = {2: 4 / 3**0.5, 3: 6 * 2**0.5}
+CELL_DENSITY = {2: 4 / 3**0.5, 3: 6 * 2**0.5}
 _MOST_BRICKS = 400_000
 
 
@@ -73,11 +73,19 @@ def on_lattice(points: Floats, step: float = 2**-20) -> Floats:
 
 @dataclass(frozen=True)
 class Size:
-    """The edge length wanted at each point. `sample` gives NaN where the user's function has no answer."""
+    """The edge length wanted at each point.
+
+    Attributes:
+        sample: Gives NaN where the user's function has no answer.
+        scaled_measure: About the domain's area or volume, with the size as the unit of length.
+        slope: About the greatest slope of the size in the domain.
+    """
 
     sample: Callable[[Floats], Floats]
     frame: Frame
     uniform: float | None = None
+    scaled_measure: float = 0.0
+    slope: float = 0.0
 
     @classmethod
     def of(cls, h: Any, boundary: Skin, frame: Frame, nodes: int | None = None) -> "Size":
@@ -88,8 +96,9 @@ class Size:
             size(boundary.nodes)
             corners, values = size.bricks(boundary)
             inside = boundary.roughly_contains(corners.mean(axis=1))
-            volumes = np.prod(np.ptp(corners[inside], axis=1), axis=1)
-            cells = float(volumes @ values[inside].mean(axis=1) ** -dim)
+            widths = np.ptp(corners[inside, :, 0], axis=1)
+            cells = float(widths**dim @ values[inside].mean(axis=1) ** -dim)
+            size = replace(size, slope=np.max(np.ptp(values[inside], axis=1) / widths, initial=0))
             cause = "The function h"
         else:
             length = _default(boundary, nodes) if h is None else np.max(h * frame.stretch) / frame.scale
@@ -101,8 +110,19 @@ class Size:
             f"h is a length in the units of the coordinates, and the domain is {frame.scale:.3g} across: "
             f"try {frame.spell_size(_default(boundary, nodes), 2)}."
         )
-        refuse_too_many(_CELL_DENSITY[dim] * cells, cause, remedy)
-        return size
+        refuse_too_many(CELL_DENSITY[dim] * cells, cause, remedy)
+        return replace(size, scaled_measure=cells)
+
+    def times(self, factor: int) -> "Size":
+        """This size, enlarged everywhere."""
+        dim = len(self.frame.origin)
+        return Size(
+            lambda points: factor * self.sample(points),
+            self.frame,
+            uniform=self.uniform and factor * self.uniform,
+            scaled_measure=self.scaled_measure / factor**dim,
+            slope=factor * self.slope,
+        )
 
     def __call__(self, points: Floats) -> Floats:
         """The size (n,) at points of the domain."""

@@ -3,39 +3,39 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from pdereg.base.arrays import Floats, Integers, listing
-from pdereg.base.errors import InputError
+from pdereg.base.arrays import Floats, Integers, counted, listing
+from pdereg.base.errors import InputError, warn
 from pdereg.geometry.checks import as_coordinates, as_integers, first_index, require_finite
 from pdereg.geometry.meshing.crossings import crossings
 from pdereg.geometry.meshing.edits import edge_keys
-from pdereg.geometry.meshing.filling import filled
-from pdereg.geometry.meshing.remeshing import remeshed_closely
+from pdereg.geometry.meshing.repairs import first_mentions, hole_patches
+from pdereg.geometry.meshing.seeds import seed_within
 from pdereg.geometry.meshing.sizing import Frame, Size, checked_size
 from pdereg.geometry.meshing.skins import Skin, triangle_quality
-from pdereg.geometry.simplices import MeshArrays, place, without_unused
+from pdereg.geometry.seams import first_copies, linked_groups
+from pdereg.geometry.simplices import Seed, place, without_unused
 
 
-def mesh_surface(nodes: Any, triangles: Any, h: Any) -> MeshArrays:
+def mesh_surface(nodes: Any, triangles: Any, h: Any) -> Seed:
     """Tetrahedra that fill a plain surface exactly, or that cover one with much detail finer than `h`."""
     nodes, triangles = _checked_arrays(nodes, triangles)
     h = checked_size(h, 3)
     frame = Frame.around(nodes).with_round_cells(h, np.ptp(nodes, axis=0))
     nodes = frame.to_unit(nodes)
-    triangles = _welded(nodes, triangles, max(frame.rounding, 1e-10))
-    # Welding turns some triangles into lines, as at the poles of a sphere.
-    rows = np.flatnonzero((triangles != triangles[:, [1, 2, 0]]).all(axis=1))
-    surface = Skin(*without_unused(nodes, triangles[rows]), np.zeros(len(rows), dtype=int))
+    triangles = first_copies(nodes, max(frame.rounding, 1e-10))[triangles]
+    triangles, rows, repairs = _repaired(nodes, triangles, frame)
+    surface = Skin(*without_unused(nodes, triangles), np.zeros(len(rows), dtype=int))
     _require_closed(surface, rows, frame)
     _require_simple(surface, rows, frame)
     surface = oriented(surface.nodes, surface.facets)
     if surface.enclosed.sum() <= frame.rounding:
         raise InputError("The surface encloses no volume. For a flat domain, use Domain.from_arrays.")
-    size = Size.of(h, surface, frame)
-    return filled(remeshed_closely(surface, size), size)
+    if repairs:
+        warn(
+            f"The surface was repaired: pdereg {', and '.join(repairs)}. Check that the solid is the one meant."
+        )
+    return seed_within(surface, Size.of(h, surface, frame))
 
 
 def oriented(nodes: Floats, triangles: Integers) -> Skin:
@@ -46,7 +46,7 @@ def oriented(nodes: Floats, triangles: Integers) -> Skin:
     # Each triangle has a front, i, and a back, count + i. Sides that continue each other are joined.
     turned = np.where(directed[first, 0] == directed[second, 0], count, 0)
     joins = [np.r_[first // 3, first // 3 + count], np.r_[second // 3 + turned, second // 3 + count - turned]]
-    front, back = _components(np.transpose(joins), 2 * count).reshape(2, count)
+    front, back = linked_groups(np.transpose(joins), 2 * count).reshape(2, count)
     shells = np.unique(np.minimum(front, back), return_inverse=True)[1]
     surface = Skin(nodes, np.where((front > back)[:, None], triangles[:, ::-1], triangles), shells)
     is_cavity = np.array([len(around) % 2 == 1 for around in surface.surrounding_shells().values()])
@@ -54,15 +54,19 @@ def oriented(nodes: Floats, triangles: Integers) -> Skin:
     return Skin(nodes, np.where(inside_out[:, None], surface.facets[:, ::-1], surface.facets), shells)
 
 
-def _components(pairs: Integers, count: int) -> Integers:
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
-def _welded(nodes: Floats, triangles: Integers, distance: float) -> Integers:
-    """The triangles, with nodes that coincide replaced by the first of them."""
-    groups = _components(KDTree(nodes).query_pairs(distance, output_type="ndarray"), len(nodes))
-    return np.unique(groups, return_index=True)[1][groups[triangles]]
+def _repaired(nodes: Floats, triangles: Integers, frame: Frame) -> tuple[Integers, Integers, list[str]]:
+    """The triangles without repeats and small holes, the row that each had, and what was done."""
+    # Welding turns some triangles into lines, as at the poles of a sphere.
+    proper = np.flatnonzero((triangles != triangles[:, [1, 2, 0]]).all(axis=1))
+    rows = proper[first_mentions(triangles[proper])]
+    added = hole_patches(nodes, triangles[rows])
+    repairs = []
+    if len(repeats := np.setdiff1d(proper, rows)):
+        repairs.append(f"left out {counted(len(repeats), 'doubled triangle')} (rows {listing(repeats)})")
+    if len(added):
+        where = place(frame.to_user(nodes[added[0]].mean(axis=0)))
+        repairs.append(f"closed holes with {counted(len(added), 'triangle')}, the first near {where}")
+    return np.vstack([triangles[rows], added]), np.r_[rows, len(triangles) + np.arange(len(added))], repairs
 
 
 def _checked_arrays(nodes: Any, triangles: Any) -> tuple[Floats, Integers]:
@@ -88,7 +92,7 @@ def _require_closed(surface: Skin, rows: Integers, frame: Frame) -> None:
         (
             first[uses > 2],
             "branches: {:,} edges have more than two triangles",
-            "Remove inner walls and repeats",
+            "Remove inner walls",
         ),
     ):
         if len(faulty):

@@ -1,6 +1,9 @@
 """Reading meshes, with their tags, from the files that other programs write."""
 
+from contextlib import contextmanager
+
 import dolfinx
+import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -8,7 +11,6 @@ import pytest
 from pdereg import FitWarning, InputError
 from pdereg.base.parallel import on_root
 from pdereg.domain import Domain
-from pdereg.geometry.meshing.gmsh_session import gmsh_model
 from pdereg.geometry.simplices import measures
 
 NODES = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 2, 0]])
@@ -20,9 +22,20 @@ def whole(domain):
     return domain.comm.bcast(domain.to_arrays())
 
 
+@contextmanager
+def gmsh_model(options):
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        for name, value in ({"General.Terminal": 0} | options).items():
+            gmsh.option.setNumber(name, value)
+        yield
+    finally:
+        gmsh.finalize()
+
+
 def write_msh(path, groups, options=None):
     """Two unit squares side by side. Curve 4 is the side x = 0."""
-    with gmsh_model({"Mesh.MeshSizeMax": 0.4} | (options or {})) as gmsh:
+    with gmsh_model({"Mesh.MeshSizeMax": 0.4} | (options or {})):
         squares = [(2, gmsh.model.occ.addRectangle(x, 0, 0, 1, 1)) for x in (0, 1)]
         gmsh.model.occ.fragment(squares[:1], squares[1:])
         gmsh.model.occ.synchronize()
@@ -66,13 +79,20 @@ def test_overlapping_groups_keep_the_smaller(comm, folder, version):
 
 
 @pytest.mark.parametrize(
-    ("option", "kind"),
-    [({"Mesh.RecombineAll": 1}, "Quadrilateral 4"), ({"Mesh.ElementOrder": 2}, "Triangle 6")],
+    ("option", "change"),
+    [
+        ({"Mesh.RecombineAll": 1}, "quadrilaterals, which were split"),
+        ({"Mesh.ElementOrder": 2}, "Only their corners"),
+    ],
 )
-def test_other_cells_are_named(comm, folder, option, kind):
-    on_root(comm, lambda: write_msh(folder / "a.msh", [], option))
-    with pytest.raises(InputError, match=kind):
-        Domain.read(folder / "a.msh")
+def test_other_cells_become_straight_triangles(comm, folder, option, change):
+    groups = [(2, [1], 10, ""), (2, [2], 20, ""), (1, [4], 5, "")]
+    on_root(comm, lambda: write_msh(folder / "a.msh", groups, option))
+    with pytest.warns(FitWarning, match=change):
+        mesh = whole(Domain.read(folder / "a.msh"))
+    areas = np.bincount(mesh["cell_tags"], measures(mesh["nodes"], mesh["cells"]))
+    assert areas[[10, 20]] == pytest.approx([1, 1])
+    assert np.ptp(mesh["nodes"][mesh["facets"], 1], axis=1).sum() == pytest.approx(1)
 
 
 def test_files_of_dolfinx(comm, folder):

@@ -4,12 +4,13 @@ import json
 from itertools import combinations, product
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from mpi4py import MPI
 from scipy.spatial import ConvexHull
 
-from pdereg import InputError, datasets
+from pdereg import FitWarning, InputError, datasets
 from pdereg.domain import Domain
 from pdereg.geometry.meshing.grading import size_by_density, size_by_speed
 from pdereg.geometry.simplices import facets_of, longest_edges, measures
@@ -84,7 +85,9 @@ def test_every_way_to_give_a_polygon_gives_one_mesh(tmp_path):
     path = tmp_path / "shape.geojson"
     path.write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
     expected = arrays(Domain.from_polygon(RING, h=0.4))
-    for shape in (RING[::-1], RING[[2, 3, 3, 4, 5, 0, 1, 2]].tolist(), Foreign(), feature, path, str(path)):
+    tables = pd.DataFrame(RING, columns=["lon", "lat"]), pd.DataFrame({"geometry": [shapely.Polygon(RING)]})
+    rings = RING[::-1], RING[[2, 3, 3, 4, 5, 0, 1, 2]].tolist()
+    for shape in (*rings, *tables, Foreign(), feature, path, str(path)):
         np.testing.assert_equal(arrays(Domain.from_polygon(shape, h=0.4)), expected)
 
 
@@ -217,11 +220,27 @@ def test_coarsening_stops_short_of_a_close_neighbour():
     assert domain.num_nodes < 250
 
 
+def test_missing_and_doubled_triangles_are_repaired():
+    with pytest.warns(FitWarning, match=r"left out 1 doubled triangle \(rows 11\).*holes with 1 triangle"):
+        domain = Domain.from_surface(CUBE, np.vstack([CUBE_FACES[1:], CUBE_FACES[5, ::-1]]), h=0.5)
+    assert domain.measure == pytest.approx(1, rel=1e-13)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("shared", [1, 2], ids=["holes touch", "one larger hole"])
+def test_holes_side_by_side_are_closed(shared):
+    nodes, triangles = sphere(100)
+    neighbour = np.flatnonzero(np.isin(triangles, triangles[0]).sum(axis=1) == shared)[0]
+    with pytest.warns(FitWarning, match="closed holes with 2 triangles"):
+        domain = Domain.from_surface(nodes, np.delete(triangles, [0, neighbour], axis=0), h=0.4)
+    assert domain.measure == pytest.approx(ConvexHull(nodes).volume, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("nodes", "triangles", "h", "message"),
     [
-        (CUBE, CUBE_FACES[1:], 1, r"is open: 3 edges.*from \(\d, \d, \d\) to"),
-        (CUBE, CUBE_FACES[[*range(12), 0]], 1, "branches"),
+        (CUBE, CUBE_FACES[2:], 1, r"is open: \d edges.*from \(\d, \d, \d\) to"),
+        (CUBE[[1, 2, 4, 0, 7]], [*combinations(range(4), 3), [0, 1, 4], [0, 2, 4], [1, 2, 4]], 1, "branches"),
         (*cubes((0, 2), ([1, 0, 0], 2)), 1, r"crosses or touches itself at \([12], "),
         (*cubes((0, 2), (1.1, 2)), 1, "crosses or touches itself"),
         (CUBE, None, 1, "triangles is missing"),
