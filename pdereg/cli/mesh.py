@@ -14,13 +14,17 @@ from pdereg.cli.sources import Source, check_outputs, is_geojson, split_names
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.meshed import describe
-from pdereg.geometry.simplices import UNTAGGED, MeshArrays
+from pdereg.geometry.simplices import UNTAGGED, MeshArrays, upright
 from pdereg.io.atomic import replacing
+from pdereg.io.export.mesh_xdmf import write_mesh_xdmf
+
+# VTK cannot read the tags in meshio's newer form of .vtk.
+_FORMATS = {"msh": "gmsh22", "vtk": "vtk42", "vtu": "vtu"}
 
 
 def run(comm: MPI.Comm, options: Namespace) -> None:
     """Collective."""
-    outputs = {"--output": (options.output, (".msh", ".vtu", ".vtk"))}
+    outputs = {"--output": (options.output, (".msh", ".vtu", ".vtk", ".xdmf"))}
     on_root(comm, lambda: check_outputs(outputs, [options.source]))
     coords = split_names(options.coords, "--coords", (2, 3))
     if options.around:
@@ -31,10 +35,13 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         domain = domains.around(comm, where, options)
     else:
         domain = domains.from_file(comm, options.source, coords, options)
-    arrays = domain.to_arrays()
-    with together(comm):
-        if arrays is not None:
-            _write(MeshArrays(**arrays), options.output)
+    if Path(options.output).suffix.lower() == ".xdmf":
+        write_mesh_xdmf(Path(options.output).expanduser(), domain)
+    else:
+        arrays = domain.to_arrays()
+        with together(comm):
+            if arrays is not None:
+                _write(MeshArrays(**arrays), options.output)
     print(f"{options.output}: {describe(domain)}")
 
 
@@ -42,7 +49,7 @@ def _write(arrays: MeshArrays, path: str) -> None:
     import meshio
 
     cell_tags = np.full(len(arrays.cells), UNTAGGED) if arrays.cell_tags is None else arrays.cell_tags
-    blocks: list[Any] = [(arrays.cells, cell_tags)]
+    blocks: list[Any] = [(upright(arrays.nodes, arrays.cells), cell_tags)]
     if arrays.facets is not None:
         blocks.append((arrays.facets, arrays.facet_tags))
     names = kind_of(arrays.cells).meshio_names
@@ -61,4 +68,4 @@ def _write(arrays: MeshArrays, path: str) -> None:
     elif any((values >= 0).any() for values in tags):
         mesh.cell_data = {"tags": tags}
     with replacing(path) as temporary:
-        meshio.write(temporary, mesh, "gmsh22" if kind == "msh" else kind, binary=kind != "msh")
+        meshio.write(temporary, mesh, _FORMATS[kind], binary=kind != "msh")

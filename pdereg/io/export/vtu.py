@@ -14,6 +14,7 @@ from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import has_margin
 from pdereg.geometry.meshed import cell_kind, map_cells
+from pdereg.io.export.orientation import upright_cell_dofs
 from pdereg.io.export.staging import explaining
 
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -31,7 +32,12 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
     kind, order = cell_kind(basis.domain).vtk[basis.degree]
     arrays: list[_Array] = [
         ("Points", "Points", dofs, np.pad(basis.points[: dofs.size], ((0, 0), (0, 3 - basis.domain.dim)))),
-        ("Cells", "connectivity", cells, basis.global_dofs[basis.cell_dofs[:, order]].astype(np.int64)),
+        (
+            "Cells",
+            "connectivity",
+            cells,
+            basis.global_dofs[upright_cell_dofs(basis)[:, order]].astype(np.int64),
+        ),
         ("Cells", "offsets", cells, (cells.indices.astype(np.int64) + 1) * len(order)),
         ("Cells", "types", cells, np.full(cells.size, kind, dtype=np.uint8)),
         *(("PointData", name, dofs, column) for name, column in values.items()),

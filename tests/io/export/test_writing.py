@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 import pyvista
 from cases import hills, sample, unit_box
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pdereg
+from pdereg.base.parallel import on_root
+from pdereg.cli import main
 from pdereg.field import as_field
 from pdereg.fit import result_of
 from pdereg.io.tables import read_table
@@ -17,6 +20,7 @@ from pdereg.io.tables import read_table
 # Meshes of a few cells keep the files small.
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
+UTM = np.array([500000.1, 5100000.1, 300.1])
 DAYS = np.datetime64("2024-01-01") + np.array([0, 10, 20, 30])
 CELL_TYPES = {(2, 1): "triangle", (2, 2): "triangle6", (3, 1): "tetra", (3, 2): "tetra10"}
 
@@ -82,11 +86,11 @@ def test_one_vtu_file_holds_chosen_times(folder, dated):
 def test_bp_holds_every_step_and_replaces_an_earlier_one(folder, dated, fit):
     fit.write(folder / "fit.bp")
     dated.write(folder / "fit.bp")
-    # ADIOS2 has no reader among the dependencies, but it stores the arrays as they are.
+    # ADIOS2 has no reader among the dependencies, but it stores the numbers as they are.
     stored = b"".join(file.read_bytes() for file in (folder / "fit.bp").glob("data.*"))
     for field in (result_of(dated).field, result_of(dated).misfit):
-        assert all(field.at_dofs(day).tobytes() in stored for day in DAYS.astype(float))
-    assert fit.f.x.array.tobytes() not in stored
+        assert all(value.tobytes() in stored for day in DAYS.astype(float) for value in field.at_dofs(day))
+    assert not any(value.tobytes() in stored for value in fit.f.x.array)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".parquet"])
@@ -179,3 +183,52 @@ def test_unwritable_paths_are_refused_on_all_ranks(folder, fit, comm, suffix):
 def test_bad_arguments(folder, dated, name, options, message):
     with pytest.raises(pdereg.InputError, match=message):
         dated.write(folder / name, **options)
+
+
+def read_by_vtk(path):
+    if path.suffix != ".xdmf":
+        data = pyvista.read(path)
+    else:
+        reader = vtkXdmfReader()
+        reader.SetFileName(str(path))
+        reader.Update()
+        data = pyvista.wrap(reader.GetOutputDataObject(0))
+    return data[0] if isinstance(data, pyvista.MultiBlock) else data
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".pvd", ".xdmf"])
+@pytest.mark.parametrize(("dim", "degree"), CELL_TYPES)
+def test_vtk_finds_the_volumes_and_integrals_in_utm(folder, suffix, dim, degree):
+    domain = pdereg.Domain.box(UTM[:dim], UTM[:dim] + 0.3, 3)
+    points = UTM[:dim] + 0.3 * sample(80, dim)[0]
+    pdereg.Model(domain, degree=degree).fit(points, np.full(80, 1 + 1e-8), lam=1.0).write(
+        folder / f"f{suffix}"
+    )
+    grid = read_by_vtk(folder / f"f{suffix}")
+    assert np.array(grid.bounds[: 2 * dim]) == pytest.approx(domain.bounds.T.ravel(), abs=1e-8)
+    assert grid["f"] == pytest.approx(1 + 1e-8, abs=1e-9)
+    sizes = grid.compute_cell_sizes()["Area" if dim == 2 else "Volume"]
+    assert sizes == pytest.approx(0.3**dim / domain.num_cells)
+    assert grid.integrate_data()["f"][0] == pytest.approx(0.3**dim)
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".msh", ".xdmf"])
+def test_the_command_writes_upright_cells_in_utm(folder, comm, suffix):
+    arrays = comm.bcast(pdereg.Domain.box(UTM, UTM + 0.3, 2).to_arrays())
+    cells = [("tetra", arrays["cells"]), ("triangle", arrays["cells"][:1, :3])]
+    tags = {"tags": [np.arange(1, 49), [5]]}
+    on_root(comm, lambda: meshio.Mesh(arrays["nodes"], cells, cell_data=tags).write(folder / "in.vtu"))
+    path = folder / f"out{suffix}"
+    assert main(["mesh", str(folder / "in.vtu"), "-o", str(path)]) == 0
+    grid = read_by_vtk(path)
+    assert grid.compute_cell_sizes()["Volume"][:48] == pytest.approx(0.3**3 / 48)
+    read = comm.bcast(pdereg.Domain.read(path).to_arrays())
+    np.testing.assert_equal(
+        (read["nodes"], read["cell_tags"], read["facet_tags"]), (arrays["nodes"], *tags["tags"])
+    )
+
+
+def test_a_series_is_read_back_as_a_domain(folder, dated):
+    dated.write(folder / "fit.xdmf")
+    domain = pdereg.Domain.read(folder / "fit.xdmf")
+    assert (domain.num_cells, domain.measure, domain.cell_tags) == (18, pytest.approx(1), None)
