@@ -12,9 +12,15 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 import pdereg
+
+# isort: split
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 
@@ -45,6 +51,25 @@ def timed(work):
 def warm_up(dim=3, pde=None):
     """Load the compiled forms, so that no timing includes the compiler."""
     pdereg.Model(box(2, dim), pde or pdereg.PDE()).fit(*sample(50, dim), lam=1.0)
+
+
+def poisson(domain):
+    """Assemble −Δu + u = cos πx, set up GAMG with PETSc's defaults, and run CG to 1e-8."""
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
+    matrix = petsc.assemble_matrix(fem.form((ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx))
+    matrix.assemble()
+    load = petsc.assemble_vector(fem.form(ufl.cos(np.pi * x[0]) * v * ufl.dx(degree=1)))
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    ksp, solution = PETSc.KSP().create(WORLD), matrix.createVecRight()
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("gamg")
+    ksp.setTolerances(rtol=1e-8)
+    ksp.solve(load, solution)
+    assert ksp.getConvergedReason() > 0
+    for used in (ksp, matrix, load, solution):
+        used.destroy()
 
 
 def peaks():

@@ -6,12 +6,12 @@ python benchmarks/limit.py [cells along a side, 100 by default]
 import sys
 
 from _common import (
-    WORLD,
     box,
     field,
     header,
     launch,
     peaks,
+    poisson,
     reply,
     row,
     sample,
@@ -22,33 +22,10 @@ from _common import (
 
 # isort: split
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 import pdereg
 
 LAM = 0.01
-
-
-def poisson(domain):
-    """Assemble −Δu + u = cos πx, set up GAMG with PETSc's defaults, and run CG to 1e-8."""
-    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
-    matrix = petsc.assemble_matrix(fem.form((ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx))
-    matrix.assemble()
-    load = petsc.assemble_vector(fem.form(ufl.cos(np.pi * x[0]) * v * ufl.dx(degree=1)))
-    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    ksp, solution = PETSc.KSP().create(WORLD), matrix.createVecRight()
-    ksp.setOperators(matrix)
-    ksp.setType("cg")
-    ksp.getPC().setType("gamg")
-    ksp.setTolerances(rtol=1e-8)
-    ksp.solve(load, solution)
-    assert ksp.getConvergedReason() > 0
-    for used in (ksp, matrix, load, solution):
-        used.destroy()
 
 
 def measure(cells, count, tasks):
