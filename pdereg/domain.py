@@ -23,6 +23,10 @@ type Lengths = float | Sequence[float] | Floats
 type MeshSize = Lengths | Callable[[Floats], Any] | None
 
 
+class _InterruptedError(Exception):
+    """Ctrl-C on rank 0, on its way to the others."""
+
+
 class Domain(MeshedDomain):
     """A plane region, a curved surface or a solid, meshed with triangles or tetrahedra.
 
@@ -178,11 +182,17 @@ class Domain(MeshedDomain):
         """Run `make` on rank 0, give its warnings to all ranks, and spread and refine its mesh."""
 
         def checked() -> Seed:
-            seed = make()
-            return seed if is_checked else Seed(checked_mesh(seed.mesh), seed.halvings)
+            try:
+                seed = make()
+                return seed if is_checked else Seed(checked_mesh(seed.mesh), seed.halvings)
+            except KeyboardInterrupt:  # The other ranks wait in MPI, where only an error reaches them.
+                raise _InterruptedError from None
 
-        with held_back() as notes:
-            seed = on_root(comm, checked)
+        try:
+            with held_back() as notes:
+                seed = on_root(comm, checked)
+        except _InterruptedError:
+            raise KeyboardInterrupt from None
         tag_names, halvings, notes = comm.bcast(seed and (seed.mesh.tag_names, seed.halvings, notes))
         for note in notes:
             warn(note)

@@ -1,1 +1,1 @@
-"""Meshing on one rank: a boundary is remeshed at the size asked for, and gmsh fills it."""
+"""Making and reading meshes. On one rank a boundary is remeshed, and gmsh fills it; refinement may finish the work."""

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import anywhere, total
+from pdereg.base.parallel import anywhere, from_root, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.checks import require_distinct_solid_cells
 from pdereg.geometry.distribution import TaggedMesh, tag_input_cells, tag_simplices
@@ -35,8 +35,7 @@ class _Share(NamedTuple):
 
 def read_in_shares(comm: MPI.Comm, path: Any) -> TaggedMesh | None:
     """The mesh at rank 0's `path`, or None if rank 0 must read it. Collective."""
-    path = comm.bcast(Path(path).expanduser().absolute() if isinstance(path, str | os.PathLike) else None)
-    if comm.size == 1 or path is None or path.suffix.lower() not in (".xdmf", ".xmf"):
+    if comm.size == 1 or (path := from_root(comm, lambda: _xdmf_path(path))) is None:
         return None
     try:
         loaded = _load_share(comm, path)
@@ -64,6 +63,11 @@ def read_in_shares(comm: MPI.Comm, path: Any) -> TaggedMesh | None:
     # As on rank 0, an array without any tag is no tags.
     tags = {dim: one for dim, one in tags.items() if one is not None and anywhere(comm, len(one.indices))}
     return mesh, tags.get(mesh.topology.dim), tags.get(mesh.topology.dim - 1)
+
+
+def _xdmf_path(path: Any) -> Path | None:
+    is_xdmf = isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".xdmf", ".xmf")
+    return Path(path).expanduser().absolute() if is_xdmf else None
 
 
 def _load_share(comm: MPI.Comm, path: Path) -> tuple[Floats, list[_Share]] | None:

@@ -260,6 +260,18 @@ def test_ranks_write_and_read_xdmf_together(comm, folder, in_shares, dim):
     np.testing.assert_equal(found, expected)
 
 
+def test_stray_facets_of_a_big_xdmf_file_are_refused(comm, folder, in_shares):
+    def spoil():
+        with h5py.File(folder / "a.h5", "a") as file:
+            file["facets"][0] = [1, 3]
+
+    write_mesh_xdmf(folder / "a.xdmf", Domain.from_arrays(NODES, TRIANGLES, facets=[[0, 1]], facet_tags=[7]))
+    assert in_shares(folder / "a.xdmf") == (comm.size > 1)
+    on_root(comm, spoil)
+    with pytest.raises(InputError, match="not a side of any cell"):
+        Domain.read(folder / "a.xdmf")
+
+
 def test_flaws_of_a_big_xdmf_file_are_left_to_rank_0(comm, folder, in_shares):
     nodes, cells = cube()
 

@@ -176,6 +176,14 @@ def test_bad_polygons_and_sizes(shape, h, message):
         Domain.from_polygon(shape, h)
 
 
+def test_ctrl_c_on_rank_0_reaches_all_ranks():
+    def h(points):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Domain.from_polygon(RING, h)
+
+
 def test_solid_with_a_cavity_and_a_second_part():
     domain = Domain.from_surface(*cubes((0, 3), (1, 1), ([4, 0, 0], 1)), h=0.5)
     assert domain.measure == pytest.approx(27, rel=1e-13)
