@@ -149,7 +149,9 @@ class Domain(MeshedDomain):
         return cls._build(comm, make)
 
     @classmethod
-    def graded(cls, points: Any, nodes: int | None = None, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+    def graded(
+        cls, points: Any, nodes: int | None = None, *, flatness: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
         """The domain of `autofit`: fine where the (n, d) `points` are, and coarse in a wide margin around them.
 
         The margin keeps the boundary from distorting a field with a range, and pictures leave it out. Points that
@@ -157,12 +159,13 @@ class Domain(MeshedDomain):
 
         Args:
             nodes: About how many lie among the points. The default grows with the number of sites.
+            flatness: For a thin cloud. Its cells have the cloud's own proportions at 1, and are round at 0.
         """
 
         def make() -> Seed:
             from pdereg.geometry.meshing.graded import mesh_graded
 
-            return Seed(mesh_graded(points, nodes))
+            return Seed(mesh_graded(points, nodes, flatness))
 
         return cls._build(comm, make)
 

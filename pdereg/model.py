@@ -18,6 +18,7 @@ from pdereg.estimation.estimate import Estimation, Plan, warn_of
 from pdereg.estimation.fields import FieldPlan, plan_fields
 from pdereg.estimation.layers import with_layers
 from pdereg.fit import Fit, result_of
+from pdereg.inputs.copies import without_copies
 from pdereg.inputs.covariates import Columns, Encoded, Encoder
 from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
@@ -161,6 +162,8 @@ class Model:
                 family=self._family,
                 outside=outside,
             )
+            if isinstance(lam, Request) and lam.is_compared and not self._family.discrete:
+                observations = without_copies(observations)
             density = inputs.rows.sum(observations.kept) / self.domain.measure
             terms = [term.name for term in self._fields] + [effect.name for effect in encoder.effects]
             is_compound = len(terms) > 1 or self._fields[0].penalty.pde.has_tension

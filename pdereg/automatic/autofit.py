@@ -1,6 +1,7 @@
 """One call from a table to a map."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from pdereg.automatic.meshes import Meshes
 from pdereg.automatic.selection import Selected, select
 from pdereg.automatic.wording import written_model
 from pdereg.base import progress
-from pdereg.base.errors import InputError, held_back, warn
+from pdereg.base.errors import ConvergenceError, InputError, held_back, warn
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.unresolved import unresolved_variances
 from pdereg.fit import Fit, result_of
+from pdereg.geometry.aspect import aspect_tensor
 from pdereg.model import Model
 from pdereg.results.result import Result
 from pdereg.stats.families import make_family
@@ -26,6 +28,7 @@ from pdereg.stats.search.request import Request
 _OF_MODEL = ("degree", "link", "time", "solver", "petsc_options")
 _BY_REML = Request(criterion="reml", is_compared=True, extra_rows=8.0)
 _MISCALIBRATED = 1.25  # the left-out rows' squared error over its forecast; 95% intervals then cover 92%
+_ROUNDER = (0.5, 0.0)  # the flatness of the cells, in the order of their trial
 _CHOSEN = ("pde", "lam", "rho", "cascade_rho")
 
 
@@ -61,7 +64,7 @@ def autofit(
         arguments = {"table": table, "formula": formula, "coords": coords, **options}
         meshes = Meshes(comm, domain, arguments, of_model)
         fitter = _Fitter(meshes, of_model | {"degree": meshes.degree}, arguments)
-        selected = select(fitter.attempt, meshes.domains(meshes.trial_nodes, 1)[0])
+        selected = select(fitter.attempt, fitter.first())
         result, nodes = fitter.final(selected)
         written = written_model(
             result, meshes.written(nodes, len(selected.recipe.pdes)), fitter.options_for(selected.recipe)
@@ -99,6 +102,24 @@ class _Fitter:
         trial = replace(_BY_REML, to_beat=to_beat)
         with progress.during(f"Trying {recipe}"):
             return self._fit(recipe, self.meshes.trial_nodes, earlier, trial)[0].estimation("go on")
+
+    def first(self) -> Selected:
+        """A plain field. In a thin cloud the likelihood also chooses the cells, as only some fields are as flat."""
+        meshes = self.meshes
+        plain = Recipe(is_anisotropic=aspect_tensor(meshes.domains(meshes.trial_nodes, 1)[0]) is not None)
+        best = self.attempt(plain, None, np.inf)
+        if not (meshes.is_thin and best.smoother.has_determinant):
+            return Selected(plain, best)
+        for flatness in _ROUNDER:
+            before, meshes.flatness = meshes.flatness, flatness
+            with suppress(ConvergenceError):
+                trial = self.attempt(plain, None, best.choice.score)
+                if trial.choice.score < best.choice.score:
+                    best = trial
+                    continue
+            meshes.flatness = before
+            break
+        return Selected(plain, best)
 
     def final(self, selected: Selected) -> tuple[Result, int]:
         """The fit on the first mesh that is fine enough, and that mesh's size."""

@@ -28,23 +28,28 @@ class Meshes:
     Attributes:
         trial_nodes, final_nodes: What to ask `domains` for.
         degree: Of the elements that those sizes are for.
+        flatness: That of the `domains`, which matters only if the cloud `is_thin`.
     """
 
     def __init__(
         self, comm: MPI.Comm, domain: Domain | None, arguments: Mapping[str, Any], of_model: Mapping[str, Any]
     ) -> None:
         """`arguments` are those of `Model.fit_table`, and `of_model` those that the user gave for the `Model`."""
+        from pdereg.geometry.meshing.cloud_axes import CloudAxes
         from pdereg.geometry.meshing.graded import graded_cell_dim, usual_nodes
 
         self._comm = comm
         self._given = domain
-        self._made: dict[int, Domain] = {}
+        self._made: dict[tuple[int, float], Domain] = {}
+        self.flatness = 1.0
+        self.is_thin = False
         self.degree = one_of("degree", of_model.get("degree", 1), (1, 2))
         self.trial_nodes = self.final_nodes = 0
         if domain is not None:
             return
         self._points, sites = _places(comm, arguments)
         dim, self._cell_dim = from_root(comm, lambda: (self._points.shape[1], graded_cell_dim(self._points)))
+        self.is_thin = dim == self._cell_dim and from_root(comm, lambda: CloudAxes.of(self._points).is_thin)
         has_time = of_model.get("time") is not None
         # With several dofs for each site, what is left of the error is in the elements' kinks.
         if "degree" not in of_model and dim == 2 and sites <= _MOST_FOR_QUADRATICS and not has_time:
@@ -68,7 +73,10 @@ class Meshes:
         """The same in Python."""
         if self._given is not None:
             return "domain"
-        calls = [f"Domain.graded(points, {size})" for size in dict.fromkeys(self._sizes(nodes, fields))]
+        shape = f", flatness={self.flatness:g}" if self.flatness < 1 else ""
+        calls = [
+            f"Domain.graded(points, {size}{shape})" for size in dict.fromkeys(self._sizes(nodes, fields))
+        ]
         return calls[0] if len(calls) == 1 else f"[{', '.join(calls)}]"
 
     def finer(self, nodes: int) -> int | None:
@@ -86,9 +94,10 @@ class Meshes:
         return [nodes, coarse if 1.5 * coarse < nodes else nodes][:fields]
 
     def _of_size(self, nodes: int) -> Domain:
-        if nodes not in self._made:
-            self._made[nodes] = Domain.graded(self._points, nodes, comm=self._comm)
-        return self._made[nodes]
+        key = (nodes, self.flatness)
+        if key not in self._made:
+            self._made[key] = Domain.graded(self._points, nodes, flatness=self.flatness, comm=self._comm)
+        return self._made[key]
 
 
 def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Floats, int]:

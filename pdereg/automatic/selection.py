@@ -12,8 +12,6 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.estimation.estimate import Estimation
-from pdereg.geometry.aspect import aspect_tensor
-from pdereg.geometry.meshed import MeshedDomain
 from pdereg.stats.dispersion import variance_change
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
@@ -50,10 +48,10 @@ class Selected:
     held_out: tuple[float, float] | None = None
 
 
-def select(attempt: Attempt, domain: MeshedDomain) -> Selected:
-    """Add to a plain Matérn field, step by step, what gains more than its parameters cost."""
-    plain = Recipe(is_anisotropic=aspect_tensor(domain) is not None)
-    first = Selected(plain, attempt(plain, None, np.inf))
+def select(attempt: Attempt, first: Selected) -> Selected:
+    """Add to the `first` fit, of a plain Matérn field, step by step what gains more than its parameters cost."""
+    plain = first.recipe
+    domain = first.estimation.plan.penalty.basis.domain
     problem = first.estimation.state.problem
     if is_explained_exactly(problem):
         return first

@@ -162,7 +162,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _mesh(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", help=f"{_DOMAINS}; with --around, a table of data")
-    add("-o", "--output", required=True, metavar="FILE", help=".msh, .vtu or .vtk")
+    add("-o", "--output", required=True, metavar="FILE", help=".msh, .vtu, .vtk or .xdmf")
     add("--around", action="store_true", help="mesh a hull around the rows of SOURCE")
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates in a table (default: x,y)")
     _meshing(parser)

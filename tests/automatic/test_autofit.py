@@ -148,6 +148,36 @@ def test_poisson_counts_become_negative_binomial_only_if_they_are_overdispersed(
     assert np.std(np.log(fit.predict(table) / table["mean"])) < 0.35
 
 
+@pytest.mark.parametrize("correlation", [1e-9, 0.15])
+def test_proportions_become_quasibinomial_only_if_they_are_overdispersed(correlation):
+    rng = np.random.default_rng(0)
+    points = rng.random((600, 2))
+    table = table_of(points, 1 / (1 + np.exp(-hills(points)))).assign(n=20)
+    size = 1 / correlation - 1
+    table["z"] = rng.binomial(20, rng.beta(size * table["mean"], size * (1 - table["mean"])))
+    fit, said = messages(lambda: autofit(table[:200], "z ~ 1", XY, family="binomial", trials="n"))
+    assert ("fitted as quasibinomial" in said) == (correlation > 0.1)
+    assert fit.dispersion == pytest.approx(1 + 19 * correlation, rel=0.25)
+    assert np.std(fit.predict(table) / 20 - table["mean"]) < 0.08
+    assert 0.93 < coverage(fit.interval(table[200:], kind="prediction"), table.z[200:]) < 0.995
+
+
+def test_rows_entered_twice_do_not_hide_the_noise():
+    points = np.random.default_rng(0).random((60, 2))
+    table = table_of(points, hills(points))
+    twice, said = messages(lambda: autofit(pd.concat([table, table]), "z ~ 1", XY))
+    assert "exact copies of earlier rows, which would hide the noise: 60 rows (60, 61" in said
+    assert twice.sigma2 == pytest.approx(autofit(table, "z ~ 1", XY).sigma2, rel=0.05)
+
+
+def test_a_thin_cloud_with_a_round_field_gets_rounder_cells():
+    points = np.random.default_rng(0).random((700, 2)) * [20, 1]
+    table = table_of(points, np.sin(3 * points[:, 0]) * np.cos(3 * points[:, 1]), noise=0.05)
+    fit = autofit(table[:300], "z ~ 1", XY)
+    assert "flatness=0" in str(fit.summary())
+    assert error(fit, table[300:]) < 0.12
+
+
 def test_regions_that_were_not_fitted_are_in_the_domain():
     corners = np.stack(np.meshgrid(*[np.arange(7) / 7] * 2), axis=-1).reshape(-1, 2)
     table = table_of(corners, hills(corners + 1 / 14), noise=0.05)

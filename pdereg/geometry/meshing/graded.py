@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def graded_cell_dim(points: Floats) -> int:
     return 2 if _sphere_through(np.unique(points, axis=0)) else points.shape[1]
 
 
-def mesh_graded(points: Any, nodes: int | None) -> MeshArrays:
+def mesh_graded(points: Any, nodes: int | None, flatness: float) -> MeshArrays:
     """See `Domain.graded`."""
     points = as_coordinates(points, "points")
     require_finite(points, "points")
@@ -46,11 +47,14 @@ def mesh_graded(points: Any, nodes: int | None) -> MeshArrays:
         raise InputError(f"All points are at {place(sites[0])}, which sets no size. Give a domain.")
     if nodes is not None:
         positive_count("nodes", nodes)
+    if not (isinstance(flatness, Real) and 0 <= float(flatness) <= 1):
+        raise InputError(f"flatness must be between 0 and 1, but is {flatness!r}.")
     if sphere := _sphere_through(sites):
         return _mesh_sphere(*sphere, max(nodes or usual_nodes(len(sites), 2), 100))
     # A thin cloud is meshed as if it were round, so that its cells have its proportions.
     axes = CloudAxes.of(sites)
     stretch = np.where(axes.short & ~axes.flat, axes.extents.max() / np.maximum(axes.extents, 1e-300), 1.0)
+    stretch **= flatness
     turn = axes.directions if axes.is_thin else np.eye(len(stretch))
     mesh = _mesh_round((sites @ turn) * stretch, nodes or usual_nodes(*sites.shape))
     return replace(mesh, nodes=(mesh.nodes / stretch) @ turn.T)
