@@ -130,7 +130,7 @@ class Fit(FitFigures):
         """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
 
         `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
-        if that is a small job. Otherwise, or if `draws` is given, it has the relative error 1/√(2·draws).
+        unless the model is too large. Then, or if `draws` is given, it has the relative error 1/√(2·draws).
         With a log link, that of an integral region is for the logarithm of its total.
         """
         result = self._result

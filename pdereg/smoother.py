@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError
@@ -141,6 +142,11 @@ class Observer(Protocol):
     def transposed(self, values: Floats) -> Floats: ...
 
 
+class SparseObserver(Observer, Protocol):
+    def rows(self) -> csr_array:
+        """This rank's rows, in the coefficients that are solved for. Collective."""
+
+
 class Smoother(Protocol):
     """Maps blocks of data to fields. Every method is collective."""
 
@@ -190,6 +196,10 @@ class Smoother(Protocol):
     def observer(self) -> Observer:
         """Ψ."""
 
+    @property
+    def sites(self) -> Integers:
+        """(n,) numbers from 0 without gaps over the ranks, which rows share if their Ψ is the same."""
+
     def at_rows(self, f: Floats) -> Floats:
         """The curved rows (n,) themselves, for one field (N, 1)."""
 
@@ -233,6 +243,17 @@ class Smoother(Protocol):
 
     def log_determinant(self, setting: Setting) -> float:
         """log |FᵀWF| − Σ log(1 − σ), for the `free` directions F and the smoother's other eigenvalues σ."""
+
+    def variances(
+        self, setting: Setting, observer: SparseObserver | None, *, sampling: bool, solves: int
+    ) -> Floats | None:
+        """(p, 2): oB⁻¹oᵀ for each row o of the `observer` or of Ψ, and if `sampling` oB⁻¹HB⁻¹oᵀ. B is H + λP.
+
+        It is None where that many `solves` would be cheaper, or are the only way.
+        """
+
+    def site_covariance(self, setting: Setting) -> Floats | None:
+        """ΨB⁻¹Ψᵀ for one row of each of the `sites`, whole on every rank. None where it takes a solve for each."""
 
     def forget(self) -> None:
         """Free what only the steps of a search need."""

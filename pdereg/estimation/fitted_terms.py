@@ -68,9 +68,11 @@ def levels_covariance(stack: Stack, terms: Sequence[FittedTerm], loads: Floats) 
 
 
 class TermsObserver:
-    """An `Observer` of the whole stack, from the `matrices` of some terms in their published bases."""
+    """A `SparseObserver` of the whole stack, from the `matrices` of some terms in their published bases."""
 
     def __init__(self, stack: Stack, matrices: Mapping[int, Matrix]) -> None:
+        self._stack = stack
+        self._matrices = matrices
         self._size = stack.coefficients.size
         self._parts = [(matrices[index], one) for index, one in enumerate(stack) if index in matrices]
 
@@ -84,3 +86,8 @@ class TermsObserver:
         for matrix, one in self._parts:
             load[one.rows] = one.term.received(matrix.transposed(values))
         return load
+
+    def rows(self) -> csr_array:
+        terms = self._stack.terms
+        bases = {index: terms[index].observed(matrix.rows) for index, matrix in self._matrices.items()}
+        return self._stack.joined(bases)

@@ -58,19 +58,29 @@ def standard_errors(
 def variances_of(
     result: Result, targets: uncertainty.Targets, bayesian: bool, draws: int | None, seed: int
 ) -> Floats:
-    """For this rank's targets, in units of the scale: exact if that is a small job and no `draws` are asked for."""
+    """For this rank's targets, in units of the scale: exact if that can be afforded and no `draws` are asked for."""
     estimation = result.estimation(_ACTION)
-    regression = estimation.state.regression
-    count = draws_for(estimation, uncertainty.exact_solves(regression, targets, bayesian), draws)
+    variances = None
     with progress.showing(result.domain.comm, "Standard errors"):
-        if count is None:
-            variances = uncertainty.variances(regression, targets, bayesian)
-        else:
-            variances = np.zeros(targets.rows.size)
-            for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
-                variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+        if draws is None:
+            variances = uncertainty.variances_without_solves(estimation.state.regression, targets, bayesian)
+        if variances is None:
+            variances = _by_solves(estimation, targets, bayesian, draws, seed)
     estimation.smoother.forget()
     return result.inflation * variances
+
+
+def _by_solves(
+    estimation: Estimation, targets: uncertainty.Targets, bayesian: bool, draws: int | None, seed: int
+) -> Floats:
+    regression = estimation.state.regression
+    count = draws_for(estimation, uncertainty.exact_solves(regression, targets, bayesian), draws)
+    if count is None:
+        return uncertainty.variances(regression, targets, bayesian)
+    variances = np.zeros(targets.rows.size)
+    for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
+        variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
+    return variances
 
 
 def draws_for(estimation: Estimation, solves: int, draws: int | None, *, announce: bool = True) -> int | None:

@@ -33,6 +33,26 @@ def log_determinant_of(pc: PETSc.PC) -> float:
     return float(np.log(abs(factors.getMumpsRinfog(12))) + np.log(2) * factors.getMumpsInfog(34))
 
 
+def penalty_entries(system: MixedSystem) -> Iterator[_Entries]:
+    """This rank's triplets of the mixed matrix without H. Coefficient i has its f at 2i and its g at 2i + 1."""
+    for matrix, first, second, values in system.stack.entries():
+        rows, columns = 2 * first, 2 * second
+        if matrix == "operator":
+            yield from _both_sides((rows + 1, columns, system.root * values))
+        elif matrix == "roughness":
+            yield rows, columns, system.lam * values
+        else:
+            yield rows + 1, columns + 1, -values
+            # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
+            yield rows, columns, np.zeros_like(values)
+    springs = 2 * system.coefficients.indices[system.springs]
+    yield springs, springs, np.full(len(springs), system.spring_strength)
+
+
+def _both_sides(entries: _Entries) -> list[_Entries]:
+    return [entries, (entries[1], entries[0], entries[2])]
+
+
 class DirectSolver:
     """Analyses the pattern once, and refactors when the system has changed. All of it is collective.
 
@@ -166,36 +186,20 @@ class DirectSolver:
     def _entries(self) -> Iterator[_Entries]:
         """The triplets of every block. Their pattern does not depend on the setting."""
         system = self._system
-        own = system.coefficients.indices
-        for matrix, rows, columns, values in system.stack.entries():
-            rows = self._place(rows)
-            columns = self._place(columns)
-            if matrix == "operator":
-                yield from self._both_sides((rows + 1, columns, system.root * values))
-            elif matrix == "roughness":
-                yield rows, columns, system.lam * values
-            else:
-                yield rows + 1, columns + 1, -values
-                # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
-                yield rows, columns, np.zeros_like(values)
-        springs = self._place(own[system.springs])
-        yield springs, springs, np.full(len(springs), system.spring_strength)
+        for rows, columns, values in penalty_entries(system):
+            yield self._place(rows), self._place(columns), values
         if system.has_sparse_gram:
             rows, columns, values = system.gram_entries()
-            yield self._place(rows), self._place(columns), values
+            yield 2 * rows, 2 * columns, values
         else:
             psi = system.psi.rows.tocoo()
             multipliers = self._unknowns.indices[self._pairs :]
-            yield from self._both_sides((multipliers[psi.row], self._place(psi.col), psi.data))
+            yield from _both_sides((multipliers[psi.row], self._place(2 * psi.col), psi.data))
             yield multipliers, multipliers, -1 / system.weights
 
-    @staticmethod
-    def _both_sides(entries: _Entries) -> list[_Entries]:
-        return [entries, (entries[1], entries[0], entries[2])]
-
-    def _place(self, coefficients: Integers) -> Integers:
-        """The unknown that holds f of each global coefficient. Its g is the next."""
-        places = 2 * coefficients
-        if self._system.has_sparse_gram:
-            return places
-        return places + self._system.rows.offsets[self._system.coefficients.owners(coefficients)]
+    def _place(self, paired: Integers) -> Integers:
+        """The unknowns for those that are numbered as in `penalty_entries`."""
+        system = self._system
+        if system.has_sparse_gram:
+            return paired
+        return paired + system.rows.offsets[system.coefficients.owners(paired // 2)]

@@ -7,15 +7,26 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.base import progress
+from pdereg.base import noise, progress
 from pdereg.base.arrays import Booleans, Floats, Integers
-from pdereg.base.parallel import anywhere
+from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.exponentials import Quadrature
-from pdereg.smoother import TOLERANCE, Load, Setting, Solution, Theta, Tunable, require_distinct_names
+from pdereg.smoother import (
+    EXACT_TOLERANCE,
+    TOLERANCE,
+    Load,
+    Setting,
+    Solution,
+    SparseObserver,
+    Theta,
+    Tunable,
+    require_distinct_names,
+)
 from pdereg.solvers.crossover import Crossover, Job
 from pdereg.solvers.curved import CurvedRows
 from pdereg.solvers.direct import DirectSolver
+from pdereg.solvers.inverse import Inverse
 from pdereg.solvers.matrix import free_unused
 from pdereg.solvers.nullspace import FreeFields
 from pdereg.solvers.priors import Priors
@@ -26,6 +37,8 @@ from pdereg.solvers.terms.slopes import penalties, penalty_loads, penalty_slopes
 from pdereg.solvers.terms.stack import Stack
 from pdereg.solvers.terms.starts import starting_lams, weight_tunables
 from pdereg.solvers.terms.term import PenalisedTerm
+
+_WITHOUT_FACTORS = 10  # how many solves with factors one without them costs, at least
 
 
 class MixedSmoother:
@@ -84,6 +97,7 @@ class MixedSmoother:
         require_distinct_names(self.tunables)
         self._crossover = Crossover(system, solver, job, petsc_options)
         self._priors = Priors(stack, petsc_options)
+        self._inverse = Inverse(system)
 
     @property
     def solver(self) -> Any:
@@ -108,6 +122,10 @@ class MixedSmoother:
     @property
     def has_determinant(self) -> bool:
         return self.factorised and self.solver.has_determinant
+
+    @property
+    def sites(self) -> Integers:
+        return self._inverse.sites
 
     @property
     def undetermined_fields(self) -> Floats:
@@ -166,8 +184,7 @@ class MixedSmoother:
         free = self.free_fields
         weights = setting.weights
         columns = data.shape[1]
-        system.observe(self._data_basis)
-        system.set(setting)
+        self._set(setting)
         right = np.zeros((2, self.coefficients.size, columns))
         known = np.zeros((self.coefficients.size, 1))
         rest = data
@@ -232,12 +249,33 @@ class MixedSmoother:
 
     def log_determinant(self, setting: Setting) -> float:
         system = self.system
-        system.observe(self._data_basis)
-        system.set(setting)
+        self._set(setting)
         springs = self.coefficients.sum(np.ones(len(system.springs))) * np.log(system.spring_strength)
         return float(self.solver.log_determinant() - springs - self._priors.log_determinant(setting))
 
+    def variances(
+        self, setting: Setting, observer: SparseObserver | None, *, sampling: bool, solves: int
+    ) -> Floats | None:
+        if observer is not None and self.free_fields.are_levelled_in(observer):
+            return None
+        self._set(setting)
+        return self._inverse.variances(observer and observer.rows(), sampling, self._with_factors(solves))
+
+    def site_covariance(self, setting: Setting) -> Floats | None:
+        self._set(setting)
+        covariance = self._inverse.among_sites(self._with_factors(self.rows.max(self.sites + 1.0)))
+        if covariance is None:
+            return None
+        # One solve, whose residual is known, vouches for all the columns.
+        roots = np.sqrt(setting.weights)[:, None]
+        probe = noise.signs(0, "check", self.rows.indices, np.arange(1))
+        solved = self.smooth(setting, probe / roots, tolerance=EXACT_TOLERANCE).fitted
+        by_site = total(self.rows.comm, np.bincount(self.sites, (roots * probe)[:, 0], len(covariance)))
+        misses = roots * (solved - (covariance @ by_site)[self.sites, None])
+        return covariance if self.rows.norms(misses)[0] < TOLERANCE else None
+
     def forget(self) -> None:
+        self._inverse.forget()
         self._priors.forget()
         for term in self.stack.terms:
             term.forget()
@@ -257,6 +295,13 @@ class MixedSmoother:
         rates = Rates(self.first.operators)
         density = self.system.density_for(weights)
         return density / rates.stiffness(rates.across(modes)), density / rates.stiffness(rates.slowest)
+
+    def _set(self, setting: Setting) -> None:
+        self.system.observe(self._data_basis)
+        self.system.set(setting)
+
+    def _with_factors(self, solves: float) -> float:
+        return solves if self.factorised else _WITHOUT_FACTORS * solves
 
     def _solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
         solution = self._crossover.solve(right, start, tolerance)

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.linalg import null_space, qr
 from scipy.sparse import csr_array
 
+from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.parallel import total
+from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
+from pdereg.smoother import Observer
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.system import MixedSystem
 
@@ -93,6 +95,13 @@ class FreeFields:
         if self.undetermined:
             f = f + self._every @ (self._levelling @ total(comm, self._averages @ f))
         return f
+
+    def are_levelled_in(self, observer: Observer) -> bool:
+        """Whether `level` changes what the `observer` sees."""
+        if not (len(self.repeating) or self.undetermined):
+            return False
+        free = self._every @ noise.uniform(0, "levels", np.arange(self._every.shape[1]), np.arange(1))
+        return anywhere(self._rows.comm, np.abs(observer @ (self.level(free) - free)) > 1e-9)
 
     def centred(self, load: Floats) -> Floats:
         """The `load` (N, k) that the system feels, given that repeated directions are held at the mean 0."""

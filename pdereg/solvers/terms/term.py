@@ -105,6 +105,10 @@ class PenalisedTerm(ABC):
         """Its unknowns, by name, in the user's units. Not collective."""
         return {}
 
+    def observed(self, psi: csr_array) -> csr_array:
+        """Rows in the basis that results use, in the coefficients that are solved for."""
+        return psi
+
     def extended(self, f: Floats) -> Floats:
         """f with the entries that are not solved for, but follow from the others."""
         return f

@@ -12,9 +12,10 @@ from scipy.special import ndtri
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
-from pdereg.smoother import Observer
+from pdereg.smoother import SparseObserver
 from pdereg.stats.families import Family, Gaussian
 from pdereg.stats.regression import LinearFit, Regression, batches
+from pdereg.stats.variances import selected_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Targets:
     """The quantities xᵀβ + (Ψf) at new rows: the basis there, and x in the design's coordinates (p, q)."""
 
     rows: Rows
-    observer: Observer
+    observer: SparseObserver
     covariates: Floats
 
     def of(self, estimate: LinearFit) -> Floats:
@@ -52,6 +53,15 @@ def covariance_columns(
             yield batch, targets.observer @ response.f + gap @ gamma
         else:
             yield batch, targets.of(regression.fit(response.fitted + regression.rough @ gamma))
+
+
+def variances_without_solves(regression: Regression, targets: Targets, bayesian: bool) -> Floats | None:
+    """The same as `variances`, if the selected inverse can give them and is quicker. Collective."""
+    solves = exact_solves(regression, targets, bayesian)
+    found = selected_variances(
+        regression, targets.observer, targets.covariates, sampling=not bayesian, solves=solves
+    )
+    return None if found is None else np.maximum(found[:, 0 if bayesian else 1], 0.0)
 
 
 def variances(regression: Regression, targets: Targets, bayesian: bool) -> Floats:

@@ -1,19 +1,22 @@
-"""Exact sums, from the whole hat matrix."""
+"""Exact sums, from the whole hat matrix or from its diagonal."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import EXACT_TOLERANCE
+from pdereg.base.parallel import total
+from pdereg.smoother import EXACT_TOLERANCE, Smoother
 from pdereg.stats.design import orthonormal
 from pdereg.stats.regression import Regression, batches
 from pdereg.stats.traces.spectrum import Spectrum
 from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
+from pdereg.stats.variances import hat_diagonals
 
 
 class DenseTraces(Traces):
-    """It costs one solve for each row or each coefficient, whichever are fewer."""
+    """It costs a solve for each site or each coefficient, whichever are fewer, or else a selected inverse."""
 
     probe_count = 0
     reach = 1e5
@@ -22,18 +25,28 @@ class DenseTraces(Traces):
     sees_every_lam = True
 
     def vectors(self, regression: Regression) -> Floats:
-        return _hat_range(regression)
+        return _columns(_hat_range(regression))
 
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
-        total = SpectralSum.zero(regression, wanted)
-        total.add(regression, _hat_range(regression), wanted, tolerance=EXACT_TOLERANCE)
-        return total
+        found = SpectralSum.zero(regression, wanted)
+        has_slopes = wanted is not None
+        diagonals = None
+        if not (wanted or (has_slopes and regression.smoother.curved)):  # those slopes need the fits
+            diagonals = hat_diagonals(regression, squared=has_slopes, solves=hat_rank(regression.smoother))
+        if diagonals is None:
+            found.add(regression, self.vectors(regression), wanted, tolerance=EXACT_TOLERANCE)
+            return found
+        found.value = max(regression.rows.sum(diagonals[:, 0]) - regression.unpenalised.shape[1], 0.0)
+        if has_slopes:
+            found.by_weight = diagonals[:, 0] - diagonals[:, 1]
+            found.gradient[0] = -regression.rows.sum(found.by_weight)
+        return found
 
     def log_determinant(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         values, vectors = _diagonalise(regression)
-        total = SpectralSum.zero(regression, wanted)
-        total.add(regression, vectors[:, values > 1e-8], wanted, tolerance=EXACT_TOLERANCE, logarithmic=True)
-        return total
+        found = SpectralSum.zero(regression, wanted)
+        found.add(regression, vectors[:, values > 1e-8], wanted, tolerance=EXACT_TOLERANCE, logarithmic=True)
+        return found
 
     def spectra(
         self, regression: Regression, residual: Floats, penalty: float, unpenalised: int
@@ -52,32 +65,84 @@ class DenseTraces(Traces):
         )
 
     def leverages(self, regression: Regression) -> Floats:
-        values, vectors = _diagonalise(regression)
-        return vectors**2 @ values + np.sum(regression.unpenalised**2, axis=1)
+        diagonals = hat_diagonals(regression, squared=False, solves=hat_rank(regression.smoother))
+        if diagonals is not None:
+            return diagonals[:, 0]
+        leverages = np.sum(regression.unpenalised**2, axis=1)
+        span = self.vectors(regression)
+        for batch in batches(regression.smoother, span.shape[1]):
+            leverages += np.sum(span[:, batch] * regression.hat(span[:, batch], EXACT_TOLERANCE)[0], axis=1)
+        return leverages
 
     def next_centre(self, lam: float, best: float, trust: float) -> float:
         return best
 
 
-def _hat_range(regression: Regression) -> Floats:
-    """Orthonormal columns (n, min(n, N)) that span the range of Ŝ."""
+def hat_rank(smoother: Smoother) -> int:
+    """The most directions that the smoother's range has. Collective."""
+    return min(_site_count(smoother), smoother.coefficients.count)
+
+
+def _site_count(smoother: Smoother) -> int:
+    return int(smoother.rows.max(smoother.sites.astype(float))) + 1
+
+
+def _columns(span: Floats | csr_array) -> Floats:
+    return span if isinstance(span, np.ndarray) else span.toarray()
+
+
+def _hat_range(regression: Regression) -> Floats | csr_array:
+    """Orthonormal columns (n, k) that span the range of Ŝ.
+
+    Unless the coefficients are fewer, they are sparse: one for each site, then what the covariates do within sites.
+    """
     rows = regression.rows
-    coefficients = regression.smoother.coefficients
-    if rows.count <= coefficients.count:
-        return rows.identity(np.arange(rows.count))
-    psi = regression.smoother.observer @ coefficients.identity(np.arange(coefficients.count))
-    return orthonormal(rows, regression.root_weights * np.hstack([psi, regression.design.centred]))
+    smoother = regression.smoother
+    coefficients = smoother.coefficients
+    covariates = regression.root_weights * regression.design.centred
+    if _site_count(smoother) > coefficients.count:
+        psi = smoother.observer @ coefficients.identity(np.arange(coefficients.count))
+        return orthonormal(rows, np.hstack([regression.root_weights * psi, covariates]))
+    site_weights = _site_weights(regression)
+    shares = np.sqrt(regression.setting.weights / site_weights[smoother.sites])
+    by_site = csr_array((shares, smoother.sites, np.arange(rows.size + 1)), (rows.size, len(site_weights)))
+    within = covariates
+    for _ in range(2):
+        within = within - by_site @ rows.dot(by_site, within)
+    varying = rows.norms(within) > 1e-10 * rows.norms(covariates)
+    if not varying.any():
+        return by_site
+    return csr_array(hstack([by_site, csr_array(orthonormal(rows, within[:, varying]))], format="csr"))
+
+
+def _site_weights(regression: Regression) -> Floats:
+    smoother = regression.smoother
+    own = np.bincount(smoother.sites, regression.setting.weights, _site_count(smoother))
+    return total(regression.rows.comm, own)
 
 
 def _diagonalise(regression: Regression) -> tuple[Floats, Floats]:
     """The eigenvalues (k,) of Ŝ in its range, and this rank's rows (n, k) of the eigenvectors."""
     rows = regression.rows
     span = _hat_range(regression)
-    image = np.empty_like(span)
-    for batch in batches(regression.smoother, span.shape[1]):
-        image[:, batch] = regression.hat(span[:, batch], EXACT_TOLERANCE)[0]
-    if rows.count <= regression.smoother.coefficients.count:
-        values, vectors = rows.eigh(rows.gather(image))
-        return values, vectors[rows.indices]
-    values, vectors = rows.eigh(rows.dot(span, image))
+    covariance = None
+    if isinstance(span, csr_array):
+        covariance = regression.smoother.site_covariance(regression.setting)
+    if covariance is None:
+        columns = _columns(span)
+        image = np.empty_like(columns)
+        for batch in batches(regression.smoother, span.shape[1]):
+            image[:, batch] = regression.hat(columns[:, batch], EXACT_TOLERANCE)[0]
+        hat = rows.dot(span, image)
+    else:
+        # Ŝ is √W(ΨB⁻¹Ψᵀ + RI⁻¹Rᵀ)√W, with R what the field leaves of the covariates, less the unpenalised part.
+        rough = rows.dot(span, regression.root_weights * regression.rough)
+        unpenalised = rows.dot(span, regression.unpenalised)
+        hat = (
+            np.hstack([rough @ regression.inverse_information, -unpenalised])
+            @ np.hstack([rough, unpenalised]).T
+        )
+        roots = np.sqrt(_site_weights(regression))
+        hat[: len(roots), : len(roots)] += roots[:, None] * covariance * roots
+    values, vectors = rows.eigh(hat)
     return values, span @ vectors

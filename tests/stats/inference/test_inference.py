@@ -50,7 +50,8 @@ def test_draws_have_the_exact_variance(variance, degree):
     assert_allclose(fit.draws(3, variance=variance).beta, draws.beta[:3])
 
 
-def test_large_maps_come_from_draws_and_say_so():
+def test_maps_that_need_too_much_memory_come_from_draws_and_say_so(monkeypatch):
+    monkeypatch.setattr("pdereg.solvers.inverse._MOST_BYTES", 1e6)
     points, z, _ = sample(300)
     fit, grid = Model(unit_box(100)).fit(points, z, lam=0.01, trace=4), sample(12000, seed=1)[0]
     with pytest.warns(FitWarning, match="200 draws, with a Monte Carlo error of 5%"):

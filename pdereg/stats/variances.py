@@ -1,0 +1,43 @@
+"""Variances of a regression from the smoother's selected inverse, in units of the scale. Collective.
+
+With the covariates, a target (x, o) has the Bayesian variance oB⁻¹oᵀ + dI⁻¹dᵀ, where d = x − o·(the fields that
+fit X) and I = XᵀW(I − S)X. Its estimate is aᵀWz with a = ΨB⁻¹oᵀ + (I − S)X·I⁻¹dᵀ, whose variance is aᵀWa.
+"""
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.smoother import SparseObserver
+from pdereg.stats.regression import Regression
+
+
+def selected_variances(
+    regression: Regression,
+    observer: SparseObserver | None,
+    covariates: Floats,
+    *,
+    sampling: bool,
+    solves: int,
+) -> Floats | None:
+    """As `Smoother.variances`, for targets that also have the `covariates` (p, q)."""
+    smoother = regression.smoother
+    setting = regression.setting
+    found = smoother.variances(setting, observer, sampling=sampling, solves=solves)
+    if found is None or not regression.design.names:
+        return found
+    at_targets = observer or smoother.observer
+    gap = covariates - at_targets @ regression.smoothed.f
+    mix = gap @ regression.inverse_information
+    found[:, 0] += np.sum(mix * gap, axis=1)
+    if sampling:
+        rough = regression.rough
+        across = at_targets @ smoother.smooth(setting, rough).f
+        gram = regression.rows.dot(setting.weights[:, None] * rough, rough)
+        found[:, 1] += np.sum(mix * (2 * across + mix @ gram), axis=1)
+    return found
+
+
+def hat_diagonals(regression: Regression, *, squared: bool, solves: int) -> Floats | None:
+    """(n, 2): the diagonal of the whole hat matrix and, if `squared`, that of its symmetric form's square."""
+    found = selected_variances(regression, None, regression.design.columns, sampling=squared, solves=solves)
+    return None if found is None else regression.setting.weights[:, None] * found
