@@ -4,14 +4,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
-from pdereg.solvers.matrix import dense, options, petsc_comm, take_dense
+from pdereg.smoother import Setting, same_theta
+from pdereg.solvers.matrix import dense, options, petsc_comm, starting_with, take_dense
 from pdereg.solvers.system import MixedSystem
+from pdereg.solvers.terms.field import FieldTerm
 
 _OPTIONS = {
     "pc_type": "lu",  # faster than LDLᵀ, whose dense kernels in MUMPS are slow
@@ -21,10 +24,16 @@ _OPTIONS = {
     "mat_mumps_icntl_14": 50,
     "mat_mumps_icntl_33": 1,  # the determinant
 }
+_FOR_SMALL_FRONTS = {
+    "pc_type": "cholesky",  # LDLᵀ has half the work, and on these its slow kernels hardly run
+    "mat_mumps_icntl_7": 2,  # minimum fill: METIS takes longer than its ordering saves
+    "mat_mumps_icntl_8": 0,  # the matrix comes scaled
+}
+_MOST_WITH_SMALL_FRONTS = 50_000  # coefficients
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REFINEMENTS = 4
 
-type _Entries = tuple[Integers, Integers, Floats]
+type _Entries = tuple[Integers, Integers, NDArray[Any]]
 
 
 def log_determinant_of(pc: PETSc.PC) -> float:
@@ -34,7 +43,10 @@ def log_determinant_of(pc: PETSc.PC) -> float:
 
 
 def penalty_entries(system: MixedSystem) -> Iterator[_Entries]:
-    """This rank's triplets of the mixed matrix without H. Coefficient i has its f at 2i and its g at 2i + 1."""
+    """This rank's triplets of the penalty's blocks, whose pattern does not depend on the setting.
+
+    Coefficient i has its f at 2i and its g at 2i + 1.
+    """
     for matrix, first, second, values in system.stack.entries():
         rows, columns = 2 * first, 2 * second
         if matrix == "operator":
@@ -45,12 +57,27 @@ def penalty_entries(system: MixedSystem) -> Iterator[_Entries]:
             yield rows + 1, columns + 1, -values
             # Zeros give f and g one pattern, so that MUMPS can pivot within a node's pair.
             yield rows, columns, np.zeros_like(values)
+
+
+def data_entries(system: MixedSystem, gram_factor: complex = 1.0) -> Iterator[_Entries]:
+    """Likewise those that depend on the weights: the springs, and H times a factor unless H is dense."""
     springs = 2 * system.coefficients.indices[system.springs]
     yield springs, springs, np.full(len(springs), system.spring_strength)
+    if system.has_sparse_gram:
+        rows, columns, values = system.gram_entries()
+        yield 2 * rows, 2 * columns, gram_factor * values
 
 
 def _both_sides(entries: _Entries) -> list[_Entries]:
     return [entries, (entries[1], entries[0], entries[2])]
+
+
+def _has_small_fronts(system: MixedSystem) -> bool:
+    """Whether it has only steady fields on a modest mesh of triangles, and no row that joins many nodes."""
+    operators = system.operators
+    is_flat = operators.domain.cell_dim == 2 and not operators.has_time
+    is_local = system.has_sparse_gram and all(isinstance(term, FieldTerm) for term in system.stack.terms)
+    return is_flat and is_local and system.coefficients.count <= _MOST_WITH_SMALL_FRONTS
 
 
 class DirectSolver:
@@ -64,7 +91,8 @@ class DirectSolver:
 
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system = system
-        self._options = {**_OPTIONS, **user_options}
+        is_tuned = _has_small_fronts(system) and not starting_with(user_options, "pc_")
+        self._options = {**_OPTIONS, **(_FOR_SMALL_FRONTS if is_tuned else {}), **user_options}
         self._pairs = 2 * system.coefficients.size
         self._unknowns = Rows(
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
@@ -72,6 +100,7 @@ class DirectSolver:
         self._matrix: PETSc.Mat | None = None
         self._entry_count = 0
         self._version = -1
+        self._penalty_setting: Setting | None = None
 
     @property
     def has_determinant(self) -> bool:
@@ -124,20 +153,25 @@ class DirectSolver:
 
     def _factorise(self) -> None:
         system = self._system
-        rows, columns, values = zip(*self._entries(), strict=True)
-        count = sum(map(len, values))
+        of_data = list(self._entries_of_data())
+        values = np.concatenate([self._values_of_penalty(), *(part[2] for part in of_data)])
+        count = len(values)
         if anywhere(system.rows.comm, count != self._entry_count):  # an entry of H can cancel to nothing
             self._matrix = None
         self._entry_count = count
         first = self._matrix is None
         if self._matrix is None:
+            rows, columns, _ = zip(*map(self._placed, penalty_entries(system)), *of_data, strict=True)
             size = (self._unknowns.size, self._unknowns.count)
             self._matrix = PETSc.Mat().createAIJ((size, size), comm=petsc_comm(system.rows.comm))
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
             self._matrix.setPreallocationCOO(
                 *(np.concatenate(part, dtype=PETSc.IntType) for part in (rows, columns))
             )
-        self._matrix.setValuesCOO(np.concatenate(values))
-        del rows, columns, values
+            del rows, columns, _
+        self._matrix.setValuesCOO(values)
+        del of_data, values
 
         self._scales = system.scales(system.densities())
         scales = self._matrix.createVecLeft()
@@ -183,19 +217,27 @@ class DirectSolver:
         )
         raise ConvergenceError(f"MUMPS failed with status {status} at λ = {self._system.lam:.3g}: {cause}.")
 
-    def _entries(self) -> Iterator[_Entries]:
-        """The triplets of every block. Their pattern does not depend on the setting."""
+    def _entries_of_data(self) -> Iterator[_Entries]:
         system = self._system
-        for rows, columns, values in penalty_entries(system):
-            yield self._place(rows), self._place(columns), values
-        if system.has_sparse_gram:
-            rows, columns, values = system.gram_entries()
-            yield 2 * rows, 2 * columns, values
-        else:
+        yield from map(self._placed, data_entries(system))
+        if not system.has_sparse_gram:
             psi = system.psi.rows.tocoo()
             multipliers = self._unknowns.indices[self._pairs :]
             yield from _both_sides((multipliers[psi.row], self._place(2 * psi.col), psi.data))
             yield multipliers, multipliers, -1 / system.weights
+
+    def _values_of_penalty(self) -> Floats:
+        """They are kept while only the weights change."""
+        setting = self._system.setting
+        assert setting is not None
+        known = self._penalty_setting
+        if known is None or known.lam != setting.lam or not same_theta(known.theta, setting.theta):
+            self._penalty_values = np.concatenate([part[2] for part in penalty_entries(self._system)])
+            self._penalty_setting = setting
+        return self._penalty_values
+
+    def _placed(self, entries: _Entries) -> _Entries:
+        return self._place(entries[0]), self._place(entries[1]), entries[2]
 
     def _place(self, paired: Integers) -> Integers:
         """The unknowns for those that are numbered as in `penalty_entries`."""

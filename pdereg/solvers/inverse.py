@@ -17,7 +17,7 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.rows import Rows
 from pdereg.geometry.meshed import cell_kind
-from pdereg.solvers.direct import penalty_entries
+from pdereg.solvers.direct import data_entries, penalty_entries
 from pdereg.solvers.fronts import Fronts
 from pdereg.solvers.system import MixedSystem
 
@@ -98,8 +98,7 @@ class Inverse:
     def _gathered(self, rows: csr_array, gram_factor: complex) -> Callable[[], tuple[coo_array, csr_array]]:
         """What makes the scaled matrix and all ranks' scaled `rows` on rank 0, without the fixed entries."""
         system = self._system
-        first, second, values = system.gram_entries()
-        own = [*penalty_entries(system), (2 * first, 2 * second, gram_factor * values)]
+        own = [*penalty_entries(system), *data_entries(system, gram_factor)]
         scales = (system.scales(system.densities())[:, :, 0] * ~system.fixed).T.ravel()
         shares = [(own, scales, rows)] if self._comm.size == 1 else self._comm.gather((own, scales, rows))
 
