@@ -3,23 +3,42 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.stats.alpha_coordinate import ALPHA_LIMITS, with_alpha
 from pdereg.stats.families import NegativeBinomial
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 
+# Slower or longer turns may be on their way down to a Poisson fit, and no secant tells where they end.
+_MOST_RATE = 0.8
+_MOST_STEP = 0.3
+
 
 def with_best_alpha(state: State) -> State:
     """The fit and its α, each the best for the other; `state` itself if its family has no α."""
     if not state.problem.family.has_alpha:
         return state
+    before = None
     for _ in range(50):
         alpha = best_alpha(state)
         if variance_change(state, alpha) < 1e-6:
             return state
+        turn = np.log([state.problem.family.alpha, alpha])
+        if before is not None:
+            alpha = _extrapolated(before, turn)
+        before = turn
         state = fit_at(with_alpha(state.problem, alpha), state.lam, state.theta, state)
     raise ConvergenceError(f"The negative binomial's dispersion did not settle at λ = {state.lam:.3g}.")
+
+
+def _extrapolated(before: Floats, turn: Floats) -> float:
+    """Where the turns would end, by the secant through two pairs of a fit's log α and the best one for that fit."""
+    run, rise = turn - before
+    step = turn[1] - turn[0]
+    if abs(rise) < _MOST_RATE * abs(run) and abs(step) < _MOST_STEP:
+        step /= 1 - rise / run
+    return float(np.clip(np.exp(turn[0] + step), *ALPHA_LIMITS))
 
 
 def variance_change(state: State, alpha: float) -> float:

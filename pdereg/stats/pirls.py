@@ -18,6 +18,10 @@ _ROUGH_DECREASE = 1e-4
 _ROUGH = 1e-5  # the solver's tolerance while the steps are large
 _INEXACT = 1e-3  # the relative error that a step on curved rows may have
 _PATIENCE = 6  # steps that may gain nothing while η still moves
+_MOST_DRIFT = 0.1  # of the weights, up to which a step keeps the last one's factors
+_ROUGH_DRIFT = 0.3
+_LEFT = 1e-16  # of the objective, that such a step may leave to gain
+_ROUGH_LEFT = 1e-7
 _RESTRAINT = 1e-6  # of the way to the mean response
 
 
@@ -45,17 +49,25 @@ def _restrained(problem: Problem) -> Problem:
 
 def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:
     """Steps are Newton's, halved until the objective falls. They stop when the predicted gain is a tiny share
-    of the objective, which has no units.
+    of the objective, which has no units. While the weights hardly drift they keep the last factors, and then
+    each leaves at most about that drift times its own length.
     """
     rows = problem.rows
     family = problem.family
     state = _first_state(problem, lam, theta, start)
     floor = 1e-6 * rows.sum(problem.weights)
     decrease, least_change = (_ROUGH_DECREASE, 0.1) if problem.is_rough else (_DECREASE, 1e-3)
+    most_drift, most_left = (_ROUGH_DRIFT, _ROUGH_LEFT) if problem.is_rough else (_MOST_DRIFT, _LEFT)
+    change = None if start is None else state.eta - start.eta
     idle = 0
     tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
-        proposal = _newton(problem, lam, theta, state.eta, start=state, tolerance=tolerance)
+        drift = _drift(state, change)
+        keeps_factors = drift < most_drift and not idle
+        if keeps_factors:
+            proposal = _with_last_factors(state)
+        else:
+            proposal = _newton(problem, lam, theta, state.eta, start=state, tolerance=tolerance)
         gain = 0.0
         if problem.smoother.curved:
             step = with_curvature(proposal.last, state.score, proposal.estimate - state.estimate, _INEXACT)
@@ -68,6 +80,8 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         objective = _objective(state) + floor
         rounding = 1e-15 * rows.sum(weights * state.eta**2)
         settled = tolerance == TOLERANCE and gain <= decrease * objective + rounding
+        if keeps_factors:
+            settled = settled and gain * drift**2 <= most_left * objective + rounding
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
         # Near the minimum the objective's change is less than the solver's error in it.
@@ -96,6 +110,27 @@ def _newton(
     target = eta - linear.offset + problem.weights * score / weights
     stepped = least_squares(linear, Setting(weights, lam, theta), target, start, tolerance)
     return replace(stepped, problem=problem)
+
+
+def _drift(state: State, change: Floats | None) -> float:
+    """The relative difference of Newton's weights from the last step's, where that step made its `change` of η.
+
+    It is infinite unless there are factors to keep.
+    """
+    problem = state.problem
+    if change is None or problem.smoother.curved or not problem.smoother.factorised:
+        return np.inf
+    kept = state.last.setting.weights
+    excess = problem.working(problem.family.slopes(problem.y, state.eta)[1]) / kept - 1
+    moved = kept * change**2
+    size = problem.rows.sum(moved)
+    return float(np.sqrt(problem.rows.sum(moved * excess**2) / size)) if size > 0 else 0.0
+
+
+def _with_last_factors(state: State) -> State:
+    """Any weights lead to the same fit, since the score is exact."""
+    target = state.eta - state.problem.offset + state.score / state.last.setting.weights
+    return State(state.problem, state.last, state.last.fit(target[:, None], affine=True))
 
 
 def _first_state(problem: Problem, lam: float, theta: Theta, start: State | None) -> State:

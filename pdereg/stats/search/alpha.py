@@ -5,6 +5,7 @@ with α it may lower both, step by step, down to the Poisson fit that interpolat
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -49,22 +50,29 @@ def _by_reml(problem: Problem, request: Request) -> Choice:
     if request.criterion != "reml":  # only α is wanted, and a list may hold no sound λ
         free = replace(free, lams=None)
     if request.start is not None:
+        lam, earlier = request.start.lam, None
         problem = with_alpha(problem, request.start.alpha)
-        start = fit_at(problem, request.start.lam, theta)
     else:
-        start = fit_at(problem, free.given_lam or first_lam(problem, theta), theta)
+        rough = replace(problem, is_rough=True)
+        earlier = fit_at(rough, free.given_lam or first_lam(problem, theta), theta)
         if free.lams is None:
-            start = roughly_best_lam(fit_at(with_alpha(problem, best_alpha(start)), start.lam, theta, start))
-        problem = with_alpha(problem, best_alpha(start))
+            earlier = roughly_best_lam(
+                fit_at(with_alpha(rough, best_alpha(earlier)), earlier.lam, theta, earlier)
+            )
+        lam = earlier.lam
+        problem = with_alpha(problem, best_alpha(earlier))
     alpha = alpha_tunable(problem)
-    start = fit_at(problem, start.lam, theta | {ALPHA: alpha.start}, start)
+    start = fit_at(problem, lam, theta | {ALPHA: alpha.start}, earlier)
     if tunables or free.lams is not None:
         best = choose_jointly(problem, free, start.theta, [*tunables, alpha], start)
     else:
         best = optimum(start, free, [alpha], lam_limits(problem, theta))
     found = best.state
     theta = {name: found.theta[name] for name in theta}
-    return replace(best, state=fit_at(found.problem, found.lam, theta, found), known_edf=np.nan)
+    # α leaves θ, which changes nothing in the fit.
+    last = copy(found.last)
+    last.setting = replace(last.setting, theta=theta)
+    return replace(best, state=replace(found, last=last))
 
 
 def _after_reml(problem: Problem, request: Request, search: Search) -> Choice:

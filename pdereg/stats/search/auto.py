@@ -132,7 +132,7 @@ def _against_prediction(choice: Choice, survey: Survey) -> Choice:
     if not (has_gaps or is_unbounded or swing.excess > _SWING or survey.labels is not None):
         return choice
     progress.stage("Checking λ by cross-validation")
-    held_out = HeldOut(problem, folds_for(survey, problem.seed))
+    held_out = HeldOut(problem, folds_for(survey, problem.seed), whole=state)
     try:
         lam = best_lam(held_out, problem, state.theta, least=state.lam)
         if lam <= state.lam:

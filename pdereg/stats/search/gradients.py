@@ -30,11 +30,16 @@ def through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> 
     return along_adjoint(state, adjoint_of(state, by_eta), wanted)
 
 
-def adjoint_of(state: State, by_eta: Floats, by_field: Floats | None = None) -> LinearFit:
-    """The Hessian's inverse times a gradient, of which `by_field` (N, 1) comes through the Ψ of curved rows."""
+def adjoint_of(
+    state: State, by_eta: Floats, by_field: Floats | None = None, *, roughly: bool = False
+) -> LinearFit:
+    """The Hessian's inverse times a gradient, of which `by_field` (N, 1) comes through the Ψ of curved rows.
+
+    `roughly`, the Hessian has Fisher's weights, which spares a factorisation.
+    """
     problem = state.problem
     newton = state.regression
-    if not problem.is_linear:
+    if not (problem.is_linear or roughly):
         bends = problem.family.slopes(problem.y, state.eta)[1]
         # Under a canonical link Newton's weights are Fisher's, whose factors are at hand.
         if problem.rows.sum(~np.isclose(bends, problem.family.information(state.eta), rtol=1e-10, atol=0.0)):

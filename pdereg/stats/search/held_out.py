@@ -49,8 +49,14 @@ class HeldOut:
     that a fold holds whole is predicted by the mean.
     """
 
-    def __init__(self, problem: Problem, folds: Folds, judge: Family | None = None) -> None:
-        """`judge` is the family whose deviance is the loss, where fits with another α are to be compared."""
+    def __init__(
+        self, problem: Problem, folds: Folds, judge: Family | None = None, *, whole: State | None = None
+    ) -> None:
+        """`judge` is the family whose deviance is the loss, where fits with another α are to be compared.
+
+        A fit to the `whole` of the rows is a start for those of the folds near its λ.
+        """
+        self._whole = whole
         self._judge = judge or problem.family
         self._known: dict[tuple[float, bytes], Floats] = {}
         self.folds = folds
@@ -123,7 +129,9 @@ class HeldOut:
         return variances
 
     def _fit(self, index: int, lam: float, theta: Theta) -> State:
-        state = fit_at(self._trainings[index], lam, theta, self._latest[index])
+        starts = [state for state in (self._latest[index], self._whole) if state is not None]
+        start = min(starts, key=lambda state: abs(np.log(state.lam / lam)), default=None)
+        state = fit_at(self._trainings[index], lam, theta, start)
         self._latest[index] = state
         return state
 

@@ -40,6 +40,17 @@ def reml_by_traces(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     return _evaluated(state, wanted, determinant)
 
 
+def reml_by_leverages(state: State, wanted: Sequence[Tunable]) -> Evaluation:
+    """With T from the factors. Its slope in log λ is −Σ σ, so this is exact if at most α is `wanted`."""
+    regression = state.regression
+    determinant = SpectralSum.zero(regression, [])
+    determinant.value = _factored_determinant(state)
+    determinant.by_weight = state.problem.traces.leverages(regression)
+    edf = float(regression.rows.sum(determinant.by_weight))
+    determinant.gradient[0] = state.problem.unpenalised - edf
+    return _evaluated(state, wanted, determinant)._replace(edf=edf)
+
+
 def reml_by_draws(state: State, wanted: Sequence[Tunable], count: int) -> Evaluation:
     """With T from the factors, or NaN without them, and its gradient from `count` draws.
 
@@ -164,8 +175,9 @@ def _evaluated(state: State, wanted: Sequence[Tunable], determinant: SpectralSum
     leverages = problem.caution * determinant.by_weight
     adjoint = None
     if not problem.is_linear:
+        by_eta = leverages / 2 * log_weight_slope(state)
         adjoint = adjoint_of(
-            state, leverages / 2 * log_weight_slope(state), problem.caution * determinant.by_field / 2
+            state, by_eta, problem.caution * determinant.by_field / 2, roughly=problem.is_rough
         )
     unreachable = unreachable_misfit(state, tunables)
     slopes = problem.smoother.sensitivity(state.last.setting, fields, fields, tunables) - unreachable

@@ -55,7 +55,8 @@ def newton(start: State, request: Request, tunables: Sequence[Tunable], limits: 
         if not has_moved and gain < _SAMPLED_GAIN / 5:
             break
     is_converged = walk.best_step(0.5)[1] < 1.0
-    return Choice(walk.here.state, converged=is_converged, score=walk.score, moving=surface.felt(walk.here))
+    end = walk.here
+    return Choice(end.state, end.edf, converged=is_converged, score=walk.score, moving=surface.felt(end))
 
 
 class _Walk:

@@ -8,10 +8,17 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Tunable
+from pdereg.stats.alpha_coordinate import ALPHA
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.descent import absolute_weights, moved, room
-from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_factors, reml_by_traces
+from pdereg.stats.search.likelihood import (
+    average_information,
+    reml_by_draws,
+    reml_by_factors,
+    reml_by_leverages,
+    reml_by_traces,
+)
 from pdereg.stats.traces.budget import affords
 from pdereg.stats.traces.spectrum import Window
 
@@ -33,6 +40,7 @@ class Point:
     gradient: Floats
     information: Floats
     powers: Floats
+    edf: float
 
     def step_of(self, change: Floats) -> Floats:
         return np.expm1(self.powers * np.clip(change, -50, 50)) / self.powers
@@ -45,7 +53,7 @@ class Surface:
     """A change moves log λ and the entries of the `tunables`. A relative weight stays where it is when λ moves.
 
     Attributes:
-        is_dense: Whether values and gradients are both exact, from the whole hat matrix.
+        is_dense: Whether values and gradients are both exact, from the hat matrix or its diagonal.
         takes_differences: Whether the `exact_gradient` is worth its cost.
         draws: For the gradient otherwise.
     """
@@ -64,7 +72,9 @@ class Surface:
         self._precisions[is_shrunk] = (_BOUND_IN_DEVIATIONS / bounds[is_shrunk]) ** 2
         is_small = affords(smoother, 300)
         wants_dense = problem.trace == "exact" or not smoother.has_determinant
-        self.is_dense = wants_dense and not problem.traces.probe_count
+        moves_penalty = any(one.name != ALPHA for one in tunables)
+        self._by_leverages = smoother.has_determinant and not (moves_penalty or smoother.curved)
+        self.is_dense = (wants_dense or (is_small and self._by_leverages)) and not problem.traces.probe_count
         self.takes_differences = smoother.has_determinant and is_small and not (self.is_dense or is_compared)
         self.draws = max(problem.traces.probe_count, 4)
         if smoother.factorised and problem.trace == "auto":
@@ -73,7 +83,7 @@ class Surface:
     def at(self, state: State) -> Point:
         information = self._to_theta.T @ average_information(state, self._tunables) @ self._to_theta
         if self.is_dense:
-            found = reml_by_traces(state, self._tunables)
+            found = (reml_by_leverages if self._by_leverages else reml_by_traces)(state, self._tunables)
         else:
             found = reml_by_draws(state, self._tunables, self.draws)
         if not (np.isfinite(found.gradient).all() and np.isfinite(information).all()):
@@ -83,9 +93,8 @@ class Surface:
         entries = np.concatenate([[0.0], *(state.theta[one.name] for one in self._tunables)])
         pull = self._precisions * entries
         gradient = self._to_theta.T @ found.gradient + pull
-        return Point(
-            state, found.value + pull @ entries / 2, gradient, information + np.diag(self._precisions), powers
-        )
+        value = found.value + pull @ entries / 2
+        return Point(state, value, gradient, information + np.diag(self._precisions), powers, found.edf)
 
     def after(self, state: State, change: Floats) -> State:
         change = np.clip(self._to_theta @ change, *self.room(state))
