@@ -166,7 +166,7 @@ class _Judge:
     def _losses(self, one: Selected) -> Floats:
         state = one.estimation.state
         if one not in self._held_out:
-            self._held_out[one] = HeldOut(state.problem, self._folds, judge=self._family)
+            self._held_out[one] = HeldOut(state.problem, self._folds, judge=self._family, whole=state)
         return self._held_out[one].losses(state.lam, state.theta)
 
     @cached_property
