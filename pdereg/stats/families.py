@@ -114,8 +114,9 @@ class Binomial(Family):
     def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """log μ, log(1 − μ), log μ′ and μ″/μ′, without the cancellation that 1 − μ suffers in the tails."""
         if self.link == "logit":
-            success = special.log_expit(eta)
-            failure = special.log_expit(-eta)
+            shared = np.log1p(np.exp(-np.abs(eta)))  # several times as quick as two calls of log_expit
+            success = np.minimum(eta, 0.0) - shared
+            failure = np.minimum(-eta, 0.0) - shared
             return success, failure, success + failure, -np.tanh(eta / 2)
         if self.link == "probit":
             return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + np.log(2 * np.pi)) / 2, -eta

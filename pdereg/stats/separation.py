@@ -97,6 +97,10 @@ def _best_direction(rows: Rows, gains: Floats) -> Floats:
     waiting = np.ones(rows.size, dtype=bool)
 
     def solve() -> Floats:
+        if not len(binding):
+            return np.sign(objective)
+        if len(objective) == 1:  # a row has ruled out the only way up
+            return np.zeros(1)
         options = {"primal_feasibility_tolerance": _ROUNDING / 10}
         found = linprog(-objective, -binding, np.zeros(len(binding)), bounds=(-1, 1), options=options)
         return found.x if found.success else np.zeros_like(objective)

@@ -14,12 +14,16 @@ from pdereg.stats.survey import Survey
 
 def convergence_findings(choice: Choice, request: Request) -> list[Finding]:
     """Whether the estimate exists, and whether the search found it."""
+    return _of_convergence(choice, request, is_explained_exactly(choice.state.problem))
+
+
+def _of_convergence(choice: Choice, request: Request, is_explained: bool) -> list[Finding]:
     state = choice.state
     findings = []
     if state.problem.family.discrete or state.doubt:
         figures = "the data alone leave an estimate infinite" if state.doubt else "every estimate is finite"
         findings.append(Finding("separation", float(bool(state.doubt)), figures, state.doubt))
-    if request.needs_search(state.problem.smoother.tunables) and not is_explained_exactly(state.problem):
+    if request.needs_search(state.problem.smoother.tunables) and not is_explained:
         findings += check_search(choice, request)
     return findings
 
@@ -28,8 +32,9 @@ def examine(choice: Choice, request: Request, survey: Survey, *, frugal: bool) -
     """If `frugal`, a fit at a given λ gets only the checks that could warn, and edf only if they need it."""
     state = choice.state
     problem = state.problem
-    findings = [*convergence_findings(choice, request), check_places(survey)]
-    if is_explained_exactly(problem):
+    is_explained = is_explained_exactly(problem)
+    findings = [*_of_convergence(choice, request, is_explained), check_places(survey)]
+    if is_explained:
         return findings
     is_bare = frugal and not request.needs_search(problem.smoother.tunables)
     if not is_bare:

@@ -1,6 +1,7 @@
 """Whether the field stays near the data's range where nothing was observed. All of it is collective."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 
 _MOST_FACTOR = 10.0  # by which a mean may pass the largest observation, under a log link
+
+_stiff_ranges: WeakKeyDictionary[State, tuple[float, float]] = WeakKeyDictionary()
 
 
 class Swing(NamedTuple):
@@ -48,8 +51,7 @@ def swing_of(state: State, worth_a_solve: float) -> Swing:
 
     excess = beyond(low, high)
     if excess > worth_a_solve and (smoother.forced or not smoother.free.shape[1]):
-        stiff = fit_at(problem, lam_limits(problem, state.theta)[1], state.theta)
-        floor, ceiling = smoother.extremes(stiff.estimate.fields.f)
+        floor, ceiling = _stiff_range(state)
         excess = beyond(min(low, floor), max(high, ceiling))
     return Swing(low, high, lowest, highest, float(excess))
 
@@ -67,6 +69,15 @@ def check_range(state: State, criterion: str) -> Finding:
         f"Do not trust it in the gaps. Try {', '.join(remedies)}, or a domain that keeps closer to the data."
     )
     return Finding("range", swing.excess, str(swing), warning)
+
+
+def _stiff_range(state: State) -> tuple[float, float]:
+    """That of the field at the largest λ. The search and the checks both ask, and it costs a fit."""
+    if state not in _stiff_ranges:
+        problem = state.problem
+        stiff = fit_at(problem, lam_limits(problem, state.theta)[1], state.theta)
+        _stiff_ranges[state] = problem.smoother.extremes(stiff.estimate.fields.f)
+    return _stiff_ranges[state]
 
 
 def _levels_at_rows(state: State) -> Floats:
