@@ -60,10 +60,11 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
     most_drift, most_left = (_ROUGH_DRIFT, _ROUGH_LEFT) if problem.is_rough else (_MOST_DRIFT, _LEFT)
     change = None if start is None else state.eta - start.eta
     idle = 0
+    is_gaining, last_gain = True, np.inf
     tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
         drift = _drift(state, change)
-        keeps_factors = drift < most_drift and not idle
+        keeps_factors = drift < most_drift and is_gaining and not idle
         if keeps_factors:
             proposal = _with_last_factors(state)
         else:
@@ -81,7 +82,9 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         rounding = 1e-15 * rows.sum(weights * state.eta**2)
         settled = tolerance == TOLERANCE and gain <= decrease * objective + rounding
         if keeps_factors:
-            settled = settled and gain * drift**2 <= most_left * objective + rounding
+            settled = settled and gain * drift**2 <= most_left * objective
+        is_gaining = not keeps_factors or gain < last_gain / 4
+        last_gain = gain
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
         # Near the minimum the objective's change is less than the solver's error in it.

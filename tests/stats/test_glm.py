@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from cases import hills, sample, unit_box
@@ -7,6 +9,7 @@ from scipy import special, stats
 from scipy.optimize import minimize, minimize_scalar
 
 from pdereg import PDE, ConvergenceError, Domain, FitWarning, InputError, Model, Unknown
+from pdereg.solvers.direct import DirectSolver
 from pdereg.stats import pirls
 
 MESH = Mesh(7)
@@ -57,6 +60,21 @@ def fitted(family, link, lam, **options):
     return z, model(family, link, **options).fit(
         POINTS, z, X, lam=lam, weights=WEIGHTS, offset=OFFSET, trials=trials
     )
+
+
+@pytest.mark.parametrize(("family", "lam"), [("poisson", 0.05), ("negative_binomial", "reml")])
+def test_kept_factors_spare_factorisations_and_change_no_fit(family, lam, monkeypatch):
+    def counted():
+        with mock.patch.object(
+            DirectSolver, "_factorise", autospec=True, side_effect=DirectSolver._factorise
+        ) as made:
+            return fitted(family, "log", lam)[1].fitted, made.call_count
+
+    means, count = counted()
+    monkeypatch.setattr(pirls, "_drift", lambda state, change: np.inf)
+    by_newton, newtons_count = counted()
+    assert_allclose(means, by_newton, rtol=1e-7 if lam == 0.05 else 1e-4)
+    assert count <= 0.8 * newtons_count
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])

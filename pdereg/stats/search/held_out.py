@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class HeldOut:
         slopes = []
         for index in range(self.folds.count):
             weights = np.where(self.folds.fold == index, self._weights, 0.0)
-            fitted = self._fit(index, state.lam, state.theta)
+            fitted = self._fit(index, state.lam, state.theta, self._for_descent)
             loss += problem.rows.sum(self._row_losses(fitted)[weights > 0])
             if not np.isfinite(loss):
                 raise ConvergenceError(f"A fold has no valid mean at λ = {state.lam:.3g}.")
@@ -128,10 +129,15 @@ class HeldOut:
                 variances[held] += np.sum(drawn.fitted[held] ** 2, axis=1) / _DRAWS
         return variances
 
-    def _fit(self, index: int, lam: float, theta: Theta) -> State:
+    @cached_property
+    def _for_descent(self) -> list[Problem]:
+        """Rough steps with kept factors leave more noise in the loss than a line search can bear."""
+        return [replace(one, is_rough=not one.smoother.factorised) for one in self._trainings]
+
+    def _fit(self, index: int, lam: float, theta: Theta, trainings: list[Problem] | None = None) -> State:
         starts = [state for state in (self._latest[index], self._whole) if state is not None]
         start = min(starts, key=lambda state: abs(np.log(state.lam / lam)), default=None)
-        state = fit_at(self._trainings[index], lam, theta, start)
+        state = fit_at((trainings or self._trainings)[index], lam, theta, start)
         self._latest[index] = state
         return state
 

@@ -16,7 +16,13 @@ from pdereg.solvers.direct import DirectSolver
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import moved
-from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_factors, reml_by_traces
+from pdereg.stats.search.likelihood import (
+    average_information,
+    reml_by_draws,
+    reml_by_factors,
+    reml_by_leverages,
+    reml_by_traces,
+)
 
 XY = ("x", "y")
 CASES = (
@@ -72,6 +78,8 @@ def test_the_factors_the_draws_and_the_gradients_agree_with_the_hat_matrix(name)
     wanted = state.problem.smoother.tunables
     exact = reml_by_traces(state, wanted)
     assert reml_by_factors(state) == pytest.approx(exact.value, abs=1e-5)
+    if not state.problem.smoother.curved:
+        assert reml_by_leverages(state, []).gradient == pytest.approx(exact.gradient[:1], abs=1e-5)
 
     drawn = reml_by_draws(state, wanted, 400)
     assert drawn.value == pytest.approx(exact.value, abs=1e-5)
