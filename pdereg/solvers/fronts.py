@@ -93,7 +93,7 @@ class Fronts:
             result[low:high, low:high] += top.T @ (inverse @ top)
             passed[index] = low, block[len(inverse) :] - multiplier.T @ top
         back = np.argsort(order)
-        return result[back][:, back]
+        return result[back].take(back, axis=1)
 
     def _renumbered(self, matrix: coo_array) -> tuple[Integers, Integers]:
         unknowns = (2 * self._tree.numbers[:, None] + np.arange(2)).ravel()

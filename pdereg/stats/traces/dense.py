@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.linalg.lapack import dsytrd
 from scipy.sparse import csr_array, hstack
 
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import total
+from pdereg.base.parallel import from_root, total
 from pdereg.smoother import EXACT_TOLERANCE, Smoother
 from pdereg.stats.design import orthonormal
 from pdereg.stats.regression import Regression, batches
@@ -43,18 +45,22 @@ class DenseTraces(Traces):
         return found
 
     def log_determinant(self, regression: Regression, wanted: Wanted) -> SpectralSum:
-        values, vectors = _diagonalise(regression)
+        span, hat = _in_range(regression)
+        values, vectors = regression.rows.eigh(hat)
         found = SpectralSum.zero(regression, wanted)
-        found.add(regression, vectors[:, values > 1e-8], wanted, tolerance=EXACT_TOLERANCE, logarithmic=True)
+        found.add(
+            regression, span @ vectors[:, values > 1e-8], wanted, tolerance=EXACT_TOLERANCE, logarithmic=True
+        )
         return found
 
     def spectra(
         self, regression: Regression, residual: Floats, penalty: float, unpenalised: int
     ) -> Iterator[Spectrum]:
         rows = regression.rows
-        values, vectors = _diagonalise(regression)
-        parts = rows.dot(vectors, residual)
-        rest = rows.norms(residual - vectors @ parts) ** 2
+        span, hat = _in_range(regression)
+        inside = rows.dot(span, residual)
+        rest = rows.norms(residual - span @ inside) ** 2
+        values, parts = from_root(rows.comm, lambda: _spectral_parts(hat, inside))
         yield Spectrum(
             lam=regression.setting.lam,
             count=rows.count,
@@ -121,8 +127,20 @@ def _site_weights(regression: Regression) -> Floats:
     return total(regression.rows.comm, own)
 
 
-def _diagonalise(regression: Regression) -> tuple[Floats, Floats]:
-    """The eigenvalues (k,) of Ŝ in its range, and this rank's rows (n, k) of the eigenvectors."""
+def _spectral_parts(symmetric: Floats, vector: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues (k,), and the parts of a `vector` (k, 1) along their eigenvectors, up to signs.
+
+    With the vector as a border, the tridiagonal form has it as its first axis, so no eigenvector is turned back.
+    """
+    bordered = np.zeros((len(vector) + 1,) * 2, order="F")
+    bordered[1:, :1], bordered[1:, 1:] = vector, symmetric
+    _, diagonal, beside, _, _ = dsytrd(bordered, lower=True, lwork=32 * len(bordered), overwrite_a=True)
+    values, vectors = eigh_tridiagonal(diagonal[1:], beside[1:])
+    return values, beside[0] * vectors[0]
+
+
+def _in_range(regression: Regression) -> tuple[Floats | csr_array, Floats]:
+    """This rank's rows (n, k) of a basis of Ŝ's range, and Ŝ (k, k) in that basis."""
     rows = regression.rows
     span = _hat_range(regression)
     covariance = None
@@ -144,5 +162,4 @@ def _diagonalise(regression: Regression) -> tuple[Floats, Floats]:
         )
         roots = np.sqrt(_site_weights(regression))
         hat[: len(roots), : len(roots)] += roots[:, None] * covariance * roots
-    values, vectors = rows.eigh(hat)
-    return values, span @ vectors
+    return span, hat
