@@ -14,6 +14,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import ufl
 from mpi4py import MPI
+from scipy.spatial.transform import Rotation
 
 import pdereg
 
@@ -23,6 +24,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
+TURN = Rotation.from_euler("zyx", [0.6, -0.5, 0.8]).as_matrix()
 
 
 def box(cells, dim=3):
@@ -38,6 +40,15 @@ def sample(count, dim=3, covariates=0, seed=0):
     rng = np.random.default_rng(seed)
     points, x = rng.random((count, dim)), rng.normal(size=(count, covariates))
     return points, field(points) + x.sum(axis=1) + 0.2 * rng.normal(size=count), x if covariates else None
+
+
+def ridges(points):
+    """A field whose lengths along the axes `TURN` are as 4 : 2 : 1, plus noise 0.5."""
+    rng = np.random.default_rng(0)
+    waves = 3 * rng.normal(size=(200, 3)) / [2, 1, 0.5] @ TURN.T
+    return np.cos(points @ waves.T + rng.uniform(0, 7, 200)).sum(axis=1) / 10 + 0.5 * rng.normal(
+        size=len(points)
+    )
 
 
 def timed(work):

@@ -5,19 +5,17 @@ python benchmarks/hard.py [words that pick cases]
 
 import sys
 
-from _common import box, field, header, row, sample, timed, warm_up
+from _common import TURN, box, field, header, row, sample, timed, warm_up
 
 # isort: split
 import numpy as np
 import pandas as pd
-from scipy.spatial.transform import Rotation
 
 import pdereg
 from pdereg import PDE, Model, Unknown
 
 RNG = np.random.default_rng(0)
 CELLS, COUNT, LAM = 46, 50_000, 0.01
-TURN = Rotation.from_euler("zyx", [0.6, -0.5, 0.8]).as_matrix()
 STRETCH = np.diag([25, 1, 1]) / 25 ** (1 / 3)
 CUBE, (POINTS, Z, _) = box(CELLS), sample(COUNT)
 
@@ -47,12 +45,6 @@ def transport(peclet):
     pde = PDE(transport=speed * TURN[:, 0])
     warm_up(3, pde)
     return fit(pde=pde, lam=LAM * (10 / speed) ** 2)
-
-
-def cascade(lam):
-    waves = 3 * RNG.normal(size=(200, 3)) / [2, 1, 0.5] @ TURN.T
-    z = np.cos(POINTS @ waves.T + RNG.uniform(0, 7, 200)).sum(axis=1) / 10 + 0.5 * RNG.normal(size=COUNT)
-    return fit(pde=PDE(diffusion=Unknown()), lam=lam, z=z)
 
 
 def terms(formula, lam):
@@ -94,8 +86,6 @@ CASES = {
     "s(x), with x smooth in space": lambda: terms("z ~ s(depth)", 0.01),
     "Random intercepts of 512 blocks in space": lambda: terms("z ~ (1|block)", 1.0),
     "Random intercepts of pairs of rows": lambda: terms("z ~ (1|person)", 1.0),
-    "GCV": lambda: fit(lam="gcv"),
-    "Cascade for a 3D tensor": lambda: cascade("gcv"),
     "Swiss rainfall, cascade for K": swiss,
 }
 
@@ -112,8 +102,3 @@ for name, prepare in CASES.items():
             f"{seconds / unit:.1f}",
             result.iterations or "direct",
         )
-        if name.startswith("Cascade"):
-            errors = np.arccos(np.minimum(np.abs(np.sum(result.anisotropy.axes * TURN.T, axis=1)), 1))
-            pdereg.echo(
-                f"  axes off by {np.round(errors, 3)} rad; γ = {np.round(result.anisotropy.gamma, 1)}, truth (16, 4)"
-            )

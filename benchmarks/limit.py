@@ -1,6 +1,6 @@
 """pdereg beside its floor, one Poisson problem on the same mesh, and how it scales.
 
-python benchmarks/limit.py [cells along a side, 100 by default]
+python benchmarks/limit.py [cells along a side, 100 by default] [--scaling]
 """
 
 import sys
@@ -81,7 +81,7 @@ def report(cells):
             f"{two['plain'] / two['floor']:.2f} floors; {one['plain'] / two['plain']:.2f}× one rank",
         ),
         ("Fixed λ, 2 covariates", 2, two, "covariates", f"{two['covariates'] / two['floor']:.2f} floors"),
-        ("GCV, 2 covariates", 2, two, "gcv", f"{two['gcv'] / two['covariates']:.2f} fixed fits"),
+        ("GCV, 2 covariates", 2, two, "gcv", f"{two['gcv'] / two['floor']:.2f} floors"),
     ]:
         row(
             label,
@@ -99,6 +99,8 @@ def report(cells):
         flush=True,
     )
 
+    if "--scaling" not in sys.argv:
+        return
     header("Nodes", "Observations", "Time on two ranks", "Iterations", "Peak memory, all ranks")
     tenth = round((cells + 1) / 10 ** (1 / 3)) - 1
     for size, rows in [
@@ -119,6 +121,6 @@ def report(cells):
 
 
 if (arguments := worker_arguments()) is None:
-    report(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+    report(next((int(word) for word in sys.argv[1:] if word.isdigit()), 100))
 else:
     measure(int(arguments[0]), int(arguments[1]), arguments[2].split(","))

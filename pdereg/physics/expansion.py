@@ -1,6 +1,6 @@
 """A penalty as a sum of stored pieces, so that a search assembles nothing. All of it is collective.
 
-An `Unknown` K, b or c is a factor of its own term, so A = A₀ + Σ vⱼ(θ)·Aⱼ for their entries v. So are uₕ and E.
+An `Unknown` K, b or c is a factor of its own term, so A = A₀ + Σ vⱼ(θ)·Aⱼ for their entries v. So is E.
 """
 
 from itertools import combinations_with_replacement
@@ -30,7 +30,6 @@ class Expansion:
         self._known = known = penalty.assemble_at(values)
         count = 1 + len(directions)
         self._operators = np.empty((count, known.operator.nnz))
-        self._sources = np.empty((count, len(known.source)))
         self._energies = np.empty_like(self._operators) if penalty.has_own_energy else self._operators
         self._store(0, known)
         for index, (name, unit) in enumerate(directions, start=1):
@@ -60,7 +59,6 @@ class Expansion:
         if piece.energy is not None:
             self._energies[index] = piece.energy.data
         self._operators[index] = piece.operator.data
-        self._sources[index] = piece.source
 
     def _mixed(self, of_known: float, values: list[Floats]) -> Assembled:
         entries = (one.of(value) for one, value in zip(self._components.values(), values, strict=True))
@@ -73,7 +71,9 @@ class Expansion:
         operator = energy = matrix(self._operators)
         if self._energies is not self._operators:
             energy = matrix(self._energies)
-        return Assembled(operator, factors @ self._sources, None if self._known.energy is None else energy)
+        return Assembled(
+            operator, of_known * self._known.source, None if self._known.energy is None else energy
+        )
 
 
 def _value(binding: Binding, theta: Theta) -> Floats:

@@ -149,6 +149,8 @@ def test_auto_falls_back_to_the_direct_solver():
     assert_allclose(fit.fitted, usual.fitted, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
-    points, z, x = sample(300, 3)
-    assert Model(unit_box(17, 3)).fit(points, z, x[:, 0], lam=1e-7).solver == "direct"
+    points, z, _ = sample(300, 3)
+    fit = Model(unit_box(17, 3), family="gamma").fit(points, np.exp(z), lam=1e-8)
+    assert fit.solver == "direct"
