@@ -1,19 +1,39 @@
 """The fit at a given λ and θ."""
 
-from pdereg.smoother import TOLERANCE, Setting, Theta
+import numpy as np
+
+from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Theta
 from pdereg.stats.alpha_coordinate import at_alpha_of
 from pdereg.stats.pirls import pirls
 from pdereg.stats.problem import Problem, State, least_squares
 
 
-def fit_at(
-    problem: Problem, lam: float, theta: Theta, start: State | None = None, tolerance: float = TOLERANCE
-) -> State:
-    """Minimise deviance + λ·penalty, starting from an earlier fit if one is given. Collective.
-
-    A linear fit that is only a step on the way may have a rougher `tolerance`.
-    """
+def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = None) -> State:
+    """Minimise deviance + λ·penalty, starting from an earlier fit if one is given. Collective."""
     if problem.is_linear:
         setting = Setting(problem.weights, lam, theta)
-        return least_squares(problem, setting, problem.y - problem.offset, start, tolerance)
+        return least_squares(problem, setting, problem.y - problem.offset, start, TOLERANCE)
     return pirls(at_alpha_of(problem, theta), lam, theta, start)
+
+
+def fits_roughly(problem: Problem) -> bool:
+    """Whether `rough_fit_at` saves anything. Collective."""
+    return problem.is_linear and not (problem.smoother.factorised or problem.smoother.forced)
+
+
+def rough_fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = None) -> State:
+    """The same for a step of a search. The less it leaves of the data, the better it is solved."""
+    if not fits_roughly(problem):
+        return fit_at(problem, lam, theta, start)
+    setting = Setting(problem.weights, lam, theta)
+    data = problem.y - problem.offset
+    tolerance = _enough_for(start) if start else PROBE_TOLERANCE / 3
+    state = least_squares(problem, setting, data, start, tolerance)
+    if _enough_for(state) < tolerance / 3:
+        state = least_squares(problem, setting, data, state, _enough_for(state))
+    return state
+
+
+def _enough_for(state: State) -> float:
+    share_left = min(state.deviance / max(state.problem.null_deviance, np.finfo(float).tiny), 1.0)
+    return max(PROBE_TOLERANCE * np.sqrt(share_left), TOLERANCE)

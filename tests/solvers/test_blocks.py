@@ -64,13 +64,14 @@ def test_gcv_takes_a_few_solves_and_one_set_of_coarse_matrices(domain):
 
 def test_a_large_cascade_stops_beyond_its_valley_with_the_same_answer(monkeypatch):
     points, _, _ = sample(4000)
-    z = np.sin(14 * points @ [0.9, 0.4]) * np.cos(3 * points @ [-0.4, 0.9])
-    z += np.random.default_rng(1).normal(0, 0.3, 4000)
+    rng = np.random.default_rng(1)
+    waves = rng.normal(size=(100, 2)) * [12, 5]
+    z = np.cos(points @ waves.T + rng.uniform(0, 7, 100)).sum(axis=1) / 7 + rng.normal(0, 0.05, 4000)
     model = Model(unit_box(30), PDE(Unknown()))
     frugal = model.fit(points, z, lam="gcv", trace=8)
     monkeypatch.setattr("pdereg.stats.search.cascade._FAR_BEHIND", np.inf)
     thorough = model.fit(points, z, lam="gcv", trace=8)
-    assert len(result_of(frugal).path) < len(result_of(thorough).path)
+    assert len(frugal.path) < len(thorough.path)
     assert frugal.gcv == pytest.approx(thorough.gcv, rel=1e-6)
 
 

@@ -151,8 +151,9 @@ class _Splitting:
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""
         first, second = self._by_mode(residual)
-        y = self._sweep(first - self.omega[:, :, None] * second, backward=True)
-        f = self._sweep(self._operators.mass.times(y, base=second), backward=False)
+        right = self.omega[:, :, None] * second
+        y = self._sweep(np.subtract(first, right, out=right), backward=True)
+        f = self._sweep(self._operators.mass.times(y, base=second, out=right), backward=False)
         result = np.empty((2, *f.shape))
         result[0] = f
         f *= self._stretched[:, :, None]
@@ -179,23 +180,22 @@ class _Splitting:
         """B⁻¹ or B⁻ᵀ times (m, N, k), which is overwritten."""
         fixed = self._space.fixed
         right[:, fixed] = 0.0
+        if not self._operators.has_drift:
+            (factors,) = self._factors.values()
+            solution = (factors.backward if backward else factors.forward)(right)
+            solution[:, fixed] = 0.0
+            return solution
         solution = np.zeros(right.shape)
         last = None
         for modes, factors in reversed(self._factors.items()) if backward else self._factors.items():
-            cycle = factors.backward if backward else factors.forward
-            if last is None:
-                solution[modes] = cycle(right[modes])
-            else:
+            change = right[modes]
+            if last is not None:
                 # Start from the last step, or the cycles' errors would damp what lasts many steps.
-                start = solution[last]
+                solution[modes] = start = solution[last]
                 coupling = self._drift[max(modes.start, last.start), min(modes.start, last.start)]
-                change = (
-                    right[modes]
-                    - coupling * (self._operators.mass @ start)
-                    - factors.product(start, backward)
-                )
+                change -= coupling * (self._operators.mass @ start) + factors.product(start, backward)
                 change[:, fixed] = 0.0
-                solution[modes] = start + cycle(change)
+            solution[modes] += (factors.backward if backward else factors.forward)(change)
             solution[modes, fixed] = 0.0
             last = modes
         return solution

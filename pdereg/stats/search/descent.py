@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Theta, Tunable
-from pdereg.stats.minimiser import fit_at
+from pdereg.smoother import Theta, Tunable
+from pdereg.stats.minimiser import fit_at, fits_roughly, rough_fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.gradients import Criterion, Evaluation
@@ -46,18 +46,9 @@ def descend(
             break
         start = best.state
         best = _Run(start, criterion, tunables, limits, stiffening).finished()
-    if best.state is first or _step_tolerance(first) == TOLERANCE:
+    if best.state is first or not fits_roughly(first.problem):
         return best
     return replace(best, state=fit_at(first.problem, best.state.lam, best.state.theta, best.state))
-
-
-def _step_tolerance(state: State) -> float:
-    """For the fits on the way. The less they leave of the data, the better they must be solved."""
-    problem = state.problem
-    if problem.smoother.factorised or problem.smoother.forced or not problem.is_linear:
-        return TOLERANCE
-    share_left = min(state.deviance / max(problem.null_deviance, np.finfo(float).tiny), 1.0)
-    return max(PROBE_TOLERANCE * np.sqrt(share_left), TOLERANCE)
 
 
 def moved(theta: Theta, tunables: Sequence[Tunable], step: Floats) -> Theta:
@@ -149,7 +140,7 @@ class _Run:
         change = np.clip(self._to_theta @ step, self._lower, self._upper)
         theta = moved(start.theta, self._tunables, change[1:])
         lam = start.lam * float(np.exp(change[0])) * self._stiffening(start.theta) / self._stiffening(theta)
-        state = fit_at(start.problem, lam, theta, self._best.state, _step_tolerance(start))
+        state = rough_fit_at(start.problem, lam, theta, self._best.state)
         found = self._measure(state)
         if found.value < self._best.score:
             self._best = Choice(state, found.edf, score=found.value)

@@ -9,7 +9,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.minimiser import fit_at, rough_fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.likelihood import unreachable_misfit
 from pdereg.stats.search.limits import first_lam, lam_limits
@@ -34,7 +34,7 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
     limits = lam_limits(problem, theta)
     lam = start.lam if start else first_lam(problem, theta)
     if problem.is_linear:
-        centre = fit_at(problem, float(np.clip(lam, *limits)), theta, start)
+        centre = rough_fit_at(problem, float(np.clip(lam, *limits)), theta, start)
         if problem.traces.probe_count and request.criterion == "reml" and problem.smoother.has_determinant:
             return optimum(centre, request, [], limits)
         return _along_spectrum(centre, request.criterion, limits)
@@ -71,7 +71,9 @@ def curve_over(problem: Problem, theta: Theta, lams: Floats, start: State | None
     while (left := np.flatnonzero(np.isnan(edf))).size:
         if problem.is_linear:
             reached = left[lams[left] * problem.traces.trust**2 >= lams[left].max()]
-            state = fit_at(problem, float(np.sqrt(lams[reached].min() * lams[reached].max())), theta, state)
+            state = rough_fit_at(
+                problem, float(np.sqrt(lams[reached].min() * lams[reached].max())), theta, state
+            )
             spectrum = _settled_spectrum(state, lams[reached])
             gcv[reached] = spectrum.gcv(lams[reached])
             edf[reached] = spectrum.edf(lams[reached])
@@ -103,7 +105,7 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
                 return replace(choice, reml_edf=float(spectrum.edf(spectrum.lowest("reml", usable))))
             if not is_near and step >= 2:
                 break
-        centre = fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)
+        centre = rough_fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)
     raise ConvergenceError(
         f"The search for λ did not settle; it was last at {centre.lam:.3g}. Pass lam= a list or a number."
     )
