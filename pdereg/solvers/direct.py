@@ -16,7 +16,7 @@ from pdereg.solvers.matrix import dense, options, petsc_comm, starting_with, tak
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
-_OPTIONS = {
+MUMPS_OPTIONS = {
     "pc_type": "lu",  # faster than LDLᵀ, whose dense kernels in MUMPS are slow
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_6": 0,  # no permutation by the values, which change while the analysis is kept
@@ -30,7 +30,7 @@ _FOR_SMALL_FRONTS = {
     "mat_mumps_icntl_8": 0,  # the matrix comes scaled
 }
 _MOST_WITH_SMALL_FRONTS = 50_000  # coefficients
-_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REFINEMENTS = 4
 
 type _Entries = tuple[Integers, Integers, NDArray[Any]]
@@ -92,7 +92,7 @@ class DirectSolver:
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system = system
         is_tuned = _has_small_fronts(system) and not starting_with(user_options, "pc_")
-        self._options = {**_OPTIONS, **(_FOR_SMALL_FRONTS if is_tuned else {}), **user_options}
+        self._options = {**MUMPS_OPTIONS, **(_FOR_SMALL_FRONTS if is_tuned else {}), **user_options}
         self._pairs = 2 * system.coefficients.size
         self._unknowns = Rows(
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
@@ -206,7 +206,7 @@ class DirectSolver:
             self._pc.destroy()
             self._pc = PETSc.PC().create(self._matrix.comm)  # type: ignore[union-attr]
             first = True
-            if status not in _OUT_OF_WORKSPACE:
+            if status not in OUT_OF_WORKSPACE:
                 break
             self._options["mat_mumps_icntl_14"] = 3 * int(self._options["mat_mumps_icntl_14"])
         self._matrix = None

@@ -13,12 +13,12 @@ import numpy as np
 
 from pdereg.base import noise
 from pdereg.base.arrays import Floats
-from pdereg.solvers.iterative.coupled import CoupledMultigrid
 from pdereg.solvers.iterative.elimination import Elimination, factorable_groups
 from pdereg.solvers.iterative.levels import Levels
 from pdereg.solvers.iterative.mimics import mimics, of_small_terms
 from pdereg.solvers.iterative.opposed import OpposedFields, opposable
 from pdereg.solvers.iterative.preconditioner import BlockPreconditioner
+from pdereg.solvers.iterative.reserves import BLOCK, Reserve, reserves
 from pdereg.solvers.iterative.second_order import Hierarchies
 from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.rates import Rates
@@ -42,7 +42,10 @@ class Composite:
         by_range = sorted(self._fields, key=lambda field: round(Rates(field.operators).decay, 6))
         self._blocks = {field: BlockPreconditioner(field, self._hierarchies) for field in by_range}
         self._of_pairs: dict[OpposedFields, BlockPreconditioner] = {}
-        self._coupled: dict[LoneField, CoupledMultigrid] = {}
+        self._reserves = {
+            field: reserves(system, field, block.space) for field, block in self._blocks.items()
+        }
+        self._coupled: dict[LoneField, Reserve] = {}
         self._has_small_terms = bool(system.coefficients.sum(of_small_terms(system)))
         self._finds_mimics = False
 
@@ -87,20 +90,17 @@ class Composite:
             self._update_levels()
 
     @property
-    def can_couple(self) -> bool:
-        return any(CoupledMultigrid.suits(self._system, field) for field in self._fields)
+    def tiers(self) -> set[int]:
+        """Those that some field has a preconditioner in."""
+        return {BLOCK}.union(*self._reserves.values())
 
-    @property
-    def is_coupled(self) -> bool:
-        return bool(self._coupled)
-
-    def couple(self, wanted: bool) -> None:
-        """Use a `CoupledMultigrid` at the present setting for each field that it suits, or for none."""
+    def couple(self, tier: int) -> None:
+        """Give each field its highest preconditioner up to that `tier`, for the present setting."""
         while self._coupled:
             self._coupled.popitem()[1].destroy()
-        for field, block in self._blocks.items():
-            if wanted and CoupledMultigrid.suits(self._system, field):
-                self._coupled[field] = CoupledMultigrid(field, block.space)
+        for field, makers in self._reserves.items():
+            if within := [one for one in makers if one <= tier]:
+                self._coupled[field] = makers[max(within)]()
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""

@@ -1,0 +1,142 @@
+"""Incomplete factors of the mixed system in 2×2 blocks, on each level of the multigrid hierarchy.
+
+With a transport, Gauss–Seidel diverges on the mixed system, and BᵀM⁻¹B is far from H + λAᵀM⁻¹A even if B is solved
+exactly. These factors see the true transport and each site. All of it is collective.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdereg.base import noise
+from pdereg.base.arrays import Floats
+from pdereg.base.rows import Rows
+from pdereg.geometry.meshed import cell_kind
+from pdereg.solvers.iterative.complete import PairFactors
+from pdereg.solvers.iterative.paired import Parts, alternating, repeated, separated
+from pdereg.solvers.iterative.second_order import SharedSpace
+from pdereg.solvers.iterative.subproblems import LoneField
+from pdereg.solvers.matrix import Matrix, options
+from pdereg.solvers.system import MixedSystem
+
+_MOST_BLOCKS = 40e6  # in the factors over all ranks, of 36 bytes each
+_ROW_BLOCKS = 70  # in a row of the factors; more fill costs more than it saves
+_SHIFTS = (0.0, 0.02, 0.08, 0.3, 1.2, 5.0)  # of the penalty's diagonal
+_MOST_GROWTH = 30.0  # of a random residual in one step; GMRES soon removes a few such directions
+_MOST_SHIFTED_GROWTH = 3.0  # shifted factors leave GMRES the smooth directions to find as well
+_OPTIONS = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_ksp_type": "preonly", "sub_pc_type": "ilu"}
+
+
+class IncompleteFactors:
+    """For a field that they `suit`, at its present setting. Each level corrects what the coarser ones leave."""
+
+    def __init__(self, field: LoneField, space: SharedSpace) -> None:
+        operators = field.operators
+        kind = cell_kind(operators.domain)
+        small = (kind.direct_with_time if operators.has_time else kind.direct).single
+        self._fixed = field.fixed
+        self._interpolations: list[Matrix] = []
+        parts = Parts.of_field(field)
+        self._levels: list[_Level | PairFactors] = [_Level(parts)]
+        for in_space in space.interpolations:
+            interpolation = repeated(in_space, operators.time.size)
+            fine, parts = parts, parts.coarsened(interpolation)
+            fine.destroy()
+            self._interpolations.append(Matrix.of(operators.dofs.comm, interpolation))
+            if parts.mass.getSize()[0] <= small:
+                self._levels.append(PairFactors(parts))
+                break
+            self._levels.append(_Level(parts))
+        parts.destroy()
+
+    @staticmethod
+    def suit(system: MixedSystem, field: LoneField) -> bool:
+        """Whether H is sparse, and the matrix itself is no larger than factors may be."""
+        operators = field.operators
+        time = operators.time
+        in_time = np.count_nonzero(np.abs(time.gram) + np.abs(time.drift) + np.abs(time.drift.T))
+        in_space = operators.dofs.sum(np.diff(operators.penalty.mass.indptr))
+        return system.has_sparse_gram and in_space * in_time <= _MOST_BLOCKS
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, k)."""
+        result = self._from_level(0, residual)
+        result[:, self._fixed] = 0.0
+        return result
+
+    def destroy(self) -> None:
+        for level in self._levels:
+            level.destroy()
+
+    def _from_level(self, depth: int, residual: Floats) -> Floats:
+        level = self._levels[depth]
+        if isinstance(level, PairFactors) or depth == len(self._interpolations):
+            return level(residual)
+        interpolation = self._interpolations[depth]
+        start = interpolation.times(self._from_level(depth + 1, interpolation.transposed(residual)))
+        return start + level(residual - level.product(start))
+
+
+class _Level:
+    """ILU(k) on each rank's rows and an overlap.
+
+    A strong transport with few data makes it unstable. H then gets the least shift that cures that.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        gram, penalty, mass = parts.diagonals()
+        self._matrix = parts.paired()
+        self._source, self._target = self._matrix.createVecs()
+        own = Rows(self._matrix.comm.tompi4py(), len(mass))
+        blocks = self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / 4
+        self._fill = _fill_level(blocks, own.count)
+        sizes = np.sqrt(np.stack([gram + penalty, mass]))[:, :, None]
+        probe = noise.normal(0, "stability", own.indices, np.arange(2)).T[:, :, None]
+        self._pc = PETSc.PC()
+        for shift in _SHIFTS:
+            self._factorise(shift * penalty)
+            with np.errstate(all="ignore"):
+                left = probe - self.product(self(probe * sizes)) / sizes
+                growth = np.sqrt(own.sum(left.ravel() ** 2) / (2 * own.count))
+            if growth <= (_MOST_SHIFTED_GROWTH if shift else _MOST_GROWTH):
+                break
+
+    def __call__(self, residual: Floats) -> Floats:
+        return self._by_column(self._pc.apply, residual)
+
+    def product(self, vector: Floats) -> Floats:
+        return self._by_column(self._matrix.mult, vector)
+
+    def destroy(self) -> None:
+        for owned in (self._pc, self._matrix, self._source, self._target):
+            owned.destroy()
+
+    def _factorise(self, shifts: Floats) -> None:
+        self._pc.destroy()
+        shifted = self._matrix.copy()
+        self._source.getArray()[:] = np.column_stack([shifts, np.zeros_like(shifts)]).ravel()
+        shifted.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
+        self._pc = PETSc.PC().create(shifted.comm)
+        self._pc.setOperators(shifted)
+        shifted.destroy()
+        with options(_OPTIONS | {"sub_pc_factor_levels": self._fill}) as prefix:
+            self._pc.setOptionsPrefix(prefix)
+            self._pc.setFromOptions()
+            self._pc.setUp()
+            self._pc.setUpOnBlocks()
+
+    def _by_column(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], pair: Floats) -> Floats:
+        block = alternating(pair)
+        result = np.empty_like(block)
+        for column in range(block.shape[1]):
+            self._source.getArray()[:] = block[:, column]
+            apply(self._source, self._target)
+            result[:, column] = self._target.getArray(readonly=True)
+        return separated(result)
+
+
+def _fill_level(blocks: float, rows: int) -> int:
+    """The k of ILU(k) for a matrix of that many blocks. Each level about doubles them."""
+    wanted = max(int(np.log2(_ROW_BLOCKS * rows / blocks)), 1)
+    return min(wanted, max(int(np.log2(_MOST_BLOCKS / blocks)), 0))
