@@ -7,6 +7,7 @@ from pdereg import PDE, Dirichlet, Model, Parabolic, Splines
 from pdereg.fit import result_of
 from pdereg.solvers.iterative.complete import PairFactors
 from pdereg.solvers.iterative.incomplete import IncompleteFactors
+from pdereg.solvers.iterative.paired import Parts
 from pdereg.solvers.iterative.reserves import COUPLED, EXACT
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
 from pdereg.solvers.iterative.sites import SiteCorrection
@@ -98,13 +99,13 @@ def test_the_exact_reserves_invert_the_system(time, rotating):
     fit = fitted(
         "direct", 2, 8, 20, 30, rotating=rotating, time=TIMES[time], weights=np.geomspace(0.1, 10, 30)
     )
-    assert error_of_inverse(fit, lambda system, field, space: PairFactors.of_field(field)) < 1e-8
+    assert error_of_inverse(fit, lambda system, field, space: PairFactors(Parts.of_field(field))) < 1e-8
     assert error_of_inverse(fit, SiteCorrection) < 1e-2
 
 
 def test_the_mixed_factors_hold_a_tension():
     fit = fitted("direct", 2, 8, 20, 30, tension=100.0)
-    assert error_of_inverse(fit, lambda system, field, space: PairFactors.of_field(field)) < 1e-8
+    assert error_of_inverse(fit, lambda system, field, space: PairFactors(Parts.of_field(field))) < 1e-8
 
 
 def test_incomplete_factors_are_shifted_until_they_are_stable():

@@ -7,7 +7,6 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.solvers.direct import MUMPS_OPTIONS, OUT_OF_WORKSPACE
 from pdereg.solvers.iterative.paired import Parts, alternating, separated
-from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.matrix import dense, options, take_dense
 
 _WORKSPACES = (50, 150, 450, 1350)  # percent over MUMPS's estimate, which pivoting can use up
@@ -47,24 +46,18 @@ class Factors:
 
 
 class PairFactors:
-    """The exact inverse of a mixed system."""
+    """The exact inverse of a mixed system, whose `parts` it destroys."""
 
     def __init__(self, parts: Parts) -> None:
         gram, penalty, mass = parts.diagonals()
         self._scales = alternating(np.stack([gram + penalty, mass])[:, :, None]) ** -0.5
         matrix = parts.paired()
+        parts.destroy()
         scales = matrix.createVecLeft()
         scales.getArray()[:] = self._scales[:, 0]
         matrix.diagonalScale(scales, scales)
         scales.destroy()
         self._factors = Factors(matrix)
-
-    @classmethod
-    def of_field(cls, field: LoneField) -> "PairFactors":
-        parts = Parts.of_field(field)
-        factors = cls(parts)
-        parts.destroy()
-        return factors
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""

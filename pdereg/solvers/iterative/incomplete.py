@@ -25,7 +25,7 @@ _ROW_BLOCKS = 70  # in a row of the factors; more fill costs more than it saves
 _SHIFTS = (0.0, 0.02, 0.08, 0.3, 1.2, 5.0)  # of the penalty's diagonal
 _MOST_GROWTH = 30.0  # of a random residual in one step; GMRES soon removes a few such directions
 _MOST_SHIFTED_GROWTH = 3.0  # shifted factors leave GMRES the smooth directions to find as well
-_OPTIONS = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_ksp_type": "preonly", "sub_pc_type": "ilu"}
+_SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_ksp_type": "preonly"}
 
 
 class IncompleteFactors:
@@ -37,18 +37,16 @@ class IncompleteFactors:
         small = (kind.direct_with_time if operators.has_time else kind.direct).single
         self._fixed = field.fixed
         self._interpolations: list[Matrix] = []
-        parts = Parts.of_field(field)
-        self._levels: list[_Level | PairFactors] = [_Level(parts)]
+        parts = [Parts.of_field(field)]
         for in_space in space.interpolations:
             interpolation = repeated(in_space, operators.time.size)
-            fine, parts = parts, parts.coarsened(interpolation)
-            fine.destroy()
+            parts.append(parts[-1].coarsened(interpolation))
             self._interpolations.append(Matrix.of(operators.dofs.comm, interpolation))
-            if parts.mass.getSize()[0] <= small:
-                self._levels.append(PairFactors(parts))
+            if parts[-1].mass.getSize()[0] <= small:
                 break
-            self._levels.append(_Level(parts))
-        parts.destroy()
+        self._levels: list[_Level | PairFactors] = [_Level(parts[0])]
+        for coarse in parts[1:]:
+            self._levels.append(PairFactors(coarse) if coarse.mass.getSize()[0] <= small else _Level(coarse))
 
     @staticmethod
     def suit(system: MixedSystem, field: LoneField) -> bool:
@@ -79,7 +77,7 @@ class IncompleteFactors:
 
 
 class _Level:
-    """ILU(k) on each rank's rows and an overlap.
+    """ILU(k) on each rank's rows and an overlap, for `parts` that it destroys.
 
     A strong transport with few data makes it unstable. H then gets the least shift that cures that.
     """
@@ -87,6 +85,7 @@ class _Level:
     def __init__(self, parts: Parts) -> None:
         gram, penalty, mass = parts.diagonals()
         self._matrix = parts.paired()
+        parts.destroy()
         self._source, self._target = self._matrix.createVecs()
         own = Rows(self._matrix.comm.tompi4py(), len(mass))
         blocks = self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / 4
@@ -94,8 +93,9 @@ class _Level:
         sizes = np.sqrt(np.stack([gram + penalty, mass]))[:, :, None]
         probe = noise.normal(0, "stability", own.indices, np.arange(2)).T[:, :, None]
         self._pc = PETSc.PC()
+        self._shifts = np.zeros_like(probe)
         for shift in _SHIFTS:
-            self._factorise(shift * penalty)
+            self._factorise(np.stack([shift * penalty, np.zeros_like(penalty)])[:, :, None])
             with np.errstate(all="ignore"):
                 left = probe - self.product(self(probe * sizes)) / sizes
                 growth = np.sqrt(own.sum(left.ravel() ** 2) / (2 * own.count))
@@ -106,21 +106,25 @@ class _Level:
         return self._by_column(self._pc.apply, residual)
 
     def product(self, vector: Floats) -> Floats:
-        return self._by_column(self._matrix.mult, vector)
+        """Without the shift."""
+        return self._by_column(self._matrix.mult, vector) - self._shifts * vector
 
     def destroy(self) -> None:
         for owned in (self._pc, self._matrix, self._source, self._target):
             owned.destroy()
 
     def _factorise(self, shifts: Floats) -> None:
+        """Add `shifts` (2, N, 1) to the diagonal in place of the last ones: a copy would be large."""
         self._pc.destroy()
-        shifted = self._matrix.copy()
-        self._source.getArray()[:] = np.column_stack([shifts, np.zeros_like(shifts)]).ravel()
-        shifted.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
-        self._pc = PETSc.PC().create(shifted.comm)
-        self._pc.setOperators(shifted)
-        shifted.destroy()
-        with options(_OPTIONS | {"sub_pc_factor_levels": self._fill}) as prefix:
+        self._source.getArray()[:] = alternating(shifts - self._shifts)[:, 0]
+        self._matrix.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
+        self._shifts = shifts
+        self._pc = PETSc.PC().create(self._matrix.comm)
+        self._pc.setOperators(self._matrix)
+        chosen = {"pc_type": "ilu", "pc_factor_levels": self._fill}
+        if self._matrix.comm.size > 1:
+            chosen = _SCHWARZ | {f"sub_{name}": value for name, value in chosen.items()}
+        with options(chosen) as prefix:
             self._pc.setOptionsPrefix(prefix)
             self._pc.setFromOptions()
             self._pc.setUp()

@@ -8,6 +8,7 @@ from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.iterative.complete import FEASIBLE_SHARE, PairFactors
 from pdereg.solvers.iterative.coupled import CoupledMultigrid
 from pdereg.solvers.iterative.incomplete import IncompleteFactors
+from pdereg.solvers.iterative.paired import Parts
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.sites import SiteCorrection
 from pdereg.solvers.iterative.subproblems import LoneField
@@ -39,5 +40,5 @@ def reserves(system: MixedSystem, field: LoneField, space: SharedSpace) -> dict[
     if SiteCorrection.suits(system, field) and not (can_factorise and size <= limits.repeated):
         makers[EXACT] = lambda: SiteCorrection(system, field, space)
     elif can_factorise:
-        makers[EXACT] = lambda: PairFactors.of_field(field)
+        makers[EXACT] = lambda: PairFactors(Parts.of_field(field))
     return makers

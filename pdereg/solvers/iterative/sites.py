@@ -167,7 +167,6 @@ class _Modes:
                 cut_loose(dofs, mass, space.fixed),
             )
             self._factors.append(PairFactors(parts))
-            parts.destroy()
 
     def __call__(self, residual: Floats) -> Floats:
         split = self._vectors.T @ residual.reshape(2, len(self._free), len(self._vectors), residual.shape[2])
