@@ -17,7 +17,8 @@ from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 _LADDER = 6  # nodes of the quadrature over λ for the log-determinant
 _LEVERAGE_DRAWS = 64
 _QUICK = 30  # iterations
-_ROUGHEST = 2e-3  # tolerance of a solve
+_QUICK_TOLERANCE = 1e-3
+_MOST_RELAXED = 30.0  # times the first step's tolerance
 
 
 class ProbeTraces(Traces):
@@ -102,7 +103,8 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     diagonals = []
     couplings = [np.zeros_like(sizes)]
     # After few iterations the error is as small as the residual, and a quadratic form's far smaller.
-    tolerance = SLOPE_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
+    tolerance = _QUICK_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
+    roughest = _MOST_RELAXED * tolerance
     while True:
         following = -couplings[-1] * previous
         for batch in batches(regression.smoother, starts.shape[1]):
@@ -113,7 +115,7 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
         couplings.append(np.where(norms > 1e-12, norms, 0.0))
         yield list(map(_rules, sizes, np.transpose(diagonals), np.transpose(couplings[1:])))
         # An error reaches the rules only through the couplings before it, so later solves may be rougher.
-        tolerance /= np.clip(2 * norms.max(), tolerance / _ROUGHEST, 1.0)
+        tolerance /= np.clip(2 * norms.max(), tolerance / roughest, 1.0)
         previous = current
         current = following / np.where(norms > 1e-12, norms, np.inf)
 
