@@ -1,17 +1,21 @@
 import numpy as np
 import pytest
 from cases import sample, unit_box
+from mpi4py import MPI
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 
 from pdereg import PDE, Dirichlet, Model, Parabolic, Splines
+from pdereg.base.rows import Rows
 from pdereg.fit import result_of
 from pdereg.solvers.iterative.complete import PairFactors
 from pdereg.solvers.iterative.incomplete import IncompleteFactors
-from pdereg.solvers.iterative.paired import Parts
+from pdereg.solvers.iterative.paired import Parts, cut_loose
 from pdereg.solvers.iterative.reserves import COUPLED, EXACT
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
 from pdereg.solvers.iterative.sites import SiteCorrection
 from pdereg.solvers.iterative.subproblems import LoneField
+from pdereg.solvers.matrix import Matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Where there are no data", "ignore:The fit is dominated")
 
@@ -112,3 +116,10 @@ def test_incomplete_factors_are_shifted_until_they_are_stable():
     """Without a shift they multiply this residual by many powers of ten."""
     fit = fitted("direct", 2, 40, 20, 40)
     assert error_of_inverse(fit, lambda system, field, space: IncompleteFactors(field, space)) < 10
+
+
+def test_a_fixed_node_gets_a_diagonal_entry_where_the_transport_cancelled_its_own():
+    own = Rows(MPI.COMM_WORLD, 2)
+    rows = csr_array(([3.0, 3.0], ([0, 1], [own.offset + 1] * 2)), (2, own.count))
+    loose = Matrix.of(own.comm, cut_loose(own, rows, np.array([True, False]), is_operator=True))
+    assert_allclose(loose.rows[:, own.indices].toarray(), np.diag([1.5, 3.0]))

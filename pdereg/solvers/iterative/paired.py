@@ -73,8 +73,13 @@ class Parts(NamedTuple):
 
 def cut_loose(own: Rows, rows: csr_array, fixed: Booleans, is_operator: bool = False) -> PETSc.Mat:
     """A matrix whose `fixed` rows and columns are empty, but for a diagonal of typical size if it `is_operator`."""
-    size = own.sum(np.abs(rows.data)) / (2 * own.count) if is_operator else 0.0
-    return decoupled(Matrix(own.comm, rows, own.size), fixed, size).to_petsc()
+    loose = decoupled(Matrix(own.comm, rows, own.size), fixed, 0.0).rows
+    if is_operator:
+        # Added afterwards, since a transport can cancel a diagonal entry, which sums of matrices then drop.
+        size = own.sum(np.abs(rows.data)) / (2 * own.count)
+        held = np.flatnonzero(fixed)
+        loose = loose + csr_array((np.full(len(held), size), (held, own.indices[held])), rows.shape)
+    return from_rows(own.comm, loose, own.size)
 
 
 def repeated(interpolation: PETSc.Mat, times: int) -> PETSc.Mat:

@@ -28,10 +28,10 @@ _MOST_ROWS = 3000  # each costs a solve with K₀, and every rank holds a matrix
 _BLOCK_ENTRIES = 4e6  # in the right-hand sides that are solved for at once
 _SECOND_ORDER = 4  # times the nodes that factors of the mixed system have, in the same memory
 _REACTION = 0.01  # of the rate of the longest wave
-_LEAST_REACTION = 1e-4  # of the root of the data's density; c cancels the square of its inverse
+_LEAST_REACTION = 1e-3  # of the root of the data's density; c cancels the square of its inverse
 _MOST_PASSES = 3
 _CLEAR = 1e3  # times its rounding error, for an eigenvalue of C to be trusted
-_REFINEMENTS = 2
+_REFINEMENTS = 4
 
 
 class SiteCorrection:
