@@ -121,7 +121,8 @@ class _Level:
         self._shifts = shifts
         self._pc = PETSc.PC().create(self._matrix.comm)
         self._pc.setOperators(self._matrix)
-        chosen = {"pc_type": "ilu", "pc_factor_levels": self._fill}
+        # The mesh's own order of nodes can be much worse.
+        chosen = {"pc_type": "ilu", "pc_factor_levels": self._fill, "pc_factor_mat_ordering_type": "rcm"}
         if self._matrix.comm.size > 1:
             chosen = _SCHWARZ | {f"sub_{name}": value for name, value in chosen.items()}
         with options(chosen) as prefix:
