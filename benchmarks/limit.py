@@ -56,7 +56,14 @@ def measure(cells, count, tasks):
         ]
         del result
     if "floor" in tasks:
-        figures["floor"] = timed(lambda: poisson(pdereg.Domain(mesh)))[1]
+        # In turn, since the machine drifts and the first run also pays for fresh memory.
+        floors, fits = [], []
+        for _ in range(2):
+            floors.append(timed(lambda: poisson(pdereg.Domain(mesh)))[1])
+            fits.append(
+                timed(lambda: pdereg.Model(pdereg.Domain(mesh)).fit(points, z - x.sum(axis=1), lam=LAM))[1]
+            )
+        figures |= {"floor": min(floors), "plain": min(fits)}
     reply(**figures)
 
 

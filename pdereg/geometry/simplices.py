@@ -38,17 +38,17 @@ class Seed(NamedTuple):
 def measures(nodes: Floats, cells: Integers) -> Floats:
     """The area or volume (m,) of each triangle or tetrahedron."""
     result = np.empty(len(cells))
-    for start in range(0, len(cells), 2**16):  # In blocks, so that memory stays small.
-        block = cells[start : start + 2**16]
-        origin = nodes[block[:, 0]]
-        u, v, *w = (nodes[corner] - origin for corner in block.T[1:])
+    nodes = np.ascontiguousarray(nodes)
+    for start in range(0, len(cells), 2**13):  # In blocks that stay in the cache.
+        corners = nodes.take(cells[start : start + 2**13].T, axis=0)
+        u, v, *w = corners[1:] - corners[0]
         if nodes.shape[1] == 2:
             spanned = np.abs(u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0])
         elif w:
             spanned = np.abs(np.einsum("ij,ij->i", np.cross(u, v), w[0]))
         else:
             spanned = np.linalg.norm(np.cross(u, v), axis=1)
-        result[start : start + 2**16] = spanned
+        result[start : start + 2**13] = spanned
     return result / math.factorial(cells.shape[1] - 1)
 
 

@@ -111,3 +111,12 @@ FOR_EACH_PROCESSOR void scatter(ptrdiff_t groups, ptrdiff_t rows, ptrdiff_t out_
         default: scatter_rows(rows, width, starts, columns, values, x, out);
         }
 }
+
+/* out = factor·A + L·M·R on some entries of A and M, whose `positions` are given, with L and R diagonal. */
+void blend(ptrdiff_t rows, const int32_t *starts, const int32_t *columns, const int32_t *positions, double factor,
+           const double *a, const double *left, const double *m, const double *right, double *out)
+{
+    for (ptrdiff_t row = 0; row < rows; row++)
+        for (int32_t entry = starts[row]; entry < starts[row + 1]; entry++)
+            out[entry] = factor * a[positions[entry]] + left[row] * m[positions[entry]] * right[columns[entry]];
+}

@@ -26,6 +26,7 @@ _DECLARATIONS = """
 void sweep(ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, int32_t *, int32_t *, double *, ptrdiff_t,
            double *, double *, double *, double *, double *, int);
 void scatter(ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, int32_t *, int32_t *, double *, double *, double *);
+void blend(ptrdiff_t, int32_t *, int32_t *, int32_t *, double, double *, double *, double *, double *, double *);
 """
 _ffi = FFI()
 
@@ -111,6 +112,32 @@ class Pattern:
             _pointer(block, (*groups, self.shape[0], width)),
             _pointer(out, out.shape),
         )
+        return out
+
+    def blended(
+        self,
+        positions: NDArray[np.int32],
+        factor: float,
+        plain: Floats,
+        scaled: Floats,
+        left: Floats,
+        right: Floats,
+    ) -> Floats:
+        """(groups, entries): factor·plain + leftᵢ·scaled·rightⱼ, from the values at its entries' `positions`."""
+        assert positions.shape == self.columns.shape and positions.dtype == np.int32
+        out = np.empty((len(left), len(self.columns)))
+        for values, by_row, by_column in zip(out, left, right, strict=True):
+            _library().blend(
+                self.shape[0],
+                *self._indices,
+                _ffi.from_buffer("int32_t[]", positions),
+                factor,
+                _pointer(plain, scaled.shape),
+                _pointer(by_row, self.shape[:1]),
+                _pointer(scaled, plain.shape),
+                _pointer(by_column, self.shape[1:]),
+                _pointer(values, values.shape),
+            )
         return out
 
 

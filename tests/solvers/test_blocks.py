@@ -39,6 +39,17 @@ def test_each_column_of_a_block_is_solved_to_its_own_size(domain):
     assert not fields[1][:, 1].any()
 
 
+@pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
+@pytest.mark.parametrize(("rows", "lam", "is_enough"), [(2000, 0.01, True), (150, 1e-8, False)])
+def test_a_block_without_room_for_its_basis_gets_a_head_start(domain, monkeypatch, rows, lam, is_enough):
+    monkeypatch.setattr("pdereg.solvers.iterative.gmres._BASIS_BYTES", 1)
+    points, z, x = sample(rows)
+    with counted(IterativeSolver, "_correction") as runs:
+        fit = Model(domain, solver="iterative").fit(points, z, x, lam=lam)
+        assert (runs.call_count == 1) == is_enough
+    assert_allclose(fit.fitted, Model(domain, solver="direct").fit(points, z, x, lam=lam).fitted, atol=1e-6)
+
+
 def test_covariates_cost_no_solve_of_their_own(domain):
     points, z, _ = sample(2000)
     covariates = np.random.default_rng(0).normal(size=(2000, 10))

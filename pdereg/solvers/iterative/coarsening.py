@@ -11,11 +11,13 @@ from pdereg.solvers.matrix import from_rows, options, starting_with, to_rows
 
 _SMALL = 2000  # rows; such an operator is factorised on every rank
 _COARSEST = 400
+_MOST_SQUARED = 400_000  # rows. Squaring the graph saves a few iterations, but doubles the time of the set-up
 _STRONG = 0.25  # of the strongest coupling in a row
 _COARSENING = {
     "pc_gamg_threshold": -1.0,
     "pc_gamg_threshold_scale": 0.0,
     "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_esteig_ksp_max_it": 5,
     "pc_gamg_coarse_eq_limit": _COARSEST,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "jacobi",
@@ -35,7 +37,9 @@ def coarsen(
     size = symmetric.getSize()[0]
     if size <= _COARSEST or size * copies <= _SMALL:
         return []
-    return _by_gamg(symmetric, {"pc_gamg_threshold": 0.02} if selective else {}, user_options)
+    if selective:
+        return _by_gamg(symmetric, {"pc_gamg_threshold": 0.02}, user_options)
+    return _by_gamg(symmetric, {"pc_gamg_aggressive_square_graph": size <= _MOST_SQUARED}, user_options)
 
 
 def coarsen_across(symmetric: PETSc.Mat, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:

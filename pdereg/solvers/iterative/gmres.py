@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdereg.base import progress
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, block_width
 from pdereg.solvers.iterative.escalation import BRISK, Escalation, Pace
@@ -26,9 +26,14 @@ _OPTIONS = {
     "ksp_max_it": 2000,
 }
 _BASIS_BYTES = 2e9  # for the Krylov vectors over all ranks; PETSc allocates them only as it needs them
+_USUAL_BASIS = 150  # vectors, which must fit beside each other for every column of a block
+_SHORT_BASIS = 9
+_HEAD_START = 36  # iterations
 _RESTARTS = 10
 _TINY = np.finfo(float).tiny
 _UNDISTURBED = 3  # the last restarts, which keep their preconditioner to the end
+
+type _Method = Callable[[PETSc.KSP, Floats, Floats | None, float], tuple[Floats, int]]
 
 
 class _Shell:
@@ -72,6 +77,7 @@ class IterativeSolver:
         self.iterations = 0
         self.shortfall = ""
         self._pace = Pace()
+        self._is_quick = True
 
     @cached_property
     def preconditioner(self) -> Escalation:
@@ -86,28 +92,58 @@ class IterativeSolver:
                 self.iterations = 0
             self._version = system.version
             self._lam = system.lam
-        width = block_width(system.coefficients.count)
+        # The basis of a hard solve is long, which leaves a large system no room for a wide block.
+        widest = block_width(system.coefficients.count)
+        roomy = int(np.clip(_BASIS_BYTES / (16 * _USUAL_BASIS * system.coefficients.count), 1, widest))
+        spent = 0
+        if min(widest, right.shape[2]) > roomy and self._is_quick:
+            guess, spent = self._by_blocks(self._head_start, widest, right, guess, tolerance)
+        solution, used = self._by_blocks(self._solve_block, roomy, right, guess, tolerance)
+        self.iterations = max(self.iterations, spent + used)
+        self._is_quick = spent + used <= _HEAD_START
+        progress.solved(right.shape[2])
+        return solution
+
+    def _by_blocks(
+        self, method: _Method, width: int, right: Floats, guess: Floats | None, tolerance: float
+    ) -> tuple[Floats, int]:
+        """The solutions, and the most iterations that a block of at most that `width` took."""
         solution = np.empty_like(right)
+        most = 0
         for block in np.array_split(np.arange(right.shape[2]), -(-right.shape[2] // width)):
             columns = np.s_[:, :, block[0] : block[-1] + 1]
             ksp = self._krylov(len(block))
             try:
                 start = None if guess is None else guess[columns]
-                solution[columns] = self._solve_block(ksp, right[columns], start, tolerance)
+                solution[columns], used = method(ksp, right[columns], start, tolerance)
             finally:
                 ksp.destroy()
-            progress.solved(len(block))
-        return solution
+            most = max(most, used)
+        return solution, most
 
-    def _solve_block(self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
+    def _head_start(
+        self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float
+    ) -> tuple[Floats, int]:
+        """A few short cycles, which are all that most solves need. Their result is only a guess."""
+        best, sizes = self._first(right, guess)
+        self._pace.least = 0.0
+        ksp.setGMRESRestart(_SHORT_BASIS)
+        ksp.setTolerances(atol=0.9 * tolerance, max_it=min(_HEAD_START, ksp.getTolerances()[3]))
+        return best.solution + self._correction(ksp, best.residual, sizes), ksp.getIterationNumber()
+
+    def _first(self, right: Floats, guess: Floats | None) -> tuple[_Iterate, Floats]:
+        """The better start for each column, and the sizes (k,) of the right-hand sides."""
+        zero = _Iterate(np.zeros_like(right), right, self._system.norms(right, self._scales))
+        return zero if guess is None else self._better(zero, guess, right), np.maximum(zero.misses, _TINY)
+
+    def _solve_block(
+        self, ksp: PETSc.KSP, right: Floats, guess: Floats | None, tolerance: float
+    ) -> tuple[Floats, int]:
         system = self._system
         scales = self._scales
         preconditioner = self.preconditioner
         pace = self._pace
-        best = _Iterate(np.zeros_like(right), right, system.norms(right, scales))
-        sizes = np.maximum(best.misses, _TINY)
-        if guess is not None:
-            best = self._better(best, guess, right)
+        best, sizes = self._first(right, guess)
 
         def is_within(factor: float) -> bool:
             """Of the tolerance, or of what rounding allows."""
@@ -129,7 +165,7 @@ class IterativeSolver:
             ksp.setTolerances(atol=(0.9 if used == 0 else 0.3) * wanted, max_it=most - used)
             pace.least = preconditioner.rate_to_beat if restart < _RESTARTS - _UNDISTURBED else 0.0
             pace.trial = preconditioner.trial
-            step = _correction(ksp, best.residual * scales, is_open / sizes) * sizes
+            step = self._correction(ksp, best.residual, sizes, is_open)
             steps = max(ksp.getIterationNumber(), 1)
             before = best
             used += steps
@@ -139,9 +175,9 @@ class IterativeSolver:
                 preconditioner.review(min(pace.rate, np.log(fall) / steps))
             elif best is before:
                 break
-        self.iterations = max(self.iterations, used)
         if is_within(1):
-            return best.solution
+            return best.solution, used
+        self.iterations = max(self.iterations, used)
         self.shortfall = (
             f"The iterative solver left a relative residual of {np.max(best.misses / sizes):.1e} after {used} "
             f"iterations at λ = {system.lam:.3g}; it needs {tolerance:.0e}."
@@ -150,6 +186,18 @@ class IterativeSolver:
             f"{self.shortfall} Use solver='direct', a larger λ, a finer mesh where the transport is strong, "
             "or petsc_options with a larger ksp_max_it."
         )
+
+    def _correction(
+        self, ksp: PETSc.KSP, residual: Floats, sizes: Floats, is_open: Booleans | bool = True
+    ) -> Floats:
+        """What GMRES makes of the open columns of the `residual`, each measured against its size."""
+        source, target = ksp.getOperators()[0].createVecs()
+        np.multiply(residual * self._scales, is_open / sizes, out=source.getArray().reshape(residual.shape))
+        ksp.solve(source, target)
+        correction = target.getArray(readonly=True).reshape(residual.shape) * sizes
+        source.destroy()
+        target.destroy()
+        return correction
 
     def _better(self, best: _Iterate, candidate: Floats, right: Floats) -> _Iterate:
         """The columns of `candidate` whose true residual is the smaller; a breakdown spoils nothing."""
@@ -187,14 +235,3 @@ class IterativeSolver:
             ksp.setFromOptions()
         ksp.addConvergenceTest(self._pace, prepend=True)
         return ksp
-
-
-def _correction(ksp: PETSc.KSP, residual: Floats, factors: Floats) -> Floats:
-    """What GMRES makes of the `residual` (2, N, k) times each column's factor."""
-    source, target = ksp.getOperators()[0].createVecs()
-    np.multiply(residual, factors, out=source.getArray().reshape(residual.shape))
-    ksp.solve(source, target)
-    correction = target.getArray(readonly=True).reshape(residual.shape).copy()
-    source.destroy()
-    target.destroy()
-    return correction

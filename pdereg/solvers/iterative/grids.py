@@ -7,27 +7,28 @@ matrices. All of it is collective.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.arrays import Booleans, Floats
 from pdereg.solvers.kernels import Pattern
 from pdereg.solvers.matrix import Matrix, to_rows
 
 
 class Part(NamedTuple):
-    """Some entries of a matrix, and their positions among its values."""
+    """Some entries of a matrix, their positions among its values, and the local number of their column 0."""
 
     pattern: Pattern
-    positions: Integers
+    positions: NDArray[np.int32]
+    first_column: int = 0
 
 
 class Grid:
     """One level: its mass matrix, whose symmetric pattern all its operators share, split for Gauss–Seidel.
 
     Attributes:
-        lower, upper: The entries on either side of the diagonal, in this rank's own columns.
+        lower, diagonal, upper: The entries in this rank's own columns.
         foreign: Those in the halo.
-        diagonal: The positions of the others.
     """
 
     def __init__(self, mass: Matrix) -> None:
@@ -36,25 +37,38 @@ class Grid:
         columns = mass.pattern.columns
         rows = mass.pattern.row_numbers()
         self.lower = self._part(columns < rows, 0, size)
+        self.diagonal = self._part(columns == rows, 0, size)
         self.upper = self._part((columns > rows) & (columns < size), 0, size)
         self.foreign = self._part(columns >= size, size, mass.halo.size)
-        self.diagonal = np.flatnonzero(columns == rows)
 
-    def operator(self, stiffness: Floats, root: float, omega: Floats) -> Floats:
-        """The values of sA + √ω·M·√ω, for those of A and ω (N,)."""
-        mass = self.mass
-        scales = np.sqrt(omega)
-        values = mass.halo.extended(scales[:, None])[:, 0].take(mass.pattern.columns)
-        values *= np.repeat(scales, np.diff(mass.pattern.starts))
-        values *= mass.values
-        values += root * stiffness
-        return values
+    @property
+    def whole(self) -> Part:
+        return Part(self.mass.pattern, np.arange(len(self.mass.values), dtype=np.int32))
 
     def _part(self, is_chosen: Booleans, first_column: int, column_count: int) -> Part:
         whole = self.mass.pattern
-        positions = np.flatnonzero(is_chosen).astype(np.int32)
+        positions = np.flatnonzero(is_chosen)
         starts = np.searchsorted(positions, whole.starts)
-        return Part(Pattern(starts, whole.columns.take(positions) - first_column, column_count), positions)
+        pattern = Pattern(starts, whole.columns[is_chosen] - first_column, column_count)
+        return Part(pattern, positions.astype(np.int32), first_column)
+
+
+class Screened:
+    """sA + √ω·M·√ω on a `grid`, for the values of A and each row of ω (groups, N)."""
+
+    def __init__(self, grid: Grid, stiffness: Floats, root: float, omega: Floats) -> None:
+        self.grid = grid
+        self._stiffness = stiffness
+        self._root = root
+        self._scales = grid.mass.halo.extended(np.sqrt(omega, order="C")[:, :, None])[:, :, 0]
+
+    def values(self, part: Part) -> Floats:
+        """(groups, entries). Not collective."""
+        rows, columns = part.pattern.shape
+        left, right = self._scales[:, :rows], self._scales[:, part.first_column :][:, :columns]
+        return part.pattern.blended(
+            part.positions, self._root, self._stiffness, self.grid.mass.values, left, right
+        )
 
 
 class Grids:
@@ -64,14 +78,10 @@ class Grids:
         comm = mass.comm
         self.interpolations = interpolations
         self.transfers = [Matrix(comm, to_rows(one), one.getLocalSize()[1]) for one in interpolations]
-        # PETSc keeps the pattern of each product, and later ones only fill it.
-        self._products = [mass.to_petsc()] if interpolations else []
+        self._multiply(mass)
         self.levels = [Grid(mass)]
-        for interpolation in interpolations:
-            self._products.append(self._products[-1].ptap(interpolation))
-            self.levels.append(
-                Grid(Matrix(comm, to_rows(self._products[-1]), interpolation.getLocalSize()[1]))
-            )
+        self.levels += [Grid(Matrix(comm, to_rows(one), one.getLocalSize()[1])) for one in self._products[1:]]
+        self._is_first_use = True
         self._spreads = [transfer.with_values(np.abs(transfer.values)) for transfer in self.transfers]
 
     def coarsened(self, stiffness: Floats, has_transport: bool) -> list[Floats]:
@@ -83,22 +93,34 @@ class Grids:
                 return upwinded(self.levels[level].mass.with_values(values))
             return values
 
+        if not self._products:
+            self._multiply(self.levels[0].mass)
         by_level = [stable(0, stiffness)]
         for level, interpolation in enumerate(self.interpolations):
             fine, coarse = self._products[level : level + 2]
             self.levels[level].mass.with_values(by_level[level]).fill(fine)
             fine.ptap(interpolation, result=coarse)
             by_level.append(stable(level + 1, coarse.getValuesCSR()[2]))
+        # Most fits have only one A, and the products hold several times its memory.
+        while self._is_first_use and self._products:
+            self._products.pop().destroy()
+        self._is_first_use = False
         return by_level
 
     def averaged(self, omega: Floats) -> list[Floats]:
         """ω (groups, N) on every level."""
         by_level = [omega]
         for grid, spread in zip(self.levels, self._spreads, strict=False):
-            weights = grid.mass.values[grid.diagonal]
+            weights = grid.mass.values[grid.diagonal.positions]
             sums = spread.transposed((weights * by_level[-1])[:, :, None])[:, :, 0]
             by_level.append(sums / np.maximum(spread.transposed(weights[:, None]).T, np.finfo(float).tiny))
         return by_level
+
+    def _multiply(self, mass: Matrix) -> None:
+        """PETSc keeps the pattern of each product, and later ones only fill it."""
+        self._products = [mass.to_petsc()] if self.interpolations else []
+        for interpolation in self.interpolations:
+            self._products.append(self._products[-1].ptap(interpolation))
 
 
 def mirrored(matrix: Matrix) -> Floats:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.base.rows import Rows
-from pdereg.solvers.iterative.grids import Grid, Grids
+from pdereg.solvers.iterative.grids import Grids, Screened
 from pdereg.solvers.iterative.petsc_cycle import Cycle
 from pdereg.solvers.matrix import starting_with
 
@@ -22,25 +22,24 @@ def multigrid(
     grids: Grids, stiffness: list[Floats], root: float, omega: Floats, user_options: Mapping[str, Any]
 ) -> Callable[[Floats], Floats]:
     """One V-cycle for the values of A on each level, and ω (groups, N). Options for the cycle hand it to PETSc."""
-    operators = (
-        np.stack([grid.operator(values, root, one) for one in omegas])
-        for grid, values, omegas in zip(grids.levels, stiffness, grids.averaged(omega), strict=True)
+    levels = zip(grids.levels, stiffness, grids.averaged(omega), strict=True)
+    operators = [Screened(grid, values, root, omegas) for grid, values, omegas in levels]
+    return (
+        _ByPetsc(grids, operators, user_options)
+        if starting_with(user_options, "mg_")
+        else _VCycle(grids, operators)
     )
-    if starting_with(user_options, "mg_"):
-        return _ByPetsc(grids, list(operators), user_options)
-    relaxations = [_Relaxation(grid, next(operators)) for grid in grids.levels[:-1]]
-    return _VCycle(grids, relaxations, _Coarsest(grids.levels[-1], next(operators)))
 
 
 class _Relaxation:
     """Symmetric Gauss–Seidel for B = L + E + U, with E diagonal. Other ranks' values stand still during a sweep."""
 
-    def __init__(self, grid: Grid, values: Floats) -> None:
-        self._grid = grid
-        self._lower = values.take(grid.lower.positions, axis=1)
-        self._upper = values.take(grid.upper.positions, axis=1)
-        self._foreign = -values.take(grid.foreign.positions, axis=1)
-        self._inverse = 1 / values.take(grid.diagonal, axis=1)
+    def __init__(self, operator: Screened) -> None:
+        self._grid = grid = operator.grid
+        self._lower = operator.values(grid.lower)
+        self._upper = operator.values(grid.upper)
+        self._foreign = -operator.values(grid.foreign)
+        self._inverse = 1 / operator.values(grid.diagonal)
         self._negated = -self._inverse
 
     def from_zero(self, right: Floats) -> tuple[Floats, Floats]:
@@ -80,8 +79,9 @@ class _Relaxation:
 class _Coarsest:
     """Every rank gathers the last level, and factorises the groups' operators as one."""
 
-    def __init__(self, grid: Grid, values: Floats) -> None:
-        mass = grid.mass
+    def __init__(self, operator: Screened) -> None:
+        mass = operator.grid.mass
+        values = operator.values(operator.grid.whole)
         self._nodes = nodes = mass.columns
         entries = Rows(nodes.comm, len(mass.values))
         groups = np.arange(len(values))
@@ -107,10 +107,10 @@ class _Coarsest:
 
 
 class _VCycle:
-    def __init__(self, grids: Grids, relaxations: list[_Relaxation], coarsest: _Coarsest) -> None:
+    def __init__(self, grids: Grids, operators: list[Screened]) -> None:
         self._transfers = grids.transfers
-        self._relaxations = relaxations
-        self._coarsest = coarsest
+        self._relaxations = [_Relaxation(operator) for operator in operators[:-1]]
+        self._coarsest = _Coarsest(operators[-1])
 
     def __call__(self, right: Floats, level: int = 0) -> Floats:
         if level == len(self._relaxations):
@@ -123,9 +123,9 @@ class _VCycle:
 
 
 class _ByPetsc:
-    def __init__(self, grids: Grids, operators: list[Floats], user_options: Mapping[str, Any]) -> None:
+    def __init__(self, grids: Grids, operators: list[Screened], user_options: Mapping[str, Any]) -> None:
         self._cycles = []
-        for of_group in zip(*operators, strict=True):
+        for of_group in zip(*(one.values(one.grid.whole) for one in operators), strict=True):
             pairs = zip(grids.levels, of_group, strict=True)
             levels = [grid.mass.with_values(values).to_petsc() for grid, values in pairs]
             self._cycles.append(Cycle(levels, grids.interpolations, user_options))
