@@ -22,6 +22,7 @@ TOLERANCE = 1e-8
 """The relative residual that a solve reaches unless told otherwise."""
 EXACT_TOLERANCE = 1e-10
 """For the columns of a matrix that is diagonalised."""
+MOST_EXACT_TRACE = 2000  # the side of the matrix that is diagonalised
 PROBE_TOLERANCE = 1e-5
 """For random vectors, whose own noise is far larger."""
 SLOPE_TOLERANCE = 1e-4

@@ -12,8 +12,10 @@ class DirectLimits(NamedTuple):
 
     single: int
     """For one fit. Multigrid is quicker even here, but these factors take a moment and make edf cheap."""
+    probed: int
+    """For a search that gains nothing else from the factors: about where the two solvers take the same time."""
     repeated: int
-    """For a search, which reuses the factors: where the two solvers take the same time."""
+    """For a search that does: exact traces of few rows, a determinant, or safety under a transport."""
     feasible: int
     """At all: the factors fill several gigabytes."""
 
@@ -65,8 +67,8 @@ CELL_KINDS = {
         extent="area",
         weyl=8.0,
         strong_share=0.0,  # following strong couplings is cheap here
-        direct=DirectLimits(20_000, 1_000_000, 3_000_000),
-        direct_with_time=DirectLimits(3_000, 4_000, 100_000),
+        direct=DirectLimits(20_000, 1_000_000, 1_000_000, 3_000_000),
+        direct_with_time=DirectLimits(3_000, 4_000, 4_000, 100_000),
         quadrature={1: 8, 2: 12},
         meshio_names=("triangle", "line"),
         vtk={1: (5, [0, 1, 2]), 2: (22, [0, 1, 2, 5, 3, 4])},
@@ -78,8 +80,8 @@ CELL_KINDS = {
         extent="volume",
         weyl=4 * math.sqrt(2) * math.pi,
         strong_share=0.4,
-        direct=DirectLimits(5_000, 25_000, 150_000),
-        direct_with_time=DirectLimits(2_000, 3_000, 30_000),
+        direct=DirectLimits(5_000, 5_000, 25_000, 150_000),
+        direct_with_time=DirectLimits(2_000, 2_000, 3_000, 30_000),
         quadrature={1: 5, 2: 8},
         meshio_names=("tetra", "triangle"),
         vtk={1: (10, [0, 1, 2, 3]), 2: (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4])},

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.geometry.meshed import cell_kind
+from pdereg.smoother import MOST_EXACT_TRACE
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import Matrix, sparse_product
@@ -40,10 +41,7 @@ class Crossover:
         )
         if self._may_switch:
             self._front = _dense_front(system, self._size)
-            most = self._limits.single if job == "fit" else self._limits.repeated
-            if job == "likelihood" and not all(map(is_second_order, system.stack.terms)):
-                most = min(_WITHOUT_PRIOR * most, self._limits.feasible)
-            is_small = self._size <= most
+            is_small = self._size <= self._most_direct(job)
             name = "direct" if is_small and self._front <= _QUICK_FRONT else "iterative"
         self.solver = (DirectSolver if name == "direct" else IterativeSolver)(system, options)
 
@@ -61,6 +59,17 @@ class Crossover:
             warn(f"{self.solver.shortfall} The direct solver took over.")  # type: ignore[union-attr]
         self.solver = DirectSolver(self._system, self._options)
         return self.solver.solve(right, start, tolerance)
+
+    def _most_direct(self, job: Job) -> int:
+        limits = self._limits
+        terms = self._system.stack.terms
+        if job == "fit":
+            return limits.single
+        if job == "likelihood" and not all(map(is_second_order, terms)):
+            return min(_WITHOUT_PRIOR * limits.repeated, limits.feasible)
+        is_plain = len(terms) == 1 and self._system.operators.penalty.is_symmetric
+        needs_probes = self._system.rows.count > MOST_EXACT_TRACE
+        return limits.probed if job == "search" and is_plain and needs_probes else limits.repeated
 
     def _may_factorise(self, size: int, front: int) -> bool:
         return self._may_switch and self._size <= size and self._front <= front

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from pdereg.smoother import Smoother
+from pdereg.smoother import MOST_EXACT_TRACE, Smoother
 from pdereg.stats.traces.dense import DenseTraces
 from pdereg.stats.traces.probes import ProbeTraces
 from pdereg.stats.traces.strategy import Traces
 
 _ALWAYS_EXACT = 64
-_MOST_EXACT = 2000  # the side of the matrix that is diagonalised
 # Right-hand sides times their length.
 _WORK_WITH_FACTORS = 6e6
 _WORK_WITHOUT = 4e5
@@ -28,7 +27,7 @@ def traces_for(smoother: Smoother, trace: str | int, seed: int) -> Traces:
     if isinstance(trace, int):
         return ProbeTraces(trace, seed)
     rank = min(smoother.rows.count, smoother.coefficients.count)
-    if trace == "exact" or (rank <= _MOST_EXACT and affords(smoother, rank)):
+    if trace == "exact" or (rank <= MOST_EXACT_TRACE and affords(smoother, rank)):
         return DenseTraces()
     size = smoother.rows.count + smoother.coefficients.count
     return ProbeTraces(next(count for most, count in _PROBES if size <= most), seed)
