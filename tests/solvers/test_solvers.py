@@ -158,11 +158,11 @@ def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
 
 @pytest.mark.parametrize(
     ("rows", "transport", "solver"),
-    [(2500, None, "iterative"), (60, None, "direct"), (2500, [1, 0, 0], "direct")],
+    [(2500, [0, 0, 0], "iterative"), (400, [0, 0, 0], "direct"), (2500, [1, 0, 0], "direct")],
 )
 def test_a_search_in_a_middling_volume_takes_factors_only_where_they_pay(rows, transport, solver):
     rng = np.random.default_rng(0)
     points = rng.random((rows, 3))
     z = np.sin(4 * points[:, 0]) + 0.3 * rng.normal(size=rows)
     model = Model(unit_box(17, 3), PDE(transport=transport))
-    assert model.fit(points, z, lam=[0.01, 0.1, 1.0]).solver == solver
+    assert model.fit(points, z, lam="gcv").solver == solver
