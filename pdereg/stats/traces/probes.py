@@ -17,7 +17,6 @@ from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 _LADDER = 6  # nodes of the quadrature over λ for the log-determinant
 _LEVERAGE_DRAWS = 64
 _QUICK = 30  # iterations
-_QUICK_TOLERANCE = 1e-3
 _MOST_RELAXED = 30.0  # times the first step's tolerance
 
 
@@ -103,7 +102,7 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     diagonals = []
     couplings = [np.zeros_like(sizes)]
     # After few iterations the error is as small as the residual, and a quadratic form's far smaller.
-    tolerance = _QUICK_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
+    tolerance = SLOPE_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
     roughest = _MOST_RELAXED * tolerance
     while True:
         following = -couplings[-1] * previous
