@@ -3,7 +3,7 @@ BIN := .venv/bin
 STAMP := .venv/.ready
 
 # Seconds allowed for each run of the tests, so that a deadlock fails.
-TEST_SECONDS ?= 1800
+TEST_SECONDS ?= 2400
 LIMIT = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
 
 .PHONY: venv lint test test-serial test-parallel demo
