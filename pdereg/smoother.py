@@ -22,11 +22,12 @@ TOLERANCE = 1e-8
 """The relative residual that a solve reaches unless told otherwise."""
 EXACT_TOLERANCE = 1e-10
 """For the columns of a matrix that is diagonalised."""
-MOST_EXACT_TRACE = 2000  # the side of the matrix that is diagonalised
 PROBE_TOLERANCE = 1e-5
 """For random vectors, whose own noise is far larger."""
 SLOPE_TOLERANCE = 1e-4
 """For what only guides a search: its gradients, and the traces that come with them."""
+MOST_EXACT_TRACE = 2000
+"""The side of the largest matrix that is diagonalised for a trace, unless the user asks."""
 
 
 def block_width(length: int) -> int:
