@@ -6,7 +6,7 @@ STAMP := .venv/.ready
 TEST_SECONDS ?= 2400
 LIMIT = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
 
-.PHONY: venv lint test test-serial test-parallel demo
+.PHONY: venv lint test test-serial test-parallel test-three demo
 .NOTPARALLEL:
 
 venv: $(STAMP)
@@ -20,13 +20,17 @@ lint: venv
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: test-serial test-parallel
+# A selection by PYTEST_ARGS may hold no tiny test, which pytest would count as a failure.
+test: test-serial test-parallel $(if $(PYTEST_ARGS),,test-three)
 
 test-serial: venv
 	$(LIMIT) python -m pytest $(PYTEST_ARGS)
 
 test-parallel: venv
 	$(LIMIT) scripts/pytest-mpi.sh 2 $(PYTEST_ARGS)
+
+test-three: venv
+	$(LIMIT) scripts/pytest-mpi.sh 3 -m tiny $(PYTEST_ARGS)
 
 demo: venv
 	$(BIN)/python demos/swiss_rainfall.py

@@ -9,7 +9,8 @@ Under mpiexec the replicates are shared out among the ranks.
 
 import numpy as np
 from _common import make_parser
-from _studies import ALONE, gaussian_field, matern, replicate
+from _ferraccioli import COVARIATES, fixed_design, smooth_field
+from _studies import ALONE, gaussian_field, replicate
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
@@ -25,32 +26,15 @@ METHODS = {
     name: {"method": name} for name in ("wald", "sandwich", "speckman", "sign-flip", "eigen-sign-flip")
 }
 METHODS["eigen, debiased"] = {"method": "eigen-sign-flip", "partial": True, "undersmooth": 10}
-# Each covariate's correlation, its scale and its variance.
-COVARIATES = {
-    "a. Gaussian": (lambda distance: np.exp(-(distance**2)), 0.3, 1),
-    "b. Matérn, ν = 1": (matern(1), 0.5, 8),
-    "c. Exponential": (lambda distance: np.exp(-distance), 2, 1),
-    "d. Matérn, ν = 5": (matern(5), 1, 2),
-}
 EFFECTS = np.linspace(0, 0.1, 11)
 
 
-def field(points):
-    x, y = points.T
-    return np.cos((2 * x + y) / 4) + ((x + y) / 15) ** 2
-
-
-rng = np.random.default_rng(0)
-points = rng.uniform(0, 10, (count, 2))
-drawn = {
-    name: np.sqrt(var) * gaussian_field(rng, points / scale, rho)
-    for name, (rho, scale, var) in COVARIATES.items()
-}
+points, drawn = fixed_design(count)
 model = pdereg.Model(pdereg.Domain.box([0, 0], [10, 10], 16, comm=ALONE))
 
 
 def observe(seed):
-    return field(points) + 0.25 * np.random.default_rng([1, seed]).normal(size=count)
+    return smooth_field(points) + 0.25 * np.random.default_rng([1, seed]).normal(size=count)
 
 
 def rejections(seed, covariate):
@@ -118,7 +102,7 @@ pdereg.echo(f"Eigen-sign-flip with the three drawn anew each time: {rejected['ei
 def coverage(seed):
     fit, rng = model.fit(points, observe(seed), lam="gcv"), np.random.default_rng([2, seed])
     new = rng.uniform(0, 10, (200, 2))
-    targets = {"prediction": field(new) + 0.25 * rng.normal(size=200), "field": field(new)}
+    targets = {"prediction": smooth_field(new) + 0.25 * rng.normal(size=200), "field": smooth_field(new)}
     shares = {}
     for kind, values in targets.items():
         for variance in ("bayesian", "sampling"):

@@ -84,6 +84,12 @@ def transport_study(seed):
         "Cascade, unknown transport": windy.fit(points, z, lam="gcv"),
         "REML, unknown transport": windy.fit(points, z, lam="reml"),
     }
+    doubts = {
+        f"{name} doubts": any(
+            "reverse" in one.warning for one in fits[f"{name}, unknown transport"].check().findings
+        )
+        for name in ("Cascade", "REML")
+    }
     predictions = {name: fit.field(grid) for name, fit in fits.items()}
     predictions["Isotropic kriging"] = krige(points, z, grid, anisotropic=False)
     predictions["Anisotropic kriging"] = krige(points, z, grid, anisotropic=True)
@@ -93,7 +99,7 @@ def transport_study(seed):
         name: abs((fits[f"{name}, unknown transport"].flow.phi - angle + np.pi) % (2 * np.pi) - np.pi)
         for name in ("Cascade", "REML")
     }
-    return {name: rmse(predicted, truth(grid)) for name, predicted in predictions.items()} | turns
+    return {name: rmse(predicted, truth(grid)) for name, predicted in predictions.items()} | turns | doubts
 
 
 if 1 in options.studies:
@@ -104,9 +110,12 @@ if 1 in options.studies:
 if 2 in options.studies:
     errors = replicate(replicates, transport_study)
     turns = {name: errors.pop(name) for name in ("Cascade", "REML")}
+    doubts = {name: errors.pop(f"{name} doubts") for name in turns}
     report("Unknown transport", errors, "Anisotropic kriging", options.output / "physics_study_2.png")
     for name, turn in turns.items():
         pdereg.echo(
             f"  {name}: median error {np.median(np.minimum(turn, np.pi - turn)):.3f} rad in the line of the flow, "
-            f"{np.median(turn):.3f} rad in its direction; reversed in {np.sum(turn > np.pi / 2)} of {len(turn)}."
+            f"{np.median(turn):.3f} rad in its direction; reversed in {np.sum(turn > np.pi / 2)} of {len(turn)}. "
+            f"The sense was doubted in {np.sum(doubts[name] & (turn > np.pi / 2))} of those, "
+            f"and in {np.sum(doubts[name])} in all."
         )

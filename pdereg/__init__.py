@@ -44,3 +44,12 @@ __all__ = [
     "size_by_density",
     "size_by_speed",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`pdereg.sklearn` is loaded on first use, since it needs scikit-learn."""
+    if name != "sklearn":
+        raise AttributeError(f"module 'pdereg' has no attribute {name!r}")
+    import importlib
+
+    return importlib.import_module("pdereg.sklearn")

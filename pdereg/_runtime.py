@@ -37,10 +37,16 @@ with _host_kept():
     if importlib.util.find_spec("dolfinx_solver") is not None:
         importlib.import_module("dolfinx_solver")
 
-    import dolfinx  # noqa: F401  (starts PETSc)
+    import dolfinx  # starts PETSc
     import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below reaches it)
     from mpi4py import MPI
     from threadpoolctl import threadpool_limits
+
+# Big meshes are built with DOLFINx's C++ constructors, which change from one release to the next.
+if not dolfinx.__version__.startswith("0.11."):
+    raise ImportError(
+        f"pdereg needs DOLFINx 0.11, but this is {dolfinx.__version__}. See docs/installing.md."
+    )
 
 # Ranks already fill the cores: threads on top of them only fight.
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):

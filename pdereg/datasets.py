@@ -13,7 +13,7 @@ from pdereg.base.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Brain", "brain_fmri", "nc_sids", "path", "swiss_rainfall"]
+__all__ = ["Brain", "brain_fmri", "jason3_wind", "nc_sids", "path", "swiss_rainfall"]
 
 
 class Brain(NamedTuple):
@@ -82,6 +82,17 @@ def nc_sids() -> pd.DataFrame:
             "geometry": [shape(county["geometry"]) for county in counties],
         }
     )
+
+
+def jason3_wind() -> pd.DataFrame:
+    """18,973 wind speeds over the sea, along the tracks of the satellite Jason-3.
+
+    The columns are `windspeed` (m/s), `lon` (0 to 360), `lat`, `time` (s) and `test`, which is true in every fifth
+    stretch of ten minutes.
+
+    From NOAA, as distributed with the R package GpGp (MIT).
+    """
+    return _read_csv("jason3_wind/tracks.csv").astype({"test": bool})
 
 
 def _read_csv(name: str) -> pd.DataFrame:

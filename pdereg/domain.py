@@ -1,23 +1,29 @@
 """The domain that users hold: the ways to make one, and its picture."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
 from mpi4py import MPI
 
+from pdereg.base import html
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import held_back, warn
-from pdereg.base.parallel import on_root
-from pdereg.geometry.checks import checked_mesh
+from pdereg.base.parallel import from_root, on_root
+from pdereg.base.systems import WGS84, Places
+from pdereg.geometry.checks import as_coordinates, checked_mesh
 from pdereg.geometry.distribution import scatter_mesh
-from pdereg.geometry.meshed import MeshedDomain, describe
+from pdereg.geometry.geography import Geography
+from pdereg.geometry.meshed import MeshedDomain, describe, domain_lines
 from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.meshing.shared_reading import read_in_shares
 from pdereg.geometry.refinement import refine_mesh
+from pdereg.geometry.regions import Regions, corners_of
 from pdereg.geometry.seams import warn_of_seams
 from pdereg.geometry.simplices import MeshArrays, Seed
+from pdereg.io.pickling import packed_domain, unpacked_domain
+from pdereg.io.sidecars import read_sidecar
 
 type Lengths = float | Sequence[float] | Floats
 type MeshSize = Lengths | Callable[[Floats], Any] | None
@@ -32,6 +38,9 @@ class Domain(MeshedDomain):
 
     The constructors are collective. They use the arguments of rank 0; other ranks pass the same or None.
     The figures and the operations are those of `MeshedDomain`.
+
+    A domain has the coordinate system of its source. `crs=`, in any form that pyproj reads, says which that is, or
+    converts a source that has one. `crs="local"` takes degrees, and makes a metric projection that suits them.
     """
 
     @classmethod
@@ -44,6 +53,7 @@ class Domain(MeshedDomain):
         facets: Any = None,
         facet_tags: Any = None,
         tag_names: Any = None,
+        crs: Any = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """A domain from its nodes and cells. `mesh.topology.original_cell_index` is the row in `cells`.
@@ -61,44 +71,78 @@ class Domain(MeshedDomain):
         )
 
         def make() -> Seed:
-            mesh = checked_mesh(arrays)
+            points, system = _placed(nodes, "nodes", crs)
+            mesh = checked_mesh(replace(arrays, nodes=points))
             warn_of_seams(mesh)
-            return Seed(mesh)
+            return Seed(mesh, crs=system)
 
         return cls._build(comm, make, is_checked=True)
 
     @classmethod
-    def box(cls, lower: Any, upper: Any, cells: Any, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+    def box(
+        cls, lower: Any, upper: Any, cells: Any, *, crs: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
         """A rectangle or a box between two corners, built in parallel.
 
         `cells` is the number of steps along every axis, or one number for each axis.
         """
-        return cls(box_mesh(comm, lower, upper, cells))
+        return cls(box_mesh(comm, lower, upper, cells), crs=crs)
 
     @classmethod
-    def from_polygon(cls, shape: Any, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+    def from_polygon(
+        cls, shape: Any, h: MeshSize = None, *, crs: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
         """Triangles on a polygon, which may have holes and several parts.
 
         A plain polygon is tiled exactly. One with much detail finer than `h`, such as a coast, is
         simplified outwards only, so the mesh still holds all of it.
 
         Args:
-            shape: A shapely geometry, a GeoJSON path or dict, an object with `__geo_interface__`, a list of
-                those, or a (k, 2) ring of points. Several features are united.
+            shape: A GIS file, a GeoDataFrame, a shapely geometry, a GeoJSON dict, a list of those, or a (k, 2)
+                ring of points. Several features are united.
             h: The typical edge length, one for each axis, or a function from (n, 2) points to (n,) lengths.
                 The default gives about 1,500 nodes.
         """
 
         def make() -> Seed:
+            from pdereg.geometry.areas import placed_area
             from pdereg.geometry.meshing.polygons import mesh_polygon
 
-            return mesh_polygon(shape, h)
+            area, system = placed_area(shape, "shape", crs)
+            return mesh_polygon(area, h)._replace(crs=system)
+
+        return cls._build(comm, make)
+
+    @classmethod
+    def globe(
+        cls, h: float = 300.0, mask: Any = None, *, invert: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Self:
+        """The Earth as a sphere. Points are longitudes and latitudes, and vectors are east and north.
+
+        Args:
+            h: The typical edge length in km, which is also the unit of length in the PDE.
+            mask: Where the field lives, such as the sea: polygons as for `from_polygon`, or a raster that is
+                true there. The mesh follows its border, so the field cannot cross even a narrow isthmus.
+            invert: The field lives where the mask is not, such as the sea around polygons of land.
+        """
+
+        def make() -> Seed:
+            from pdereg.geometry.areas import masked_area
+            from pdereg.geometry.meshing.globe import mesh_globe
+
+            return Seed(mesh_globe(h, None if mask is None else masked_area(mask, invert)), crs=WGS84)
 
         return cls._build(comm, make)
 
     @classmethod
     def from_surface(
-        cls, nodes: Any, triangles: Any = None, h: MeshSize = None, *, comm: MPI.Comm = MPI.COMM_WORLD
+        cls,
+        nodes: Any,
+        triangles: Any = None,
+        h: MeshSize = None,
+        *,
+        crs: Any = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """Tetrahedra inside a closed surface, which may have cavities and several parts.
 
@@ -115,7 +159,7 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.surfaces import mesh_surface
 
-            return mesh_surface(*surface_arrays(nodes, triangles), h)
+            return mesh_surface(*surface_arrays(nodes, triangles), h)._replace(crs=crs)
 
         return cls._build(comm, make)
 
@@ -126,6 +170,7 @@ class Domain(MeshedDomain):
         margin: Lengths | None = None,
         h: MeshSize = None,
         *,
+        crs: Any = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """A convex domain for data that come with no boundary.
@@ -144,13 +189,20 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.clouds import mesh_around
 
-            return mesh_around(points, margin, h)
+            sites, system = _placed(points, "points", crs)
+            return mesh_around(sites, margin, h)._replace(crs=system)
 
         return cls._build(comm, make)
 
     @classmethod
     def graded(
-        cls, points: Any, nodes: int | None = None, *, flatness: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD
+        cls,
+        points: Any,
+        nodes: int | None = None,
+        *,
+        flatness: float = 1.0,
+        crs: Any = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """The domain of `autofit`: fine where the (n, d) `points` are, and coarse in a wide margin around them.
 
@@ -165,42 +217,43 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.graded import mesh_graded
 
-            return Seed(mesh_graded(points, nodes, flatness))
+            sites, system = _placed(points, "points", crs)
+            return Seed(mesh_graded(sites, nodes, flatness), crs=system)
 
         return cls._build(comm, make)
 
     @classmethod
-    def read(cls, path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+    def read(cls, path: str | PathLike[str], *, crs: Any = None, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
         """The mesh in a file, with its tags: gmsh, XDMF, VTK, Abaqus, Exodus, Medit and more; or an STL, PLY or OBJ.
 
         Other shapes of cell are split into triangles or tetrahedra, and curved cells are made straight, with a
-        warning. All ranks read a big XDMF file together.
+        warning. All ranks read a big XDMF file together. `crs` defaults to that in a file such as mesh.vtu.prj.
         """
+        system = from_root(comm, lambda: read_sidecar(path) if crs is None else crs)
         if (mesh := read_in_shares(comm, path)) is not None:
-            return cls(*mesh)
-        return cls._build(comm, lambda: Seed(read_mesh(path)), is_checked=True)
+            return cls(*mesh, crs=system)
+        return cls._build(comm, lambda: Seed(read_mesh(path), crs=system), is_checked=True)
 
     @classmethod
     def _build(cls, comm: MPI.Comm, make: Callable[[], Seed], is_checked: bool = False) -> Self:
-        """Run `make` on rank 0, give its warnings to all ranks, and spread and refine its mesh."""
+        """Run `make` on rank 0, and spread and refine its mesh."""
 
         def checked() -> Seed:
             try:
                 seed = make()
-                return seed if is_checked else Seed(checked_mesh(seed.mesh), seed.halvings)
+                return seed if is_checked else seed._replace(mesh=checked_mesh(seed.mesh))
             except KeyboardInterrupt:  # The other ranks wait in MPI, where only an error reaches them.
                 raise _InterruptedError from None
 
         try:
-            with held_back() as notes:
-                seed = on_root(comm, checked)
+            seed = on_root(comm, checked)
         except _InterruptedError:
             raise KeyboardInterrupt from None
-        tag_names, halvings, notes = comm.bcast(seed and (seed.mesh.tag_names, seed.halvings, notes))
-        for note in notes:
-            warn(note)
+        tag_names, halvings = comm.bcast(seed and (seed.mesh.tag_names, seed.halvings))
         mesh = scatter_mesh(comm, seed.mesh if seed else None)
-        return cls(*(refine_mesh(*mesh, halvings) if halvings else mesh), tag_names=tag_names)
+        return cls(
+            *(refine_mesh(*mesh, halvings) if halvings else mesh), tag_names=tag_names, crs=seed and seed.crs
+        )
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """Draw the mesh, as `Fit.plot` does: a matplotlib Figure on rank 0, else None. Collective."""
@@ -208,5 +261,32 @@ class Domain(MeshedDomain):
 
         return plot_domain(self, path, options)
 
+    def _repr_html_(self) -> str:
+        return html.block("Domain", html.facts(domain_lines(self.geography, self)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpacked_domain, (packed_domain(self), type(self))
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), tag_names=dict(self.tag_names))
+        return other
+
+    def __deepcopy__(self, _: Any) -> Self:
+        """Nothing changes a mesh, so copies share it, and terms in UFL go on matching it."""
+        return self.__copy__()
+
     def __repr__(self) -> str:
         return f"<Domain: {describe(self)}>"
+
+
+def _placed(points: Any, name: str, crs: Any) -> tuple[Floats, Any]:
+    """The coordinates of a new domain's `points`, and its system."""
+    if isinstance(points, str | PathLike):
+        from pdereg.formulas.roles import places_in_file
+
+        points = places_in_file(points)
+    places = corners_of(points) if isinstance(points, Regions) else Places.of(points, name)
+    dim = as_coordinates(places.coordinates, name).shape[1]
+    geography = Geography.for_source(places, crs)
+    return geography.located(places, dim, name), geography.crs

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
 from pdereg.estimation.field_values import FieldValues, Sampler
 from pdereg.geometry.regions import Regions
@@ -24,11 +25,11 @@ class Field(FieldValues):
 
         return plot_field(self, path, options)
 
-    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+    def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write the field under the name f, as `Fit.write` does."""
-        from pdereg.io.export.writing import write_field
+        from pdereg.io.export.writing import write_fields
 
-        write_field(self, path, times, grid)
+        write_fields({"f": self}, path, {"times": times, "grid": grid, **options})
 
 
 def as_field(values: FieldValues) -> Field:
@@ -82,6 +83,7 @@ class Draws:
     ) -> Floats:
         """The probability (n,) that f exceeds `threshold`; a value p has the Monte Carlo error √(p(1 − p)/count)."""
         inputs, sampler = self._locate(points, times, distributed)
+        agreed(inputs.rows.comm, threshold=None if distributed else threshold)
         centre = self._centre.values(sampler)[:, None]
         above = np.zeros(len(centre))
         for change in self._changes(inputs, sampler):
@@ -95,7 +97,7 @@ class Draws:
     def _locate(self, points: Any, times: Any, distributed: bool) -> tuple[Inputs, Sampler]:
         field = self._centre
         inputs = read_inputs(
-            field.domain, points, distributed=distributed, clock=field.time.clock, times=times
+            field.basis, points, distributed=distributed, clock=field.time.clock, times=times
         )
         return inputs, field.sampler(inputs)
 

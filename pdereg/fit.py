@@ -6,11 +6,13 @@ from typing import Any
 from mpi4py import MPI
 
 from pdereg.base import progress
+from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import checked_level, one_of
 from pdereg.domain import Domain
 from pdereg.field import Draws, Field, as_field
 from pdereg.fit_figures import FitFigures
+from pdereg.io.pickling import packed_result, unpacked_result
 from pdereg.io.saved.loading import read_result
 from pdereg.io.saved.saving import save
 from pdereg.results import intervals, prediction, validation
@@ -19,7 +21,7 @@ from pdereg.results.checks import Checks, checks_of
 from pdereg.results.draws import draw
 from pdereg.results.prediction import read_rows
 from pdereg.results.result import Result
-from pdereg.results.summary import summarise
+from pdereg.results.summary import overview, summarise
 from pdereg.results.validation import CrossValidation
 from pdereg.stats.inference.hypotheses import BetaTest
 from pdereg.term_effect import TermEffect
@@ -33,7 +35,7 @@ class Fit(FitFigures):
     `deviance_explained`.
 
     Methods take rows as `Model.fit` does. After `Model.fit_table`, `points` may be a table, which then also
-    gives the arguments that are left out. Tests and intervals are conditional on λ and on the PDE.
+    gives the arguments that are left out.
     """
 
     _result: Result
@@ -94,7 +96,8 @@ class Fit(FitFigures):
         """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
 
         Args:
-            method: "wald", "sandwich", "speckman", "sign-flip" or "eigen-sign-flip". A GLM has the first two.
+            method: "wald"; "bayesian", which allows for the smoothing bias; "sandwich"; or for the gaussian family
+                "speckman", "sign-flip" or "eigen-sign-flip".
             null: One value for all, or one for each coefficient or contrast that is tested.
             which: The names or positions of the coefficients to test; by default all.
             contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
@@ -103,18 +106,10 @@ class Fit(FitFigures):
                 smoothing bias in the score.
             undersmooth: Test in a new fit whose λ is smaller by this factor: less bias, and less power.
         """
-        return beta_test(
-            self._result,
-            method,
-            null=null,
-            which=which,
-            contrasts=contrasts,
-            level=level,
-            flips=flips,
-            seed=seed,
-            partial=partial,
-            undersmooth=undersmooth,
-        )
+        options = {"null": null, "which": which, "contrasts": contrasts, "level": level}
+        options |= {"flips": flips, "seed": seed, "partial": partial, "undersmooth": undersmooth}
+        agreed(self.domain.comm, method=method, **options)
+        return beta_test(self._result, method, **options)
 
     def standard_error(
         self,
@@ -126,28 +121,45 @@ class Fit(FitFigures):
         draws: int | None = None,
         seed: int = 0,
         distributed: bool = False,
+        unconditional: bool | None = None,
     ) -> Floats:
         """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
 
         `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
         unless the model is too large. Then, or if `draws` is given, it has the relative error 1/√(2·draws).
-        With a log link, that of an integral region is for the logarithm of its total.
+        With a log link, that of an integral region is for the logarithm of its total. `unconditional` adds the
+        uncertainty of λ and of the unknown terms; it is the default only for `autofit`.
         """
         result = self._result
+        agreed(self.domain.comm, variance=variance, draws=draws, seed=seed, unconditional=unconditional)
         inputs = read_rows(result, points, covariates, whole=False, times=times, distributed=distributed)
         sampler = prediction.response_sampler(result, inputs)
         whole = inputs.covariates is not None
         errors = intervals.standard_errors(
-            result, inputs, sampler, whole=whole, variance=variance, draws=draws, seed=seed
+            result,
+            inputs,
+            sampler,
+            whole=whole,
+            variance=variance,
+            draws=draws,
+            seed=seed,
+            unconditional=unconditional,
         )
         return inputs.sharing.give(errors)
 
     def covariance(
-        self, points: Any, covariates: Any = None, *, times: Any = None, variance: str = "bayesian"
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        variance: str = "bayesian",
+        unconditional: bool | None = None,
     ) -> Floats:
         """The (n, n) covariance of what `standard_error` describes. It costs a solve for each point."""
+        agreed(self.domain.comm, variance=variance, unconditional=unconditional)
         inputs = read_rows(self._result, points, covariates, whole=False, times=times, distributed=False)
-        return intervals.covariance(self._result, inputs, variance)
+        return intervals.covariance(self._result, inputs, variance, unconditional)
 
     def interval(
         self,
@@ -164,25 +176,39 @@ class Fit(FitFigures):
         draws: int | None = None,
         seed: int = 0,
         distributed: bool = False,
+        unconditional: bool | None = None,
     ) -> Floats:
         """Pointwise intervals (n, 2). The other arguments are those of `predict` and `standard_error`.
 
         `kind` is "confidence" for the mean response, "prediction" for a new observation with the given
         `weights`, or "field" for f alone on the link scale.
         """
+        options: dict[str, Any] = {
+            "variance": variance,
+            "draws": draws,
+            "seed": seed,
+            "unconditional": unconditional,
+        }
+        agreed(self.domain.comm, kind=kind, level=level, **options)
         one_of("kind", kind, ("confidence", "prediction", "field"))
         checked_level(level)
         arguments = {"offset": offset, "trials": trials, "times": times, "distributed": distributed}
         if kind == "prediction":
             arguments["weights"] = weights
         inputs = read_rows(self._result, points, covariates, whole=kind != "field", **arguments)
-        return intervals.interval(
-            self._result, inputs, kind=kind, level=level, variance=variance, draws=draws, seed=seed
-        )
+        return intervals.interval(self._result, inputs, kind=kind, level=level, **options)
 
-    def draws(self, count: int = 100, *, seed: int = 0, variance: str = "bayesian") -> Draws:
+    def draws(
+        self,
+        count: int = 100,
+        *,
+        seed: int = 0,
+        variance: str = "bayesian",
+        unconditional: bool | None = None,
+    ) -> Draws:
         """Random fields around the estimate, at one solve each. They do not depend on the number of ranks."""
-        return Draws(self._result.field, *draw(self._result, count, seed, variance))
+        agreed(self.domain.comm, count=count, seed=seed, variance=variance, unconditional=unconditional)
+        return Draws(self._result.field, *draw(self._result, count, seed, variance, unconditional))
 
     def loo(self) -> Floats:
         """Leave-one-out residuals (n,) at the fitted λ and parameters, without refitting.
@@ -199,6 +225,7 @@ class Fit(FitFigures):
         `groups="blocks"` makes spatial blocks, which with 5 folds are those of `lam="cv"`.
         λ and the unknown terms keep their fitted values, unless `reselect` chooses them anew in every fold.
         """
+        agreed(self.domain.comm, folds=folds, seed=seed, reselect=reselect)
         estimation = self._result.estimation("cross-validate")
         with progress.showing(self.domain.comm, "Cross-validating"):
             return validation.cross_validate(estimation, folds, groups, seed, reselect)
@@ -214,7 +241,7 @@ class Fit(FitFigures):
         return checks
 
     def summary(self) -> str:
-        """The model, its figures, its terms and a Wald table of β, as text."""
+        """The model, its figures, its terms, what was estimated and a table of β, as text."""
         return summarise(self._result)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -225,9 +252,9 @@ class Fit(FitFigures):
         """Draw the fit, and save the picture to `path` if that is given. Collective.
 
         Args:
-            kind: "field", "standard_error", "residuals", "variogram", "gcv" or "mesh".
+            kind: "field", "prediction", "standard_error", "residuals", "variogram", "gcv" or "mesh".
             options: `title`, `label`, `cmap`, `limits`, `ax`, `times`, `scale`, `data`, `physics`, `view`,
-                `through`, `levels`, `camera`, `draws` and `seed`; docs/pictures.md describes them.
+                `through`, `levels`, `camera`, `covariates`, `draws` and `seed`; docs/pictures.md describes them.
 
         Returns:
             A matplotlib Figure on rank 0, and None on the other ranks.
@@ -236,20 +263,69 @@ class Fit(FitFigures):
 
         return plot_fit(self._result, path, kind, options)
 
-    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
-        """Write f and g for ParaView (.xdmf, .pvd, .vtu, .bp), or a grid (.csv, .tsv, .parquet). Collective.
+    def grid(
+        self,
+        resolution: Any = None,
+        *,
+        like: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        depths: Any = None,
+        crs: Any = None,
+        kind: str = "confidence",
+        level: float | None = 0.95,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """An xarray Dataset of `prediction`, `standard_error`, `lower` and `upper`, on the scale of the response.
 
-        A table has the grid points inside the domain (a surface's nodes), f and, unless the fit has
-        covariates or effects, the `prediction` at offset 0. ParaView also gets each of several fields, and
-        each varying coefficient.
+        Its values are those at the centres of the cells, with offset 0. They are NaN outside the domain, and where
+        a covariate has no data. The dimensions are time, depth, y and x, as far as the fit has them.
+
+        Args:
+            resolution: The side of the square cells in the unit of the CRS, or one length for each axis.
+            like: A raster whose cells and CRS to take, in place of a `resolution`.
+            covariates: A dict of rasters and constants. The rasters that were fitted need not be given again.
+            times, depths: The values along those axes. By default the knots, and cubes.
+            crs: That of the grid, if it is not to be the domain's.
+            kind, level, draws, seed: As for `interval`. With `level=None` there is only the prediction.
+        """
+        from pdereg.io.export.rasters import GridOptions, fit_on_grid
+
+        lattice = {"resolution": resolution, "like": like, "times": times, "depths": depths, "crs": crs}
+        options = GridOptions(
+            **lattice, covariates=covariates, kind=kind, level=level, draws=draws, seed=seed
+        )
+        return fit_on_grid(self._result, options)
+
+    def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
+        """Write the fit in the format that the suffix names. Collective.
+
+        - .tif and .nc have what the method `grid` gives, and take its `options`.
+        - .gpkg has the same figures for the regions or the points that were fitted.
+        - .csv, .tsv and .parquet have the grid points inside the domain (a surface's nodes), f and, if the
+          covariates are known there, the `prediction` at offset 0.
+        - .xdmf, .pvd, .vtu and .bp have f, g, each of several fields and each varying coefficient, for ParaView.
 
         Args:
             times: The times to write; by default the knots or steps.
-            grid: The number of points along the longest side, or along each. By default 200, and 50 in 3D.
+            grid: The number of points along the longest side, or along each. A table has 200, and 50 in 3D.
         """
         from pdereg.io.export.writing import write_fit
 
-        write_fit(self._result, path, times, grid)
+        write_fit(self._result, path, {"times": times, "grid": grid, **options})
+
+    def _repr_html_(self) -> str:
+        return overview(self._result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, packed_result(self._result)
+
+    def __copy__(self) -> "Fit":
+        return Fit(self._result)
+
+    def __deepcopy__(self, _: Any) -> "Fit":
+        return Fit(self._result.copied())
 
     def __repr__(self) -> str:
         return f"<Fit: {self.family}, {self.n:,} rows, λ = {self.lam}>"
@@ -263,8 +339,11 @@ def result_of(fit: Fit) -> Result:
 def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Fit:
     """The fit that `Fit.save` wrote, on any number of ranks. Only rank 0 opens the file. Collective.
 
-    It predicts, summarises, draws and saves as before. It has no solver, so it cannot give intervals,
-    standard errors, draws, cross-validation, or any test but Wald's. Smooths and random effects keep their
-    intervals. Nothing in the file is run as code.
+    It does all that it did before. Its first interval, draw or test solves the model once more. A file of
+    format version 1 lacks what that needs. Nothing in the file is run as code.
     """
     return Fit(read_result(path, comm, Domain))
+
+
+def _unpickled(packed: Any, encoding: Any, rasters: Any) -> Fit:
+    return Fit(unpacked_result(packed, encoding, rasters, Domain))

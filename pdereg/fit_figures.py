@@ -6,9 +6,12 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
+from pdereg.coefficient import Coefficient
 from pdereg.domain import Domain
 from pdereg.physics.description import Anisotropy, Flow
+from pdereg.physics.learnt import LearntTerm
 from pdereg.results.result import Result
+from pdereg.results.uncertainty import Uncertainty, uncertainty_of
 from pdereg.stats.search.request import Curve
 
 
@@ -24,7 +27,8 @@ class FitFigures:
         reason: Why `lam="auto"` left GCV's choice, or "" if it did not.
         rho: The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time or several terms.
         deviance: The weighted deviance; for the gaussian family, the RSS.
-        parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor.
+        parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor. One
+            that is `varying` is a `Coefficient`.
         path: The cascade's candidates.
         fitted, residuals, deviance_residuals, pearson_residuals: (rows,) aligned with the input, and NaN
             in the rows left out. The first two are on the response scale; a binomial's are proportions.
@@ -48,7 +52,10 @@ class FitFigures:
         self.criterion = result.criterion
         self.reason = result.reason
         self.deviance = result.deviance
-        self.parameters = result.parameters
+        self.parameters = {
+            name: Coefficient.of(value, name, result.field.basis) if isinstance(value, LearntTerm) else value
+            for name, value in result.parameters.items()
+        }
         self.path = result.path
         self.fitted = result.fitted
         self.residuals = result.residuals
@@ -116,7 +123,21 @@ class FitFigures:
         """The direction and speed of the estimated transport."""
         return Flow.of(self._estimated("transport"))
 
+    def uncertainty(self, level: float = 0.95) -> Uncertainty:
+        """By name, the `estimate`, `standard_error`, `lower` and `upper` of λ, the unknown terms and the ranges.
+
+        They come from the curvature of the restricted likelihood. Collective.
+        """
+        return uncertainty_of(self._result, level)
+
     def _estimated(self, term: str) -> Floats:
-        if np.ndim(self.parameters.get(term, 0.0)) == 0:
+        value = self.parameters.get(term, 0.0)
+        if isinstance(value, Coefficient):
+            if value.varies:
+                raise InputError(
+                    f"The {term} varies in space. Call fit.parameters[{term!r}] on points, or plot it."
+                )
+            value = value.typical
+        if np.ndim(value) == 0:
             raise InputError(f"The {term} was not estimated as a whole. Use PDE({term}=Unknown()).")
-        return self.parameters[term]
+        return value

@@ -2,30 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pdereg.base import progress
-from pdereg.base.arrays import column_names, counted
+from pdereg.base import html, progress
+from pdereg.base.agreement import agreed
+from pdereg.base.arrays import counted
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.noise import checked_seed
-from pdereg.base.parallel import agreed, first_given
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation, Plan, warn_of
 from pdereg.estimation.fields import FieldPlan, plan_fields
 from pdereg.estimation.layers import with_layers
 from pdereg.fit import Fit, result_of
+from pdereg.geometry.meshed import describe, domain_lines
 from pdereg.inputs.copies import without_copies
-from pdereg.inputs.covariates import Columns, Encoded, Encoder
+from pdereg.inputs.covariates import Encoded
 from pdereg.inputs.groups import read_labels
+from pdereg.inputs.layout import Layout
 from pdereg.inputs.observations import observe
+from pdereg.inputs.placing import warn_of_degrees
 from pdereg.inputs.reading import read_inputs
 from pdereg.inputs.smoothing_options import read_request
-from pdereg.physics.clock import Clock
-from pdereg.physics.pde import PDE
+from pdereg.physics.pde import PDE, describe_pde
+from pdereg.physics.terms import holds_ufl
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import finished
@@ -61,6 +65,8 @@ class Model:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         domains = _one_or_more("domain", domain, Domain, "Domain(mesh) or Domain.around(points)")
+        choices = {"degree": degree, "family": family, "link": link, "time": time, "solver": solver}
+        agreed(domains[0].comm, domains=len(domains), pde=pde, petsc_options=petsc_options or {}, **choices)
         pdes = _one_or_more("pde", pde, PDE, "PDE(diffusion=Unknown())")
         if not isinstance(time, Splines | Parabolic | None):
             raise InputError(
@@ -80,6 +86,10 @@ class Model:
         self.family = self._family.name
         self.link = self._family.link
         self._fields = plan_fields(domains * (len(pdes) // len(domains)), pdes, self.degree)
+        if any(field.penalty.schedule for field in self._fields) and not isinstance(time, Parabolic):
+            raise InputError(
+                "A term of the PDE changes in time, which needs time=Parabolic(...). Or select one time."
+            )
 
     def fit(
         self,
@@ -104,9 +114,10 @@ class Model:
         """Minimise Σ wᵢ·deviance(zᵢ, offsetᵢ + xᵢᵀβ + f(pᵢ)) + λ∫(Lf − u)². Collective.
 
         Args:
-            where: (n, d) points, or `Regions`.
+            where: (n, d) points, a GeoDataFrame of them, or `Regions`. Those in another CRS are converted.
             z: (n,) observations; successes if `trials` is given. A row with NaN is left out, with a warning.
-            covariates: (n,) or (n, q) numbers. Those of a table keep their names.
+            covariates: (n,) or (n, q) numbers. Those of a table or a dict keep their names. A raster in a dict,
+                as an xarray object or a path, is read at the rows, and again in every prediction.
             lam: "auto" is GCV, checked, and replaced by REML or cross-validation where it misleads. Or one of
                 "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space,
                 time) stands for a number. With a tension or several terms "auto" is REML, a number is the first
@@ -135,30 +146,31 @@ class Model:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
 
         passes = comm.rank == 0 or distributed
-        if isinstance(covariates, Encoded):
-            encoder: Encoder = covariates
-            covariates = covariates.matrix
-        else:
-            columns = first_given(comm, passes and _has_rows(covariates), lambda: Columns.of(covariates))
-            encoder = columns or Columns.of(None)
-        clock = first_given(comm, passes and _has_rows(times), lambda: Clock.of(times)) or Clock()
+        layout = Layout.of(
+            comm, self.domain.geography, passes, where=where, z=z, covariates=covariates, times=times
+        )
+        basis = self._fields[0].penalty.basis.placed_in(layout.geography)
+        encoder = layout.encoder
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
         inputs = read_inputs(
-            self.domain,
+            basis,
             where,
             distributed=distributed,
-            clock=clock,
+            clock=layout.clock,
             encoder=encoder,
-            covariates=covariates,
+            covariates=layout.covariates,
             times=times,
+            rasters=layout.rasters,
             **vectors,
         )
+        if layout.is_in_degrees:
+            warn_of_degrees()
         with progress.showing(comm, "Assembling"):
             observations = observe(
                 inputs,
-                self._fields[0].penalty.basis,
+                basis,
                 time=self.time,
-                clock=clock,
+                clock=layout.clock,
                 family=self._family,
                 outside=outside,
             )
@@ -166,7 +178,8 @@ class Model:
                 observations = without_copies(observations)
             density = inputs.rows.sum(observations.kept) / self.domain.measure
             terms = [term.name for term in self._fields] + [effect.name for effect in encoder.effects]
-            is_compound = len(terms) > 1 or self._fields[0].penalty.pde.has_tension
+            first = self._fields[0].penalty
+            is_compound = len(terms) > 1 or first.pde.has_tension or bool(first.varying)
             # `autofit` brings requests of its own.
             request = (
                 lam
@@ -181,7 +194,7 @@ class Model:
                     is_compound=is_compound,
                 )
             )
-            labels = read_labels(inputs.sharing, groups)
+            labels = read_labels(inputs.sharing, groups, beside=z)
             if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
                 raise InputError(
                     f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
@@ -202,8 +215,8 @@ class Model:
             estimation = with_layers(Estimation(plan, observations))
             if not request.is_trial:
                 warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
-        coordinates = first_given(comm, passes and _has_rows(where), lambda: _coordinate_names(where))
-        return Fit(finished(estimation, encoder, coordinates))
+        result = finished(estimation, encoder, layout.coordinates)
+        return Fit(replace(result, rasters=layout.rasters, response=layout.response))
 
     def fit_table(
         self,
@@ -220,13 +233,14 @@ class Model:
         The fit remembers its columns, transforms and levels, so it predicts from a table alone.
 
         Args:
-            table: A DataFrame, a GeoDataFrame or a dict of columns. Rank 0's counts, unless `distributed`.
+            table: A DataFrame, a GeoDataFrame, a dict of columns or a file. Rank 0's counts, unless `distributed`.
             coords: The columns of the coordinates, or one column of shapely points or polygons. The default
                 is the table's geometry.
             regions: Whether a row with a polygon is the "mean" or the "integral" of the field over it.
             context: Your own functions and values, by their names in the formula. Such a fit cannot be saved.
             options: Those of `fit`. `weights`, `offset` and `trials` may be columns or expressions such as
-                "log(births)", `times` a column, or two for intervals, and `groups` a column.
+                "log(births)", `times` a column, or two for intervals, and `groups` a column. `covariates` is a
+                dict of rasters, by the names under which the formula uses them.
         """
         from pdereg.formulas.table_arguments import table_arguments
 
@@ -245,7 +259,47 @@ class Model:
                 reading.formula.names, reading.formula.effects, arguments["covariates"]
             )
         result = result_of(self.fit(**arguments))
-        return Fit(replace(result, encoder=reading.formula, roles=reading.roles))
+        return Fit(
+            replace(
+                result,
+                encoder=reading.formula,
+                roles=reading.roles,
+                rasters=reading.rasters,
+                response=reading.response.label,
+            )
+        )
+
+    def __repr__(self) -> str:
+        return f"<Model: {self.family}, {counted(len(self._fields), 'field')} on {describe(self.domain)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Family", f"{self.family}, {self.link} link"),
+            *domain_lines(self.domain.geography, self.domain),
+        ]
+        rows += [(field.name.capitalize(), describe_pde(field.penalty.pde)) for field in self._fields]
+        rows += [] if self.time is None else [("Time", type(self.time).__name__)]
+        return html.block("Model", html.facts([*rows, ("Degree", str(self.degree)), ("Solver", self.solver)]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if any(holds_ufl(field.penalty.pde) for field in self._fields) or holds_ufl(self.time):
+            raise InputError(
+                "A Model with UFL or DOLFINx terms cannot be pickled. Use functions of points, or pickle its fit."
+            )
+        options = {
+            name: getattr(self, name)
+            for name in ("degree", "family", "link", "time", "solver", "petsc_options")
+        }
+        return partial(Model, **options), ([field.penalty.basis.domain for field in self._fields], self.pde)
+
+    def __copy__(self) -> "Model":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), petsc_options=dict(self.petsc_options))
+        return other
+
+    def __deepcopy__(self, _: Any) -> "Model":
+        """A fit changes nothing that a model holds, so copies share its compiled forms."""
+        return self.__copy__()
 
     def _leaves_constants_free(self) -> bool:
         has_initial = isinstance(self.time, Parabolic) and self.time.initial is not None
@@ -253,11 +307,9 @@ class Model:
 
     def _fields_for(self, time: TimeBasis, request: Request) -> list[FieldPlan]:
         """A given λ_T can make ∂f/∂t a known term, against which the size of the unknown ones can be told."""
-        if TIME_WEIGHT in request.weights:
-            typical = np.exp(np.log(request.weights[TIME_WEIGHT]).mean())
-            if rate := time.known_rate(typical):
-                return [field.with_time_rate(rate) for field in self._fields]
-        return self._fields
+        listed = request.weights.get(TIME_WEIGHT)
+        rate = 0.0 if listed is None else time.known_rate(np.exp(np.log(listed).mean()))
+        return [field.during(time, rate) for field in self._fields]
 
 
 def fields_of(model: Model) -> list[FieldPlan]:
@@ -273,13 +325,3 @@ def _one_or_more[T](name: str, given: Any, kind: type[T], example: str) -> list[
                 f"{name} must be a {kind.__name__}, such as {example}, but is a {type(item).__name__}."
             )
     return items
-
-
-def _coordinate_names(where: Any) -> list[str] | None:
-    return None if hasattr(where, "geometry") else column_names(where)
-
-
-def _has_rows(values: Any) -> bool:
-    return values is not None and (
-        not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) > 0
-    )

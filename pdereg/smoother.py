@@ -8,7 +8,7 @@ Arrays are this rank's rows: n of the data and N of the coefficients, by k colum
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -92,17 +92,21 @@ class Tunable:
     Attributes:
         role: A "weight" multiplies a further part of the penalty, and its θ is its logarithm. The others are
             unknown terms. At a fixed λ the squared error only falls as the operator shrinks, so it can
-            estimate a "shape" but not a "size".
+            estimate a "shape" but not a "size". A "field" is how an unknown term varies in space: for each
+            of its components, the coefficients of some smooth functions.
         stiffening: For a shape that changes the operator's size: given its θ and a number of degrees of
             freedom, the factor that λ must be divided by to keep that many.
         power: Where it has little effect, that effect is linear in exp(power·θ): 1 for a factor of a term of the
             PDE, and −1 for the weight of a whole term, which is the inverse of a variance.
         is_vector: It fits almost as well when reversed, in a valley of its own.
         is_relative: A weight that moves with λ: its θ is the logarithm of its ratio to λ.
+        spectrum: (functions,) a field's prior variances, in proportion. They sum to 1.
+        groups: For each component of a field, a label that those with one prior variance share.
+        directions: (entries, coefficients) if the entries of a field are only these combinations.
     """
 
     name: str
-    role: Literal["shape", "size", "weight"]
+    role: Literal["shape", "size", "weight", "field"]
     start: Floats
     lower: Floats
     upper: Floats
@@ -110,6 +114,14 @@ class Tunable:
     power: float = 0.0
     is_vector: bool = False
     is_relative: bool = False
+    spectrum: Floats | None = None
+    groups: tuple[str, ...] = ()
+    directions: Floats | None = None
+
+    def along(self, directions: Floats) -> "Tunable":
+        """A field with one entry for each of the `directions`, whose `loads` are few."""
+        nothing = np.zeros(len(directions))
+        return replace(self, start=nothing, lower=nothing, upper=nothing, directions=directions)
 
 
 def weight_name(term: str) -> str:
@@ -159,7 +171,7 @@ class Smoother(Protocol):
     terms: list[str]
     """The names of the penalised terms. The first is a field."""
     tunables: list[Tunable]
-    free: Floats
+    free: csr_array
     """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
     level_count: int
     """How many of those, the first, are levels of the field itself."""
@@ -274,6 +286,9 @@ class Smoother(Protocol):
 
     def parameters(self, theta: Theta) -> dict[str, Any]:
         """The unknown terms at θ, by name, in the user's units. Not collective."""
+
+    def field_gram(self, weights: Floats, tunable: Tunable) -> Floats:
+        """(functions, functions) the mean over the data of the products of a field's functions."""
 
     def by_term(self, values: Floats) -> Floats:
         """(terms, k) the sum of `values` (N, k) over the coefficients of each term."""

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError, checked_level, positive_count
 from pdereg.base.noise import checked_seed
-from pdereg.base.parallel import agreed
 from pdereg.effects.effect import Blocked
 from pdereg.effects.grouped import Grouped
 from pdereg.estimation.term_figures import TermFigures
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.field_effects import FieldEffect
-from pdereg.results.result import Result, StoredFigures
+from pdereg.results.result import Result
 from pdereg.results.term_names import find_terms
 
 
@@ -102,7 +102,7 @@ class TermEffect:
         return self._bounds(self(x, times), self.standard_error(x, times))
 
     def to_frame(self) -> Any:
-        """A DataFrame of `x`, the estimate and, except for a loaded field, its standard error and its bounds."""
+        """A DataFrame of `x`, the estimate, its standard error and its bounds."""
         import pandas as pd
 
         source = self._source
@@ -110,17 +110,22 @@ class TermEffect:
         repeats = estimate.size // len(estimate)
         x = np.repeat(self.x, repeats, axis=0)
         if isinstance(source, FieldEffect):
-            columns = list(zip("xyz", x.T, strict=False))
+            columns = list(
+                zip(source.field.basis.geography.column_names(source.field.domain.dim), x.T, strict=True)
+            )
             if not (time := source.field.time).is_steady:
-                columns.append(("time", np.tile(time.as_given(time.knots), len(estimate))))
+                columns.append(("time", time.clock.as_given(np.tile(time.knots, len(estimate)))))
         else:
             columns = [(source.effect.variable, x)]
             if isinstance(source.effect, Grouped) and repeats > 1:
                 columns.append(("coefficient", np.tile(source.effect.columns, len(estimate))))
         columns.append(("estimate", estimate))
-        if not (isinstance(source, FieldEffect) and isinstance(self._result.source, StoredFigures)):
+        if self._result.is_whole or not isinstance(source, FieldEffect):
             columns += [("standard_error", self._errors), ("lower", self.lower), ("upper", self.upper)]
-        return pd.concat([pd.Series(values.ravel(), name=name) for name, values in columns], axis=1)
+        return pd.concat(
+            [pd.Series(values.ravel() if values.ndim > 1 else values, name=name) for name, values in columns],
+            axis=1,
+        )
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """Draw a curve, the sorted levels or a map: a matplotlib Figure on rank 0, and None on the others.
@@ -134,13 +139,13 @@ class TermEffect:
             return pictures.plot_field_term(self._result, self._source.field, self.name, label, path, options)
         return pictures.plot_block_term(self._result, self._source, self._level, path, options)
 
-    def write(self, path: Any, *, times: Any = None, grid: Any = None) -> None:
+    def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write a field or a varying coefficient under the name f, as `Field.write` does."""
-        from pdereg.io.export.writing import write_field
+        from pdereg.io.export.writing import write_fields
 
         if not isinstance(self._source, FieldEffect):
             raise InputError(f"{self.name} is not a field. For a table of it, use to_frame().")
-        write_field(self._source.field, path, times, grid)
+        write_fields({"f": self._source.field}, path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<Effect: {self.name}>"

@@ -19,6 +19,7 @@ LAYERS = [
     *(
         "_runtime",
         "base",
+        "tables",
         "smoother",
         "stats",
         "effects",
@@ -28,8 +29,8 @@ LAYERS = [
         "inputs",
         "formulas",
     ),
-    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "term_effect"),
-    *("fit_figures", "fit", "model", "automatic", "cli", "__init__", "__main__"),
+    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "term_effect", "coefficient"),
+    *("fit_figures", "fit", "model", "automatic", "sklearn", "cli", "__init__", "__main__"),
 ]
 
 
@@ -132,3 +133,5 @@ def test_heavy_libraries_are_not_imported_up_front():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not set(loaded) & {"gmsh", "pandas", "pyvista", "matplotlib", "formulaic", "shapely", "meshio"}
+    # SciPy loads these on first use, if only `scipy` is imported.
+    assert not set(loaded) & {"scipy.optimize", "scipy.interpolate"}

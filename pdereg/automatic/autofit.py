@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from pdereg.automatic.meshes import Meshes
 from pdereg.automatic.selection import Selected, select
 from pdereg.automatic.wording import written_model
 from pdereg.base import progress
+from pdereg.base.agreement import agreed
 from pdereg.base.errors import ConvergenceError, InputError, held_back, warn
+from pdereg.base.parallel import anywhere, together
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation
@@ -39,6 +42,7 @@ def autofit(
     *,
     domain: Domain | None = None,
     family: str = "gaussian",
+    crs: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit `formula` to `table` with the mesh and the model that the data support. Collective.
@@ -50,19 +54,31 @@ def autofit(
     Args:
         table, formula, coords: As for `Model.fit_table`.
         domain: Used as it is. The default is `Domain.graded` around the rows.
+        crs: As for `Domain.graded`. Degrees get a local projection, or the globe if none suits them.
         options: Those of `Model` and of `Model.fit_table`, but for the PDE and λ; and `comm` without a domain.
     """
     comm = _communicator(domain, options)
     for name in _CHOSEN:
-        if name in options:
+        if anywhere(comm, name in options):
             raise InputError(
                 f"{option(name)} is what an automatic fit chooses. Leave it out, or write a Model."
             )
     of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
+    agreed(comm, coords=coords, distributed=options.get("distributed", False), **of_model)
+
+    if domain is not None and anywhere(comm, crs is not None):
+        raise InputError(
+            f"A domain brings its own CRS. Make it with {option('crs')}, and leave that out here."
+        )
+    with together(comm):
+        if isinstance(table, str | PathLike) and (comm.rank == 0 or options.get("distributed")):
+            from pdereg.formulas.columns import as_frame
+
+            table = as_frame(table)
 
     with progress.showing(comm, "Meshing"):
         arguments = {"table": table, "formula": formula, "coords": coords, **options}
-        meshes = Meshes(comm, domain, arguments, of_model)
+        meshes = Meshes(comm, domain, crs, arguments, of_model)
         fitter = _Fitter(meshes, of_model | {"degree": meshes.degree}, arguments)
         selected = select(fitter.attempt, fitter.first())
         result, nodes = fitter.final(selected)

@@ -1,6 +1,7 @@
 """The domains on which `autofit` compares its models and fits the best. All of it is collective."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError, one_of
-from pdereg.base.parallel import from_root, together
+from pdereg.base.parallel import collected, from_root, together
+from pdereg.base.systems import WGS84, Places, as_crs
 from pdereg.domain import Domain
+from pdereg.geometry.geography import Geography, is_local_request
+from pdereg.geometry.projections import MOST_DISTORTION
 from pdereg.geometry.regions import Regions, shapes_of
 
 # By the dimension of the cells.
@@ -32,7 +36,12 @@ class Meshes:
     """
 
     def __init__(
-        self, comm: MPI.Comm, domain: Domain | None, arguments: Mapping[str, Any], of_model: Mapping[str, Any]
+        self,
+        comm: MPI.Comm,
+        domain: Domain | None,
+        crs: Any,
+        arguments: Mapping[str, Any],
+        of_model: Mapping[str, Any],
     ) -> None:
         """`arguments` are those of `Model.fit_table`, and `of_model` those that the user gave for the `Model`."""
         from pdereg.geometry.meshing.cloud_axes import CloudAxes
@@ -47,8 +56,16 @@ class Meshes:
         self.trial_nodes = self.final_nodes = 0
         if domain is not None:
             return
-        self._points, sites = _places(comm, arguments)
-        dim, self._cell_dim = from_root(comm, lambda: (self._points.shape[1], graded_cell_dim(self._points)))
+        places, sites = _places(comm, arguments)
+        self._geography, self._written_crs = from_root(comm, lambda: _geography_for(places, crs))
+        self._points = np.zeros((0, 0))
+        with together(comm):
+            if comm.rank == 0:
+                self._points = self._geography.located(places, places.coordinates.shape[1], "coords")
+        is_globe = self._geography.is_globe
+        dim, self._cell_dim = from_root(
+            comm, lambda: (self._points.shape[1], 2 if is_globe else graded_cell_dim(self._points))
+        )
         self.is_thin = dim == self._cell_dim and from_root(comm, lambda: CloudAxes.of(self._points).is_thin)
         has_time = of_model.get("time") is not None
         # With several dofs for each site, what is left of the error is in the elements' kinks.
@@ -75,7 +92,10 @@ class Meshes:
             return "domain"
         shape = f", flatness={self.flatness:g}" if self.flatness < 1 else ""
         calls = [
-            f"Domain.graded(points, {size}{shape})" for size in dict.fromkeys(self._sizes(nodes, fields))
+            f"Domain.globe({_globe_edge(size):g})"
+            if self._geography.is_globe
+            else f"Domain.graded(points, {size}{shape}{self._written_crs})"
+            for size in dict.fromkeys(self._sizes(nodes, fields))
         ]
         return calls[0] if len(calls) == 1 else f"[{', '.join(calls)}]"
 
@@ -95,12 +115,40 @@ class Meshes:
 
     def _of_size(self, nodes: int) -> Domain:
         key = (nodes, self.flatness)
-        if key not in self._made:
-            self._made[key] = Domain.graded(self._points, nodes, flatness=self.flatness, comm=self._comm)
+        if key not in self._made and self._geography.is_globe:
+            self._made[key] = Domain.globe(_globe_edge(nodes), comm=self._comm)
+        elif key not in self._made:
+            crs = self._geography.crs
+            self._made[key] = Domain.graded(
+                self._points, nodes, flatness=self.flatness, crs=crs, comm=self._comm
+            )
         return self._made[key]
 
 
-def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Floats, int]:
+def _geography_for(places: Places, crs: Any) -> tuple[Geography, str]:
+    """That of the meshes, and the argument of `Domain.graded` that gives it."""
+    wanted = None if is_local_request(crs) else as_crs(crs)
+    if wanted is not None and wanted.is_projected:
+        return Geography(wanted), f", crs={wanted.to_string()!r}" if wanted.to_authority() else ", crs=crs"
+    if places.crs is None or places.is_guess:
+        places = replace(places, crs=wanted or places.crs)
+    if crs is None and not (places.crs is not None and places.crs.is_geographic):
+        return Geography(places.crs), ""
+    geography, distortion = Geography.local_to(places)
+    if distortion > MOST_DISTORTION and places.coordinates.shape[1] == 2:
+        return Geography(as_crs(WGS84), is_globe=True), ""
+    return Geography.for_source(
+        places, "local"
+    ) if distortion > MOST_DISTORTION else geography, ", crs='local'"
+
+
+def _globe_edge(nodes: int) -> float:
+    from pdereg.geometry.meshing.globe import edge_for
+
+    return float(f"{edge_for(nodes):.3g}")
+
+
+def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Places, int]:
     """On rank 0, the points that the domain must cover; and on all, the number of distinct sites."""
     from pdereg.formulas.columns import as_frame
     from pdereg.formulas.roles import Roles
@@ -117,12 +165,20 @@ def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Floats, int]:
         ):
             where = Roles(checked_coords(arguments["coords"]), "mean", [], {}).where(frame)
             regions = len(where) if isinstance(where, Regions) else 0
-            points = _corners(where) if isinstance(where, Regions) else where
-    shares = [share for share in comm.gather(points) or () if share is not None]
+            points = Places(_corners(where), where.crs) if isinstance(where, Regions) else where
+    shares = [share for share in collected(comm, points) or () if share is not None]
     if not comm.bcast(len(shares)):
         raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
-    every = np.concatenate(shares) if shares else np.zeros((0, 0))
-    return every, comm.allreduce(regions) or from_root(comm, lambda: len(np.unique(every, axis=0)))
+    with together(comm):
+        if len({(share.crs, share.coordinates.shape[1]) for share in shares if not share.is_guess}) > 1:
+            raise InputError("The ranks' tables differ in their CRS. Convert them to one.")
+    places = Places(np.zeros((0, 0)))
+    if shares:
+        first = min(shares, key=lambda share: share.is_guess)
+        places = replace(first, coordinates=np.concatenate([share.coordinates for share in shares]))
+    return places, comm.allreduce(regions) or from_root(
+        comm, lambda: len(np.unique(places.coordinates, axis=0))
+    )
 
 
 def _corners(regions: Regions) -> Floats:

@@ -12,6 +12,7 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.estimation.estimate import Estimation
+from pdereg.geometry.meshed import term_dim
 from pdereg.stats.dispersion import variance_change
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
@@ -58,8 +59,9 @@ def select(attempt: Attempt, first: Selected) -> Selected:
     judge = _Judge(attempt, first)
     if _may_be_overdispersed(problem):
         judge.consider(first, 1, is_overdispersed=True)
-    # On a surface no constant tensor means the same everywhere.
-    entries = domain.dim * (domain.dim + 1) // 2 - 1 if domain.dim == domain.cell_dim else 0
+    # On a surface other than the globe, no constant tensor means the same everywhere.
+    dim = term_dim(domain)
+    entries = dim * (dim + 1) // 2 - 1 if dim == domain.cell_dim else 0
     if entries and not plain.is_anisotropic:
         judge.consider(judge.best, entries, is_anisotropic=True)
     simple = judge.best

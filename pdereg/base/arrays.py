@@ -5,15 +5,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdereg.base.errors import InputError
+from pdereg.base.errors import InputError, warn
 
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.integer[Any]]
 type Booleans = NDArray[np.bool_]
 
+_OTHER_TABLES = ("polars", "pyarrow", "duckdb", "modin", "cudf", "dask")
+
+
+def as_pandas(value: Any) -> Any:
+    """A table or a column of Polars, Arrow or another library as one of pandas. Anything else stays as it is."""
+    if type(value).__module__.partition(".")[0] not in _OTHER_TABLES:
+        return value
+    import narwhals
+    import pandas as pd
+    import pyarrow as pa
+
+    native = narwhals.from_native(value, allow_series=True, pass_through=True)
+    native = native.collect() if isinstance(native, narwhals.LazyFrame) else native
+    arrow = native.to_arrow() if isinstance(native, narwhals.DataFrame | narwhals.Series) else value
+    # Beside a gap, whole numbers would become floats.
+    converted = arrow.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get, date_as_object=False)
+    return (
+        converted.rename(value.name or None) if hasattr(value, "name") and converted.ndim == 1 else converted
+    )
+
 
 def as_floats(values: Any, name: str) -> Floats:
     """Copy lists, pandas objects or arrays of any real type into float64, with NaN where missing."""
+    values = as_pandas(values)
     try:
         if hasattr(values, "to_numpy") and hasattr(values, "isna"):
             values = np.where(values.isna(), np.nan, values.to_numpy())
@@ -22,8 +43,25 @@ def as_floats(values: Any, name: str) -> Floats:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"got {np.asarray(values).dtype}")
         return np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers in a regular array ({error}).") from None
+
+
+def runs(firsts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+    """For runs of consecutive numbers, laid end to end: the run that each is in, and the number."""
+    run = np.repeat(np.arange(len(firsts)), lengths)
+    return run, np.arange(len(run)) + (firsts + lengths - np.cumsum(lengths))[run]
+
+
+def warn_of_rounded_ids(labels: Any, name: str) -> None:
+    """Labels that are floats may have merged before they came. Call it in `together`."""
+    for kind in (np.float32, np.float64):
+        largest = 2.0 ** (np.finfo(kind).nmant + 1)
+        if getattr(labels, "dtype", None) == kind and (np.abs(labels) > largest).any():
+            warn(
+                f"{name} holds floats above {largest:.3g}, where neighbouring whole numbers become equal. "
+                "Read such ids as text, or as pandas' Int64 if some are missing."
+            )
 
 
 def listing(items: Any, count: int | None = None, most: int = 5) -> str:
@@ -38,15 +76,29 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def as_shapes(values: Any) -> NDArray[Any]:
+    """An array of objects, in which well-known text or binary has become shapely geometries."""
+    import shapely
+
+    shapes = np.array(values, dtype=object, ndmin=1)
+    for kind, decode in ((bytes, shapely.from_wkb), (str, shapely.from_wkt)):
+        is_encoded = np.array([isinstance(item, kind) for item in shapes.flat], dtype=bool).reshape(
+            shapes.shape
+        )
+        shapes[is_encoded] = decode(shapes[is_encoded], on_invalid="ignore")
+    return shapes
+
+
 def as_places(points: Any, name: str) -> Floats:
     """As `as_floats`, but shapely points and a table's `geometry` give their coordinates, NaN if empty."""
+    points = as_pandas(points)
     try:
         return as_floats(points, name)
     except InputError:
         import shapely
 
         held = points.geometry if hasattr(points, "columns") and hasattr(points, "geometry") else points
-        shapes = np.atleast_1d(np.asarray(held, dtype=object))
+        shapes = as_shapes(held)
         if shapes.ndim > 1 or not shapely.is_geometry(shapes).any():
             raise
     if len(bad := np.flatnonzero(~shapely.is_geometry(shapes))):
@@ -85,5 +137,5 @@ def as_points(points: Any, dim: int, name: str) -> Floats:
 
 def column_names(table: Any) -> list[str] | None:
     """The names of a table's columns, if it has any that are text."""
-    names = list(getattr(table, "columns", []))
+    names = list(getattr(table, "column_names", None) or getattr(table, "columns", []))
     return names if names and all(isinstance(name, str) for name in names) else None

@@ -1,5 +1,6 @@
 """The errors and the warning that pdereg raises, always on every rank together."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+_OWN_FILES = (str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py"))
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
@@ -45,11 +47,11 @@ def checked_level(level: Any) -> float:
 
 
 def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the user's own line. Call it on every rank."""
+    """Issue a `FitWarning` that points at the user's own line. Call it on every rank, or in `together`."""
     if (held := _held_back.get()) is not None:
         held.append(message)
         return
-    warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+    warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=_OWN_FILES)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from pdereg.base.arrays import Floats, Integers
@@ -43,3 +44,9 @@ def signs(seed: int, purpose: str, rows: Integers, columns: Integers) -> Floats:
 def normal(seed: int, purpose: str, rows: Integers, columns: Integers) -> Floats:
     """Independent standard normal draws."""
     return ndtri(uniform(seed, purpose, rows, columns))
+
+
+def row_marks(purpose: str, matrix: csr_array) -> Floats:
+    """The product (n,) of a matrix with one random vector, which tells its rows apart."""
+    values = matrix.data * uniform(0, purpose, matrix.indices, np.arange(1))[:, 0]
+    return csr_array((values, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)

@@ -7,28 +7,34 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from pdereg.base.arrays import Integers
-from pdereg.base.errors import InputError
+from pdereg.base.communicators import lasting
+from pdereg.base.errors import held_back, warn
 
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raised on any (the lowest such rank's error). Collective.
+    """Raise on every rank what the block raised on any (the lowest such rank's error), and warn alike. Collective.
 
     The block itself must make no collective call.
     """
     failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    with held_back() as notes:
+        try:
+            yield
+        except Exception as error:
+            failure = error
+    # One reduction tells of both, as there is seldom either.
+    first = comm.allreduce(comm.rank if failure is not None else comm.size + (not notes), op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+        raise failure if comm.rank == first and failure is not None else shared
     if first == comm.size:
-        return
-    shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-    raise failure if comm.rank == first and failure is not None else shared
+        for note in dict.fromkeys(note for share in comm.allgather(notes) for note in share):
+            warn(note)
 
 
 def _portable(error: Exception | None) -> Exception | None:
@@ -47,7 +53,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0 alone, and give its result or its error to every rank. Collective."""
     result = on_root(comm, work)
-    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+    return bulky(comm).bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
 def first_given[T](comm: MPI.Comm, able: bool, work: Callable[[], T]) -> T | None:
@@ -58,16 +64,14 @@ def first_given[T](comm: MPI.Comm, able: bool, work: Callable[[], T]) -> T | Non
     return comm.bcast(result, root=first) if first < comm.size else None
 
 
-def agreed(comm: MPI.Comm, **arguments: Any) -> None:
-    """Refuse arguments that differ between the ranks, which would otherwise part ways and hang. Collective."""
-    if comm.size == 1:
-        return
-    mine = {name: repr(value) for name, value in arguments.items()}
-    first = comm.bcast(mine)
-    with together(comm):
-        for name, value in mine.items():
-            if value != first[name]:
-                raise InputError(f"{name} must be the same on every rank, but is {first[name]} and {value}.")
+def bulky(comm: MPI.Comm) -> MPI.Comm:
+    """The same ranks, for pickled messages that may pass 2 GB, where an MPI before version 4 fails. Collective."""
+    return pkl5.Intracomm(lasting(comm))
+
+
+def collected[T](comm: MPI.Comm, share: T) -> list[T] | None:
+    """Every rank's `share` on rank 0, however large; None on the others. Collective."""
+    return bulky(comm).gather(share) if comm.size > 1 else [share]
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -1,4 +1,4 @@
-"""What rank 0 prints: messages, and on a terminal the progress of long fits."""
+"""What rank 0 prints: messages, and on a terminal or in a notebook the progress of long fits."""
 
 import os
 import sys
@@ -18,7 +18,12 @@ def _wanted() -> bool:
     """PDEREG_PROGRESS=1 or 0 decides; otherwise, whether a person is watching."""
     if "PDEREG_PROGRESS" in os.environ:
         return os.environ["PDEREG_PROGRESS"] not in ("", "0")
-    return sys.stderr.isatty() or _launcher_has_terminal()
+    return sys.stderr.isatty() or _is_notebook() or _launcher_has_terminal()
+
+
+def _is_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def _launcher_has_terminal() -> bool:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, Integers, counted, listing
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import Exchange, from_root, total
+from pdereg.base.parallel import Exchange, bulky, from_root, total
 
 
 class Rows:
@@ -43,6 +44,14 @@ class Rows:
     def sum(self, values: NDArray[Any]) -> Any:
         """The sum over all rows."""
         return total(self.comm, np.sum(values, axis=0))
+
+    def sparse_sum(self, matrix: Any) -> csr_array:
+        """The sum of a small sparse matrix over the ranks, without its zeros, and the same to the last bit on all."""
+        if self.comm.size > 1:
+            matrix = self.comm.bcast(self.comm.reduce(matrix))
+        matrix = csr_array(matrix)
+        matrix.eliminate_zeros()
+        return matrix
 
     def max(self, values: NDArray[Any]) -> Any:
         """The maximum over all rows."""
@@ -79,7 +88,7 @@ class Rows:
         shares = None
         if self.comm.rank == 0:
             shares = [whole[start:stop] for start, stop in zip(self.offsets, self.offsets[1:], strict=False)]
-        return self.comm.scatter(shares)
+        return bulky(self.comm).scatter(shares)
 
     def fetch(self, lookup: Callable[[Integers], NDArray[Any]], indices: Integers) -> NDArray[Any]:
         """The rows with the given global numbers; their holders find them with `lookup(local rows)`."""

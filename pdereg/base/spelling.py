@@ -1,8 +1,10 @@
-"""Messages name an argument as the user writes it: in Python, or on the command line."""
+"""How users write things: an argument in Python or on the command line, and a part of a file."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 _in_command = ContextVar("in_command", default=False)
 
@@ -31,3 +33,10 @@ def option(name: str, value: object = None) -> str:
 def response() -> str:
     """The argument z, in the middle of a sentence."""
     return spelled("z", "the response")
+
+
+def file_and_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file, and the sheet, the layer or the variable that follows it in a name such as `survey.xlsx:2024`."""
+    whole = Path(path).expanduser()
+    file, colon, part = str(whole).rpartition(":")
+    return (Path(file), part) if colon and not whole.exists() and Path(file).is_file() else (whole, None)

@@ -16,6 +16,7 @@ _EXAMPLES = {
   {_FIT} --auto --plot rain.png
   {_FIT} --domain border.geojson --h 7.5 --diffusion unknown --json
   pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)' --save sids.pdereg
+  pdereg fit rain.xlsx --formula 'rain ~ height' --coords lon,lat --covariate height=dem.tif --auto --write rain.tif
   mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop""",
     "predict": "pdereg predict rain.pdereg grid.csv --output predicted.csv",
     "mesh": """pdereg mesh border.geojson --h 7.5 --output border.msh
@@ -23,8 +24,10 @@ _EXAMPLES = {
     "sample": "pdereg sample swiss_rainfall",
 }
 _TERMS = """The penalty is the misfit to -div(K grad f) + b.grad f + c f = u. A TERM is a number, a
-vector 1,0.5, a matrix '2,1;1,2', a table FILE or FILE:u,v of values at coordinates,
-'unknown' to estimate it, or unknown:TERM to estimate a factor of that."""
+vector 1,0.5, a matrix '2,1;1,2', a raster or a table FILE or FILE:u,v of values at coordinates,
+'unknown' to estimate it, or unknown:TERM to estimate a factor of that. 'varying'
+in place of 'unknown' lets the estimate vary in space."""
+_INTERVALS = ("confidence", "prediction")
 
 
 class UsageError(Exception):
@@ -61,11 +64,13 @@ def _texts(command: str, description: str) -> dict[str, Any]:
 
 
 def _joining_negatives(arguments: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--transport -1,0` for an option."""
+    """argparse would take the value in `--transport -1,0` for an option, and a file for that of `--interval`."""
     joined: list[str] = []
     for argument in map(str, arguments):
         if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", argument):
             joined[-1] += f"={argument}"
+        elif joined[-1:] == ["--interval"] and argument not in _INTERVALS:
+            joined[-1:] = [f"--interval={_INTERVALS[0]}", argument]
         else:
             joined.append(argument)
     return joined
@@ -73,7 +78,11 @@ def _joining_negatives(arguments: Sequence[str]) -> list[str]:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA --formula FORMULA [--coords X,Y[,Z]] [--domain FILE] [options]"
-    parser.add_argument("data", metavar="DATA", help="a CSV, TSV or Parquet table, or GeoJSON features")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="a table (CSV, Parquet, Excel) or a GIS file; FILE:NAME is a sheet or a layer",
+    )
     add = parser.add_argument_group("model").add_argument
     add(
         "--formula",
@@ -81,6 +90,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="such as 'rainfall ~ altitude + C(soil) + s(depth) + (1|year)', or 'rainfall ~ 1'",
     )
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
+    _covariates(add)
     auto = "choose the PDE and the smoothing from the data, and the mesh too unless an option describes it"
     add("--auto", action="store_true", help=auto)
     families = "gaussian (default), binomial, quasibinomial, poisson, negative_binomial, gamma or exponential"
@@ -140,17 +150,38 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--save", metavar="FILE", help="the fit, for 'pdereg predict' and pdereg.load")
     add("--plot", metavar="FILE", help="a picture of the field, such as map.png")
-    add("--write", metavar="FILE", help="the field for ParaView, such as field.vtu, or on a grid as .csv")
-    add("--fitted", metavar="FILE", help="the rows with fitted values and residuals: .csv, .tsv or .parquet")
+    add(
+        "--write",
+        metavar="FILE",
+        help="a map (.tif, .nc, .csv), the regions (.gpkg), or the field for ParaView (.vtu)",
+    )
+    add(
+        "--resolution",
+        type=_lengths,
+        metavar="LENGTH",
+        help="of the cells of a .tif or .nc, in the unit of the CRS",
+    )
+    add("--like", metavar="RASTER", help="in place of --resolution, a raster whose cells and CRS to take")
+    add(
+        "--fitted",
+        metavar="FILE",
+        help="the rows with fitted values and residuals: .csv, .parquet, .gpkg, ...",
+    )
     _reading(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT", help="a file from 'pdereg fit --save' or fit.save")
-    add("data", metavar="POINTS", help="a table, or GeoJSON, with the columns that the fit used")
-    add("-o", "--output", metavar="FILE", help=".csv, .tsv or .parquet (default: print CSV)")
+    add("data", metavar="POINTS", help="a table or a GIS file with the columns that the fit used")
+    add("-o", "--output", metavar="FILE", help=".csv, .tsv, .parquet, .geojson or .gpkg (default: print CSV)")
     add("--field", action="store_true", help="the field alone, on the link scale, which needs no covariates")
+    kinds = (
+        "add the standard error, and an interval for the mean (confidence, the default) or a new observation"
+    )
+    add("--interval", nargs="?", const="confidence", choices=_INTERVALS, help=kinds)
+    add("--level", type=float, help="of the interval (default: 0.95)")
+    _covariates(add)
     add = parser.add_argument_group("columns, where they differ from the fit's").add_argument
     add("--coords", metavar="X,Y[,Z]", help="the coordinates")
     add("--time", metavar="COLUMN", help="the times, or START,END")
@@ -161,7 +192,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _mesh(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("source", metavar="SOURCE", help=f"{_DOMAINS}; with --around, a table of data")
+    add("source", metavar="SOURCE", nargs="?", help=f"{_DOMAINS}; with --around, a table of data")
     add("-o", "--output", required=True, metavar="FILE", help=".msh, .vtu, .vtk or .xdmf")
     add("--around", action="store_true", help="mesh a hull around the rows of SOURCE")
     add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates in a table (default: x,y)")
@@ -174,7 +205,7 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--to", default=".", metavar="FOLDER", help="(default: the current folder)")
 
 
-_DOMAINS = "GeoJSON, a ring of points in a table, a closed surface (STL, PLY, OBJ) or a mesh file"
+_DOMAINS = "a GIS file, a ring of points in a table, a closed surface (STL, PLY, OBJ) or a mesh file"
 
 
 def _lengths(text: str) -> float | list[float]:
@@ -187,12 +218,23 @@ def _lengths(text: str) -> float | list[float]:
     return lengths[0] if len(lengths) == 1 else lengths
 
 
+def _covariates(add: Any) -> None:
+    raster = "a GeoTIFF or NetCDF file that is read at the rows, as the column NAME; may be repeated"
+    add("--covariate", action="append", default=[], metavar="NAME=FILE", help=raster)
+
+
 def _meshing(group: Any) -> None:
     add = group.add_argument
     edge = "the typical edge, in the coordinates' unit; or one for each axis, such as 300,300,2"
     add("--h", "--mesh-size", type=_lengths, metavar="LENGTH", help=edge)
     reach = "how far a hull reaches beyond the data; or one length for each axis"
     add("--margin", type=_lengths, metavar="LENGTH", help=reach)
+    system = "that of coordinates without one, or the one to convert to, such as EPSG:32632; 'local' projects degrees"
+    add("--crs", help=system)
+    add(
+        "--globe", action="store_true", help="the whole Earth, with --h in km; a domain file is then its mask"
+    )
+    add("--invert", action="store_true", help="with --globe, keep what the mask does not cover")
     add(
         "--surface", action="store_true", help="keep an STL, PLY or OBJ file as a surface, and do not fill it"
     )

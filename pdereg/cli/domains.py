@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import on_root
-from pdereg.cli.sources import Source, is_geojson
+from pdereg.base.parallel import from_root, on_root
+from pdereg.base.systems import Places
+from pdereg.cli.sources import Source
 from pdereg.domain import Domain
 from pdereg.geometry.meshing.mesh_files import READERS
-from pdereg.geometry.regions import Regions, shapes_of
+from pdereg.geometry.regions import Regions
 
 _SURFACES = (".stl", ".ply", ".obj", ".off")
 # A .dat file is more often the table of a ring than a mesh of Tecplot's.
@@ -23,6 +24,8 @@ _MESHES = tuple(suffix for suffix in READERS if suffix not in (*_SURFACES, ".dat
 def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) -> Domain:
     """The domain in a file, whose suffix says what it holds. Collective."""
     suffix = Path(path).suffix.lower()
+    if options.globe or options.invert:
+        return globe(comm, path, options)
     if options.margin is not None:
         raise InputError(f"--margin is for a hull around the data, but {path} is the domain. Leave it out.")
     if options.surface and suffix not in _SURFACES + _MESHES:
@@ -30,30 +33,47 @@ def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) 
     if suffix in _MESHES or options.surface:
         if options.h is not None:
             raise InputError(f"--h does not apply to {path}, whose mesh is used as it is. Leave it out.")
-        return Domain.read(path, comm=comm)
+        return Domain.read(path, crs=options.crs, comm=comm)
     if suffix in _SURFACES:
         try:
-            return Domain.from_surface(path, h=options.h, comm=comm)
+            return Domain.from_surface(path, h=options.h, crs=options.crs, comm=comm)
         except InputError as error:
             raise InputError(f"{error} (To fit on the surface itself, pass --surface.)") from None
-    if suffix in (".shp", ".gpkg", ".kml", ".kmz"):
-        raise InputError(f"{path} is in a format that is not read. Export it as GeoJSON.")
-    shape = path if is_geojson(path) else on_root(comm, lambda: _ring(path, coords, options))
-    return Domain.from_polygon(shape, options.h, comm=comm)
+    shape = on_root(comm, lambda: read_side_table(path, options, lambda source: _border(source, coords)))
+    return Domain.from_polygon(
+        shape, options.h, crs=options.crs or _usual_crs(comm, shape, options), comm=comm
+    )
+
+
+def globe(comm: MPI.Comm, mask: str | None, options: Namespace) -> Domain:
+    """Collective."""
+    if options.invert and not (options.globe and mask):
+        raise InputError("--invert needs --globe, and the file of a mask.")
+    if options.margin is not None or options.surface or options.crs is not None:
+        raise InputError("--globe goes with none of --margin, --surface and --crs. Leave them out.")
+    size = {} if options.h is None else {"h": options.h}
+    return Domain.globe(**size, mask=mask, invert=options.invert, comm=comm)
+
+
+def _usual_crs(comm: MPI.Comm, shape: Any, options: Namespace) -> str | None:
+    """An automatic fit projects a border in degrees, unless --h is in those degrees."""
+    from pdereg.geometry.areas import united_area
+
+    if not getattr(options, "auto", False) or options.h is not None:
+        return None
+    crs = from_root(comm, lambda: united_area(shape, "shape")[1].crs)
+    return "local" if crs is not None and crs.is_geographic else None
 
 
 def around(comm: MPI.Comm, where: Any, options: Namespace) -> Domain:
     """A hull around rank 0's points, or the union of its regions. Collective."""
     if options.surface:
         raise InputError("--surface needs the file of the surface. Pass it as the domain.")
-    if not comm.bcast(isinstance(where, Regions)):
-        return Domain.around(where, options.margin, options.h, comm=comm)
-    if options.margin is None:
-        return Domain.from_polygon(where and shapes_of(where), options.h, comm=comm)
-    import shapely
-
-    corners = None if where is None else shapely.get_coordinates(shapes_of(where))
-    return Domain.around(corners, options.margin, options.h, comm=comm)
+    if options.globe or options.invert:
+        return globe(comm, None, options)
+    if comm.bcast(isinstance(where, Regions)) and options.margin is None:
+        return Domain.from_polygon(where, options.h, crs=options.crs, comm=comm)
+    return Domain.around(where, options.margin, options.h, crs=options.crs, comm=comm)
 
 
 def read_side_table(path: str, options: Namespace, read: Any) -> Any:
@@ -64,12 +84,14 @@ def read_side_table(path: str, options: Namespace, read: Any) -> Any:
         return read(Source(path, options))
 
 
-def _ring(path: str, coords: list[str], options: Namespace) -> Floats:
-    def read(source: Source) -> Floats:
-        choices = [names for names in (coords, ["x", "y"]) if len(names) == 2]
-        header = source.header()
-        names = next(filter(source.has, choices), header if len(header) == 2 else choices[0])
-        ring = source.read(names)
-        return np.column_stack([as_floats(ring[name], f"{path}: the column {name!r}") for name in names])
-
-    return read_side_table(path, options, read)
+def _border(source: Source, coords: list[str]) -> str | Places:
+    """The path of a file of shapes, or the ring of a table's rows."""
+    choices = [names for names in (coords, ["x", "y"]) if len(names) == 2]
+    names = next(filter(source.has, choices), choices[0])
+    if source.has_shapes(names):
+        return source.path
+    if not source.has(names) and len(source.header()) == 2:
+        names = source.header()
+    ring = source.read(names)
+    columns = [as_floats(ring[name], f"{source.path}: the column {name!r}") for name in names]
+    return Places.named(np.column_stack(columns), names)

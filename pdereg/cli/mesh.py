@@ -10,13 +10,15 @@ from mpi4py import MPI
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root, together
 from pdereg.cli import domains
-from pdereg.cli.sources import Source, check_outputs, is_geojson, split_names
+from pdereg.cli.arguments import UsageError
+from pdereg.cli.sources import Source, check_outputs, split_names
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.meshed import describe
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays, upright
 from pdereg.io.atomic import replacing
 from pdereg.io.export.mesh_xdmf import write_mesh_xdmf
+from pdereg.io.sidecars import write_sidecar
 
 # VTK cannot read the tags in meshio's newer form of .vtk.
 _FORMATS = {"msh": "gmsh22", "vtk": "vtk42", "vtu": "vtu"}
@@ -27,11 +29,12 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     outputs = {"--output": (options.output, (".msh", ".vtu", ".vtk", ".xdmf"))}
     on_root(comm, lambda: check_outputs(outputs, [options.source]))
     coords = split_names(options.coords, "--coords", (2, 3))
-    if options.around:
-        if not coords:
-            coords = ["geometry"] if is_geojson(options.source) else ["x", "y"]
-        roles = Roles(coords, "mean", [], {})
-        where = on_root(comm, lambda: roles.where(Source(options.source, options).read(roles.coords)))
+    if options.source is None and not options.globe:
+        raise UsageError("the following arguments are required: SOURCE. See 'pdereg mesh --help'.")
+    if options.source is None:
+        domain = domains.globe(comm, None, options)
+    elif options.around:
+        where = on_root(comm, lambda: _places(Source(options.source, options), coords))
         domain = domains.around(comm, where, options)
     else:
         domain = domains.from_file(comm, options.source, coords, options)
@@ -41,8 +44,15 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         arrays = domain.to_arrays()
         with together(comm):
             if arrays is not None:
+                arrays.pop("crs", None)
                 _write(MeshArrays(**arrays), options.output)
+    on_root(comm, lambda: write_sidecar(options.output, domain.crs))
     print(f"{options.output}: {describe(domain)}")
+
+
+def _places(source: Source, coords: list[str]) -> Any:
+    roles = Roles(coords or (["geometry"] if source.has_shapes() else ["x", "y"]), "mean", [], {})
+    return roles.where(source.read(roles.coords))
 
 
 def _write(arrays: MeshArrays, path: str) -> None:

@@ -6,18 +6,25 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pandas as pd
 from mpi4py import MPI
 
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError, checked_level
 from pdereg.base.parallel import on_root, together
-from pdereg.cli.sources import TABLE_SUFFIXES, Source, check_outputs, is_geojson, split_names
+from pdereg.cli import settings
+from pdereg.cli.sources import ROW_SUFFIXES, Source, check_outputs, split_names
 from pdereg.fit import Fit
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.roles import Roles
+from pdereg.geometry.meshed import term_dim
 from pdereg.io.saved.loading import read_result
 from pdereg.io.tables import write_table
+from pdereg.results.estimates import Estimates
+from pdereg.results.prediction import read_rows, response_sampler
 from pdereg.results.result import Result
 
 _NO_ROLES = Roles([], "mean", [], {})
@@ -25,25 +32,45 @@ _NO_ROLES = Roles([], "mean", [], {})
 
 def run(comm: MPI.Comm, options: Namespace) -> None:
     """Collective."""
-    outputs = {"--output": (options.output, TABLE_SUFFIXES)}
-    on_root(comm, lambda: check_outputs(outputs, [options.fit, options.data]))
+    rasters = settings.rasters(options)
+    if options.level is not None and options.interval is None:
+        raise InputError("--level is that of an interval. Add --interval.")
+    outputs = {"--output": (options.output, ROW_SUFFIXES)}
+    on_root(comm, lambda: check_outputs(outputs, [options.fit, options.data, *rasters.values()]))
     result = read_result(options.fit, comm)
     source, table, roles = on_root(comm, lambda: _read(result, options)) or (None, None, None)
     # Only the roles on rank 0 are used, but every rank must have some.
-    fit = Fit(replace(result, roles=roles or _NO_ROLES))
-    if options.field:
-        results = {"field": fit.field(table)}
-    else:
-        results = {"predicted": fit.predict(table, None if table is None else table[_covariates(result)])}
+    result = replace(result, roles=roles or _NO_ROLES)
+    covariates = None
+    if table is not None and not options.field:
+        columns = result.encoder.columns
+        covariates = (
+            {name: rasters.get(name, table.get(name)) for name in columns} if rasters else table[columns]
+        )
+    results = _results(result, table, covariates, options)
     with together(comm):
-        if source is not None and options.output:
-            write_table(source.beside(table, results), options.output)
+        if source is not None and roles is not None:
+            table = source.beside(table, results, options.output, roles.coords)
+            if options.output:
+                write_table(table, options.output)
     if source is not None and not options.output:
-        _print(source.beside(table, results))
+        _print(table)
 
 
-def _covariates(result: Result) -> list[str]:
-    return result.encoder.columns if isinstance(result.encoder, Formula) else result.encoder.names
+def _results(result: Result, table: Any, covariates: Any, options: Namespace) -> dict[str, Floats]:
+    name = "field" if options.field else "predicted"
+    if options.interval is None:
+        fit = Fit(result)
+        return {name: fit.field(table) if options.field else fit.predict(table, covariates)}
+    level = checked_level(0.95 if options.level is None else options.level)
+    estimates = Estimates(result, "field" if options.field else options.interval, level)
+    vectors = ("times", "offset", "trials", *["weights"] * (estimates.kind == "prediction"))
+    inputs = read_rows(
+        result, table, covariates, whole=not options.field, distributed=False, **dict.fromkeys(vectors)
+    )
+    sampler = result.field.sampler(inputs) if options.field else response_sampler(result, inputs)
+    figures = inputs.sharing.give(estimates.at(inputs, sampler, announce=True))
+    return dict(zip([name, *estimates.names[1:]], figures.T, strict=True))
 
 
 def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Roles]:
@@ -51,10 +78,11 @@ def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Rol
     source = Source(options.data, options)
     saved = result.roles or _NO_ROLES
     coords = split_names(options.coords, "--coords", (2, 3))
-    if not coords and is_geojson(options.data):
-        coords = ["geometry"]
-    elif not coords:
-        coords = saved.coords if len(saved.coords) > 1 else ["x", "y", "z"][: result.domain.dim]
+    geography = result.field.basis.geography
+    usual = saved.coords if len(saved.coords) > 1 else geography.column_names(result.domain.dim)
+    if len(saved.coords) < 2 and not source.has(usual):
+        usual = ["x", "y", "z"][: term_dim(result.domain)]
+    coords = coords or (["geometry"] if source.has_shapes(usual) else usual)
     vectors = {}
     wanted = () if options.field else ("offset", "trials")
     for name in wanted:
@@ -62,6 +90,9 @@ def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Rol
             vectors[name] = Expression.of(text, [text] if source.has([text]) else [])
         elif name in saved.vectors:
             vectors[name] = saved.vectors[name]
+    weights = saved.vectors.get("weights")
+    if options.interval == "prediction" and weights is not None and source.has(weights.columns):
+        vectors["weights"] = weights
     roles = Roles(coords, saved.kind, split_names(options.time, "--time", (1, 2)) or saved.times, vectors)
     text = []
     if isinstance(formula := result.encoder, Formula):
@@ -72,7 +103,9 @@ def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Rol
                 text += factor.factors
             elif factor.columns == [factor.label]:
                 text.append(factor.label)
-    covariates = [] if options.field else _covariates(result)
+    covariates = (
+        [] if options.field else [x for x in result.encoder.columns if x not in settings.rasters(options)]
+    )
     return source, source.read([*roles.columns, *covariates], text), roles
 
 

@@ -15,6 +15,7 @@ _SAMPLES = {
     "swiss_rainfall": "rain at 467 stations; Dubois, Malczewski and De Cort (2003), EUR 20667 EN",
     "nc_sids": "births and sudden infant deaths in 100 counties; from the R package sf",
     "brain_fmri": "an fMRI map, and a surface around it; NeuroVault image 10426",
+    "jason3_wind": "wind speeds round the globe; NOAA Jason-3, from the R package GpGp",
 }
 
 

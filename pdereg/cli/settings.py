@@ -12,13 +12,14 @@ from pdereg.base.errors import InputError
 from pdereg.cli.domains import read_side_table
 from pdereg.cli.sources import Source
 from pdereg.inputs.smoothing_options import CRITERIA
-from pdereg.io.delimited.decoding import name_key
 from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.pde import PDE, TERMS, Dirichlet, Unknown
 from pdereg.physics.time import Parabolic, Splines
+from pdereg.tables.delimited.decoding import name_key
+from pdereg.tables.rasters import as_raster, is_raster
 
 _DEFAULT_KNOTS = 8
-_UNKNOWN = re.compile(r"unknown(?::(.+))?", re.IGNORECASE)
+_UNKNOWN = re.compile(r"(?:unknown|varying)(?::(.+))?", re.IGNORECASE)
 
 
 def refuse_chosen(options: Namespace) -> None:
@@ -97,6 +98,17 @@ def pde(options: Namespace, coords: list[str]) -> PDE:
     return PDE(**terms, boundary=Dirichlet(options.dirichlet, int(tag) if tag and tag.isdecimal() else tag))
 
 
+def rasters(options: Namespace) -> dict[str, str]:
+    """The files of --covariate, by their names."""
+    pairs = [text.partition("=")[::2] for text in options.covariate]
+    for text, (name, path) in zip(options.covariate, pairs, strict=True):
+        if not (name.strip() and is_raster(path)):
+            raise InputError(
+                f"--covariate must be a name and a raster, as in height=dem.tif, but is {text!r}."
+            )
+    return {name.strip(): path for name, path in pairs}
+
+
 def term_files(options: Namespace) -> list[str]:
     """The tables that the terms name."""
     texts = [_without_unknown(getattr(options, name) or "") for name in TERMS]
@@ -149,9 +161,13 @@ def _file_and_columns(text: str) -> tuple[str, list[str]]:
 
 def _term(name: str, text: str, coords: list[str], options: Namespace) -> Any:
     if (known := _without_unknown(text)) != text:
-        return Unknown(_term(name, known, coords, options) if known else None)
+        return Unknown(
+            _term(name, known, coords, options) if known else None, text.strip().lower().startswith("varying")
+        )
     if (constant := _constant(text)) is not None:
         return _shaped(name, as_floats(constant, f"--{name}")[None], len(coords))[0]
+    if is_raster(text):
+        return as_raster(text)
     path, columns = _file_and_columns(text)
     if not Path(path).expanduser().exists():
         raise InputError(

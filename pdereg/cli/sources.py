@@ -1,26 +1,28 @@
 """The tables that the command reads and writes, and the check of its outputs. Nothing here is collective."""
 
-import json
 import os
-import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import shapely
 
+from pdereg.base.arrays import as_shapes
 from pdereg.base.errors import InputError
-from pdereg.io.delimited.decoding import name_key
-from pdereg.io.delimited.structure import find_columns
-from pdereg.io.tables import read_header, read_table
+from pdereg.base.spelling import file_and_part
+from pdereg.io.table_writing import FEATURE_SUFFIXES, TABLE_SUFFIXES
+from pdereg.tables.delimited.decoding import name_key
+from pdereg.tables.delimited.text_table import DelimitedTable
+from pdereg.tables.delimited.values import Conventions
+from pdereg.tables.opening import frame_of, naming, open_table
+from pdereg.tables.table import GEOMETRY, Table
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".parquet", ".pq")
-_GEOGRAPHIC = re.compile(r"\b(CRS(27|83|84)|4326|4258|4267|4269)\b")
-
-
-def is_geojson(path: str) -> bool:
-    return Path(path).suffix.lower() in (".geojson", ".json")
+ROW_SUFFIXES = (*TABLE_SUFFIXES, *FEATURE_SUFFIXES)
+_COMPANIONS = {".xdmf": (".h5",), ".xmf": (".h5",), ".shp": (".dbf", ".shx", ".prj", ".cpg")}
 
 
 def split_names(text: str | None, option: str, counts: tuple[int, ...]) -> list[str]:
@@ -33,58 +35,59 @@ def split_names(text: str | None, option: str, counts: tuple[int, ...]) -> list[
 
 
 class Source:
-    """A table, or GeoJSON features as a table of their properties with a column `geometry`."""
+    """A file of rows. The shapes of features are its column `geometry`."""
 
     def __init__(self, path: str, options: Namespace | None = None) -> None:
         self.path = path
-        self._layout = {name: getattr(options, name, None) for name in ("encoding", "delimiter")}
-        self._values = {name: getattr(options, name, None) for name in ("decimal", "date_order")}
-        self._features: pd.DataFrame | None
-        self._features, self.in_degrees = _read_features(path) if is_geojson(path) else (None, False)
+        self._layout = [getattr(options, name, None) for name in ("encoding", "delimiter")]
+        decimal, date_order = (getattr(options, name, None) for name in ("decimal", "date_order"))
+        self._conventions = Conventions(decimal, date_order, keeps_zones=True)
+
+    @cached_property
+    def table(self) -> Table:
+        with naming(self.path):
+            return open_table(self.path, [], *self._layout)
 
     def header(self) -> list[str]:
-        return read_header(self.path, **self._layout) if self._features is None else list(self._features)
+        return self.table.names
 
     def has(self, names: Sequence[str]) -> bool:
-        return set(map(name_key, names)) <= set(map(name_key, self.header()))
+        return self.table.has(names)
+
+    def has_shapes(self, usual: Sequence[str] = ("x", "y")) -> bool:
+        """Whether its places are its shapes, unless an option names columns. `usual` are those of other files."""
+        try:
+            return self.table.is_features or (self.has([GEOMETRY]) and not self.has(usual))
+        except InputError:  # the columns that are read later may yet tell the header
+            return False
 
     def read(self, columns: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:
         """The `columns`, whatever their case and spaces in the file, under the spelling given here."""
-        if self._features is None:
-            return read_table(self.path, columns=columns, text=text, **self._layout, **self._values)
-        try:
-            found = find_columns(list(self._features), columns, "the features' properties")
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
-        return pd.DataFrame({name: self._features.iloc[:, position] for name, position in found.items()})
+        wanted = list(dict.fromkeys(columns))
+        with naming(self.path):
+            opened = vars(self).get("table")
+            if opened is None or isinstance(opened, DelimitedTable) or not opened.has(wanted):
+                self.table = open_table(self.path, wanted, *self._layout)
+            return frame_of(self.table, wanted, replace(self._conventions, text=text))
 
-    def beside(self, used: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
-        """The `used` columns and the `results`, after the other columns that can be read, such as an id."""
-        keys = {*map(name_key, used), "geometry"}
-        try:
-            others = [name for name in self.header() if name_key(name) not in keys]
-            extra = self.read(others, others) if others else used[[]]
-        except InputError:  # trouble in a column that was not asked for must not cost the result
-            extra = used[[]]
-        table = used.drop(columns="geometry", errors="ignore")
-        table = pd.concat([extra, table], axis=1) if len(extra) == len(table) else table
+    def beside(
+        self, used: pd.DataFrame, results: Mapping[str, Any], path: str | None, coords: Sequence[str]
+    ) -> pd.DataFrame:
+        """All columns of the file and then the `results`, to be written to `path`. `used` is what `read` gave."""
+        table = self.table.copied(self._conventions)
+        keys = [name_key(name) for name in table]
+        spellings = {name_key(name): name for name in used if keys.count(name_key(name)) == 1}
+        table.columns = [spellings.get(key, name) for key, name in zip(keys, table, strict=True)]
+        table.attrs["crs"] = self.table.crs
+        wants_shapes = path is not None and Path(path).suffix.lower() in FEATURE_SUFFIXES
+        if wants_shapes and not self.table.is_features and self.table.crs is None:
+            is_shaped = len(coords) < 2
+            table[GEOMETRY] = as_shapes(used[GEOMETRY]) if is_shaped else shapely.points(used[list(coords)])
         for name, values in results.items():
             while name in map(name_key, table):
                 name += "_"
             table[name] = values
         return table
-
-
-def _read_features(path: str) -> tuple[pd.DataFrame, bool]:
-    """The table, and whether the file says that it is in degrees."""
-    from pdereg.geometry.shapes import read_features
-
-    shapes = read_features(path, "the file")[0]
-    content = json.loads(Path(path).expanduser().read_bytes())
-    if not (features := content.get("features")):
-        raise InputError(f"{path} has no features. Give a GeoJSON FeatureCollection, or a table.")
-    table = pd.DataFrame([feature.get("properties") or {} for feature in features]).assign(geometry=shapes)
-    return table, bool(_GEOGRAPHIC.search(str(content.get("crs"))))
 
 
 def check_outputs(
@@ -116,9 +119,9 @@ def check_outputs(
 
 
 def _with_companion(given: str) -> list[Path]:
-    """An XDMF file keeps its numbers in a second one."""
-    path = Path(given).expanduser()
-    return [path, path.with_suffix(".h5")] if path.suffix.lower() in (".xdmf", ".xmf") else [path]
+    """An XDMF file keeps its numbers in a second one, and a shapefile has several."""
+    path = file_and_part(given)[0]
+    return [path, *(path.with_suffix(suffix) for suffix in _COMPANIONS.get(path.suffix.lower(), ()))]
 
 
 def _same(one: Path, other: Path) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
@@ -60,7 +60,7 @@ class Smooth(Blocked):
         knots = _knots(name, np.unique(values), size, length if cyclic else None)
         shares = counts / counts.sum()
         coefficients = _bends((knots - knots[0]) / (knots[-1] - knots[0]), cyclic)
-        basis = BSpline.design_matrix(values, _padded(knots, _DEGREE), _DEGREE)
+        basis = scipy.interpolate.BSpline.design_matrix(values, _padded(knots, _DEGREE), _DEGREE)
         # The B-splines add up to 1, so a constant is taken from a function by taking it from each coefficient.
         means = shares @ basis
         products = (basis.T @ basis.multiply(shares[:, None])).toarray()
@@ -99,7 +99,7 @@ class Smooth(Blocked):
         first, last = self.knots[0], self.knots[-1]
         if self.cyclic:
             x = _wrapped(x, first, last - first)
-        spline = BSpline(_padded(self.knots, _DEGREE), self.coefficients, _DEGREE)
+        spline = scipy.interpolate.BSpline(_padded(self.knots, _DEGREE), self.coefficients, _DEGREE)
         nearest = np.clip(x, first, last)
         basis = spline(nearest)
         beyond = x != nearest
@@ -157,5 +157,7 @@ def _bends(knots: Floats, cyclic: bool) -> Floats:
         curvatures = curvatures - areas[1:-1]
     factor = np.linalg.cholesky(curvatures.T @ mass @ curvatures)
     curvatures = solve_triangular(factor, curvatures.T, lower=True).T
-    coefficients = BSpline(_padded(knots, 1), curvatures, 1).antiderivative(2).c[: len(knots) + 2]
+    coefficients = (
+        scipy.interpolate.BSpline(_padded(knots, 1), curvatures, 1).antiderivative(2).c[: len(knots) + 2]
+    )
     return coefficients - np.outer(_line(knots), coefficients[-1] - coefficients[0])

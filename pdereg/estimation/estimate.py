@@ -1,8 +1,10 @@
 """From located rows to a finished estimate. All of it is collective."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats, counted
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.effects.effect import Effect, split_columns
+from pdereg.estimation.estimated import Estimated, estimated_figures
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fields import FieldPlan
 from pdereg.estimation.fitted_terms import FittedTerm, levels_covariance
@@ -31,10 +34,11 @@ from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
 from pdereg.stats.checks.of_rows import check_places
-from pdereg.stats.design import Design, orthonormal
+from pdereg.stats.design import Design
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.families import Family
+from pdereg.stats.inference.determination import Curvature, Shifts
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
 from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likelihood
 from pdereg.stats.minimiser import fit_at
@@ -42,11 +46,12 @@ from pdereg.stats.problem import Problem
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.lam import curve_over
 from pdereg.stats.search.request import Choice, Curve, Request
+from pdereg.stats.span import Span
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """Everything about a fit but its rows."""
+    """Everything about a fit but its rows. `varying` has the penalties of varying coefficients that are settled."""
 
     fields: list[FieldPlan]
     effects: Sequence[Effect]
@@ -59,6 +64,7 @@ class Plan:
     seed: int
     trace: str | int
     labels: NDArray[np.str_] | None = None
+    varying: Mapping[str, Penalty] = dataclasses.field(default_factory=dict)
 
     @property
     def penalty(self) -> Penalty:
@@ -126,7 +132,7 @@ class Estimation:
             if term.is_summed:
                 estimate = self._field(coefficients, "f")
             elif isinstance(term, FieldTerm):
-                estimate = FieldValues(self.plan.penalty.basis, Steady(), coefficients, term.unseen)
+                estimate = FieldValues(self.observations.basis, Steady(), coefficients, term.unseen)
             theta = {tunable.name: state.theta[tunable.name] for tunable in term.tunables}
             fitted.append(
                 FittedTerm(
@@ -149,6 +155,28 @@ class Estimation:
     @cached_property
     def beta_covariance(self) -> Floats:
         return estimate_and_covariance(self.state, "wald", self.sigma2, self.edf, self.of_levels)[1]
+
+    @cached_property
+    def bayesian_covariance(self) -> Floats:
+        """That of β, which allows for the smoothing bias."""
+        return estimate_and_covariance(self.state, "bayesian", self.sigma2, self.edf, self.of_levels)[1]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        curvature = Curvature.of(self.choice, self.plan.request)
+        self.smoother.forget()
+        return curvature
+
+    @cached_property
+    def estimated(self) -> dict[str, Estimated]:
+        return estimated_figures(self.smoother, self.curvature)
+
+    @cached_property
+    def shifts(self) -> Shifts:
+        """What one standard deviation of λ and of the unknowns does to the fit."""
+        shifts = self.curvature.shifts()
+        self.smoother.forget()
+        return shifts
 
     def of_levels(self, loads: Floats) -> Floats:
         """(k, k) the prior covariance of the random effects' part of `loads`ᵀf, for `loads` (N, k)."""
@@ -173,7 +201,7 @@ class Estimation:
         """See `examine`."""
         findings = examine(self.choice, self.plan.request, self.survey, frugal=frugal)
         penalty = self.plan.penalty
-        if np.isscalar(penalty.pde.diffusion) and not (frugal and self.choice.criterion == "given"):
+        if isinstance(penalty.pde.diffusion, Real) and not (frugal and self.choice.criterion == "given"):
             tensor = aspect_tensor(penalty.basis.domain)
             # A stray place alone makes a hull thin.
             if tensor is not None and not check_places(self.survey).warning:
@@ -222,7 +250,7 @@ class Estimation:
     def _field(self, coefficients: Floats, name: str) -> FieldValues:
         time = self.observations.time
         by_time = coefficients.reshape(-1, time.size)
-        return FieldValues(self.plan.penalty.basis, time, by_time, self.smoother.first.unseen, name)
+        return FieldValues(self.observations.basis, time, by_time, self.smoother.first.unseen, name)
 
 
 def warn_of(findings: list[Finding]) -> None:
@@ -234,7 +262,7 @@ def warn_of(findings: list[Finding]) -> None:
 def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
     kept = observations.kept
     sites = observations.sites
-    terms = terms_of(plan.fields, plan.effects, observations)
+    terms = terms_of(plan.fields, plan.effects, observations, plan.varying)
     smoother = MixedSmoother(
         terms,
         None if sites.time is None else sites.time[kept],
@@ -267,6 +295,8 @@ def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
 
 
 def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
+    if any(tunable.role == "field" for term in terms for tunable in request.left_open(term.tunables)):
+        return "likelihood"
     has_more = len(terms) > 1 or bool(request.left_open(terms[0].tunables))
     if has_more and (request.criterion == "reml" or (request.criterion == "auto" and len(terms) > 1)):
         return "likelihood" if request.given_lam is None else "search"
@@ -277,14 +307,14 @@ def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
 def _absorbs_constants(smoother: MixedSmoother) -> bool:
     """Where the penalty leaves constants free, the field is the intercept."""
     rows = smoother.rows
-    absorbed = rows.dot(orthonormal(rows, smoother.free), np.ones(rows.size))
+    absorbed = Span(rows, smoother.free).coordinates(np.ones((rows.size, 1)))[:, 0]
     return bool(absorbed @ absorbed >= (1 - 1e-10) * rows.count)
 
 
 def _as_given(problem: Problem, request: Request) -> Choice:
     assert request.given_lam is not None
     progress.stage("Fitting")
-    state = with_best_alpha(
-        fit_at(problem, request.given_lam, request.first_theta(problem.smoother.tunables))
-    )
+    state = fit_at(problem, request.given_lam, request.first_theta(problem.smoother.tunables))
+    if not request.is_final:
+        state = with_best_alpha(state)
     return Choice(state, iterations=problem.smoother.iterations)

@@ -59,7 +59,7 @@ class FieldValues:
 
     def __call__(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """The values (n,) at points or over `Regions`; NaN, with a warning, outside the domain."""
-        inputs = read_inputs(self.domain, points, distributed=distributed, clock=self.time.clock, times=times)
+        inputs = read_inputs(self.basis, points, distributed=distributed, clock=self.time.clock, times=times)
         return inputs.sharing.give(self.values(self.sampler(inputs)))
 
     field = __call__

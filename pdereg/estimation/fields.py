@@ -7,12 +7,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.errors import InputError
+from pdereg.base.systems import is_same_crs
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import longest_edges
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty, Position
+from pdereg.physics.time_bases import TimeBasis
 
 _REACTION_SHARES = (3.0, 0.03)  # at which the first and the last of several fields start
 
@@ -25,12 +27,12 @@ class FieldPlan:
     penalty: Penalty
     transfer: csr_array | None = None
 
-    def with_time_rate(self, rate: float) -> "FieldPlan":
-        """See `Penalty`."""
+    def during(self, time: TimeBasis, rate: float) -> "FieldPlan":
+        """Once the model's `time` is known, and the size of its term ∂/∂t if that is given. See `Penalty`."""
         old = self.penalty
-        return (
-            replace(self, penalty=Penalty(old.basis, old.pde, rate, old.position)) if old.tunables else self
-        )
+        if old.schedule or (rate and old.tunables):
+            return replace(self, penalty=Penalty(old.basis, old.pde, rate, old.position, time))
+        return self
 
 
 def plan_fields(domains: Sequence[MeshedDomain], pdes: Sequence[PDE], degree: int) -> list[FieldPlan]:
@@ -43,17 +45,25 @@ def plan_fields(domains: Sequence[MeshedDomain], pdes: Sequence[PDE], degree: in
     for number, (domain, pde, share) in enumerate(zip(domains, pdes, shares, strict=True), start=1):
         basis = first if domain is domains[0] else Basis(domain, degree)
         position = Position(f" {number}" if number > 1 else "", float(share))
-        transfer = None if basis is first else _transfer(basis, first, number)
+        transfer = transfer_to(first, basis, number)
         plans.append(FieldPlan(f"field {number}", Penalty(basis, pde, position=position), transfer))
     return plans
 
 
-def _transfer(coarse: Basis, fine: Basis, number: int) -> csr_array:
+def transfer_to(fine: Basis, coarse: Basis, number: int) -> csr_array | None:
     """A coarse mesh cuts corners, so a dof that it misses by less than a cell takes the nearest value."""
     domain = coarse.domain
+    if coarse is fine:
+        return None
     if (domain.dim, domain.cell_dim) != (fine.domain.dim, fine.domain.cell_dim):
         raise InputError(f"Domain {number} must have the dimensions of the first.")
     points = np.ascontiguousarray(fine.points[: fine.dofs.size])
+    if (
+        fine.domain.crs is not None
+        and domain.crs is not None
+        and not is_same_crs(fine.domain.crs, domain.crs)
+    ):
+        raise InputError(f"Domain {number} has another CRS than the first. Make it with crs=first.crs.")
     location = domain.locator.locate(points)
     if fine.dofs.sum(missing := ~location.found):
         nearest = domain.locator.nearest(points[missing])

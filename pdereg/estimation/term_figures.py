@@ -8,6 +8,7 @@ import ufl
 from pdereg.base.arrays import Floats
 from pdereg.effects.grouped import Grouped
 from pdereg.estimation.term_edf import edf_by_term
+from pdereg.geometry.meshed import term_dim
 from pdereg.physics.pde import Unknown
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import make_term
@@ -17,6 +18,7 @@ from pdereg.solvers.terms.blocks import BlockTerm
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.stats.problem import State
 from pdereg.stats.stationary import stationary_range, stationary_variance
+from pdereg.tables.rasters import is_raster
 
 
 class TermFigures(NamedTuple):
@@ -43,7 +45,7 @@ def figures_by_term(smoother: MixedSmoother, state: State, edf: float, scale: fl
         if isinstance(term, BlockTerm) and isinstance(term.effect, Grouped):
             figures.append(_of_levels(share, variance * term.effect.covariance(state.theta)))
         elif isinstance(term, FieldTerm) and not term.operators.has_time:
-            figures.append(_of_field(share, term.operators.penalty, state.theta, variance))
+            figures.append(field_figures(share, term.operators.penalty, state.theta, variance))
         else:
             figures.append(TermFigures(share))
     return figures
@@ -56,7 +58,7 @@ def _of_levels(edf: float, covariance: Floats) -> TermFigures:
     return TermFigures(edf, sd, correlation=covariance / np.outer(sd, sd) if sd.all() else np.eye(len(sd)))
 
 
-def _of_field(edf: float, penalty: Penalty, theta: Theta, variance: float) -> TermFigures:
+def field_figures(edf: float, penalty: Penalty, theta: Theta, variance: float | None) -> TermFigures:
     """Far from the boundary. In the coordinates x/√K the diffusion is 1, and volumes are divided by √det K."""
     pde = penalty.pde
     domain = penalty.basis.domain
@@ -66,22 +68,22 @@ def _of_field(edf: float, penalty: Penalty, theta: Theta, variance: float) -> Te
     diffusions = np.linalg.eigvalsh(penalty.mean_diffusion(theta))[::-1]
     is_round = diffusions[0] <= (1 + 1e-9) * diffusions[-1]
     # A surface feels another part of a tensor wherever it turns.
-    if reaction <= 0 or diffusions[-1] <= 0 or not (is_round or domain.dim == domain.cell_dim):
+    if reaction <= 0 or diffusions[-1] <= 0 or not (is_round or term_dim(domain) == domain.cell_dim):
         return TermFigures(edf)
     lengths = np.sqrt(diffusions[: domain.cell_dim])
     terms = (domain.cell_dim, reaction, penalty.tension(theta))
-    sd = float(np.sqrt(variance * stationary_variance(*terms) / lengths.prod()))
+    sd = None if variance is None else float(np.sqrt(variance * stationary_variance(*terms) / lengths.prod()))
     ranges = lengths * stationary_range(*terms)
     return TermFigures(edf, sd, float(ranges[0]) if is_round else ranges)
 
 
 def _is_constant(term: Any) -> bool:
     if isinstance(term, Unknown):
-        return term.times is None or _is_constant(term.times)
+        return not term.varying and (term.times is None or _is_constant(term.times))
     if isinstance(term, ufl.core.expr.Expr):
         varying = (ufl.Coefficient, ufl.geometry.GeometricQuantity)
         return not any(ufl.algorithms.analysis.extract_type(term, kind) for kind in varying)
-    return not callable(term)
+    return not (callable(term) or is_raster(term))
 
 
 def _reaction(penalty: Penalty, theta: Theta) -> float:

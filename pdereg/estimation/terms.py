@@ -1,9 +1,9 @@
 """From a model's fields and a formula's effects to the terms of the smoother. All of it is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 
-import numpy as np
 import ufl
 from scipy.sparse import csr_array, eye_array, kron
 
@@ -11,6 +11,7 @@ from pdereg.effects.effect import Blocked, Effect, split_columns
 from pdereg.estimation.fields import FieldPlan
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.observations import Observations
+from pdereg.physics.changing import changes_in_time
 from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.penalty import Penalty, Position
 from pdereg.physics.terms import parameters_in
@@ -22,7 +23,10 @@ from pdereg.solvers.terms.term import PenalisedTerm
 
 
 def terms_of(
-    fields: Sequence[FieldPlan], effects: Sequence[Effect], observations: Observations
+    fields: Sequence[FieldPlan],
+    effects: Sequence[Effect],
+    observations: Observations,
+    varying: Mapping[str, Penalty],
 ) -> list[PenalisedTerm]:
     """The fields, and then the effects, at the kept rows."""
     kept = observations.kept
@@ -46,7 +50,7 @@ def terms_of(
         if isinstance(effect, Blocked):
             terms.append(BlockTerm(comm, effect, effect.rows(values)))
         else:
-            penalty = Penalty(
+            penalty = varying.get(effect.name) or Penalty(
                 first.basis, _pde_of_coefficient(first), position=Position(f" of {effect.name}")
             )
             terms.append(FieldTerm(effect.name, penalty, Steady(), sites.space[kept], by=values[:, 0]))
@@ -59,7 +63,7 @@ def _pde_of_coefficient(first: Penalty) -> PDE:
     if isinstance(diffusion, Unknown) and diffusion.times is not None:
         diffusion = diffusion.times
     is_estimated = isinstance(diffusion, ufl.core.expr.Expr) and bool(parameters_in(diffusion))
-    if is_estimated or isinstance(diffusion, Unknown) or np.isscalar(diffusion):
+    if is_estimated or changes_in_time(diffusion) or isinstance(diffusion, Unknown | Real):
         tensor = aspect_tensor(first.basis.domain)
         return PDE() if tensor is None else PDE(diffusion=tensor)
     return PDE(diffusion=diffusion)

@@ -1,5 +1,6 @@
 """Taking columns out of whatever a user passes as a table. Nothing here is collective."""
 
+import os
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdereg.base.arrays import Booleans, as_floats, listing
+from pdereg.base.arrays import Booleans, as_floats, as_pandas, listing
 from pdereg.base.errors import InputError
+from pdereg.tables.delimited.values import Conventions
+from pdereg.tables.opening import frame_of, naming, open_table
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -19,9 +22,12 @@ def is_table(value: Any) -> bool:
 
 
 def as_frame(table: Any, name: str = "table") -> pd.DataFrame:
-    """A DataFrame as it is; a dict of columns, a record array or another library's table as one."""
-    if isinstance(table, pd.DataFrame):
+    """A DataFrame as it is; a dict of columns, a record array, another library's table or a file as one."""
+    if isinstance(table := as_pandas(table), pd.DataFrame):
         return table
+    if isinstance(table, str | os.PathLike):
+        with naming(table):
+            return frame_of(open_table(table), None, Conventions(keeps_zones=True))
     try:
         if hasattr(table, "to_pandas"):
             return table.to_pandas()
@@ -65,10 +71,19 @@ def complete(frame: pd.DataFrame) -> Booleans:
     return np.array(frame.notna().all(axis=1), dtype=bool)
 
 
-def plain(values: pd.Series) -> pd.Series:
-    """A copy of a column without missing values, with numbers as float64, which cannot wrap around."""
+def plain(values: pd.Series, exact: bool = False) -> pd.Series:
+    """A copy of a column without missing values, with numbers as float64, which cannot wrap around.
+
+    If `exact`, whole numbers that float64 would round are Python's.
+    """
     values = values.reset_index(drop=True)
     kind = pd.api.types.infer_dtype(values)
+    if exact and kind in ("integer", "decimal") and len(values) and _is_long(values):
+        return pd.Series([int(value) for value in values], dtype=object)
     if kind in _NUMBERS:
         return pd.Series(as_floats(values, f"The column {values.name!r}"))
     return values.astype(bool) if kind == "boolean" else values.copy()
+
+
+def _is_long(values: pd.Series) -> bool:
+    return max(-int(values.min()), int(values.max())) > 2**53

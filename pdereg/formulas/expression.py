@@ -1,6 +1,7 @@
 """An expression in the columns of a table, such as `log(births)` or `scale(altitude)`."""
 
 import ast
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -22,15 +23,21 @@ from pdereg.formulas.transforms import STATEFUL, Memory, Transform
 
 
 class Expression:
-    """`code`, shown as `label`, with the `states` of its transforms. Only `learn` is collective."""
+    """`code`, shown as `label`, with the `states` of its transforms. Only `learn` is collective.
+
+    Attributes:
+        is_exact: Whether ids above 2⁵³ are kept apart. A saved fit without this flag has them as rounded levels.
+    """
 
     def __init__(
         self, label: str, code: str, context: Mapping[str, Any] | None = None, states: Sequence[Memory] = ()
     ) -> None:
+        self.is_exact = True
         self.label = label
         self.code = code
         self.states = list(states)
         self._syntax = Syntax(code, context or {})
+        self._context = {name: value for name, value in (context or {}).items() if name in code}
         self.columns = list(dict.fromkeys(self._syntax.columns.values()))
         self.factors = self._syntax.factors
         self.hazard = self._syntax.hazard
@@ -53,6 +60,7 @@ class Expression:
     def restore(cls, saved: Mapping[str, Any]) -> "Expression":
         """The inverse of `describe`, which trusts nothing in `saved`."""
         expression = cls(str(saved["label"]), str(saved["code"]), None, saved["states"])
+        expression.is_exact = bool(saved.get("exact"))
         if expression.hazard:
             raise InputError(f"its formula has {expression.hazard!r}, which a saved fit may not run.")
         if len(expression.states) != len(expression._syntax.stateful):
@@ -67,7 +75,10 @@ class Expression:
                 "only columns, literals, operators and the built-in transforms. Compute that term as a column "
                 "of the table, and fit again."
             )
-        return {"label": self.label, "code": self.code, "states": self.states}
+        return {"label": self.label, "code": self.code, "states": self.states, "exact": self.is_exact}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, (self.label, self.code, self._context, self.states), {"is_exact": self.is_exact}
 
     def learn(self, comm: MPI.Comm, frame: pd.DataFrame, distributed: bool) -> None:
         """Remember what the transforms need from each rank's complete rows."""
@@ -90,7 +101,13 @@ class Expression:
         with self._explaining():
             values = self._run(self._syntax.tree, frame)
             if isinstance(values, dict):
+                if not values or any(
+                    np.shape(as_floats(one, "it")) != (len(frame),) for one in values.values()
+                ):
+                    raise InputError("it does not give columns with one number for each row.")
                 return values
+            if type(values) in (list, tuple) and any(np.ndim(item) for item in values):
+                raise InputError("it gives a list of columns. Add them as terms of their own.")
             if not isinstance(values, Categories):
                 if np.ndim(values) == 0:
                     values = np.full(len(frame), values)
@@ -105,8 +122,10 @@ class Expression:
                     )
                 else:
                     values = as_floats(values, "it")
-            if len(values.data if isinstance(values, Categories) else values) != len(frame):
+            if np.shape(values.data if isinstance(values, Categories) else values) != (len(frame),):
                 raise InputError("it does not give one value for each row.")
+            if isinstance(values, Categories) and not (values.levels is None or np.iterable(values.levels)):
+                raise InputError("its levels must be a list.")
             return values
 
     def constant(self) -> Any:
@@ -133,12 +152,17 @@ class Expression:
 
     def _run(self, tree: ast.expr, frame: pd.DataFrame, **extra: Any) -> Any:
         syntax = self._syntax
-        names = {name: plain(frame[column]) for name, column in syntax.columns.items()}
+        names = {
+            name: plain(frame[column], self.is_exact and name in syntax.labels)
+            for name, column in syntax.columns.items()
+        }
         names |= syntax.bound | extra
         for (name, call), state in zip(syntax.stateful, self.states, strict=False):
             names[ast.unparse(call.func)] = partial(_apply, STATEFUL[name], state)
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
         with np.errstate(all="ignore"):
-            return eval(compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval"), names)
+            return eval(code, names)
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

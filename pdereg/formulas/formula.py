@@ -84,6 +84,19 @@ class Formula:
         return [effect for term in self.penalised for effect in term.effects]
 
     @property
+    def factors(self) -> set[str]:
+        """The columns that it takes as levels, whatever they hold."""
+        return {name for one in self.expressions for name in one.factors}
+
+    @property
+    def only_groups(self) -> list[str]:
+        """The columns that do nothing but label the levels of random effects."""
+        terms = [term for term in self.penalised if isinstance(term, GroupedTerm)]
+        labels = [one for term in terms for one in term.groups if one.columns == [one.label]]
+        others = {name for one in self.expressions if one not in labels for name in one.columns}
+        return [one.label for one in labels if one.label not in others]
+
+    @property
     def parts(self) -> list[LinearTerms]:
         """Its own linear terms, and those inside the penalised ones."""
         return [self.linear, *(term.inner for term in self.penalised)]

@@ -14,7 +14,7 @@ from pdereg.effects.grouped import UNSEEN, Grouped
 from pdereg.formulas.columns import complete, variables
 from pdereg.formulas.dependence import first_dependent, triangle_of
 from pdereg.formulas.expression import Expression
-from pdereg.formulas.levels import Categories, Level, codes_or_new, survey, unite
+from pdereg.formulas.levels import Categories, Level, codes_or_new, restored, survey, unite
 from pdereg.formulas.linear import LinearTerms, defined_rows
 from pdereg.formulas.penalised import WrittenTerm, saved_numbers
 from pdereg.formulas.syntax import quoted, written
@@ -51,7 +51,7 @@ class GroupedTerm(WrittenTerm):
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "GroupedTerm":
         term = cls(LinearTerms.restore(saved["inner"]), [Expression.restore(one) for one in saved["groups"]])
-        term.levels = [list(levels) for levels in saved["levels"]]
+        term.levels = [restored(levels) for levels in saved["levels"]]
         term.cells = saved_numbers(saved["cells"], 2).astype(np.int64)
         scaling = saved_numbers(saved["scaling"], 2)
         sizes = [len(set(levels)) for levels in term.levels]

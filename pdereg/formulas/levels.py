@@ -49,7 +49,7 @@ def _spelling(level: Level) -> str:
     if not isinstance(level, str):
         return str(level).lower()
     try:
-        return str(int(level) if level.isdecimal() else _level(float(level)))
+        return str(int(level) if level.removeprefix("-").isdecimal() else _level(float(level)))
     except ValueError:
         return level.lower() if level.lower() in ("true", "false") else level
 
@@ -62,7 +62,7 @@ def survey(factor: Categories) -> tuple[list[Level], list[Level]]:
         order = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
     seen = [_level(value) for value in values.dropna().unique().tolist()]
     if factor.levels is not None:
-        order = [_level(level) for level in order]
+        order = list(dict.fromkeys(_level(level) for level in order))
         return [order[code] for code in codes(seen, order, "the factor")], order
     return seen, [_level(level) for level in order]
 
@@ -74,6 +74,15 @@ def unite(surveys: list[tuple[list[Level], list[Level]]]) -> list[Level]:
     if order and all(other == order for _, other in surveys):
         return [level for level in order if level in seen]
     return sorted(seen, key=lambda level: (isinstance(level, str), level))
+
+
+def restored(saved: Any) -> list[Level]:
+    """The levels in a saved fit, which is not trusted."""
+    if not (isinstance(saved, list) and all(isinstance(level, str | int | float) for level in saved)):
+        raise InputError("the levels of a factor are not texts or numbers.")
+    if not 0 < len(saved) == len(set(saved)):
+        raise InputError("a factor has no levels, or one of them twice.")
+    return saved
 
 
 def lookalikes(levels: list[Level]) -> list[str]:

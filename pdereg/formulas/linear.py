@@ -1,6 +1,7 @@
 """Terms with a coefficient for each column, such as `altitude + C(soil)`: formulaic codes the factors."""
 
 from collections.abc import Mapping, Sequence
+from math import prod
 from typing import Any
 
 import formulaic
@@ -17,8 +18,21 @@ from pdereg.formulas import levels
 from pdereg.formulas.columns import complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.levels import Categories
+from pdereg.formulas.limits import MOST_COLUMNS, MOST_CROSSED, MOST_DEPTH, MOST_TERMS, require_at_most
 
 ONE = Term([Factor("1", eval_method="literal")])
+
+_MARK = "\N{INVISIBLE SEPARATOR}"
+
+
+def unambiguous(label: str) -> str:
+    """formulaic knows a term by its text alone, and would take a column called 1 for the intercept."""
+    return _MARK + label if label in ("0", "1", "Intercept") else label
+
+
+def as_named(text: str) -> str:
+    """The inverse of `unambiguous`, also within the name of a column."""
+    return text.replace(_MARK, "")
 
 
 class LinearTerms:
@@ -34,6 +48,7 @@ class LinearTerms:
     """
 
     def __init__(self, terms: list[list[str]], factors: Sequence[Expression], intercept: bool) -> None:
+        require_at_most(len(terms), MOST_TERMS, "terms")
         self.terms = terms
         self.intercept = intercept
         self.factors = {factor.label: factor for factor in factors}
@@ -53,7 +68,7 @@ class LinearTerms:
         """The inverse of `describe`, which trusts nothing in `saved`."""
         terms = [[str(label) for label in term] for term in saved["terms"]]
         formula = cls(terms, [Expression.restore(one) for one in saved["factors"]], bool(saved["intercept"]))
-        formula.levels = dict(saved["levels"])
+        formula.levels = {str(label): levels.restored(known) for label, known in saved["levels"].items()}
         formula.reduced = [str(label) for label in saved.get("reduced", [])]
         formula.names = [str(name) for name in saved["names"]]
         if {label for term in terms for label in term} != set(formula.factors):
@@ -123,12 +138,24 @@ class LinearTerms:
             result[known] = np.where(missing[:, None], np.nan, columns.to_numpy(dtype=float))
         return result
 
+    def _require_few_columns(self, widths: dict[str, int]) -> None:
+        """`widths` has the number of columns or levels of each factor."""
+        for term in self.terms:
+            crossed = sum(label in self.levels or widths[label] > 1 for label in term)
+            require_at_most(crossed, MOST_CROSSED, "factors in one interaction")
+            require_at_most(len(term), MOST_DEPTH, "variables in one interaction")
+        columns = sum(prod(float(widths[label]) for label in term) for term in self.terms)
+        require_at_most(columns, MOST_COLUMNS, "columns")
+
     def _matrix(self, frame: pd.DataFrame, intercept: bool) -> tuple[pd.DataFrame, Booleans, list[list[str]]]:
         """The columns for complete rows, the rows in which a level is missing all the same, and the sources."""
         evaluated = {}
+        widths = {}
         missing = np.zeros(len(frame), dtype=bool)
         for label, factor in self.factors.items():
             values = factor.evaluate(frame)
+            widths[label] = len(self.levels.get(label, values if isinstance(values, dict) else [label]))
+            require_at_most(sum(widths.values()), MOST_COLUMNS, "columns")
             if label in self.levels:
                 values = values if isinstance(values, Categories) else Categories(values)
                 known = self.levels[label]
@@ -141,13 +168,16 @@ class LinearTerms:
                 raise InputError(
                     f"{label!r} was fitted as numbers, but holds {next(iter(values.data))!r}. Convert the column."
                 )
-            elif label in self.reduced:
+            elif label in self.reduced and isinstance(values, dict):
                 values = formulaic.FactorValues(
                     dict(values), kind="numerical", spans_intercept=True, drop_field=next(iter(values))
                 )
-            evaluated[label] = values
+            evaluated[unambiguous(label)] = values
+        self._require_few_columns(widths)
         # formulaic only looks the factors up: it is never given code to run.
-        terms = [Term([Factor(label, eval_method="lookup") for label in term]) for term in self.terms]
+        terms = [
+            Term([Factor(unambiguous(label), eval_method="lookup") for label in term]) for term in self.terms
+        ]
         if intercept:
             terms.insert(0, ONE)
         spec = formulaic.ModelSpec(formulaic.SimpleFormula(terms), na_action="ignore")
@@ -157,8 +187,17 @@ class LinearTerms:
         except (formulaic.errors.FormulaicError, ValueError, TypeError, LookupError) as error:
             raise InputError(f"The terms {list(self.factors)} cannot be coded: {error}") from None
         structure = matrix.model_spec.structure
-        sources = [[factor.expr for factor in part.term.factors] for part in structure for _ in part.columns]
+        sources = [
+            [as_named(factor.expr) for factor in part.term.factors]
+            for part in structure
+            for _ in part.columns
+        ]
         first = int(intercept)
+        matrix = pd.DataFrame(matrix).rename(columns=as_named)
+        if matrix.shape[1] < len(sources):
+            raise InputError(
+                f"Two of the terms {list(self.factors)} give a column of the same name. Rename one."
+            )
         return matrix.iloc[:, first:], missing, sources[first:]
 
 

@@ -12,13 +12,15 @@ from itertools import pairwise
 from typing import Any
 
 import formulaic
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 
 from pdereg.base.errors import InputError
 from pdereg.formulas.dialect import as_written, in_python
 from pdereg.formulas.expression import Expression
-from pdereg.formulas.linear import ONE, LinearTerms
-from pdereg.formulas.syntax import SEPARATE_TERMS, quoted, with_backticks, without_backticks
+from pdereg.formulas.limits import MOST_CHARACTERS, require_at_most, require_few_products
+from pdereg.formulas.linear import ONE, LinearTerms, as_named, unambiguous
+from pdereg.formulas.syntax import SEPARATE_TERMS, parsed_code, quoted, with_backticks
 
 _EXAMPLE = "such as 'rainfall ~ altitude', or 'rainfall ~ 1' for no covariates"
 _NAME = re.compile(r"[^\W\d][\w.]*")
@@ -54,6 +56,7 @@ class Parser:
     def __init__(self, text: Any, header: Collection[str], context: Mapping[str, Any] | None) -> None:
         if not isinstance(text, str):
             raise InputError(f"formula must be text, {_EXAMPLE}, but is a {type(text).__name__}.")
+        require_at_most(len(text), MOST_CHARACTERS, "characters")
         self.lifted: list[Call | Bar] = []
         self.context = context or {}
         self._text = text
@@ -62,7 +65,9 @@ class Parser:
 
     def sides(self, others: Sequence[str]) -> tuple[Expression, LinearTerms]:
         """The response and the terms that were not lifted, where `.` stands for the columns `others`."""
-        parsed = self._parse(self._rest, {"__formulaic_variables_available__": list(others)})
+        parsed = self._parse(
+            self._rest, {"__formulaic_variables_available__": [unambiguous(x) for x in others]}
+        )
         sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
         has_two_sides = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
         if not has_two_sides or [len(term.factors) for term in parsed.lhs] != [1]:
@@ -94,7 +99,7 @@ class Parser:
 
     def _factor(self, factor: Any) -> Expression:
         if factor.eval_method.value == "lookup":
-            return Expression(factor.expr, quoted(factor.expr))
+            return Expression(as_named(factor.expr), quoted(as_named(factor.expr)))
         return Expression(as_written(factor.expr, self.context), factor.expr, self.context)
 
     def _linear(self, parsed: list[Any]) -> LinearTerms:
@@ -104,7 +109,10 @@ class Parser:
 
     def _parse(self, text: str, context: dict[str, Any]) -> Any:
         try:
+            require_few_products(DefaultFormulaParser().get_ast(text, context=context), len(self._header))
             return formulaic.Formula(text, _context=context)
+        except InputError:
+            raise
         except Exception as error:  # formulaic's own, and Python's for the expressions inside
             raise self._unreadable(error) from None
 
@@ -134,6 +142,8 @@ class Parser:
                 pieces[position] = in_python(pieces[position], self._header, self.context)
                 if call := self._call(pieces[position].strip()):
                     found[position] = call
+            elif kind == "name" and unambiguous(token.token) != token.token:
+                pieces[position] = pieces[position].replace(token.token, unambiguous(token.token), 1)
             elif kind == "operator" and token.token.startswith("|") and opened:
                 bars.setdefault(opened[-1], position)
             elif kind == "context" and token.token in "([":
@@ -153,8 +163,8 @@ class Parser:
         if function not in SEPARATE_TERMS or function in self.context:
             return None
         try:
-            node = ast.parse(without_backticks(code), mode="eval").body
-        except (SyntaxError, ValueError) as error:
+            node = parsed_code(code).body
+        except SyntaxError as error:
             raise self._unreadable(error) from None
         if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
             return None

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Booleans, Floats, as_floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import from_root, together
+from pdereg.base.parallel import collected, from_root, together
 from pdereg.effects.effect import Effect, Varying
 from pdereg.effects.smooth import DEFAULT_SIZE, Smooth
 from pdereg.formulas.expression import Expression
@@ -136,7 +136,7 @@ class SmoothTerm(WrittenTerm):
             raise InputError(
                 f"{self.name} needs one column, but has {len(self.inner.names)}. Give it the covariate."
             )
-        shares = comm.gather(np.unique(self.finite_values(comm, frame), return_counts=True)) or []
+        shares = collected(comm, np.unique(self.finite_values(comm, frame), return_counts=True)) or []
 
         def smooth() -> Smooth:
             values, counts = map(np.concatenate, zip(*shares, strict=True))

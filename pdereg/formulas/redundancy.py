@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import anywhere, from_root, together
+from pdereg.base.parallel import anywhere, collected, from_root, together
 from pdereg.base.rows import Rows
 from pdereg.effects.effect import Varying, split_columns
 from pdereg.effects.smooth import Smooth
@@ -55,7 +55,7 @@ def encode_independent(
             break
         linear.reduced = bases
         linear.settle(comm, frame)
-    shares = comm.gather(frame[formula.columns]) or []
+    shares = collected(comm, frame[formula.columns]) or []
 
     def explain() -> str:
         whole = pd.concat([share for share in shares if len(share)], ignore_index=True)

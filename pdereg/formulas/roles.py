@@ -1,6 +1,6 @@
 """Which columns of a table say where and when its rows are, and what else they bring. Not collective."""
 
-import re
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdereg.base.arrays import as_floats, as_places, listing
-from pdereg.base.errors import InputError
+from pdereg.base.arrays import as_floats, as_places, as_shapes, listing
+from pdereg.base.errors import InputError, one_of
 from pdereg.base.spelling import option, spelled
+from pdereg.base.systems import LATITUDE, LONGITUDE, Places, crs_of
 from pdereg.formulas.columns import as_frame, column, is_table
 from pdereg.formulas.expression import Expression
 from pdereg.geometry.regions import Regions
-from pdereg.inputs.sites import Where
-
-_LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
-_LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+from pdereg.inputs.order import warn_of_other_orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,8 @@ class Roles:
     def restore(cls, saved: Mapping[str, Any]) -> "Roles":
         """The inverse of `describe`, which trusts nothing in `saved`."""
         vectors = {name: Expression.restore(one) for name, one in saved["vectors"].items()}
-        return cls(list(map(str, saved["coords"])), saved["kind"], list(map(str, saved["times"])), vectors)
+        kind = one_of("its kind of regions", saved["kind"], ("mean", "integral"))
+        return cls(list(map(str, saved["coords"])), kind, list(map(str, saved["times"])), vectors)
 
     def describe(self) -> dict[str, Any]:
         """Plain data for a saved fit."""
@@ -51,14 +50,14 @@ class Roles:
         """All those that it names."""
         return [*self.coords, *self.times, *(name for one in self.vectors.values() for name in one.columns)]
 
-    def where(self, frame: pd.DataFrame) -> Where:
-        """The points or the regions of the rows."""
+    def where(self, frame: pd.DataFrame) -> Places | Regions:
+        """The points or the regions of the rows, in their own system."""
         has_geometry = hasattr(frame, "geometry")
         if len(self.coords) == 1:
             return _from_geometries(column(frame, self.coords[0], "coords"), self.kind)
         if self.coords and (not has_geometry or any(name in frame for name in self.coords)):
             found = [as_floats(column(frame, x, "coords"), f"The coordinate {x!r}") for x in self.coords]
-            return np.column_stack(found)
+            return Places.named(np.column_stack(found), self.coords)
         if not has_geometry:
             raise InputError(
                 f"The table has no geometry, so name its coordinates, as in {coords_example()}, or pass points "
@@ -71,17 +70,23 @@ class Roles:
         found = [column(frame, name, "times") for name in self.times]
         return np.column_stack(found) if len(found) > 1 else next(iter(found), None)
 
-    def unpack(self, points: Any, covariates: Any, whole: bool, given: dict[str, Any]) -> dict[str, Any]:
+    def unpack(
+        self, points: Any, covariates: Any, whole: bool, given: dict[str, Any], wants_covariates: bool
+    ) -> dict[str, Any]:
         """The arguments of a prediction, with those that were not `given` taken from its table.
 
         Only the place and the time are needed unless it is for the `whole` predictor.
         """
         found = given | {"where": points, "covariates": covariates}
+        warn_of_other_orders({"the points": points, "covariates": covariates, **given})
+        points = as_frame(points) if isinstance(points, str | os.PathLike) else points
         tables = [as_frame(one) for one in (covariates, points) if is_table(one)]
         if is_table(points):
             found["where"] = self.where(tables[-1])
-            if whole and covariates is None:
+            if wants_covariates and covariates is None:
                 found["covariates"] = tables[-1]
+            elif isinstance(covariates, Mapping) and all(map(np.isscalar, covariates.values())):
+                found["covariates"] = tables[0] = tables[-1].assign(**covariates)
         if not tables:
             return found
 
@@ -106,16 +111,19 @@ class Roles:
                 found[name] = source.numbers(holder(source.columns), _with_stand_in(name))
         return found
 
-    def in_degrees(self, frame: pd.DataFrame, where: Where) -> bool:
-        """Whether the table's CRS, or the names and the range of its coordinates, mean degrees."""
-        if len(self.coords) < 2 or isinstance(where, Regions):
-            holder = frame[self.coords[0]] if len(self.coords) == 1 else frame
-            return bool(getattr(getattr(holder, "crs", None), "is_geographic", False))
-        largest = dict(zip(self.coords, np.nan_to_num(np.abs(where)).max(axis=0, initial=0), strict=False))
-        return all(
-            any(pattern.fullmatch(name) and size <= limit for name, size in largest.items())
-            for pattern, limit in ((_LONGITUDE, 360), (_LATITUDE, 90))
-        )
+
+def places_in_file(path: Any) -> Places | Regions:
+    """The shapes of a file, or else its columns x and y, or its longitudes and latitudes."""
+    frame = as_frame(path)
+    names = [str(name) for name in frame.columns]
+    guesses = [[name for name in names if pattern.fullmatch(name)] for pattern in (LONGITUDE, LATITUDE)]
+    if "geometry" in names:
+        coords = []
+    elif all(len(found) == 1 for found in guesses):
+        coords = [found[0] for found in guesses]
+    else:
+        coords = ["x", "y"]
+    return Roles(coords, "mean", [], {}).where(frame)
 
 
 def coords_example() -> str:
@@ -131,20 +139,20 @@ def _with_stand_in(name: str) -> str:
     return f"the {name}"
 
 
-def _from_geometries(series: Any, kind: str) -> Where:
+def _from_geometries(series: Any, kind: str) -> Places | Regions:
     import shapely
 
-    shapes = np.asarray(series, dtype=object)
+    shapes = as_shapes(series)
     if len(bad := np.flatnonzero(~shapely.is_geometry(shapes))):
         raise InputError(
             f"The column {series.name!r} has no shapely geometry in rows {listing(bad)}. Remove them, or name "
             f"two or three columns of coordinates, as in {coords_example()}."
         )
     if (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
-        return as_places(shapes, series.name)
+        return Places(as_places(shapes, series.name), crs_of(series))
     if len(bad := np.flatnonzero(shapely.get_dimensions(shapes) != 2)):
         raise InputError(
             f"The column {series.name!r} must hold only points or only polygons, but row {bad[0]} has a "
             f"{shapes[bad[0]].geom_type}. Remove or convert rows {listing(bad)}."
         )
-    return Regions(list(shapes), kind, series.index)
+    return Regions(list(shapes), kind, series.index, crs=crs_of(series))

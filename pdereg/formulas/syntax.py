@@ -7,7 +7,8 @@ even if it came from a file.
 
 import ast
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,13 @@ from formulaic.transforms import TRANSFORMS
 
 from pdereg.base.errors import InputError
 from pdereg.formulas.levels import Categories, interaction
+from pdereg.formulas.limits import (
+    MOST_CHARACTERS,
+    bounded_function,
+    bounded_operator,
+    require_at_most,
+    require_shallow,
+)
 from pdereg.formulas.transforms import STATEFUL
 
 
@@ -49,8 +57,10 @@ _CODINGS = ("treatment", "sum", "helmert", "poly", "diff", "SAS", "custom")
 _CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff")} | {
     f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS
 }
-_FUNCTIONS = {prefix + name: getattr(np, name) for name in _ELEMENTWISE for prefix in ("", "np.")} | {
-    "exp10": lambda x: 10.0**x,
+_FUNCTIONS = {
+    prefix + name: bounded_function(getattr(np, name)) for name in _ELEMENTWISE for prefix in ("", "np.")
+} | {
+    "exp10": bounded_function(lambda x: 10.0**x),
     "I": lambda x: x,
     "C": Categories,
     "factor": _factor,
@@ -87,6 +97,7 @@ class Syntax(ast.NodeTransformer):
         columns, bound: The column, or the object, that each generated name stands for.
         stateful: The name and the call of each transform that remembers, inner ones first.
         factors: The columns that are made factors as they are, as by `C`.
+        labels: The generated names of those, and of columns that are only compared for equality.
         hazard: A part that could run any code, or None.
     """
 
@@ -95,12 +106,13 @@ class Syntax(ast.NodeTransformer):
         self.bound: dict[str, Any] = {}
         self.stateful: list[tuple[str, ast.Call]] = []
         self.factors: list[str] = []
+        self.labels: set[str] = set()
         self.hazard: str | None = None
         self._code = code
         self._context = context
         try:
-            tree = ast.parse(without_backticks(code).strip(), mode="eval")
-        except (SyntaxError, ValueError):
+            tree = parsed_code(code)
+        except SyntaxError:
             raise InputError(
                 f"{code!r} is neither a column nor an expression. Put a name with spaces in `backticks`."
             ) from None
@@ -111,6 +123,8 @@ class Syntax(ast.NodeTransformer):
         }
         self._own = parameters | assigned
         self.tree: ast.expr = self.visit(tree.body)
+        if not self.hazard:  # The user's own code may do as it likes.
+            self.tree = _BoundedOperators(self._bind).visit(self.tree)
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
         private = isinstance(node, ast.keyword) and _may_be_private(node)
@@ -155,6 +169,13 @@ class Syntax(ast.NodeTransformer):
                 getattr(arg, "id", "") for arg in (node.args if name == "interaction" else node.args[:1])
             ]
             self.factors += [self.columns[one] for one in given if one in self.columns]
+            self.labels.update(given)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if all(isinstance(operator, ast.Eq | ast.NotEq) for operator in node.ops):
+            self.labels.update(getattr(side, "id", "") for side in (node.left, *node.comparators))
         return node
 
     def _argument(self, function: str, node: ast.expr, may_be_contrasts: bool) -> ast.expr:
@@ -175,6 +196,28 @@ class Syntax(ast.NodeTransformer):
         name = f"_column{len(self.columns)}"
         self.columns[name] = column
         return ast.Name(name, ast.Load())
+
+
+class _BoundedOperators(ast.NodeTransformer):
+    def __init__(self, bind: Callable[[Any], ast.Name]) -> None:
+        self._bind = bind
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.Call:
+        return ast.Call(
+            self._bind(bounded_operator(node.op)), [self.visit(node.left), self.visit(node.right)], []
+        )
+
+
+def parsed_code(code: str) -> ast.Expression:
+    """The tree of an expression, if it is within the limits. It may raise a `SyntaxError`."""
+    require_at_most(len(code), MOST_CHARACTERS, "characters in one expression")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of odd escapes and numbers
+            tree = ast.parse(without_backticks(code).strip(), mode="eval")
+    except (ValueError, RecursionError, MemoryError) as error:
+        raise SyntaxError(str(error)) from None
+    require_shallow(tree)
+    return tree
 
 
 def without_backticks(code: str) -> str:

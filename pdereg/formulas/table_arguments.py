@@ -1,7 +1,7 @@
 """From a table and a formula to the arguments of `Model.fit`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from pdereg.base.arrays import Booleans, Floats, as_floats, as_points
+from pdereg.base.agreement import agreed
+from pdereg.base.arrays import Booleans, Floats, as_floats, warn_of_rounded_ids
 from pdereg.base.errors import InputError, one_of, warn
-from pdereg.base.parallel import agreed, anywhere, first_given, together
+from pdereg.base.parallel import anywhere, first_given, together
 from pdereg.formulas.columns import as_frame, column, complete, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
@@ -20,12 +21,13 @@ from pdereg.formulas.redundancy import encode_independent
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
-from pdereg.inputs.sites import Where
+from pdereg.inputs.order import warn_of_other_orders
+from pdereg.inputs.placing import geography_for
+from pdereg.inputs.rasters import sampled, split_rasters
+from pdereg.inputs.sites import Where, as_where
+from pdereg.physics.clock import Clock
+from pdereg.tables.rasters import Raster
 
-IN_DEGREES = (
-    "The coordinates look like degrees of longitude and latitude, which distort distances away from the "
-    "equator. Project them first, for example to UTM."
-)
 _VECTORS = ("weights", "offset", "trials")
 
 
@@ -37,6 +39,7 @@ class Reading:
     formula: Formula
     roles: Roles
     groups: str | None
+    rasters: Mapping[str, Raster] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -111,16 +114,25 @@ def table_arguments(
         name: value for name in (*_VECTORS, "times", "groups") if isinstance(value := options.get(name), str)
     }
     agreed(comm, formula=text, coords=coords, distributed=distributed, outside=options.get("outside"))
+    agreed(comm, regions=kind, context=sorted(context or ()))
     agreed(comm, **{"the names for weights, offset, trials, times and groups": named})
     one_of("regions", kind, ("mean", "integral"))
-    for name, remedy in (("intercept", "Write 0 + ... for none"), ("covariates", "Name them there")):
-        if name in options:
-            raise InputError(f"The formula takes the place of {name}=. {remedy}.")
+    if anywhere(comm, "intercept" in options):
+        raise InputError("The formula takes the place of intercept=. Write 0 + ... for none.")
 
     passes = table is not None and (distributed or comm.rank == 0)
     with together(comm):
         frame = as_frame(table) if passes else pd.DataFrame()
-    header = first_given(comm, len(frame) > 0, lambda: _header(frame))
+        given = options.pop("covariates", None)
+        named_coords = replace(domain.geography, names=checked_coords(coords))
+        others, rasters = split_rasters(given if passes else None, named_coords)
+        if others is not None:
+            raise InputError(
+                "The formula takes the place of covariates=, except for rasters. Name columns there."
+            )
+        if clashes := [name for name in rasters if name in frame]:
+            raise InputError(f"{clashes[0]!r} is both a column and a raster. Drop the column, or rename one.")
+    header = first_given(comm, len(frame) > 0, lambda: [*_header(frame), *rasters])
     if header is None:
         raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
     if len(frame) == 0:
@@ -130,19 +142,24 @@ def table_arguments(
     roles = reading.roles
 
     with together(comm):
+        warn_of_other_orders({"the table": frame if passes and hasattr(table, "iloc") else table, **options})
         where = roles.where(frame) if len(frame) else np.zeros((0, domain.dim))
-        if not isinstance(where, Regions):
-            where = as_points(where, domain.dim, "coords")
-        names = formula.columns + [x for one in reading.expressions.values() for x in one.columns]
-        values = variables(frame, list(dict.fromkeys(names)), "the formula or an option")
         if roles.times:
             options["times"] = roles.when(frame)
+    geography = geography_for(comm, domain.geography, where if len(frame) else None)[0]
+    with together(comm):
+        located = as_where(where, domain.dim, geography, "coords")
+        if rasters and len(frame):
+            times = options.get("times")
+            clock = Clock() if times is None else Clock.of(times)
+            moments = None if times is None else clock.read(times, "times")
+            frame = frame.assign(**sampled(rasters, located, geography, moments, clock, formula.factors))
+        names = formula.columns + [x for one in reading.expressions.values() for x in one.columns]
+        values = variables(frame, list(dict.fromkeys(names)), "the formula or an option")
         if reading.groups is not None:
             options["groups"] = column(frame, reading.groups, "groups") if len(frame) else None
-    if comm.allreduce(len(frame) == 0 or roles.in_degrees(frame, where), op=MPI.LAND):
-        warn(IN_DEGREES)
 
-    inside = _inside(domain, where) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
+    inside = _inside(domain, located) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
     with together(comm):
         further = _further_offset(options.get("offset"), len(frame)) if formula.offsets else None
     usable, missing = _learn(comm, reading, values, inside, options, further)
@@ -151,6 +168,9 @@ def table_arguments(
         vectors = {name: one for name, one in roles.vectors.items() if name != "offset"}
         reading = replace(reading, roles=replace(roles, vectors=vectors))
     formula.settle(comm, values[usable])
+    with together(comm):
+        for name in sorted(formula.factors):
+            warn_of_rounded_ids(values[name], f"The column {name!r}")
     for label, levels in {factor.label: levels for factor, levels in formula.categorical}.items():
         if alike := lookalikes(levels):
             warn(f"{label!r} has the separate levels {alike}. If they are one, spell them alike.")
@@ -166,6 +186,9 @@ def table_arguments(
             options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
         options |= dict.fromkeys((*_VECTORS, "times", "groups"))
+    reading = replace(
+        reading, rasters={name: one for name, one in rasters.items() if name in formula.columns}
+    )
     return reading, dict(where=where, covariates=covariates, intercept=formula.intercept, **options)
 
 

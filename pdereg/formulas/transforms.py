@@ -17,6 +17,9 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
+from pdereg.formulas.limits import MOST_FUNCTIONS, require_at_most
+
+_MOST_DEGREE = 20  # of a spline
 
 type Memory = dict[str, Any]
 
@@ -66,6 +69,7 @@ def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -
     """The recurrence pₖ₊₁ = ((x − centreₖ)pₖ − stepₖ₋₁pₖ₋₁)/stepₖ of polynomials orthonormal on the data."""
     if not isinstance(degree, Integral) or degree < 1:
         raise InputError(f"the degree must be a positive whole number, but is {degree!r}.")
+    require_at_most(degree, MOST_FUNCTIONS, "powers in poly()")
     if raw:
         return {}
     first = 1 / np.sqrt(max(total(comm, len(x)), 1))
@@ -84,6 +88,7 @@ def _learn_poly(comm: MPI.Comm, x: Floats, degree: int = 1, raw: bool = False) -
 
 
 def _polynomials(state: Memory, x: Floats, degree: int = 1, raw: bool = False) -> Any:
+    require_at_most(degree if raw else len(state["centres"]), MOST_FUNCTIONS, "powers in poly()")
     if raw:
         return FactorValues({power: x**power for power in range(1, degree + 1)}, kind="numerical")
     columns = [np.zeros(len(x)), np.full(len(x), state["first"])]
@@ -95,12 +100,24 @@ def _polynomials(state: Memory, x: Floats, degree: int = 1, raw: bool = False) -
 
 
 def _spline(name: str) -> Transform:
+    def require_small(knots: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
+        given = dict(zip(("df", "knots", "degree")[: 3 if name == "bs" else 2], args, strict=False)) | options
+        for size in (
+            given.get("df") or 0,
+            np.size(given.get("knots", ())),
+            np.size(knots) - 2 * _MOST_DEGREE,
+        ):
+            require_at_most(size, MOST_FUNCTIONS, f"functions in {name}()")
+        require_at_most(given.get("degree", 3), _MOST_DEGREE, f"as the degree of {name}()")
+
     def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> Memory:
+        require_small(None, args, options)
         state: Memory = {}
         TRANSFORMS[name](x, *args, _state=state, **options)
         return {key: np.asarray(value).tolist() for key, value in state.items()}
 
     def apply(state: Memory, x: Floats, *args: Any, **options: Any) -> Any:
+        require_small(state["knots"], args, options)
         known = dict(state)
         if known.get("constraints") is not None:
             known["constraints"] = np.array(known["constraints"])

@@ -3,6 +3,7 @@
 Matrices are SciPy arrays that hold this rank's rows, with global column numbers.
 """
 
+import copy
 from functools import cached_property
 
 import basix
@@ -14,11 +15,13 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.exponentials import Quadrature
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.locate import Location
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
 from pdereg.geometry.region_integrals import tile_shapes
 from pdereg.geometry.regions import Regions, integrate_basis, shapes_of
 from pdereg.geometry.simplices import measures
+from pdereg.geometry.spaces import functions_on
 
 
 class Basis:
@@ -27,7 +30,9 @@ class Basis:
     def __init__(self, domain: MeshedDomain, degree: int) -> None:
         self.domain = domain
         self.degree = degree
-        self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+        self.geography = domain.geography
+        self.functions = functions_on(domain, ("Lagrange", degree))
+        self.space = self.functions.space
         self.dofs = Rows(domain.comm, self.space.dofmap.index_map.size_local)
         self.global_dofs: Integers = np.concatenate([self.dofs.indices, self.space.dofmap.index_map.ghosts])
 
@@ -40,6 +45,12 @@ class Basis:
     def points(self) -> Floats:
         """Where each local dof lies, ghosts included. Not collective."""
         return self.space.tabulate_dof_coordinates()[:, : self.domain.dim]
+
+    def placed_in(self, geography: Geography) -> "Basis":
+        """The same basis for a fit whose data have told more of where it lies. Not collective."""
+        other = copy.copy(self)
+        other.geography = geography
+        return other
 
     def at(self, location: Location) -> csr_array:
         """Ψ with Ψᵢⱼ = ψⱼ(pᵢ). A point that was not found has an empty row."""
@@ -86,7 +97,7 @@ class Basis:
 
     def function(self, coefficients: Floats, name: str) -> fem.Function:
         """The DOLFINx function with these values at this rank's own dofs."""
-        function = fem.Function(self.space, name=name)
+        function = self.functions.function(name)
         function.x.array[: self.dofs.size] = coefficients
         function.x.scatter_forward()
         return function

@@ -6,8 +6,12 @@ import numpy as np
 import shapely
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.parallel import bulky
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
+from pdereg.geometry.sphere import unrolled
+
+_MANY_VERTICES = 100
 
 
 class Pieces(NamedTuple):
@@ -25,11 +29,14 @@ def cut_cells(domain: MeshedDomain, polygons: dict[int, Any]) -> tuple[Integers,
     Returns:
         Pairs (2, k) of a row and a cell that its polygon covers, and the pieces of the cells that are cut.
     """
-    corners = domain.mesh.geometry.x[:, :2][owned_cells(domain.mesh)]
+    corners = domain.mesh.geometry.x[:, : domain.dim][owned_cells(domain.mesh)]
+    bounds = domain.bounds
+    if domain.geography.is_globe:
+        corners, bounds = unrolled(corners), np.array([[0.0, 0.0], [360.0, 90.0]])
     rows, areas = _polygons_near(domain, corners, polygons)
     # Intersections computed at a large offset would lose digits.
-    origin = domain.bounds[0]
-    rounding = np.finfo(float).eps * np.abs(domain.bounds).max()
+    origin = bounds[0]
+    rounding = np.finfo(float).eps * np.abs(bounds).max()
     corners = corners - origin
     areas = shapely.transform(areas, lambda points: points - origin)
     broken = ~shapely.is_valid(areas)  # The shift itself rounds, and may pinch a hairline gap.
@@ -50,7 +57,7 @@ def cut_cells(domain: MeshedDomain, polygons: dict[int, Any]) -> tuple[Integers,
 
 
 def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, Any]) -> tuple[Integers, Any]:
-    """The rows and polygons, from all ranks, that reach this rank's bounding box. Collective."""
+    """The rows and polygons, from all ranks, as far as they reach this rank's bounding box. Collective."""
     rows = np.array(list(polygons), dtype=np.int64)
     areas = np.array(list(polygons.values()), dtype=object)
     if domain.comm.size == 1:
@@ -60,9 +67,24 @@ def _polygons_near(domain: MeshedDomain, corners: Floats, polygons: dict[int, An
     parcels = []
     for lower, upper in domain.comm.allgather(box):
         near = ((bounds[:, :2] <= upper) & (bounds[:, 2:] >= lower)).all(axis=1)
-        parcels.append((rows[near], shapely.to_wkb(areas[near])))
-    received_rows, encoded = zip(*domain.comm.alltoall(parcels), strict=True)
+        parcels.append((rows[near], shapely.to_wkb(_cropped(areas[near], lower, upper))))
+    received_rows, encoded = zip(*bulky(domain.comm).alltoall(parcels), strict=True)
     return np.concatenate(received_rows), shapely.from_wkb(np.concatenate(encoded))
+
+
+def _cropped(areas: Any, lower: Floats, upper: Floats) -> Any:
+    """The polygons, without most of the detail that lies beyond a box."""
+    detailed = np.flatnonzero(shapely.get_num_coordinates(areas) > _MANY_VERTICES)
+    if len(detailed):
+        margin = (upper - lower) / 20
+        frame = shapely.box(*(lower - margin), *(upper + margin))
+        # Where the frame only touches a polygon, lines and points are left too.
+        parts, owner = shapely.get_parts(shapely.intersection(areas[detailed], frame), return_index=True)
+        is_area = shapely.area(parts) > 0
+        areas[detailed] = shapely.MultiPolygon()
+        if is_area.any():
+            shapely.multipolygons(parts[is_area], indices=detailed[owner[is_area]], out=areas)
+    return areas
 
 
 def triangulated(pieces: Pieces) -> tuple[Integers, Floats]:

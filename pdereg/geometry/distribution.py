@@ -10,6 +10,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.communicators import make_room
+from pdereg.base.parallel import collected
 from pdereg.base.rows import Rows
 from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.pieces import Piece, deal_cells, join_pieces
@@ -27,6 +29,7 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
     """
     if comm.allreduce(len(cells)) >= _MANY_CELLS:
         return join_pieces(comm, deal_cells(comm, nodes, cells, owners))
+    make_room(comm)
 
     def partition(*_: Any) -> Any:
         return dolfinx.graph.adjacencylist(owners.astype(np.int32).reshape(-1, 1))._cpp_object
@@ -168,7 +171,7 @@ def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
         cells, opposite, local["facet_tags"] = owned_tagged_facets(mesh, facet_tags)
         on_facet = np.arange(dim + 1) != opposite[:, None]
         local["facets"] = numbers[geometry.dofmaps[0][cells][on_facet]].reshape(-1, dim)
-    shares = mesh.comm.gather(local)
+    shares = collected(mesh.comm, local)
     if shares is None:
         return None
 

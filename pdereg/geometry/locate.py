@@ -4,17 +4,16 @@ DOLFINx's own search accepts points that are only inside a cell's bounding box, 
 absolute. Here containment is tested in barycentric coordinates, so it has no units.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import cKDTree
 
-from pdereg.base.arrays import Booleans, Floats, Integers, as_points
-from pdereg.base.parallel import Exchange, on_root
-from pdereg.base.rows import Rows, Sharing
+from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.parallel import Exchange
+from pdereg.base.rows import Rows
 from pdereg.geometry import barycentric
 from pdereg.geometry.proportions import cell_spread, sampled_corners
 
@@ -69,12 +68,6 @@ class Locator:
         upper = self._nodes.max(axis=0, initial=-np.inf) + self._padding
         self._boxes = np.array(self.comm.allgather([lower, upper]))
 
-    def contains(self, points: Any) -> Booleans:
-        """Whether each of rank 0's points (n, d) is in the domain; the whole answer on every rank."""
-        points = on_root(self.comm, lambda: as_points(points, self.dim, "points"))
-        sharing = Sharing(self.comm, 0 if points is None else len(points), distributed=False)
-        return sharing.give(self.locate(sharing.take(points)).found)
-
     def locate(self, points: Floats) -> Location:
         """The cells that hold this rank's points (n, d), or −1. Points near a surface are projected."""
         destinations = [
@@ -84,12 +77,36 @@ class Locator:
 
     def nearest(self, points: Floats) -> Location:
         """The nearest point of the domain to each of this rank's points; `miss` is the distance."""
-        occupied = np.isfinite(self._boxes).all(axis=(1, 2))
-        destinations = [np.arange(len(points) if has_cells else 0) for has_cells in occupied]
-        return self._ask(points, destinations, lambda mine: self._search(mine, barycentric.nearest, np.inf))
+
+        def search(mine: Floats) -> Location:
+            return self._search(mine, barycentric.nearest, np.inf)
+
+        # The rank with the nearest box answers first, and rules out all whose boxes are farther than its answer.
+        first = np.zeros(len(points), dtype=int)
+        least = np.full(len(points), np.inf)
+        for rank, gaps in enumerate(self._gaps_to_boxes(points)):
+            first[gaps < least] = rank
+            least = np.minimum(least, gaps)
+        best = self._ask(points, [np.flatnonzero(first == rank) for rank in range(self.comm.size)], search)
+        if self.comm.size == 1:
+            return best
+        rivals = [
+            np.flatnonzero((gaps < best.miss) & (first != rank))
+            for rank, gaps in enumerate(self._gaps_to_boxes(points))
+        ]
+        return self._ask(points, rivals, search, best)
+
+    def _gaps_to_boxes(self, points: Floats) -> Iterator[Floats]:
+        """The distance (n,) to each rank's box in turn. That of a rank without cells is infinitely far."""
+        for low, high in self._boxes:
+            yield np.linalg.norm(np.maximum(np.maximum(low - points, points - high), 0.0), axis=1)
 
     def _ask(
-        self, points: Floats, destinations: Sequence[Integers], answer: Callable[[Floats], Location]
+        self,
+        points: Floats,
+        destinations: Sequence[Integers],
+        answer: Callable[[Floats], Location],
+        best: Location | None = None,
     ) -> Location:
         """Send points to the ranks that may hold them, and keep the best answer for each."""
         if self.comm.size == 1 and len(destinations[0]) == len(points):
@@ -99,7 +116,7 @@ class Locator:
         cells = exchange.back(np.where(local.found, local.cells + self.cells.offset, -1))
         weights = exchange.back(local.weights)
         miss = exchange.back(local.miss)
-        best = self._nowhere(len(points))
+        best = best or self._nowhere(len(points))
         start = 0
         for rows in destinations:
             replies = np.arange(start, start + len(rows))
@@ -210,7 +227,8 @@ class Locator:
             centres[part] = corners.mean(axis=0)
             corners -= centres[part]
             squares[part] = np.einsum("kmd,kmd->km", corners, corners).max(axis=0)
-        sizes = np.log2(squares.max(initial=0.0) / squares).astype(np.int8) // 3
+        largest = squares.max(initial=0.0)
+        sizes = np.log2(largest / np.maximum(squares, largest * 2.0**-120)).astype(np.int8) // 3
         groups = []
         for size in np.flatnonzero(np.bincount(sizes)):
             members = np.flatnonzero(sizes == size).astype(np.int32)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from pdereg.base.arrays import Booleans, Floats, Integers
-from pdereg.base.parallel import anywhere, from_root
+from pdereg.base.parallel import anywhere, collected, from_root
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain, map_cells
 
@@ -68,16 +68,26 @@ def _traced(domain: MeshedDomain) -> MapOutline:
     if domain.dim > domain.cell_dim or not anywhere(comm, ~shown):
         return whole
     corners = owned_cells(domain.mesh)[shown].T
-    shares = comm.gather(
-        sum(domain.mesh.geometry.x[corner, : domain.dim] for corner in corners) / len(corners)
+    centres = np.asarray(sum(domain.mesh.geometry.x[corner, : domain.dim] for corner in corners)) / len(
+        corners
     )
+    if comm.size > 1 and _has_room(centres):
+        centres = _convex_outline(centres).corners
+    shares = collected(comm, centres)
 
     def trace() -> MapOutline:
-        centres = np.concatenate(shares or [])
-        has_room = len(centres) > domain.dim and np.linalg.matrix_rank(centres - centres[0]) == domain.dim
-        return _convex_outline(centres) if has_room else whole
+        points = np.concatenate(shares or [])
+        return _convex_outline(points) if _has_room(points) else whole
 
     return from_root(comm, trace)
+
+
+def _has_room(points: Floats) -> bool:
+    count, dim = points.shape
+    if count <= dim:
+        return False
+    rounding = 1e3 * np.finfo(float).eps * np.abs(points).max() * np.sqrt(count)
+    return bool(np.linalg.matrix_rank(points - points[0], tol=rounding) == dim)
 
 
 def _convex_outline(points: Floats) -> MapOutline:

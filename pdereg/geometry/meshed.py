@@ -9,16 +9,20 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
+from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Booleans, Floats, Integers, listing
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import anywhere, total
+from pdereg.base.parallel import anywhere, from_root, on_root, total
+from pdereg.base.rows import Sharing
 from pdereg.geometry.cell_kinds import CELL_KINDS, CellKind
 from pdereg.geometry.checks import checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells
+from pdereg.geometry.geography import Geography, declared_crs, is_globe_mesh
 from pdereg.geometry.locate import Locator
 from pdereg.geometry.proportions import Proportions
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.simplices import MARGIN_TAG, measures
+from pdereg.geometry.sphere import RADIUS
 
 
 class MeshedDomain:
@@ -31,6 +35,7 @@ class MeshedDomain:
         cell_tags, facet_tags: DOLFINx `MeshTags`, or None.
         tag_names: The (entity dimension, integer tag) of each named group.
         num_nodes, num_cells: Counts over all ranks.
+        crs: The coordinate system, as a `pyproj.CRS`, or None.
     """
 
     def __init__(
@@ -40,8 +45,9 @@ class MeshedDomain:
         facet_tags: MeshTags | None = None,
         *,
         tag_names: Mapping[str, tuple[int, int]] | None = None,
+        crs: Any = None,
     ) -> None:
-        """Wrap a DOLFINx mesh of straight triangles or tetrahedra in float64."""
+        """Wrap a DOLFINx mesh of straight triangles or tetrahedra in float64. Collective."""
         _require_supported(mesh)
         self.mesh = mesh
         self.comm: MPI.Comm = mesh.comm
@@ -52,6 +58,8 @@ class MeshedDomain:
         self.tag_names = checked_tag_names(tag_names)
         self.num_nodes: int = mesh.topology.index_map(0).size_global
         self.num_cells: int = mesh.topology.index_map(self.cell_dim).size_global
+        self.crs = from_root(self.comm, lambda: declared_crs(crs))
+        self.geography = _geography_of(self)
 
     @cached_property
     def measure(self) -> float:
@@ -77,10 +85,13 @@ class MeshedDomain:
 
     def contains(self, points: Any) -> Booleans:
         """Whether each of rank 0's (n, dim) points is in the domain: (n,) on every rank. Collective."""
-        return self.locator.contains(points)
+        points = on_root(self.comm, lambda: self.geography.located(points, self.dim, "points"))
+        sharing = Sharing(self.comm, 0 if points is None else len(points), distributed=False)
+        return sharing.give(self.locator.locate(sharing.take(points)).found)
 
     def tagged(self, tag: int | str, dim: int) -> Integers:
         """This rank's cells or facets (by `dim`), ghosts included, with a tag or a tag's name. Collective."""
+        agreed(self.comm, tag=tag, dim=dim)
         if dim not in (self.cell_dim, self.cell_dim - 1):
             raise InputError(
                 f"dim must be {self.cell_dim} for cells or {self.cell_dim - 1} for facets; got {dim!r}."
@@ -106,16 +117,35 @@ class MeshedDomain:
 
         Cell i becomes cells k·i to k·i + k − 1, where k is 4 for triangles and 8 for tetrahedra.
         """
-        return type(self)(*refine_mesh(self.mesh, self.cell_tags, self.facet_tags), tag_names=self.tag_names)
+        mesh, *tags = refine_mesh(self.mesh, self.cell_tags, self.facet_tags)
+        if self.geography.is_globe:
+            mesh.geometry.x[:] *= RADIUS / np.linalg.norm(mesh.geometry.x, axis=1, keepdims=True)
+        return type(self)(mesh, *tags, tag_names=self.tag_names, crs=self.crs)
 
     def to_arrays(self) -> dict[str, Any] | None:
         """The keyword arguments of `from_arrays` that rebuild this domain, on rank 0. Collective.
 
         Other ranks get None. Cells are in their original order, and nodes in the order of
-        `mesh.geometry.input_global_indices`. Tags that the domain lacks are None.
+        `mesh.geometry.input_global_indices`. Tags that the domain lacks are None, and `crs` is there if it has one.
         """
         arrays = gather_mesh(self.mesh, self.cell_tags, self.facet_tags)
-        return None if arrays is None else vars(arrays) | {"tag_names": dict(self.tag_names)}
+        system = {} if self.crs is None else {"crs": self.crs}
+        return None if arrays is None else vars(arrays) | {"tag_names": dict(self.tag_names)} | system
+
+
+def _geography_of(domain: MeshedDomain) -> Geography:
+    """Collective."""
+    if domain.crs is None or not domain.crs.is_geographic:
+        return Geography(domain.crs)
+    nodes = domain.mesh.geometry.x[:, : domain.dim]
+    if not anywhere(domain.comm, not is_globe_mesh(domain.crs, nodes, domain.cell_dim)):
+        return Geography(domain.crs, is_globe=True)
+    return Geography(domain.crs, middle=float(domain.bounds[:, 0].mean()))
+
+
+def term_dim(domain: MeshedDomain) -> int:
+    """The number of components of a vector, and of coordinates that a user's function gets: 2 on the globe."""
+    return 2 if domain.geography.is_globe else domain.dim
 
 
 def cell_kind(domain: MeshedDomain) -> CellKind:
@@ -133,14 +163,21 @@ def map_cells(domain: MeshedDomain) -> Booleans:
 
 def describe(domain: MeshedDomain) -> str:
     """Such as '2D, 121 nodes, 200 triangles'."""
+    surface = "the globe" if domain.geography.is_globe else "surface in 3D"
     parts = [
-        "surface in 3D" if domain.dim > domain.cell_dim else f"{domain.dim}D",
+        surface if domain.dim > domain.cell_dim else f"{domain.dim}D",
         f"{domain.num_nodes:,} nodes",
         f"{domain.num_cells:,} {cell_kind(domain).plural}",
     ]
     if names := [name for name in domain.tag_names if name != MARGIN_TAG]:
         parts.append(f"tags {listing(names)}")
     return ", ".join(parts)
+
+
+def domain_lines(geography: Geography, domain: MeshedDomain, more: str = "") -> list[tuple[str, str]]:
+    """Labels and texts for a summary."""
+    system = [] if geography.crs is None else [("CRS", geography.description)]
+    return [("Domain", describe(domain) + more), *system]
 
 
 def _require_supported(mesh: Any) -> None:

@@ -5,6 +5,7 @@ the shared nodes. Pieces need no such graph: a curve through space orders them, 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -12,8 +13,10 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.communicators import make_room
 from pdereg.base.parallel import Exchange, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.cell_kinds import kind_of
@@ -54,14 +57,16 @@ class Roll:
         """The place (n,) of each key among the sorted, distinct keys of all ranks."""
         return self._back(Rows(self._comm, len(self._distinct)).offset + self._groups)
 
-    def greatest(self, values: Integers) -> Integers:
-        """For each key, the greatest of the `values` (n,) that any rank has for it."""
-        best = np.full(len(self._distinct), np.iinfo(np.int64).min)
-        np.maximum.at(best, self._groups, self._exchange.forward(values[self._order].astype(np.int64)))
+    def greatest(self, values: NDArray[Any]) -> NDArray[Any]:
+        """For each key, the greatest of the `values` (n,) that any rank has for it. All ranks pass one type."""
+        received = self._exchange.forward(values[self._order])
+        best = np.empty(len(self._distinct), dtype=values.dtype)
+        best[self._groups] = received
+        np.maximum.at(best, self._groups, received)
         return self._back(best[self._groups])
 
-    def _back(self, answers: Integers) -> Integers:
-        result = np.empty(len(self._order), dtype=np.int64)
+    def _back(self, answers: NDArray[Any]) -> NDArray[Any]:
+        result = np.empty(len(self._order), dtype=answers.dtype)
         result[self._order] = self._exchange.back(answers)
         return result
 
@@ -109,6 +114,7 @@ def curve_keys(comm: MPI.Comm, points: Floats) -> Integers:
 
 def join_pieces(comm: MPI.Comm, piece: Piece) -> Mesh:
     """The mesh without ghost cells in which each rank owns its piece, with the cells in that order. Collective."""
+    make_room(comm)
     roll = Roll(comm, piece.node_numbers)
     # Ranks draw lots for the nodes that they share, which keeps their numbers of dofs even.
     lots = np.random.default_rng(comm.rank).integers(2**31, size=len(piece.nodes))

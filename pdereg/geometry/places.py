@@ -5,7 +5,7 @@ import numpy as np
 from pdereg.base import noise
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.parallel import total
-from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.distribution import cell_numbers, owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import measures
 
@@ -17,7 +17,7 @@ def spread_places(domain: MeshedDomain, count: int, used: Booleans | bool = True
     """
     nodes = domain.mesh.geometry.x[:, : domain.dim]
     cells = owned_cells(domain.mesh)
-    numbers = np.asarray(domain.mesh.topology.original_cell_index[: len(cells)], dtype=np.int64)
+    numbers = cell_numbers(domain.mesh).astype(np.int64, copy=False)
     sizes = measures(nodes, cells) * used
     measure = total(domain.comm, sizes.sum())
     rounding = noise.uniform(0, "places in a cell", numbers, np.arange(1))[:, 0]

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from dolfinx.mesh import Mesh
-from scipy.optimize import brentq
 
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import from_root, total
+from pdereg.base.parallel import total
 from pdereg.geometry.cell_kinds import CELL_KINDS
-from pdereg.geometry.distribution import cell_numbers, gather_mesh, owned_cells
+from pdereg.geometry.distribution import cell_numbers, owned_cells, piece_of
 from pdereg.geometry.geodesics import longest_way
 from pdereg.geometry.simplices import measures
 
@@ -46,13 +46,11 @@ class Proportions:
         corners = sampled_corners(mesh)
         spread = _spread(mesh, corners)
         sides = _longest_axes(spread, cell_dim)
-        # A domain that fills its box has no room to wind. A large mesh is gathered only on stronger grounds.
+        # A domain that fills its box has no room to wind. A large mesh is searched only on stronger grounds.
         is_large = mesh.topology.index_map(cell_dim).size_global > _LARGE_MESH
         winding = 1.0
         if measure < (0.43 if is_large else 0.97) * sides.prod():
-            arrays = gather_mesh(mesh, None, None)
-            way = from_root(mesh.comm, lambda: longest_way(arrays.nodes, arrays.cells) if arrays else 0.0)
-            winding = way / float(np.linalg.norm(sides))
+            winding = longest_way(mesh.comm, piece_of(mesh)) / float(np.linalg.norm(sides))
         return cls(
             cell_dim=cell_dim,
             spread=spread,
@@ -109,7 +107,7 @@ class Proportions:
         )  # Π(x + side⁴) has the sums of the p⁴ as its coefficients.
         shares = products / _WEYL[: self.cell_dim]
         alone = np.min((modes / shares) ** (1 / orders))
-        part = brentq(
+        part = scipy.optimize.brentq(
             lambda x: np.linalg.norm(shares * (x * alone) ** orders, 4) - modes, 0.25, 1.25, xtol=1e-14
         )
         return float(part * alone) ** 2
@@ -146,6 +144,8 @@ def _seen_by(diffusion: Floats | None, spread: Floats) -> Floats:
     """Second moments in coordinates that make `diffusion` the identity. Without one, they stay as they are."""
     if diffusion is None or not diffusion.trace() > 0:
         return spread
+    if len(diffusion) < len(spread):  # east and north, which turn over the globe
+        return spread / (diffusion.trace() / len(diffusion))
     values, vectors = np.linalg.eigh(diffusion)
     shrink = vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1]))
     return shrink.T @ spread @ shrink

@@ -11,7 +11,8 @@ from scipy.sparse import coo_array
 from pdereg.base.arrays import Floats, Integers, listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, together
-from pdereg.geometry.distribution import cell_numbers, owned_cells
+from pdereg.geometry.cell_lookup import cells_by_number, cells_by_tag
+from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import measures
 
@@ -40,6 +41,9 @@ def integrate_shapes(
         rows = pieces.rows
         cells = pieces.cells
         values = piece_integrals(element, pieces.polygons, pieces.corners)
+        if domain.geography.is_globe:  # from square degrees
+            flat = measures(pieces.corners.reshape(-1, 2), np.arange(3 * len(cells)).reshape(-1, 3))
+            values *= (measures(domain.mesh.geometry.x, owned_cells(domain.mesh)[cells]) / flat)[:, None]
 
     points, weights = basix.make_quadrature(element.cell_type, element.degree)
     means = weights @ element.tabulate(0, points)[0, :, :, 0] / np.sum(weights)
@@ -91,7 +95,7 @@ def _meet(
             else:
                 polygons[row] = _checked_polygon(domain, shape, label)
 
-    whole = np.hstack([_listed_cells(domain, lists), _tagged_cells(domain, tagged)])
+    whole = np.hstack([cells_by_number(domain, lists), cells_by_tag(domain, tagged)])
     if not anywhere(domain.comm, len(polygons)):
         return whole, None
     from pdereg.geometry.cutting import cut_cells
@@ -111,46 +115,15 @@ def _checked_cells(domain: MeshedDomain, cells: Integers, label: str) -> Integer
 
 
 def _checked_polygon(domain: MeshedDomain, shape: Any, label: str) -> Any:
-    from pdereg.geometry.shapes import valid_area
+    from pdereg.geometry.shapes import rejoined, valid_area
 
+    if domain.geography.is_globe:
+        # The cells at the date line reach beyond it.
+        area = valid_area(shape, label)
+        return area if area.is_empty else rejoined(area, 0.0, 270.0)
     if domain.dim != 2:
         raise InputError(
             f"{label} is a polygon, but the domain is a {'solid' if domain.cell_dim == 3 else 'surface'} "
             "in 3D. Give lists of cells, or use Regions.from_tags."
         )
     return valid_area(shape, label)
-
-
-def _listed_cells(domain: MeshedDomain, lists: dict[int, Integers]) -> Integers:
-    """Pairs (2, k) of a row and an owned cell that it lists. Collective."""
-    comm = domain.comm
-    pairs = [np.empty((2, 0), dtype=np.int64)]
-    if not anywhere(comm, len(lists)):
-        return pairs[0]
-    numbers = cell_numbers(domain.mesh)
-    order = np.argsort(numbers)
-    ascending = np.r_[numbers[order], domain.num_cells]
-    rows = np.repeat(np.array(list(lists), dtype=np.int64), [len(cells) for cells in lists.values()])
-    mine = (rows, np.concatenate([rows[:0], *lists.values()]))
-    for source in range(comm.size):  # In turn, so that no rank holds all the lists at once.
-        rows, wanted = comm.bcast(mine, root=source)
-        positions = np.searchsorted(ascending, wanted)
-        here = ascending[positions] == wanted
-        pairs.append(np.array([rows[here], order[positions[here]]]))
-    return np.hstack(pairs)
-
-
-def _tagged_cells(domain: MeshedDomain, tagged: dict[int, tuple[str, tuple[int | str, ...]]]) -> Integers:
-    """Pairs (2, k) of a row and an owned cell that has one of its tags. Collective."""
-    pairs = [np.empty((2, 0), dtype=np.int64)]
-    owned = len(owned_cells(domain.mesh))
-    for share in domain.comm.allgather(tagged):
-        for row, (label, tags) in share.items():
-            try:
-                found = [domain.tagged(tag, domain.cell_dim) for tag in tags]
-            except InputError as error:
-                raise InputError(f"{label} cannot be found. {error}") from None
-            cells = np.unique(np.concatenate([pairs[0][1], *found]))
-            cells = cells[cells < owned]
-            pairs.append(np.array([np.full_like(cells, row), cells]))
-    return np.hstack(pairs)

@@ -8,7 +8,9 @@ import numpy as np
 
 from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
+from pdereg.base.systems import Places, as_crs, crs_of
 from pdereg.geometry.checks import as_integers
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags, Triplets, integrate_shapes
 
@@ -19,22 +21,25 @@ class Regions:
     Attributes:
         kind: "mean" or "integral": what an observation says about the field over its region.
         names: One string for each region, used in messages.
+        crs: The coordinate system of the polygons, as a `pyproj.CRS`, or None.
     """
 
-    def __init__(self, shapes: Any, kind: str = "mean", names: Any = None) -> None:
+    def __init__(self, shapes: Any, kind: str = "mean", names: Any = None, *, crs: Any = None) -> None:
         """Describe the regions. They are checked against a domain when they are used.
 
         Args:
-            shapes: A GeoJSON path or dict or an object with `__geo_interface__`, with a feature for each
+            shapes: A GIS file, a GeoDataFrame or a GeoJSON dict, with a feature for each
                 region; or a sequence of regions. Each is a shapely polygon or multipolygon, a (k, 2) ring
                 of points, or a list of cells as numbered by the rows given to `Domain.from_arrays`.
             kind: "mean" or "integral".
             names: One for each region. The default is a feature's name or id, or else the position.
+            crs: The system that the polygons are in, if they do not carry one.
         """
         if kind not in ("mean", "integral"):
             raise InputError(f"kind must be 'mean' or 'integral'; got {kind!r}.")
         self.kind = kind
-        self._shapes, found = _shapes_and_names(shapes)
+        self._shapes, found, carried = _shapes_and_names(shapes)
+        self.crs = as_crs(crs) or carried
         if names is None:
             names = [position if name is None else name for position, name in enumerate(found)]
         if isinstance(names, str) or not np.iterable(names) or len(names := list(names)) != len(self):
@@ -74,6 +79,30 @@ def shapes_of(regions: Regions) -> list[Any]:
     return regions._shapes
 
 
+def corners_of(regions: Regions) -> Places:
+    """The vertices of their polygons."""
+    import shapely
+
+    if not all(isinstance(shape, shapely.Geometry) for shape in regions._shapes):
+        raise InputError("Regions that are sets of cells belong to a mesh, so they cannot shape a new one.")
+    return Places(shapely.get_coordinates(regions._shapes), regions.crs)
+
+
+def regions_in(geography: Geography, regions: Regions) -> Regions:
+    """The same regions with their polygons in the system of a mesh."""
+    if geography.crs is None:
+        return regions
+    import shapely
+
+    moved = regions[:]
+    rows = [row for row, shape in enumerate(moved._shapes) if isinstance(shape, shapely.Geometry)]
+    polygons = geography.shapes(np.array([moved._shapes[row] for row in rows], dtype=object), regions.crs)
+    for row, polygon in zip(rows, polygons, strict=True):
+        moved._shapes[row] = polygon
+    moved.crs = geography.crs
+    return moved
+
+
 def integrate_basis(domain: MeshedDomain, space: Any, regions: Regions, first_row: int) -> Triplets:
     """The integral of each basis function over each region, on the cells that this rank owns. Collective.
 
@@ -94,7 +123,7 @@ def _as_list(entry: Any) -> list[Any]:
     return list(entry) if np.iterable(entry) and not isinstance(entry, str) else [entry]
 
 
-def _shapes_and_names(shapes: Any) -> tuple[list[Any], list[Any]]:
+def _shapes_and_names(shapes: Any) -> tuple[list[Any], list[Any], Any]:
     from pdereg.geometry.shapes import describes_features, read_features
 
     if describes_features(shapes):
@@ -102,7 +131,7 @@ def _shapes_and_names(shapes: Any) -> tuple[list[Any], list[Any]]:
     if not np.iterable(shapes):
         raise InputError(f"shapes must be a sequence of polygons or of lists of cells; got {shapes!r}.")
     result = [_one_shape(shape, f"shapes[{position}]") for position, shape in enumerate(shapes)]
-    return result, [None] * len(result)
+    return result, [None] * len(result), crs_of(shapes)
 
 
 def _one_shape(shape: Any, name: str) -> Any:

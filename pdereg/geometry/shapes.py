@@ -1,17 +1,17 @@
 """From the ways to describe an area to shapely polygons. Nothing here is collective."""
 
-import json
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
-from pdereg.base.arrays import as_floats
+from pdereg.base.arrays import as_floats, as_shapes
 from pdereg.base.errors import InputError
+from pdereg.base.systems import as_crs, crs_of
 from pdereg.geometry.checks import require_finite
 from pdereg.geometry.simplices import place
 
@@ -21,29 +21,72 @@ def describes_features(source: Any) -> bool:
     return isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "__geo_interface__")
 
 
-def read_features(source: Any, name: str) -> tuple[list[Any], list[Any]]:
-    """One geometry for each feature of `source`, and each one's name or None."""
+class Features(NamedTuple):
+    """A geometry for each feature, its name or None, and their coordinate system or None."""
+
+    shapes: list[Any]
+    names: list[Any]
+    crs: Any = None
+
+
+def read_features(source: Any, name: str) -> Features:
+    """Those of a file, a GeoJSON dict, a GeoDataFrame, or any object with `__geo_interface__`."""
     if isinstance(source, shapely.Geometry):
         members = list(source.geoms) if isinstance(source, shapely.GeometryCollection) else [source]
-        return members, [None] * len(members)
-    try:
-        if isinstance(source, str | os.PathLike):
-            name = f"{name}={os.fspath(source)!r}"
-            source = json.loads(Path(source).expanduser().read_bytes())
-        content = getattr(source, "__geo_interface__", source)
-        features = content.get("features", content.get("geometries", [content]))
-        geometries = [feature.get("geometry", feature) for feature in features]
-        shapes = [shapely.geometry.shape(one) if one else shapely.Polygon() for one in geometries]
-        return shapes, [_feature_name(feature) for feature in features]
-    except OSError as error:
-        raise InputError(f"{name} cannot be opened ({error.strerror}). Check the path.") from None
-    except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"{name} is not GeoJSON ({error}). Pass GeoJSON or a shapely polygon.") from None
+        return Features(members, [None] * len(members))
+    from pdereg.tables.features import geojson_table, standard_crs
+    from pdereg.tables.opening import naming
+
+    if isinstance(source, str | os.PathLike):
+        with naming(f"{name}={os.fspath(source)!r}"):
+            return _features_of(_table_of_areas(source))
+    with naming(name):
+        table = geojson_table(getattr(source, "__geo_interface__", source))
+    if isinstance(source, Mapping) and source.get("type") in ("Feature", "FeatureCollection"):
+        table.crs = standard_crs(table)
+    return _features_of(table)._replace(crs=crs_of(source) or _file_crs(table))
 
 
-def _feature_name(feature: Mapping[str, Any]) -> Any:
-    properties = {str(key).lower(): value for key, value in (feature.get("properties") or {}).items()}
-    return properties.get("name", feature.get("id"))
+def _table_of_areas(path: str | os.PathLike[str]) -> Any:
+    """The one layer of a file that has polygons, or its only table."""
+    from pdereg.tables.opening import open_parts
+    from pdereg.tables.table import several
+
+    parts, noun = open_parts(path)
+    areas = {name: part for name, part in parts.items() if _has_areas(getattr(part, "shapes", None))}
+    if len(chosen := areas or parts) > 1:
+        raise several(list(chosen), noun, Path(path).name)
+    return next(iter(chosen.values()))
+
+
+def _has_areas(shapes: Any) -> bool:
+    return shapes is not None and bool((shapely.get_dimensions(shapes) == 2).any())
+
+
+def _features_of(table: Any) -> Features:
+    """A table without shapes is the ring of its rows."""
+    from pdereg.tables.delimited.values import Conventions
+
+    if not table.has(["geometry"]):
+        if not (table.has(["x", "y"]) or len(table.names) == 2):
+            raise InputError("it is not GeoJSON or another GIS file, nor a ring with the columns x and y.")
+        ring = table.read(["x", "y"] if table.has(["x", "y"]) else table.names, Conventions())
+        return Features([ring_polygon(ring, "the ring")], [None])
+    shapes = as_shapes(table.read(["geometry"], Conventions(text=["geometry"]))["geometry"])
+    names = [None] * len(shapes)
+    for key in ("id", "name"):
+        for label in [label for label in table.names if label.lower() == key][:1]:
+            found = table.read([label], Conventions(text=[label]))[label]
+            names = [
+                old if absent else new for old, new, absent in zip(names, found, found.isna(), strict=True)
+            ]
+    return Features(
+        [shapely.Polygon() if shape is None else shape for shape in shapes], names, _file_crs(table)
+    )
+
+
+def _file_crs(table: Any) -> Any:
+    return as_crs(table.crs, "its CRS")
 
 
 def ring_polygon(ring: Any, name: str) -> Any:
@@ -75,21 +118,16 @@ def valid_area(geometry: Any, name: str) -> Any:
     )
 
 
-def united_area(shape: Any, name: str) -> Any:
-    """The one non-empty polygon or multipolygon that features, a list of them, or a ring describe."""
-    if describes_features(shape):
-        members = read_features(shape, name)[0]
-    elif hasattr(shape, "columns"):  # Iterating over a table would give the names of its columns.
-        if "geometry" in shape.columns:
-            return united_area(list(shape["geometry"]), name)
-        members = [ring_polygon(shape, name)]
-    elif np.iterable(shape) and len(shape := list(shape)) and all(map(describes_features, shape)):
-        members = [member for source in shape for member in read_features(source, name)[0]]
-    else:
-        members = [ring_polygon(shape, name)]
-    several = len(members) > 1
-    areas = [valid_area(one, f"Feature {i} of {name}" if several else name) for i, one in enumerate(members)]
-    area = shapely.union_all(areas)
-    if area.is_empty:
-        raise InputError(f"{name} is empty. Pass a polygon that has an area.")
-    return area
+def rejoined(area: Any, centre: float, reach: float = 180.0) -> Any:
+    """An area in degrees within `reach` of the `centre`. Parts that were cut at the date line become one again."""
+    west, _, east, _ = area.bounds
+    frame = shapely.box(centre - reach, -90, centre + reach, 90)
+    turns = range(
+        int(np.floor((centre - reach - east) / 360)), int(np.ceil((centre + reach - west) / 360)) + 1
+    )
+    copies = [
+        shapely.transform(area, lambda points, turn=turn: points + np.array([360 * turn, 0]))
+        for turn in turns
+    ]
+    parts = shapely.get_parts(shapely.intersection(shapely.make_valid(copies), frame))
+    return shapely.union_all(parts[shapely.area(parts) > 0])

@@ -29,10 +29,11 @@ class MeshArrays:
 
 
 class Seed(NamedTuple):
-    """A mesh, and how many times its edges are still to be halved."""
+    """A mesh, how many times its edges are still to be halved, and its coordinate system."""
 
     mesh: MeshArrays
     halvings: int = 0
+    crs: Any = None
 
 
 def measures(nodes: Floats, cells: Integers) -> Floats:

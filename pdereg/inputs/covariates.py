@@ -1,12 +1,12 @@
 """Reading covariates the same way in prediction as in fitting."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, as_floats
+from pdereg.base.arrays import Floats, as_floats, as_pandas
 from pdereg.base.errors import InputError
 from pdereg.effects.effect import Effect
 
@@ -20,12 +20,21 @@ class Encoder(Protocol):
     @property
     def effects(self) -> Sequence[Effect]: ...
 
+    @property
+    def columns(self) -> list[str]:
+        """What `encode` needs."""
+
+    @property
+    def factors(self) -> Collection[str]:
+        """Those of the `columns` that hold classes."""
+
     def encode(self, covariates: Any) -> Floats:
         """(n, len(names) + Σ arity): X, then the values of each effect, with NaN where a value is missing."""
 
 
 def _by_name(covariates: Any) -> dict[str, Any] | None:
     """The columns of a table, a mapping or a named series; None for a plain array."""
+    covariates = as_pandas(covariates)
     if hasattr(covariates, "columns") or isinstance(covariates, Mapping):
         columns = {str(name): covariates[name] for name in covariates}
         if len(columns) < len(list(covariates)):
@@ -51,6 +60,14 @@ class Columns:
 
     @property
     def effects(self) -> Sequence[Effect]:
+        return ()
+
+    @property
+    def columns(self) -> list[str]:
+        return self.names
+
+    @property
+    def factors(self) -> Collection[str]:
         return ()
 
     @classmethod
@@ -94,6 +111,8 @@ class Encoded:
     names: list[str]
     effects: Sequence[Effect]
     matrix: Floats | None
+    columns: list[str] = field(default_factory=list)
+    factors: Collection[str] = ()
 
     def encode(self, covariates: Any) -> Floats:
         return covariates

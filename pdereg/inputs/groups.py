@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdereg.base.errors import InputError
+from pdereg.base.arrays import as_pandas, listing, warn_of_rounded_ids
+from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import together
 from pdereg.base.rows import Sharing
+from pdereg.inputs.order import warn_of_other_orders
 
 
-def read_labels(sharing: Sharing, groups: Any) -> NDArray[np.str_] | None:
-    """This rank's share of `groups`, as text; None if no rank passed any. Collective."""
+def read_labels(sharing: Sharing, groups: Any, beside: Any = None) -> NDArray[np.str_] | None:
+    """This rank's share of `groups`, as text; None if no rank passed any. They go with `beside`. Collective."""
     rows = sharing.rows
     with together(rows.comm):
-        labels = None if groups is None else np.asarray(groups).astype(str)
+        labels = None if groups is None else _as_text(groups)
+        warn_of_other_orders({"z": beside, "groups": groups})
         expected = rows.size if sharing.distributed else rows.count
         if labels is not None and labels.shape != (expected,):
             raise InputError(
@@ -25,3 +28,15 @@ def read_labels(sharing: Sharing, groups: Any) -> NDArray[np.str_] | None:
         if labels is not None and len(labels) != rows.size:
             raise InputError("With distributed=True, all ranks that have rows must pass their groups.")
     return labels
+
+
+def _as_text(groups: Any) -> NDArray[np.str_]:
+    import pandas as pd
+
+    groups = as_pandas(groups)
+    # As objects, long whole numbers stay exact beside a missing one.
+    labels = np.asarray(groups.astype(object) if hasattr(groups, "iloc") else groups)
+    if len(missing := np.flatnonzero(pd.isna(labels))):
+        warn(f"groups is missing in rows {listing(missing)}. They were taken as one group.")
+    warn_of_rounded_ids(labels, "groups")
+    return labels.astype(str)

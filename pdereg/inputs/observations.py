@@ -23,6 +23,7 @@ class Observations:
     """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
 
     inputs: Inputs
+    basis: Basis
     time: TimeBasis
     sites: Sites
     y: Floats
@@ -105,15 +106,13 @@ def observe(
             f"None of the {rows.count:,} rows can be fitted: they are missing, outside or have no weight."
         )
     _require_variation(family, inputs, y[kept])
-    if inputs.times is not None:
-        # The rows that are left out may have any times, or none.
-        stand_in = in_time.knots[0] if inputs.times.ndim == 1 else in_time.knots[:2, None]
-        sites = sites.during(in_time, np.where(kept, inputs.times.T, stand_in).T)
+    sites = kept_during(sites, in_time, inputs.times, kept)
     # A count's variance is set by its mean, whatever the size of its region.
     if family.free_scale and not family.discrete:
         weights = weights * sites.precision
     return Observations(
         inputs=inputs,
+        basis=basis,
         time=in_time,
         sites=sites,
         y=y,
@@ -122,6 +121,14 @@ def observe(
         offset=offset,
         kept=kept,
     )
+
+
+def kept_during(sites: Sites, time: TimeBasis, times: Floats | None, kept: Booleans) -> Sites:
+    """`Sites.during`, where the rows that are left out may have any times, or none."""
+    if times is None:
+        return sites
+    stand_in = time.knots[0] if times.ndim == 1 else time.knots[:2, None]
+    return sites.during(time, np.where(kept, times.T, stand_in).T)
 
 
 def _time_basis(time: Splines | Parabolic | None, clock: Clock, inputs: Inputs, kept: Booleans) -> TimeBasis:

@@ -1,19 +1,24 @@
 """The arguments that have one entry for each row: converted, checked, and shared among the ranks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
 from pdereg.base.rows import Rows, Sharing
 from pdereg.base.spelling import response
-from pdereg.geometry.meshed import MeshedDomain
+from pdereg.geometry.basis import Basis
 from pdereg.inputs.covariates import Encoder
+from pdereg.inputs.order import warn_of_other_orders
+from pdereg.inputs.rasters import sampled, with_columns
 from pdereg.inputs.sites import Where, as_where
 from pdereg.physics.clock import Clock
+from pdereg.tables.rasters import Raster
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class Inputs:
 
 
 def read_inputs(
-    domain: MeshedDomain,
+    basis: Basis,
     where: Any,
     *,
     distributed: bool,
@@ -43,23 +48,31 @@ def read_inputs(
     encoder: Encoder | None = None,
     covariates: Any = None,
     times: Any = None,
+    rasters: Mapping[str, Raster] | None = None,
     **vectors: Any,
 ) -> Inputs:
     """Read rank 0's arguments, or with `distributed` every rank's own. Collective.
 
     `vectors` are z, weights, offset and trials. All but z may be one number for all rows, and so may `times`.
+    The `rasters` give further covariates. Points and regions are converted to the system of the `basis`.
     """
-    comm = domain.comm
+    comm = basis.domain.comm
+    agreed(comm, distributed=distributed)
     arrays: dict[str, Any] = {}
     passes = (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0
     with together(comm):
         if passes:
-            arrays["where"] = as_where(where, domain.dim, "points")
+            arrays["where"] = as_where(where, basis.domain.dim, basis.geography)
             count = len(arrays["where"])
+            warn_of_other_orders({"the points": where, **vectors, "covariates": covariates, "times": times})
+            moments = None if times is None else _column(clock.read(times, "times"), "times", count)
+            if rasters and encoder is not None and (moments is None or len(moments) == count):
+                columns = sampled(rasters, arrays["where"], basis.geography, moments, clock, encoder.factors)
+                covariates = with_columns(covariates, columns)
             if covariates is not None and encoder is not None and (count or np.size(covariates)):
-                arrays["covariates"] = encoder.encode(covariates)
-            if times is not None:
-                arrays["times"] = _column(clock.read(times, "times"), "times", count)
+                arrays["covariates"] = encoder.encode(_for_all_rows(covariates, count))
+            if moments is not None:
+                arrays["times"] = moments
             for name, vector in vectors.items():
                 if vector is not None:
                     arrays[name] = _column(as_floats(vector, name), name, count)
@@ -84,6 +97,13 @@ def read_inputs(
         raise InputError("No rank passed any points or regions.")
     _check_values(inputs)
     return inputs
+
+
+def _for_all_rows(covariates: Any, count: int) -> Any:
+    """In a dict, one number or one level stands for all rows."""
+    if not isinstance(covariates, Mapping):
+        return covariates
+    return {name: np.full(count, one) if np.isscalar(one) else one for name, one in covariates.items()}
 
 
 def _kinds(arrays: dict[str, Any]) -> tuple[Any, ...]:

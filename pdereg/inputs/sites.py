@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pdereg.base.arrays import Booleans, Floats, as_points
+from pdereg.base.arrays import Booleans, Floats, runs
 from pdereg.base.rows import Rows
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.exponentials import Quadrature
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.geometry.regions import Regions
-from pdereg.inputs.time_quadrature import nodes_in_time, runs
+from pdereg.geometry.regions import Regions, regions_in
+from pdereg.inputs.time_quadrature import nodes_in_time
 from pdereg.physics.time_bases import TimeBasis
 
 type Where = Floats | Regions
@@ -59,9 +60,9 @@ class Sites:
         return 1 / self.extent if self.integral else self.extent
 
 
-def as_where(where: Any, dim: int, name: str) -> Where:
-    """Regions as they are; anything else as (n, dim) points."""
-    return where if isinstance(where, Regions) else as_points(where, dim, name)
+def as_where(where: Any, dim: int, geography: Geography, name: str = "points") -> Where:
+    """Regions, or anything else as (n, dim) points, in the system of a mesh."""
+    return regions_in(geography, where) if isinstance(where, Regions) else geography.located(where, dim, name)
 
 
 def find_sites(basis: Basis, rows: Rows, where: Where, snap: bool = False, log_link: bool = False) -> Sites:
@@ -126,6 +127,8 @@ def describe_outside(
 
 
 def _why_outside(domain: MeshedDomain, rows: Rows, points: Floats) -> str:
+    if domain.geography.is_globe or domain.geography.is_local:
+        return " Check that the longitude comes first."
     lower, upper = domain.bounds
 
     def mostly_inside(moved: Floats) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Floats, Integers, runs
 from pdereg.physics.time_bases import TimeBasis
 
 _NODES = 8  # between two knots
@@ -27,9 +27,3 @@ def nodes_in_time(time: TimeBasis, times: Floats) -> tuple[Integers, Floats, Flo
     halves = (np.minimum(cuts[piece + 1], times[row, 1])[:, None] - starts) / 2
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     return np.repeat(row, _NODES), (starts + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
-
-
-def runs(firsts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
-    """For runs of consecutive numbers, laid end to end: the run that each is in, and the number."""
-    run = np.repeat(np.arange(len(firsts)), lengths)
-    return run, np.arange(len(run)) + (firsts + lengths - np.cumsum(lengths))[run]

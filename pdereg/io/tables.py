@@ -3,19 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from pdereg.base.errors import InputError
-from pdereg.io.atomic import replacing
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
-_PARQUET_SUFFIXES = (".parquet", ".pq")
 
 
 def read_table(
@@ -28,12 +20,13 @@ def read_table(
     decimal: str | None = None,
     date_order: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or Parquet file. Each column comes back as numbers, booleans, dates or text.
+    """Read delimited text, Parquet, an Excel workbook or a GIS file. Columns are numbers, booleans, dates or text.
 
+    The shapes of features are the column `geometry`, and their coordinate system is `attrs["crs"]`.
     What the file leaves ambiguous raises an `InputError` that names the line, the value and the option.
 
     Args:
-        path: The file. Its content decides how it is read, not its suffix.
+        path: The file, whose content decides how it is read. A sheet or a layer may follow a colon.
         columns: The columns to read, matched without regard to case and spaces, and returned in this order
             and spelling. Trouble in the others is ignored. By default, all.
         text: Columns to keep as text whatever they hold, such as the levels 1, 2 and 3+ of a factor.
@@ -42,82 +35,36 @@ def read_table(
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd".
     """
-    from pdereg.io.delimited import files, values
+    from pdereg.tables.delimited.values import Conventions
+    from pdereg.tables.opening import frame_of, naming, open_table
 
-    conventions = values.Conventions(decimal, date_order, _names(text))
+    conventions = Conventions(decimal, date_order, _names(text))
     wanted = None if columns is None else _names(columns)
-    with _naming(path):
-        table = files.open_table(path, wanted or [], encoding, delimiter)
-        return table.read(wanted, conventions)
+    with naming(path):
+        return frame_of(open_table(path, wanted or [], encoding, delimiter), wanted, conventions)
 
 
 def read_header(
     path: str | os.PathLike[str], *, encoding: str | None = None, delimiter: str | None = None
 ) -> list[str]:
     """The names of a table's columns, trimmed. In an unknown code page, accented letters are a guess."""
-    from pdereg.io.delimited import files
+    from pdereg.tables.opening import naming, open_table
 
-    with _naming(path):
-        return files.open_table(path, [], encoding, delimiter).names
+    with naming(path):
+        return open_table(path, [], encoding, delimiter).names
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write the columns of `frame`, without its index, as CSV, TSV or Parquet according to the suffix.
+    """Write the columns of `frame`, without its index, as CSV, TSV, Parquet, GeoJSON or a GeoPackage, by the suffix.
 
     Numbers keep every digit, and a failure leaves any earlier file whole. In CSV and TSV, text that a
-    spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes.
+    spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes. A column of shapes
+    makes Parquet GeoParquet, and is well-known text in CSV and TSV.
     """
-    import pyarrow as pa
-    import pyarrow.csv
-    import pyarrow.parquet
+    from pdereg.io.table_writing import write_frame
 
-    from pdereg.io.delimited.values import guard_formulas
-
-    suffix = Path(path).suffix.lower()
-    if suffix not in (*_DELIMITERS, *_PARQUET_SUFFIXES):
-        raise InputError(f"Cannot write a table to {path}: the name must end in .csv, .tsv or .parquet.")
-    names = [str(name) for name in frame.columns]
-    arrays = [_as_arrow(column) for _, column in frame.items()]
-    with replacing(path) as temporary:
-        if suffix in _PARQUET_SUFFIXES:
-            pyarrow.parquet.write_table(pa.table(arrays, names=names), temporary)
-        else:
-            header = guard_formulas(pa.array(names, pa.string())).to_pylist()
-            table = pa.table([_as_cells(array) for array in arrays], names=header)
-            pyarrow.csv.write_csv(table, temporary, pyarrow.csv.WriteOptions(delimiter=_DELIMITERS[suffix]))
-
-
-def _as_arrow(column: pd.Series) -> Any:
-    import pyarrow as pa
-
-    try:
-        return pa.array(column, from_pandas=True)
-    except pa.ArrowException:  # mixed types, or objects such as geometries
-        return pa.array(column.map(str, na_action="ignore"), pa.string(), from_pandas=True)
-
-
-def _as_cells(array: Any) -> Any:
-    import pyarrow as pa
-
-    from pdereg.io.delimited.values import guard_formulas
-
-    kind = array.type
-    if pa.types.is_dictionary(kind):
-        return _as_cells(array.cast(kind.value_type))
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return array
-    # pandas leaves out the zero hours and fractions that Arrow would print.
-    column = array.to_pandas()
-    return guard_formulas(pa.array(column.astype(str).where(column.notna()), pa.string(), from_pandas=True))
+    write_frame(frame, path)
 
 
 def _names(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
-
-
-@contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None

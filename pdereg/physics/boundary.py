@@ -1,17 +1,21 @@
 """Boundary conditions on a mesh: the values that they fix, and the integrals that they add."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from pdereg.base.arrays import Integers
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.basis import Basis
 from pdereg.physics.pde import Dirichlet, Neumann, Robin
-from pdereg.physics.terms import checked_expression, values_at
+from pdereg.physics.terms import checked_expression, values_on_mesh
+
+type _Slot = tuple[int, str, str, Floats, Integers]
+"""Which condition and which of its attributes, its name, and the array and the dofs that its values go to."""
 
 
 class Boundary:
@@ -22,8 +26,13 @@ class Boundary:
         absorption, flux: Pairs (coefficient, measure) for ∫ coefficient·f·v and ∫ flux·v.
     """
 
-    def __init__(self, basis: Basis, conditions: tuple[Dirichlet | Neumann | Robin, ...]) -> None:
+    def __init__(
+        self, basis: Basis, conditions: tuple[Dirichlet | Neumann | Robin, ...], changes: bool = False
+    ) -> None:
+        """If it `changes`, an integral that is 0 now is kept for a `refill`."""
         self._basis = basis
+        self._changes = changes
+        self._slots: list[_Slot] = []
         self.fixed = np.zeros(basis.dofs.size, dtype=bool)
         self.values = np.zeros(basis.dofs.size)
         self.absorption: list[tuple[Any, Any]] = []
@@ -40,28 +49,47 @@ class Boundary:
         for label, (condition, part) in enumerate(zip(conditions, parts, strict=True)):
             dofs = fem.locate_dofs_topological(basis.space, domain.cell_dim - 1, part)
             if isinstance(condition, Dirichlet):
-                self._fix(condition.value, dofs[dofs < basis.dofs.size])
+                own = dofs[dofs < basis.dofs.size]
+                self.fixed[own] = True
+                self._slots.append((label, "value", "Dirichlet value", self.values, own))
+                self._fill(conditions, self._slots[-1])
             elif isinstance(condition, Neumann):
-                self._add(self.flux, "Neumann flux", condition.flux, dofs, ds(label))
+                self._add(self.flux, conditions, label, "flux", dofs, ds)
             else:
-                self._add(self.absorption, "Robin coefficient", condition.coefficient, dofs, ds(label))
-                self._add(self.flux, "Robin value", condition.value, dofs, ds(label))
+                self._add(self.absorption, conditions, label, "coefficient", dofs, ds)
+                self._add(self.flux, conditions, label, "value", dofs, ds)
 
-    def _fix(self, value: Any, dofs: Integers) -> None:
+    def refill(self, conditions: Sequence[Any]) -> None:
+        """Take the values of other conditions of the same kinds. Collective."""
+        for slot in self._slots:
+            self._fill(conditions, slot)
+
+    def _fill(self, conditions: Sequence[Any], slot: _Slot) -> None:
+        index, attribute, name, array, dofs = slot
         with together(self._basis.domain.comm):
-            self.values[dofs] = values_at("Dirichlet value", value, self._basis.points[dofs])
-        self.fixed[dofs] = True
+            array[dofs] = self._at(name, getattr(conditions[index], attribute), dofs)
 
-    def _add(self, integrals: list[tuple[Any, Any]], name: str, given: Any, dofs: Integers, ds: Any) -> None:
-        if isinstance(given, ufl.core.expr.Expr):
-            integrals.append((checked_expression(name, given, self._basis), ds))
+    def _add(
+        self,
+        integrals: list[tuple[Any, Any]],
+        conditions: Sequence[Any],
+        index: int,
+        attribute: str,
+        dofs: Integers,
+        ds: Any,
+    ) -> None:
+        name = f"{type(conditions[index]).__name__} {attribute}"
+        if isinstance(given := getattr(conditions[index], attribute), ufl.core.expr.Expr):
+            integrals.append((checked_expression(name, given, self._basis), ds(index)))
             return
-        coefficient = fem.Function(self._basis.space)
-        comm = self._basis.domain.comm
-        with together(comm):
-            coefficient.x.array[dofs] = values_at(name, given, self._basis.points[dofs])
-        if anywhere(comm, coefficient.x.array):
-            integrals.append((coefficient, ds))
+        coefficient = self._basis.functions.function()
+        self._slots.append((index, attribute, name, coefficient.x.array, dofs))
+        self._fill(conditions, self._slots[-1])
+        if anywhere(self._basis.domain.comm, coefficient.x.array) or self._changes:
+            integrals.append((coefficient, ds(index)))
+
+    def _at(self, name: str, given: Any, dofs: Integers) -> Floats:
+        return values_on_mesh(name, given, self._basis.points[dofs], self._basis.geography)
 
     def _parts(self, conditions: tuple[Dirichlet | Neumann | Robin, ...]) -> list[Integers]:
         """The boundary facets of each condition; those that name none share out the rest."""
@@ -89,12 +117,12 @@ class Boundary:
         if not callable(where):
             return np.intersect1d(domain.tagged(where, domain.cell_dim - 1), exterior)
         vertices = mesh.entities_to_geometry(domain.mesh, domain.cell_dim - 1, exterior)
-        points = domain.mesh.geometry.x[vertices.ravel(), : domain.dim]
+        points = domain.geography.for_functions(domain.mesh.geometry.x[vertices.ravel(), : domain.dim])
         with together(domain.comm):
             chosen = np.asarray(where(points)) if len(points) else np.zeros(0, dtype=bool)
             if chosen.shape != (len(points),) or chosen.dtype != bool:
                 raise InputError(
-                    f"where must return one boolean for each row of its (n, {domain.dim}) points, "
+                    f"where must return one boolean for each row of its (n, {points.shape[1]}) points, "
                     f"but returned {chosen.dtype} of shape {chosen.shape} for {len(points)} points."
                 )
         return exterior[chosen.reshape(vertices.shape).all(axis=1)]

@@ -4,17 +4,15 @@ The normals of a cell depend on its original index, and so not on the number of 
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import la
 
 from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together
-from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.distribution import cell_numbers, owned_cells
 from pdereg.geometry.meshed import cell_kind
 from pdereg.geometry.simplices import measures
 from pdereg.physics.penalty import Penalty
@@ -63,16 +61,8 @@ class CellNoise:
         return np.sqrt(volumes / cell_kind(domain).reference_measure)[:, None]
 
     def _energy_roots(self, theta: Theta) -> Floats:
-        form, matrix = self._broken_energy
-        self._penalty.set(theta)
-        matrix.data[:] = 0.0
-        fem.assemble_matrix(matrix, form)
-        count, width = self._basis.cell_dofs.shape
-        # Each row of this matrix has the entries of one cell, whose dofs are numbered in a run.
-        first_rows = form.function_spaces[0].dofmap.map()[:count, 0]
-        blocks = matrix.data[matrix.indptr[first_rows][:, None] + np.arange(width**2)]
-        blocks = blocks.reshape(count, width, width)
-        blocks += 1e-13 * np.trace(blocks, axis1=1, axis2=2)[:, None, None] * np.eye(width)
+        blocks = self._penalty.cell_energies(theta)
+        blocks = blocks + 1e-13 * np.trace(blocks, axis1=1, axis2=2)[:, None, None] * np.eye(blocks.shape[1])
         with together(self._basis.domain.comm):
             try:
                 return np.linalg.cholesky(blocks)
@@ -82,14 +72,8 @@ class CellNoise:
                 ) from None
 
     @cached_property
-    def _broken_energy(self) -> tuple[Any, la.MatrixCSR]:
-        """E on functions that are not joined between the cells."""
-        basis = self._basis
-        space = fem.functionspace(basis.domain.mesh, ("Discontinuous Lagrange", basis.degree))
-        test, trial = self._penalty.energy_form.arguments()
-        broken = {test: ufl.TestFunction(space), trial: ufl.TrialFunction(space)}
-        form = fem.form(ufl.replace(self._penalty.energy_form, broken))
-        return form, fem.create_matrix(form)
+    def _cell_numbers(self) -> Integers:
+        return cell_numbers(self._basis.domain.mesh).astype(np.int64, copy=False)
 
     def _normals(self, seed: int, purpose: str, draw: int) -> Floats:
         """(cells, dofs of a cell)."""
@@ -98,8 +82,7 @@ class CellNoise:
             return self._kept[key]
         domain = self._basis.domain
         count, width = self._basis.cell_dofs.shape
-        cells = np.asarray(domain.mesh.topology.original_cell_index[:count], dtype=np.int64)
-        keys = (cells[:, None] * width + np.arange(width)).ravel()
+        keys = (self._cell_numbers[:, None] * width + np.arange(width)).ravel()
         normals = noise.normal(seed, purpose, keys, np.array([draw])).reshape(count, width)
         if (len(self._kept) + 1) * domain.num_cells * width <= _MOST_KEPT:
             self._kept[key] = normals

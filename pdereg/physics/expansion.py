@@ -4,12 +4,14 @@ An `Unknown` K, b or c is a factor of its own term, so A = A₀ + Σ vⱼ(θ)·A
 """
 
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
-from pdereg.physics.penalty import Assembled, Penalty
+from pdereg.physics.assembly import Assembled
+from pdereg.physics.penalty import Penalty
 from pdereg.physics.unknowns import Binding
 from pdereg.smoother import Theta, starting_theta
 
@@ -38,7 +40,7 @@ class Expansion:
     def assemble(self, theta: Theta) -> Assembled:
         return self._mixed(1.0, self._sized(theta, self._values(theta)))
 
-    def differentiate(self, theta: Theta, name: str, entry: int) -> Assembled:
+    def differentiate(self, theta: Theta, name: str, entry: Any) -> Assembled:
         slopes = {other: 0 * value for other, value in self._values(theta).items()}
         if name in self._bindings:
             slopes[name] = np.asarray(self._bindings[name].slope(theta[name], entry))

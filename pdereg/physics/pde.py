@@ -2,25 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from pdereg.base import html
 from pdereg.base.errors import InputError
 from pdereg.geometry.meshed import MeshedDomain
+from pdereg.tables.rasters import is_raster
 
 TERMS = ("diffusion", "transport", "reaction", "forcing")
+MOST_FUNCTIONS = 3000
 
 type FacetChoice = int | str | Callable[..., Any] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """A term to estimate: all of it as a constant, or one positive factor of the known term `times`."""
+    """A term to estimate: all of it as a constant, or one positive factor of the known term `times`.
+
+    If `varying`, that constant or factor is a smooth field, as rough as the data support. A number in place of
+    True says how many functions hold it.
+    """
 
     times: Any = None
+    varying: bool | int = False
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.varying, bool | np.bool_ | Integral) and 0 <= self.varying <= MOST_FUNCTIONS):
+            raise InputError(
+                f"varying must be True, False or a count of up to {MOST_FUNCTIONS:,}, but is {self.varying!r}."
+            )
 
 
 class Parameter(fem.Constant):
@@ -43,6 +57,12 @@ class Parameter(fem.Constant):
         self.name = name
         self.bounds = (lower, upper)
         self.start = float(start)
+
+
+def as_constant(term: Any) -> Any:
+    """A term as a number or nested lists of them, or None if it varies or is given by code."""
+    is_array = isinstance(term, Real | list | tuple | np.ndarray) or hasattr(term, "to_numpy")
+    return np.asarray(term, dtype=float).tolist() if is_array and not is_raster(term) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +102,9 @@ class PDE:
     expression or a DOLFINx function. All but the forcing may be `Unknown`. The boundary has zero flux
     wherever `boundary` sets no condition.
 
+    With a `Parabolic` time, a known term or a boundary value may be a function of the points and the time, or a
+    raster with a time axis.
+
     A `tension` τ, a number or `Unknown()`, adds τ∫(K∇f·∇f + cf²) to the penalty. Features longer than about
     √(K/τ) are then stretched like a membrane, which cannot overshoot in a gap as a plate does.
     """
@@ -104,9 +127,39 @@ class PDE:
                 "forcing cannot be Unknown. Write it as a UFL expression with a pdereg.Parameter."
             )
         is_number = isinstance(self.tension, Real) and 0 <= float(self.tension) < np.inf
-        if not (is_number or (isinstance(self.tension, Unknown) and self.tension.times is None)):
+        if not (
+            is_number
+            or (isinstance(self.tension, Unknown) and self.tension.times is None and not self.tension.varying)
+        ):
             raise InputError(f"tension must be a number of 0 or more, or Unknown(), but is {self.tension!r}.")
 
     @property
     def has_tension(self) -> bool:
         return isinstance(self.tension, Unknown) or self.tension > 0
+
+    def _repr_html_(self) -> str:
+        return html.block("PDE: −∇·(K∇f) + b·∇f + cf = u", html.facts(_in_words(self).items()))
+
+
+def describe_pde(pde: PDE) -> str:
+    """Such as 'diffusion unknown, reaction 0.5'."""
+    return ", ".join(
+        f"{name} {text}" for name, text in _in_words(pde).items() if text not in ("0", "no flux")
+    )
+
+
+def _in_words(pde: PDE) -> dict[str, str]:
+    def described(term: Any) -> str:
+        if isinstance(term, Unknown):
+            kind = "unknown field" if term.varying else "unknown"
+            return kind if term.times is None else f"{kind} × {described(term.times)}"
+        if isinstance(term, Real):
+            return f"{term:.4g}"
+        return (
+            str(term)
+            if isinstance(term, list | tuple | np.ndarray | str)
+            else f"given as {type(term).__name__}"
+        )
+
+    boundary = ", ".join(type(condition).__name__ for condition in pde.boundary) or "no flux"
+    return {name: described(getattr(pde, name)) for name in (*TERMS, "tension")} | {"boundary": boundary}

@@ -1,7 +1,8 @@
 """Turning the terms that users give into UFL coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import basix
@@ -13,21 +14,32 @@ from dolfinx import fem
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together, total
+from pdereg.base.systems import Places, converted, could_be_degrees, is_same_crs, north_of
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
+from pdereg.geometry.geography import Geography
+from pdereg.geometry.meshed import MeshedDomain, term_dim
 from pdereg.geometry.simplices import place
+from pdereg.geometry.spaces import functions_on
+from pdereg.physics.known.interpolation import Gridded, Scattered
+from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.pde import TERMS, Parameter
+from pdereg.tables.rasters import is_raster
 
 _CELLS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A coefficient in UFL, the measure that integrates it, and its value if that is a known constant."""
+    """A coefficient in UFL, the measure that integrates it, and its value if that is a known constant.
+
+    `refill` gives it the values of another function of points, if it was made from one.
+    """
 
     expression: Any
     dx: Any
     constant: Floats | None = None
+    refill: Callable[[Any], None] | None = None
 
     def times(self, factor: Any) -> "Term":
         return replace(self, expression=factor * self.expression, constant=None)
@@ -47,7 +59,7 @@ class Term:
         else:
             integral = fem.assemble_scalar(fem.form(ufl.inner(self.expression, self.expression) * self.dx))
             square = total(basis.domain.comm, integral) / basis.domain.measure
-        return float(np.sqrt(square / (basis.domain.dim if len(self.expression.ufl_shape) == 2 else 1)))
+        return float(np.sqrt(square / (term_dim(basis.domain) if len(self.expression.ufl_shape) == 2 else 1)))
 
     def averager(self, basis: Basis) -> Callable[[], Floats]:
         """A function that gives the mean over the domain, at the present values of the constants. Collective."""
@@ -74,6 +86,17 @@ def parameters_in(expression: Any) -> list[Parameter]:
     return sorted(parameters, key=lambda parameter: parameter.count())
 
 
+def holds_ufl(given: Any) -> bool:
+    """Whether a PDE, or any part of one, is tied to a mesh."""
+    if isinstance(given, list | tuple):
+        return any(map(holds_ufl, given))
+    return (
+        holds_ufl(list(vars(given).values()))
+        if is_dataclass(given)
+        else isinstance(given, ufl.core.expr.Expr)
+    )
+
+
 def shape_of(name: str, dim: int) -> tuple[int, ...]:
     return {"diffusion": (dim, dim), "transport": (dim,)}.get(name, ())
 
@@ -84,18 +107,75 @@ def make_term(name: str, given: Any, basis: Basis) -> Term:
     Values go into `Constant`s and `Function`s, so that one compiled form serves all terms of a kind.
     """
     domain = basis.domain
-    # Exact for coefficients that are linear within a cell.
-    degree = 2 * basis.degree + {"diffusion": -1, "reaction": 1}.get(name, 0)
-    dx = ufl.dx(domain=domain.mesh, degree=degree)
+    degree = _degree(name, basis)
+    dx = measure_of(name, basis)
     if isinstance(given, ufl.core.expr.Expr):
         return Term(checked_expression(name, given, basis), ufl.dx(domain=domain.mesh, degree=degree + 2))
-    if callable(given):
-        return Term(_at_quadrature_points(name, given, basis, degree), dx)
+    if callable(given := as_known(given)):
+        element = basix.ufl.quadrature_element(
+            domain.mesh.basix_cell(), value_shape=shape_of(name, term_dim(domain)), degree=degree
+        )
+        function = functions_on(domain, element).function()
+        refill = partial(_fill, function, name, basis)
+        refill(given)
+        return Term(function, dx, refill=refill)
     value = as_floats(given, name)
     if name == "transport" and value.shape == () and value == 0:
-        value = np.zeros(domain.dim)
-    value = _checked_values(name, value[None], domain.dim, None)[0]
-    return Term(fem.Constant(domain.mesh, value), ufl.dx(domain=domain.mesh), np.asarray(value))
+        value = np.zeros(term_dim(domain))
+    value = _checked_values(name, value[None], term_dim(domain), None)[0]
+    # East and north turn within a cell of the globe, for which UFL would choose a needlessly high degree.
+    dx = dx if domain.geography.is_globe else ufl.dx(domain=domain.mesh)
+    return Term(fem.Constant(domain.mesh, value), dx, np.asarray(value))
+
+
+def measure_of(name: str, basis: Basis) -> Any:
+    return ufl.dx(domain=basis.domain.mesh, degree=_degree(name, basis))
+
+
+def _degree(name: str, basis: Basis) -> int:
+    """Exact for coefficients that are linear within a cell."""
+    return 2 * basis.degree + {"diffusion": -1, "reaction": 1}.get(name, 0)
+
+
+def as_known(given: Any) -> Any:
+    """A raster as a function of points. Any other term stays as it is."""
+    return Gridded.read(given) if is_raster(given) else given
+
+
+def gradient_on(domain: MeshedDomain, function: Any) -> Any:
+    """In UFL. On the globe its components are east and north."""
+    if not domain.geography.is_globe:
+        return ufl.grad(function)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    east = ufl.as_vector([-x[1], x[0], 0]) / ufl.sqrt(x[0] ** 2 + x[1] ** 2 + 1e-18)
+    north = ufl.cross(x, east) / ufl.sqrt(ufl.dot(x, x))
+    return ufl.as_vector([ufl.dot(east, ufl.grad(function)), ufl.dot(north, ufl.grad(function))])
+
+
+def values_on_mesh(name: str, given: Any, points: Floats, geography: Geography) -> Floats:
+    """`values_at` for points of a mesh. A field in another system is asked there, and its vectors are turned."""
+    given = as_known(given)
+    points = geography.for_functions(points)
+    if not isinstance(given, Gridded | Scattered | LearntTerm) or geography.crs is None:
+        return values_at(name, given, points)
+    own = given.crs
+    if own is None and geography.is_local and could_be_degrees(_corners(given)).all():
+        own = geography.shown_crs
+    is_foreign = own is not None and not is_same_crs(own, geography.crs)
+    there = converted(points, geography.crs, own) if is_foreign else points
+    values = values_at(name, lambda asked: given(Places(asked, own or geography.crs)), there)
+    if not is_foreign or values.ndim == 1 or not len(points):
+        return values
+    north = north_of(points, own, geography.crs)
+    turns = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+    turns[:, :2, 0], turns[:, :2, 1] = north[:, ::-1] * [1, -1], north
+    return (turns @ values[:, :, None])[:, :, 0] if values.ndim == 2 else turns @ values @ turns.mT
+
+
+def _corners(field: Gridded | Scattered | LearntTerm) -> Floats:
+    if isinstance(field, Gridded):
+        return np.array([axis[[0, -1]] for axis in field.axes]).T
+    return field.points if isinstance(field, Scattered) else field.cosines.box
 
 
 def values_at(name: str, given: Any, points: Floats) -> Floats:
@@ -108,10 +188,10 @@ def values_at(name: str, given: Any, points: Floats) -> Floats:
         )
     if count == 0:
         return np.zeros((0, *shape_of(name, dim)))
+    if count == dim:  # A row for each of d points would look like one vector or tensor for all.
+        return values_at(name, given, np.vstack([points, points[:1]]))[:count]
     values = as_floats(given(points.copy()) if callable(given) else given, name)
-    has_shape_of_one = values.shape in ((), shape_of(name, dim))
-    could_be_one_each = values.ndim == 1 and len(values) == count
-    if has_shape_of_one and not could_be_one_each:
+    if values.shape in ((), shape_of(name, dim)):
         values = np.broadcast_to(values, (count, *values.shape))
     if len(values) != count:
         raise InputError(
@@ -129,12 +209,12 @@ def values_at_dofs(name: str, given: Any, basis: Basis) -> Floats:
         and given.function_space.mesh is basis.domain.mesh
         and not given.ufl_shape
     ):
-        copy = fem.Function(basis.space)
+        copy = basis.functions.function()
         copy.interpolate(given)
         with together(basis.domain.comm):
             return _checked_values(name, copy.x.array[:size], basis.domain.dim, basis.points)
     with together(basis.domain.comm):
-        return values_at(name, given, basis.points[:size])
+        return values_on_mesh(name, given, basis.points[:size], basis.geography)
 
 
 def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) -> Floats:
@@ -166,14 +246,12 @@ def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) 
     return values
 
 
-def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: Basis, degree: int) -> Any:
+def _fill(result: fem.Function, name: str, basis: Basis, function: Callable[[Floats], Any]) -> None:
     """Sample inside the cells, not at the nodes, so that a jump between cells stays sharp."""
     mesh = basis.domain.mesh
     dim = basis.domain.dim
-    shape = shape_of(name, dim)
-    element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
-    result = fem.Function(fem.functionspace(mesh, element))
-    reference = basix.make_quadrature(mesh.basix_cell(), degree)[0]
+    shape = shape_of(name, term_dim(basis.domain))
+    reference = basix.make_quadrature(mesh.basix_cell(), _degree(name, basis))[0]
     weights = np.column_stack([1 - reference.sum(axis=1), reference])
     slots = result.x.array.reshape(-1, *shape)
     cells = owned_cells(mesh)
@@ -181,13 +259,13 @@ def _at_quadrature_points(name: str, function: Callable[[Floats], Any], basis: B
         for start in range(0, len(cells), _CELLS_AT_ONCE):
             corners = mesh.geometry.x[cells[start : start + _CELLS_AT_ONCE], :dim]
             dofs = result.function_space.dofmap.list[start : start + len(corners)]
-            slots[dofs.ravel()] = values_at(name, function, (weights @ corners).reshape(-1, dim))
-    return result
+            points = (weights @ corners).reshape(-1, dim)
+            slots[dofs.ravel()] = values_on_mesh(name, function, points, basis.geography)
 
 
 def checked_expression(name: str, expression: Any, basis: Basis) -> Any:
     """A UFL expression on the right mesh, in the full shape of the term `name`."""
-    dim = basis.domain.dim
+    dim = term_dim(basis.domain)
     own = basis.domain.mesh.ufl_domain()
     if any(mesh is not own for mesh in ufl.domain.extract_domains(expression)):
         raise InputError(f"{name} is defined on another mesh. Build it on domain.mesh.")

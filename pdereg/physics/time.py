@@ -9,7 +9,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.physics.clock import Clock
-from pdereg.physics.time_bases import SplineBasis, StepBasis, TimeBasis
+from pdereg.physics.time_bases import MOST_KNOTS, SplineBasis, StepBasis, TimeBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,8 @@ def _check_grid(grid: Any, name: str, fewest: int) -> None:
         if numbers.ndim != 1 or not np.isfinite(numbers).all() or (np.diff(numbers) <= 0).any():
             raise InputError(f"{name} must be a count, or finite times that increase strictly.")
         count = len(numbers)
+    if count > MOST_KNOTS:
+        raise InputError(f"{name} may number at most {MOST_KNOTS:,}, but there are {count:,}. Use fewer.")
     if count < fewest:
         raise InputError(f"{name} must number at least {fewest}, but there are {count}.")
 

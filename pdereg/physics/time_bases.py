@@ -25,6 +25,7 @@ from pdereg.smoother import Tunable
 TIME_WEIGHT = "λ_T"
 """The name of the weight of E or R."""
 
+MOST_KNOTS = 5000  # The matrices in time are dense.
 _WEIGHT_RANGE = np.log(1e8)  # on each side of its start, for the weight of a squared term
 
 
@@ -147,12 +148,6 @@ class TimeBasis(ABC):
         if moments.ndim != 1 or not len(moments) or not (np.isfinite(moments) & self.covers(moments)).all():
             raise InputError(f"times must be one or more times {self.span}, but is {times!r}.")
         return np.unique(moments)
-
-    def as_given(self, moments: Floats) -> Any:
-        """`moments` as the user gave them: numbers, or dates."""
-        if not self.clock.dated:
-            return moments
-        return np.round(moments * 86_400_000).astype(np.int64).astype("datetime64[ms]")
 
     def title(self, moment: float) -> str:
         """What to write over a picture of one moment."""

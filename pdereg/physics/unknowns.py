@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from scipy.linalg import expm, expm_frechet, helmert, null_space
 from pdereg.base.arrays import Floats
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.meshed import MeshedDomain, cell_kind
+from pdereg.geometry.meshed import MeshedDomain, cell_kind, term_dim
 from pdereg.geometry.proportions import THIN
 from pdereg.physics.boundary import Boundary
+from pdereg.physics.learnt import Chart
 from pdereg.physics.pde import PDE, TERMS, Parameter, Unknown
-from pdereg.physics.terms import Term, make_term, shape_of
+from pdereg.physics.terms import Term, make_term, measure_of, shape_of
+from pdereg.physics.varying import VaryingUnknown
 from pdereg.smoother import Tunable
 
 _WAVES = 10.0  # terms are compared at this wavenumber times the domain's length: a feature of its own size
@@ -29,12 +32,16 @@ _MOST_CELL_PECLET = 10.0  # beyond it, oscillations from node to node go all but
 
 @dataclass(frozen=True, eq=False)
 class Binding:
-    """Ties a `Tunable` to a UFL constant, which is `value(θ)`. `slope(θ, k)` is its derivative in θₖ."""
+    """Ties a `Tunable` to a UFL constant, which is `value(θ)`. `slope(θ, k)` is its derivative in θₖ.
+
+    The `chart` gives the same for many θ at once, if the term may vary in space.
+    """
 
     tunable: Tunable
     constant: fem.Constant
     value: Callable[[Floats], Any]
     slope: Callable[[Floats, int], Any]
+    chart: Chart | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +55,7 @@ class _Wave:
     def on(cls, basis: Basis, diffusion: Term) -> "_Wave":
         """On a domain that is not roundish, it is the wave that leaves as many degrees of freedom. Collective."""
         domain = basis.domain
-        on_cube = cls(_WAVES / domain.measure ** (1 / domain.cell_dim), np.eye(domain.dim))
+        on_cube = cls(_WAVES / domain.measure ** (1 / domain.cell_dim), np.eye(term_dim(domain)))
         if domain.proportions.is_roundish:
             return on_cube
         mean = diffusion.averager(basis)()
@@ -89,7 +96,7 @@ def _bind_tensor(constant: fem.Constant, domain: MeshedDomain) -> Binding:
     RRᵀ is the `aspect_tensor`, or else the identity. So θ describes K on the domain made round, where the
     slight dip that matters in a thin layer is an angle like any other.
     """
-    dim = domain.dim
+    dim = term_dim(domain)
     root, stretches, stretch_bounds = _stretches(aspect_tensor(domain), dim)
     unit = np.eye(dim)
     mixed = [np.outer(unit[i], unit[j]) for i in range(dim) for j in range(i)]
@@ -117,7 +124,10 @@ def _bind_tensor(constant: fem.Constant, domain: MeshedDomain) -> Binding:
         upper=bound,
         stiffening=None if domain.proportions.is_roundish else stiffening,
     )
-    return Binding(tunable, constant, value, slope)
+    with_size = np.concatenate([axes, unit[None] / np.sqrt(dim)])
+    return Binding(
+        tunable, constant, value, slope, Chart("tensor", root, np.append(bound, _FACTOR_RANGE / 2), with_size)
+    )
 
 
 def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
@@ -126,7 +136,7 @@ def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
     `unit` is (d, d). The speed stops rising at the most that the mesh can carry, so that the bound does not
     turn b.
     """
-    dim = basis.domain.dim
+    dim = term_dim(basis.domain)
     cell_dim = basis.domain.cell_dim
     most = float(np.arcsinh(2 * _MOST_CELL_PECLET * basis.dofs.count ** (1 / cell_dim) / _WAVES))
 
@@ -158,7 +168,7 @@ def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
         stiffening=stiffening,
         is_vector=True,
     )
-    return Binding(tunable, constant, value, slope)
+    return Binding(tunable, constant, value, slope, Chart("vector", unit, bound))
 
 
 def _size(name: str, lower: float, upper: float) -> Tunable:
@@ -173,7 +183,8 @@ def _bind_positive(tunable: Tunable, constant: fem.Constant, start: float) -> Bi
     def value(theta: Floats) -> float:
         return start * float(np.exp(theta[0]))
 
-    return Binding(replace(tunable, power=1.0), constant, value, lambda theta, _: value(theta))
+    chart = Chart("factor", np.array(start), np.maximum(-tunable.lower, tunable.upper))
+    return Binding(replace(tunable, power=1.0), constant, value, lambda theta, _: value(theta), chart)
 
 
 def bind_parameter(parameter: Parameter) -> Binding:
@@ -201,8 +212,8 @@ def _reach(basis: Basis) -> float:
 
 def make_terms(
     pde: PDE, basis: Basis, boundary: Boundary, time_rate: float, reaction_share: float
-) -> tuple[dict[str, Term], list[Binding]]:
-    """The PDE's terms in UFL, and a binding for each `Unknown` in the order K, b, c. Collective.
+) -> tuple[dict[str, Term], list[Binding | VaryingUnknown]]:
+    """The PDE's terms in UFL, and what stands for each `Unknown` in the order K, b, c. Collective.
 
     An unknown reaction starts at `reaction_share` of the other terms.
     """
@@ -227,16 +238,32 @@ def make_terms(
     known_rate = time_rate + sum(rates.get(name, 0.0) for name in anchors)
     rate = known_rate or rates["diffusion"]
 
-    bindings = []
+    bindings: list[Binding | VaryingUnknown] = []
+
+    def bind(binding: Binding, varying: bool | int) -> Any:
+        """What stands for it in UFL."""
+        if not varying:
+            bindings.append(binding)
+            return binding.constant
+        assert binding.chart is not None
+        count = varying if isinstance(varying, Integral) and not isinstance(varying, bool) else True
+        bindings.append(field := VaryingUnknown(binding.tunable, binding.chart, basis, count))
+        return field.function
+
     for name, term in unknown.items():
         label = name
+        varying = term.varying
+        if varying and terms[name].constant is not None:
+            terms[name] = replace(terms[name], dx=measure_of(name, basis))
         if term.times is None and shape_of(name, domain.dim):
-            constant = terms[name].expression
-            terms[name] = Term(constant, terms[name].dx)
+            constant, dx = terms[name].expression, terms[name].dx
             if name == "transport":
-                bindings.append(_bind_vector(constant, basis, rate / wave.number * wave.stretch))
+                terms[name] = Term(
+                    bind(_bind_vector(constant, basis, rate / wave.number * wave.stretch), varying), dx
+                )
                 continue
-            bindings.append(_bind_tensor(constant, domain))
+            terms[name] = Term(bind(_bind_tensor(constant, domain), varying), dx)
+            varying = False
             # With nothing known to measure it against, the size of K is just λ.
             if not (time_rate or anchors or boundary.absorption or boundary.flux):
                 continue
@@ -247,6 +274,7 @@ def make_terms(
             start *= reaction_share
             upper = _reach(basis)
         factor = fem.Constant(domain.mesh, np.float64(1.0))
-        bindings.append(_bind_positive(_size(label, -_FACTOR_RANGE, upper), factor, start))
-        terms[name] = terms[name].times(factor)
+        terms[name] = terms[name].times(
+            bind(_bind_positive(_size(label, -_FACTOR_RANGE, upper), factor, start), varying)
+        )
     return terms, bindings

@@ -63,9 +63,9 @@ def draw_variogram(variogram: Variogram, options: Options) -> Figure:
 
 
 def draw_residuals(
-    marks: Marks, skin: Patch, bounds: Floats, *, time: TimeBasis, label: str, options: Options
+    marks: Marks, sites: Marks, skin: Patch, bounds: Floats, *, time: TimeBasis, label: str, options: Options
 ) -> Figure:
-    """The residuals in space, against the fitted values, against normal quantiles and against time."""
+    """The residuals' means at the `sites`; and each against its fitted value, normal quantiles and time."""
     label = label if options.label is None else options.label
     residuals = marks.residuals
     charts = 2 if time.is_steady else 3
@@ -79,7 +79,7 @@ def draw_residuals(
     # One outlier must not bleach the rest.
     reach = float(np.quantile(np.abs(residuals), 0.99)) or 1.0
     colours = Colours.of([np.array([-reach, reach])], options)
-    _draw_places(place, marks, skin, bounds, colours=colours, options=options)
+    _draw_places(place, sites, skin, bounds, colours=colours, options=options)
     colours.add_bar([place], label, [residuals])
 
     dots = {"s": np.clip(4000 / len(residuals), 4, 18), "color": LINE, "alpha": 0.55, "linewidths": 0}
@@ -90,11 +90,12 @@ def draw_residuals(
     axes[1].plot(quantiles, residuals.mean() + residuals.std() * quantiles, color=ACCENT, linewidth=1)
     tidy(axes[1], "normal quantile")
     if not time.is_steady:
-        axes[2].scatter(time.as_given(marks.times), residuals, **dots)
+        axes[2].scatter(time.clock.as_given(marks.times), residuals, **dots)
         tidy(axes[2], "time")
         if time.clock.dated:
-            locator = AutoDateLocator(minticks=3, maxticks=7)
-            axes[2].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+            zone = getattr(time.clock.as_given(time.knots), "tz", None)
+            locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+            axes[2].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, zone))
     for each in axes[::2]:
         each.axhline(0, color=INK, linewidth=0.6)
     notes = []
@@ -116,4 +117,4 @@ def _draw_places(
         maps.fill_regions(axes, marks, marks.residuals, colours)
     else:
         maps.draw_marks(axes, marks, marks.residuals, colours)
-    maps.frame(axes, skin, bounds)
+    maps.frame(axes, skin, bounds, options.geography)

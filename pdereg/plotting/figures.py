@@ -1,6 +1,6 @@
 """Arranging panels into the picture of a field or a mesh. For rank 0 alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pdereg.plotting.options import Options
 from pdereg.plotting.panels import Panel
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.scenes import scene_in
-from pdereg.plotting.slicing import Slicing
+from pdereg.plotting.slicing import NEAR, Slicing
 
 _MAP_BLUE = "#9fd0f0"  # shading would make a paler solid as grey as its margin
 
@@ -50,13 +50,13 @@ def draw_field(panels: list[Panel], stage: Stage, caption: Caption, options: Opt
     if stage.slicing is not None and count == 1 and options.ax is None:
         axes = new_axes(options, 4, 2, (3.9, 3.4))
         _draw_scene(axes[0], panels[0], stage, colours, options=options, pixels=900)
-        _draw_flat_slices(axes[1:], panels[0], stage.slicing, colours)
+        _draw_flat_slices(axes[1:], panels[0], stage.slicing, colours, options)
     else:
         columns = _columns(count, stage.bounds)
         axes = new_axes(options, count, columns, panel_size(stage.bounds, 32 if count == 1 else 10))
         for index, (each, panel) in enumerate(zip(axes, panels, strict=True)):
             if stage.skin is None:
-                _draw_map(each, panel, stage, colours, 1.0 if count == 1 else 0.3)
+                _draw_map(each, panel, stage, colours, options, 1.0 if count == 1 else 0.3)
                 _hide_inner_labels(each, index % columns == 0, index + columns >= count)
             else:
                 _draw_scene(each, panel, stage, colours, options=options, pixels=1300 if count == 1 else 700)
@@ -75,7 +75,7 @@ def draw_mesh(skin: Patch, inner: Patch | None, bounds: Floats, title: str, opti
         if inner is not None:
             maps.draw_margin(axes[0], skin)
         maps.draw_cells(axes[0], cells, cells.whole)
-        maps.frame(axes[0], skin, bounds)
+        maps.frame(axes[0], skin, bounds, options.geography)
     else:
         with scene_in(axes[0], skin, options.camera, 1100) as scene:
             if inner is None:
@@ -110,23 +110,30 @@ def _hide_inner_labels(axes: Any, left: bool, bottom: bool) -> None:
         axes.set_xlabel("")
 
 
-def _draw_map(axes: Any, panel: Panel, stage: Stage, colours: Colours, room: float) -> None:
+def _draw_map(axes: Any, panel: Panel, stage: Stage, colours: Colours, options: Options, room: float) -> None:
     has_regions = panel.marks is not None and bool(panel.marks.shapes)
     maps.draw_values(axes, panel.patches[0], colours, contours=not has_regions)
     if panel.marks is not None:
         maps.draw_marks(axes, panel.marks, panel.dots, colours, room)
     if stage.glyphs is not None:
         maps.draw_glyphs(axes, stage.glyphs)
-    maps.frame(axes, panel.patches[0], stage.bounds)
+    maps.frame(axes, panel.patches[0], stage.bounds, options.geography)
 
 
-def _draw_flat_slices(axes: list[Any], panel: Panel, slicing: Slicing, colours: Colours) -> None:
+def _draw_flat_slices(
+    axes: list[Any], panel: Panel, slicing: Slicing, colours: Colours, options: Options
+) -> None:
     for each, axis in zip(axes, (2, 1, 0), strict=True):
         patch = slicing.flattened(panel.patches[axis], axis)
-        names = slicing.names
+        names = slicing.names(options.geography)
         name = names.pop(axis)
         maps.draw_values(each, patch, colours)
-        maps.frame(each, patch, np.delete(slicing.bounds, axis, axis=1), names)
+        if panel.marks is not None:
+            near = slicing.are_near(panel.marks.points)[:, axis]
+            marks = panel.marks.of(near)
+            flat = replace(marks, points=np.delete(slicing.measured(marks.points), axis, axis=1))
+            maps.draw_marks(each, flat, None if panel.dots is None else panel.dots[near], colours, 0.3)
+        maps.frame(each, patch, np.delete(slicing.bounds, axis, axis=1), options.geography, names)
         digits = 3 - int(np.floor(np.log10(np.ptp(slicing.bounds[:, axis]))))
         each.set_title(f"{name} = {round(slicing.through[axis], digits) + 0.0:.10g}", color=INK, fontsize=10)
 
@@ -158,11 +165,15 @@ def _legend(panels: list[Panel], stage: Stage, adjusted: str) -> list[str]:
     """What the symbols mean."""
     parts = []
     if marks := [panel.marks for panel in panels if panel.marks is not None]:
-        shown = sum(len(each.points) for each in marks)
+        shown = round(sum(each.rows.sum() for each in marks))
         count = sum(each.count for each in marks)
         which = "the data" if shown == count else f"{shown:,} of {count:,} observations"
         if panels[0].title:
             which += " closest in time"
+        if stage.slicing is not None:
+            which += f" within {NEAR:.0%} of a slice"
+        if any((each.rows > 1).any() for each in marks):
+            which += ", pooled at repeated sites"
         if adjusted:
             which += f", adjusted for the {adjusted}"
         parts.append(f"Dots: {which}.")

@@ -11,23 +11,38 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pdereg.base.arrays import Floats
+from pdereg.geometry.geography import Geography
 from pdereg.plotting.canvas import BLANK, INK, LINE, MUTED, Colours, tidy
 from pdereg.plotting.glyphs import Glyphs
 from pdereg.plotting.marks import Marks
 from pdereg.plotting.patches import Patch
+from pdereg.plotting.world import draw_graticule
 
 
-def frame(axes: Any, patch: Patch, bounds: Floats, names: Sequence[str] = "xy") -> None:
-    """The outline of `patch`, in axes that show `bounds` to scale unless they are very thin."""
+def frame(
+    axes: Any, patch: Patch, bounds: Floats, geography: Geography, names: Sequence[str] | None = None
+) -> None:
+    """The outline of `patch`, in axes that show `bounds` to scale unless they are very thin.
+
+    `names` are those of a slice's axes, which have no graticule.
+    """
     axes.add_collection(
         LineCollection(list(patch.outline), colors=INK, linewidths=0.7, capstyle="round", zorder=3)
     )
     extent = bounds[1] - bounds[0]
-    lower, upper = bounds[0] - 0.025 * extent, bounds[1] + 0.025 * extent
+    room = 0.0 if geography.is_globe else 0.025 * extent
+    lower, upper = bounds[0] - room, bounds[1] + room
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     axes.set_aspect("equal" if extent.max() < 15 * extent.min() else "auto")
-    axes.locator_params(nbins=6)
-    tidy(axes, *names)
+    tidy(axes, *(names or geography.axis_labels(2)))
+    if geography.is_local and names is None:
+        draw_graticule(axes, geography)
+        return
+    # Map coordinates are read in full, so the ticks along x need room for all their digits.
+    digits = np.log10(np.abs(bounds[:, 0]).max()) + max(1 - np.log10(extent[0]), 0)
+    axes.locator_params(nbins=6, steps=[1, 3, 6, 10] if geography.is_globe else [1, 2, 2.5, 5, 10])
+    axes.locator_params("x", nbins=6 if digits < 5 else 4 if extent[0] > extent[1] else 3)
+    axes.ticklabel_format(useOffset=False, scilimits=(-4, 9))
 
 
 def draw_values(axes: Any, patch: Patch, colours: Colours, contours: bool = True) -> None:

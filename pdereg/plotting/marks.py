@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.arrays import Booleans, Floats, Integers
+from pdereg.base.parallel import collected
 from pdereg.base.rows import Rows
 from pdereg.estimation.surveying import centres_of
-from pdereg.geometry.meshed import MeshedDomain
-from pdereg.geometry.region_integrals import CellTags
-from pdereg.geometry.regions import Regions, shapes_of
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.sites import find_sites
+from pdereg.io.export.features import region_polygons
 from pdereg.plotting.patches import MOST_TRIANGLES
+from pdereg.plotting.slicing import Slicing
 from pdereg.results.result import Result
 
 _MOST_MARKS = 3000
+_MOST_NEAR_SLICES = 450
 _FEWEST_IN_PANEL = 60
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Marks:
         points: (n, d) their places, or the centres of their regions.
         shapes: The regions as shapely polygons, where they can be drawn so.
         levels: The value of f with which each would be fitted exactly.
+        gaps: By how much that is above the estimate.
+        rows: How many observations each pools.
         residuals: Deviance residuals.
     """
 
@@ -35,9 +38,16 @@ class Marks:
     points: Floats
     shapes: list[Any]
     levels: Floats
+    gaps: Floats
+    rows: Floats
     fitted: Floats
     residuals: Floats
     times: Floats
+
+    def of(self, chosen: Booleans) -> "Marks":
+        """Some of them, as points."""
+        columns = (self.levels, self.gaps, self.rows, self.fitted, self.residuals, self.times)
+        return Marks(self.count, self.points[chosen], [], *(column[chosen] for column in columns))
 
 
 class Observed:
@@ -61,21 +71,62 @@ class Observed:
         times = np.unique(np.concatenate(self._rows.comm.allgather(mine)))
         return times if 0 < len(times) <= min(self._result.n / 3, _MOST_MARKS) else None
 
-    def marks(self, moment: float | None = None) -> Marks:
-        """All rows, or those closest to `moment`; an even sample of them if they are many."""
+    def marks(
+        self, moment: float | None = None, *, pooled: bool = True, near: Slicing | None = None
+    ) -> Marks:
+        """All rows, or those closest to `moment` and `near` slices; an even sample of them if they are many.
+
+        If `pooled`, the rows at one point give one mark, from the means of what was observed and fitted there.
+        """
         rows = self._rows
         result = self._result
         wanted = self._kept if moment is None else self._closest(moment)
-        count = int(rows.sum(wanted))
-        chosen = np.flatnonzero(wanted & (rows.indices * _GOLDEN % 1 * count < _MOST_MARKS))
+        if near is not None and not isinstance(result.where, Regions):
+            wanted = wanted & near.are_near(result.where).any(axis=1)
+        keys = self._keys(pooled)
+        most = _MOST_MARKS if near is None else _MOST_NEAR_SLICES
+        least = np.unique(np.concatenate(rows.comm.allgather(np.unique(keys[wanted])[:most])))[:most]
+        chosen = np.flatnonzero(wanted & (keys <= least.max(initial=0)))
         where = result.where[chosen]
-        points, levels = self._places_and_levels(chosen)
-        columns = (points, levels, self._fitted[chosen], self._residuals[chosen], self._times[chosen])
-        points, *rest = (np.concatenate(rows.comm.gather(column) or [column[:0]]) for column in columns)
-        shapes = (
-            _polygons(result.domain, where) if isinstance(where, Regions) and result.domain.dim == 2 else []
+        points, at_sites, factors = self._places_and_field(chosen)
+        figures = [
+            at_sites,
+            factors,
+            result.y[chosen],
+            self._fitted[chosen],
+            self._residuals[chosen],
+            self._times[chosen],
+        ]
+        own = _summed(keys[chosen], np.column_stack([np.ones(len(chosen)), *figures, points]))
+        shares = collected(rows.comm, own) or [(own[0][:0], own[1][:0])]
+        sums = _summed(*(np.concatenate(part) for part in zip(*shares, strict=True)))[1]
+        means = sums[:, 1:] / sums[:, :1]
+        at_sites, factors, observed, fitted, residuals, times = means[:, :6].T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            link = result.family.predictor
+            gaps = np.where(observed == fitted, 0.0, link(observed) - link(fitted))
+        shapes = region_polygons(result.domain, where, MOST_TRIANGLES) if isinstance(where, Regions) else []
+        count = int(rows.sum(wanted))
+        return Marks(
+            count,
+            means[:, 6:],
+            shapes,
+            (at_sites + gaps) * factors,
+            gaps * factors,
+            sums[:, 0],
+            fitted,
+            residuals,
+            times,
         )
-        return Marks(count, points, shapes, *rest)
+
+    def _keys(self, pooled: bool) -> Any:
+        """A number for each row, in an order that is as good as random, and the same for rows that are pooled."""
+        import pandas as pd
+
+        where = self._result.where
+        is_by_place = pooled and not isinstance(where, Regions)
+        table = pd.DataFrame(np.asarray(where) + 0.0 if is_by_place else self._rows.indices)
+        return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
     def _closest(self, moment: float) -> Booleans:
         time = self._result.field.time
@@ -91,42 +142,24 @@ class Observed:
         reach = 0.0 if np.sum(least <= 1e-9 * span) > 2 else least[:_FEWEST_IN_PANEL].max(initial=0.0)
         return gaps <= min(reach, span / 10) + 1e-9 * span
 
-    def _places_and_levels(self, chosen: Integers) -> tuple[Floats, Floats]:
+    def _places_and_field(self, chosen: Integers) -> tuple[Floats, Floats, Floats]:
+        """The points or the centres, f there, and what turns an integral of f into its mean."""
         result = self._result
         comm = self._rows.comm
         field = result.field
-        link = result.family.predictor
         where = result.where[chosen]
         times = None if result.times is None else result.times[chosen]
         rows = Rows(comm, len(chosen))
         sites = find_sites(field.basis, rows, where, snap=True, log_link=result.integrates_exp)
         sites = sites.during(field.time, times)
         at_sites = field.values(field.sampler_at(sites)) - sites.log_extent
-        with np.errstate(divide="ignore", invalid="ignore"):
-            levels = at_sites + link(result.y[chosen]) - link(self._fitted[chosen])
-        levels = np.where(result.y[chosen] == self._fitted[chosen], at_sites, levels)
-        if not isinstance(where, Regions):
-            return where, levels
-        return centres_of(field.basis, sites), levels * (sites.precision if sites.integral else 1.0)
+        factors = sites.precision if sites.integral else np.ones(len(chosen))
+        return centres_of(field.basis, sites) if isinstance(where, Regions) else where, at_sites, factors
 
 
-def _polygons(domain: MeshedDomain, regions: Regions) -> list[Any]:
-    """All ranks' regions as polygons on rank 0; none if they are cells of a very fine mesh. Collective."""
-    import shapely
+def _summed(keys: Any, table: Floats) -> tuple[Any, Floats]:
+    """The distinct keys as they first come, and the sum of the rows of each."""
+    import pandas as pd
 
-    shapes = [shape for share in domain.comm.gather(shapes_of(regions)) or [] for shape in share]
-    if domain.comm.bcast(all(isinstance(shape, shapely.Geometry) for shape in shapes)):
-        return shapes
-    mesh = domain.to_arrays() if domain.num_cells <= MOST_TRIANGLES else None
-    if mesh is None:
-        return []
-
-    def polygon(shape: Any) -> Any:
-        if isinstance(shape, CellTags):
-            tags = [domain.tag_names[tag][1] if isinstance(tag, str) else tag for tag in shape.tags]
-            shape = np.flatnonzero(np.isin(mesh["cell_tags"], tags))
-        if isinstance(shape, np.ndarray):
-            return shapely.union_all(shapely.polygons(mesh["nodes"][mesh["cells"][shape]]))
-        return shape
-
-    return [polygon(shape) for shape in shapes]
+    codes, distinct = pd.factorize(keys)
+    return distinct, np.column_stack([np.bincount(codes, column, len(distinct)) for column in table.T])

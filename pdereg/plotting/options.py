@@ -12,6 +12,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.physics.time_bases import Steady, TimeBasis
 
@@ -20,6 +21,7 @@ _MESH = ("title", "ax", "camera")
 _FIELD = (*_MESH, "label", "cmap", "limits", "times", "view", "through", "levels")
 _ACCEPTED = {
     "field": (*_FIELD, "scale", "data", "physics"),
+    "prediction": (*_MESH, "label", "cmap", "limits", "times", "through", "data", "covariates"),
     "standard_error": (*_FIELD, "data", "draws", "seed"),
     "residuals": ("title", "camera", "label", "cmap", "limits"),
     "variogram": ("title", "ax"),
@@ -31,7 +33,12 @@ _OF_EFFECT = ("title", "ax", "label", "limits")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """What the user asked for, the same on every rank. `ax` is the axes on rank 0, and True on the others."""
+    """What the user asked for, the same on every rank.
+
+    Attributes:
+        ax: The axes on rank 0, and True on the others.
+        geography, is_world: That of the fit, and whether it is the globe, to be drawn flat.
+    """
 
     path: Path | None = None
     kind: str = "field"
@@ -50,13 +57,21 @@ class Options:
     camera: Any = (-55.0, 25.0)
     draws: int = 100
     seed: int = 0
+    geography: Geography = Geography()  # noqa: RUF009  (frozen)
+    is_world: bool = False
 
 
 def read_options(
-    domain: MeshedDomain, time: TimeBasis, path: Any, kind: str | None, given: Mapping[str, Any]
+    domain: MeshedDomain,
+    geography: Geography,
+    time: TimeBasis,
+    path: Any,
+    kind: str | None,
+    given: Mapping[str, Any],
 ) -> Options:
     """Check rank 0's arguments. `kind` is None for a field that is not a fit. Collective."""
-    return _shared(domain.comm, given, lambda: _checked(domain, time, path, kind, dict(given)))
+    options = _shared(domain.comm, given, lambda: _checked(domain, time, path, kind, dict(given)))
+    return replace(options, geography=geography)
 
 
 def read_effect_options(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Options:
@@ -124,6 +139,8 @@ def _checked(
         if not time.is_steady and "times" in accepted and (moments is None or len(moments) > 1):
             raise InputError("ax= holds one panel, but the field has time. Pass one time as times=.")
         given["ax"] = True
+    given.pop("covariates", None)
+    given["is_world"] = domain.geography.is_globe and "camera" not in given
     return Options(None if path is None else _checked_path(path), kind or "field", **given)
 
 

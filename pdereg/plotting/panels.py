@@ -10,14 +10,18 @@ from pdereg.base.arrays import Floats
 from pdereg.base.parallel import total
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
+from pdereg.geometry.sphere import in_degrees
 from pdereg.physics.time_bases import TimeBasis
 from pdereg.plotting import sections
 from pdereg.plotting.marks import Marks, Observed
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.slicing import Slicing
+from pdereg.plotting.world import flat_patch
+from pdereg.results.map_rows import MapRows
 
 _PANELS = 6
+_DETAIL_OF_COVARIATES = 12
 
 type Scale = Callable[[Floats], Floats]
 
@@ -40,9 +44,18 @@ class Panel:
 
 
 def panels_of(
-    field: FieldValues, options: Options, observed: Observed | None, scale: Scale, slicing: Slicing | None
+    field: FieldValues,
+    options: Options,
+    observed: Observed | None,
+    scale: Scale,
+    slicing: Slicing | None,
+    rows: MapRows | None,
 ) -> list[Panel]:
-    """One panel for each time; a solid is cut as `slicing` says, if that is given. Collective."""
+    """One panel for each time; a solid is cut as `slicing` says, if that is given. Collective.
+
+    With `rows`, they show the prediction, which `scale` gives from the linear predictor.
+    """
+    detail = 1 if rows is None else _DETAIL_OF_COVARIATES
     basis = field.basis
     time = field.time
     solid = field.domain.cell_dim == 3
@@ -50,6 +63,12 @@ def panels_of(
     frames = [basis.function(field.at_dofs(moment), "f").x.array.copy() for moment in moments]
     on_map = outline_of(field.domain).contains(basis.points)
     extremes = _extremes(field.domain.comm, [scale(frame[on_map]) for frame in frames])
+
+    def predictor(points: Floats, moment: float) -> Floats:
+        """Only rank 0 has points."""
+        assert rows is not None
+        return rows.predictor(points, moment)[: len(points)]
+
     panels = []
     for moment, frame in zip(moments, frames, strict=True):
         if solid and options.view == "isosurfaces":
@@ -57,14 +76,20 @@ def panels_of(
             patches = [sections.isosurface(basis, scale(frame), level) for level in levels]
         else:
             if slicing is not None:
-                patches = [sections.cross_section(basis, frame, slicing, axis) for axis in range(3)]
+                patches = [sections.cross_section(basis, frame, slicing, axis, detail) for axis in range(3)]
             else:
-                patches = [sections.sheet(basis, frame)]
+                patches = [sections.sheet(basis, frame, detail)]
+            if rows is not None:
+                patches = [replace(patch, values=predictor(patch.points, moment)) for patch in patches]
             patches = [replace(patch, values=scale(patch.values)) for patch in patches]
         marks = dots = None
-        if observed is not None and options.data and not solid:
-            marks = observed.marks(None if time.is_steady else moment)
-            dots = scale(marks.levels) if options.kind == "field" else None
+        if observed is not None and options.data and (slicing is not None or not solid):
+            marks = observed.marks(None if time.is_steady else moment, near=slicing)
+            levels = marks.levels if rows is None else predictor(marks.points, moment) + marks.gaps
+            dots = None if options.kind == "standard_error" else scale(levels)
+        if options.is_world:
+            patches = [flat_patch(patch) for patch in patches]
+            marks = None if marks is None else replace(marks, points=in_degrees(marks.points))
         spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
         panels.append(Panel(time.title(moment), patches, spanned, marks, dots))
     return panels

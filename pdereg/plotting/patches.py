@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.parallel import collected
 from pdereg.geometry.map_outline import MapOutline, outline_of
 from pdereg.geometry.meshed import MeshedDomain
 
@@ -15,16 +16,22 @@ _COARSE_BINS = {2: 500, 3: 200}
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """`points` (n, d), `triangles` (t, 3) and `values` (n,). It is `whole` if no triangle was merged away."""
+    """`points` (n, d), `triangles` (t, 3) and `values` (n,). It is `whole` if no triangle was merged away.
+
+    `border` is its `outline`, where the triangles were cut apart to lay them flat.
+    """
 
     points: Floats
     triangles: Integers
     values: Floats
     whole: bool = True
+    border: Floats | None = None
 
     @property
     def outline(self) -> Floats:
         """The edges (e, 2, d) that belong to one triangle only."""
+        if self.border is not None:
+            return self.border
         edges = np.sort(self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1).astype(np.int64)
         _, first, counts = np.unique(edges @ [len(self.points), 1], return_index=True, return_counts=True)
         return self.points[edges[first[counts == 1]]]
@@ -109,7 +116,7 @@ def gather(domain: MeshedDomain, local: Patch, zoom: float = 1.0) -> Patch:
     bounds = domain.bounds
     many = comm.allreduce(len(local.triangles)) > MOST_TRIANGLES
     bins = round(zoom * _COARSE_BINS[domain.dim]) if many else _EXACT_BINS
-    parts = comm.gather(local.welded(bounds, bins))
+    parts = collected(comm, local.welded(bounds, bins))
     if parts is None:
         return Patch(local.points[:0], local.triangles[:0], local.values[:0])
     starts = np.cumsum([0, *(len(part.points) for part in parts)])

@@ -1,6 +1,7 @@
 """The pictures that users ask for. All of it is collective: rank 0 gets the figure, and the others None."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,26 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.effects.grouped import Grouped
 from pdereg.effects.smooth import Smooth
+from pdereg.estimation.components import components_of
 from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
+from pdereg.geometry.sphere import in_degrees
+from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.time_bases import Steady
 from pdereg.plotting import charts, effects, figures, sections
 from pdereg.plotting.figures import Caption, Stage
-from pdereg.plotting.glyphs import Glyphs, glyphs_of
+from pdereg.plotting.glyphs import Glyphs, glyphs_of, glyphs_on
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_effect_options, read_options
 from pdereg.plotting.panels import Scale, panels_of
 from pdereg.plotting.slicing import slicing_of
+from pdereg.plotting.world import flat_patch, world_bounds
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
+from pdereg.results.map_rows import MapRows
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
 from pdereg.stats.families import Binomial
@@ -32,7 +39,13 @@ from pdereg.stats.families import Binomial
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
     """See `Fit.plot`."""
-    options = read_options(result.domain, result.field.time, path, kind or "", given)
+    if kind == "field" and result.domain.comm.bcast(given.get("covariates") is not None):
+        kind = "prediction"
+    options = read_options(
+        result.domain, result.field.basis.geography, result.field.time, path, kind or "", given
+    )
+    if options.kind == "prediction":
+        return _prediction(result, options, given.get("covariates"))
     if options.kind == "mesh":
         return _mesh(result.domain, options)
     pictures = {
@@ -47,15 +60,34 @@ def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> 
 
 def plot_field(field: FieldValues, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Field.plot`."""
-    return _field(field, read_options(field.domain, field.time, path, None, given), Caption("", "f"))
+    return _field(
+        field,
+        read_options(field.domain, field.basis.geography, field.time, path, None, given),
+        Caption("", "f"),
+    )
 
 
 def plot_field_term(
     result: Result, field: FieldValues, title: str, label: str, path: Any, given: Mapping[str, Any]
 ) -> Figure | None:
     """See `TermEffect.plot`."""
-    options = read_options(field.domain, field.time, path, None, given)
+    options = read_options(field.domain, field.basis.geography, field.time, path, None, given)
     return _field(field, options, Caption(title, _on_link_scale(result, label)))
+
+
+def plot_coefficient(
+    term: LearntTerm, name: str, basis: Basis, path: Any, given: Mapping[str, Any]
+) -> Figure | None:
+    """See `Coefficient.plot`."""
+    options = read_options(basis.domain, basis.geography, Steady(), path, None, given)
+    label, field = next(iter(components_of(term, name, basis).items()))
+    kind = {"tensor": "diffusion", "vector": "transport"}.get(term.chart.kind)
+    glyphs = None
+    if basis.domain.dim == 2 or options.is_world:
+        glyphs = glyphs_on(
+            basis, 120, lambda wanted, points, _: term.on_mesh(points) if wanted == kind else None
+        )
+    return _field(field, options, Caption(f"Estimated {name}", label.replace("_", " ")), glyphs=glyphs)
 
 
 def plot_block_term(
@@ -90,7 +122,7 @@ def plot_block_term(
 
 def plot_domain(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Domain.plot`."""
-    return _mesh(domain, read_options(domain, Steady(), path, "mesh", given))
+    return _mesh(domain, read_options(domain, domain.geography, Steady(), path, "mesh", given))
 
 
 def _on_link_scale(result: Result, label: str) -> str:
@@ -104,14 +136,20 @@ def _field(
     observed: Observed | None = None,
     scale: Scale = np.asarray,
     glyphs: Glyphs | None = None,
+    rows: MapRows | None = None,
 ) -> Figure | None:
     domain = field.domain
-    skin = sections.map_skin(domain) if domain.dim == 3 else None
+    skin = sections.map_skin(domain) if domain.dim == 3 and not options.is_world else None
     slicing = None
     if skin is not None and domain.cell_dim == 3 and options.view == "slices":
         slicing = slicing_of(domain, skin, options)
-    panels = panels_of(field, options, observed, scale, slicing)
-    stage = Stage(outline_of(domain).bounds, skin, slicing, glyphs)
+    panels = panels_of(field, options, observed, scale, slicing, rows)
+    stage = Stage(
+        world_bounds(panels[0].patches[0]) if options.is_world else outline_of(domain).bounds,
+        skin,
+        slicing,
+        glyphs,
+    )
     return on_root(domain.comm, lambda: figures.draw_field(panels, stage, caption, options))
 
 
@@ -123,13 +161,17 @@ def _estimate(result: Result, options: Options) -> Figure | None:
     sensible = result.family.link == "log" or not others
     if (options.scale or ("response" if sensible else "link")) == "link":
         scale: Scale = np.asarray
-        label = _on_link_scale(result, "f")
+        label = _on_link_scale(result, "f" if result.response is None else f"f of {result.response}")
     else:
         scale = lambda f: result.family.mean(f + result.intercept)  # noqa: E731
-        label = "probability" if isinstance(result.family, Binomial) else "mean response"
+        label = _mean_label(result)
         label += f" at zero {others}" if others else ""
     single = result.field.time.is_steady or (options.times is not None and len(options.times) == 1)
-    glyphs = glyphs_of(result, 36 if single else 16) if options.physics and result.domain.dim == 2 else None
+    varies = any(isinstance(value, LearntTerm) and value.varies for value in result.parameters.values())
+    is_flat = result.domain.dim == 2 or options.is_world
+    glyphs = (
+        glyphs_of(result, (100 if varies else 36) if single else 16) if options.physics and is_flat else None
+    )
     return _field(
         result.field,
         options,
@@ -140,13 +182,33 @@ def _estimate(result: Result, options: Options) -> Figure | None:
     )
 
 
+def _prediction(result: Result, options: Options, covariates: Any) -> Figure | None:
+    rows = MapRows(result, covariates)
+    if rows.missing:
+        raise InputError(rows.remedy)
+    caption = Caption(
+        "Prediction",
+        _mean_label(result) + " at zero offset" * result.has_offset,
+        adjusted="offset" * result.has_offset,
+    )
+    return _field(result.field, options, caption, Observed(result), result.family.mean, rows=rows)
+
+
+def _mean_label(result: Result) -> str:
+    if isinstance(result.family, Binomial):
+        return "probability" if result.response is None else f"probability of {result.response}"
+    return result.response or "mean response"
+
+
 def _standard_error(result: Result, options: Options) -> Figure | None:
     for name, value, least in (("draws", options.draws, 1), ("seed", options.seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     deviations, _, unresolved = draw(result, options.draws, options.seed, "bayesian")
     note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
-    label = _on_link_scale(result, "standard error of f")
+    label = _on_link_scale(
+        result, "standard error of f" + ("" if result.response is None else f" of {result.response}")
+    )
     return _field(
         error_map(result.field, deviations, unresolved),
         options,
@@ -156,14 +218,18 @@ def _standard_error(result: Result, options: Options) -> Figure | None:
 
 
 def _residuals(result: Result, options: Options) -> Figure | None:
-    marks = Observed(result).marks()
+    observed = Observed(result)
+    marks, sites = observed.marks(pooled=False), observed.marks()
     skin = sections.map_skin(result.domain)
     bounds = outline_of(result.domain).bounds
+    if options.is_world:
+        skin, sites = flat_patch(skin), replace(sites, points=in_degrees(sites.points))
+        bounds = world_bounds(skin)
     label = "residual" if result.family.name == "gaussian" else "deviance residual"
     return on_root(
         result.domain.comm,
         lambda: charts.draw_residuals(
-            marks, skin, bounds, time=result.field.time, label=label, options=options
+            marks, sites, skin, bounds, time=result.field.time, label=label, options=options
         ),
     )
 
@@ -186,5 +252,8 @@ def _mesh(domain: MeshedDomain, options: Options) -> Figure | None:
     skin = sections.skin(domain)
     inner = sections.map_faces(domain) if has_margin(domain) else None
     bounds = domain.bounds
+    if options.is_world:
+        skin = flat_patch(skin)
+        bounds = world_bounds(skin)
     title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {cell_kind(domain).plural}"
     return on_root(domain.comm, lambda: figures.draw_mesh(skin, inner, bounds, title, options))

@@ -74,15 +74,15 @@ def map_faces(domain: MeshedDomain) -> Patch:
     return gather(domain, Patch(nodes, triangles, np.zeros(len(nodes))))
 
 
-def sheet(basis: Basis, values: Floats) -> Patch:
-    """The whole of a field on triangles."""
+def sheet(basis: Basis, values: Floats, detail: int = 1) -> Patch:
+    """The whole of a field on triangles, of which there are `detail` times as many as it needs itself."""
     if basis.domain.num_cells * basis.degree**2 > MOST_TRIANGLES:
         return gather_map(basis.domain, Patch(basis.points, basis.cell_dofs[:, :3], values))
     count = len(basis.cell_dofs)
-    return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
+    return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)), detail)
 
 
-def cross_section(basis: Basis, values: Floats, slicing: Slicing, axis: int) -> Patch:
+def cross_section(basis: Basis, values: Floats, slicing: Slicing, axis: int, detail: int = 1) -> Patch:
     """A solid's field on the plane of `slicing` that lies across its direction `axis`."""
     lower, upper = slicing.bounds[:, axis]
     position = slicing.through[axis]
@@ -90,7 +90,7 @@ def cross_section(basis: Basis, values: Floats, slicing: Slicing, axis: int) -> 
     heights[np.abs(heights) < 1e-9 * (upper - lower)] = 0.0
     # A face that lies in the plane is taken from the cell below it, and the lowest faces have none.
     heights *= 1 if position > (lower + upper) / 2 else -1
-    return _sampled(basis, values, *_cut(heights, basis.cell_dofs[:, :4]))
+    return _sampled(basis, values, *_cut(heights, basis.cell_dofs[:, :4]), detail)
 
 
 def isosurface(basis: Basis, values: Floats, level: float) -> Patch:
@@ -127,11 +127,13 @@ def _cut(heights: Floats, tetrahedra: Integers) -> tuple[Integers, Floats]:
     return np.concatenate(cells), np.concatenate(corners)
 
 
-def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats) -> Patch:
+def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats, detail: int) -> Patch:
     """The field on triangles within `cells`, each split until the picture is smooth."""
     count = max(basis.domain.comm.allreduce(len(cells)), 1)
     width = corners.shape[2]
-    splits = int(np.clip(np.sqrt(_SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS))
+    splits = int(
+        np.clip(np.sqrt(detail * _SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS * np.sqrt(detail))
+    )
     lattice, triangles = _lattice(splits)
     weights = lattice @ corners
     dofs = basis.cell_dofs[cells]

@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, total
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.meshing.cloud_axes import CloudAxes
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
+
+NEAR = 0.04  # of the map's extent across a slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +33,15 @@ class Slicing:
     def is_tilted(self) -> bool:
         return not np.array_equal(self.directions, np.eye(3))
 
-    @property
-    def names(self) -> list[str]:
-        return ["x'", "y'", "z'"] if self.is_tilted else ["x", "y", "z"]
+    def names(self, geography: Geography) -> list[str]:
+        if self.is_tilted:
+            return ["x'", "y'", "z'"]
+        labels = geography.axis_labels(3)
+        return ["x (m)", "y (m)", labels[2]] if geography.is_local else labels
+
+    def are_near(self, points: Floats) -> Booleans:
+        """(n, 3) whether each point is near enough to each plane to be drawn on it."""
+        return np.abs(self.measured(points) - self.through) <= NEAR * np.ptp(self.bounds, axis=0)
 
     def measured(self, points: Floats) -> Floats:
         """The coordinates (n, 3) of points along the directions."""

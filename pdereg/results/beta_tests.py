@@ -14,12 +14,20 @@ from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 
 
-def wald_table(result: Result) -> BetaTest:
-    """The Wald test of β = 0, with 95% intervals."""
+def usual_table(result: Result) -> BetaTest:
+    """The summary's test of β = 0, with 95% intervals."""
+    method = result.usual_test
     null = np.zeros(len(result.names))
     return hypotheses.normal_test(
-        "wald", result.names, result.beta, result.beta_covariance, null=null, level=0.95
+        method, result.names, result.beta, _stored(result, method), null=null, level=0.95
     )
+
+
+def _stored(result: Result, method: str) -> Any:
+    """The covariance that needs no solver, or None."""
+    if method == "bayesian" and (covariance := result.source.bayesian_covariance) is not None:
+        return result.inflation * covariance
+    return result.beta_covariance if method == "wald" else None
 
 
 def beta_test(
@@ -42,8 +50,10 @@ def beta_test(
         raise InputError(f"undersmooth must be a factor of 1 or more, such as 10, but is {undersmooth!r}.")
     if not result.names:
         raise InputError("The fit has no covariates to test.")
-    if method not in ("wald", "sandwich") and result.family.name != "gaussian":
-        raise InputError(f"The {method} test is for the gaussian family. Use 'wald' or 'sandwich'.")
+    if method not in ("wald", "bayesian", "sandwich") and result.family.name != "gaussian":
+        raise InputError(
+            f"The {method} test is for the gaussian family. Use 'bayesian', 'wald' or 'sandwich'."
+        )
     if contrasts is not None and (which is not None or method in hypotheses.FLIP_METHODS):
         raise InputError("contrasts= goes with neither which= nor a flip test.")
     chosen = _positions(result.names, which)
@@ -63,9 +73,8 @@ def beta_test(
         return hypotheses.flip_test(
             state, method, chosen, null=null, level=level, flips=flips, seed=seed, partial=partial
         )
-    if method == "wald" and undersmooth == 1:
+    if undersmooth == 1 and (covariance := _stored(result, method)) is not None:
         beta = result.beta
-        covariance = result.beta_covariance  # a loaded fit has this too
     else:
         state = _undersmoothed(result, method, undersmooth)
         edf = state.edf if method == "sandwich" and undersmooth != 1 else result.edf

@@ -12,7 +12,7 @@ from scipy.sparse import bsr_array, csr_array, eye_array
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import from_root
+from pdereg.base.parallel import collected, from_root
 from pdereg.base.rows import Rows
 from pdereg.effects.effect import Blocked, split_columns
 from pdereg.effects.grouped import Grouped
@@ -74,7 +74,7 @@ class BlockEffect:
         result = self._result
         query = self._query(x, times)
         count = query.basis.shape[0]
-        if isinstance(result.source, StoredFigures) or not 0 < count < self._rows.count:
+        if not result.is_whole or not 0 < count < self._rows.count:
             blocks = self.record(announce=True).covariances
             numbers = np.arange(len(blocks) + 1)
             covariance = bsr_array((blocks, numbers[:-1], numbers)).tocsr()
@@ -181,7 +181,7 @@ class BlockEffect:
         estimation = self._result.estimation(_ACTION)
         observations = estimation.observations
         by_effect = split_columns(observations.covariates[observations.kept], estimation.plan.effects)[1]
-        shares = self._rows.comm.gather(by_effect[self._index - len(estimation.plan.fields)][:, 0])
+        shares = collected(self._rows.comm, by_effect[self._index - len(estimation.plan.fields)][:, 0])
         steps = np.linspace(0, 1, _MOST_IN_RUG)
         return from_root(
             self._rows.comm,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdereg.base import html
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root
 from pdereg.base.rows import Rows
@@ -45,6 +46,13 @@ class Checks:
                     text, _WIDTH, initial_indent=label.ljust(_INDENT), subsequent_indent=" " * _INDENT
                 )
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (f"{one.name}: {'DOUBT' if one.warning else 'ok'}", f"{one.figures}\n{one.warning}".strip())
+            for one in self.findings
+        ]
+        return html.block("Checks", html.facts(rows))
 
 
 def checks_of(result: Result) -> Checks:

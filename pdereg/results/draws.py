@@ -1,16 +1,18 @@
 """Random fields around a fit's estimate. All of it is collective."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pdereg.base import noise, progress
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import one_of, positive_count
 from pdereg.estimation.field_values import FieldValues
 from pdereg.results.result import Result
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.stats.deviations import deviations
+from pdereg.stats.regression import batches
 
 
 def is_bayesian(variance: str) -> bool:
@@ -22,10 +24,11 @@ def monte_carlo_error(count: int) -> float:
     return float(1 / np.sqrt(2 * count))
 
 
-def island_deviations(result: Result) -> Floats:
-    """(N, k): for each island that takes its level from other land, one standard deviation of their difference.
+def island_deviations(result: Result) -> Iterator[tuple[Integers, Floats]]:
+    """For each island that takes its level from other land, one standard deviation of their difference.
 
     That is the spread of f among the rows, and on top of it 1 on a scale without units, or else one row's noise.
+    They come a few at a time: the islands' numbers (k,), and a field (N, k) for each.
     """
     estimation = result.estimation("give the uncertainty of an island")
     tied = [
@@ -34,8 +37,7 @@ def island_deviations(result: Result) -> Floats:
         if isinstance(term, FieldTerm) and term.is_summed and term.ties.count
     ]
     if not tied:
-        return np.zeros((result.field.coefficients.size, 0))
-    levels = tied[0].published(tied[0].ties.levels.toarray())
+        return
     state = estimation.state
     rows = state.problem.rows
     values = state.field_at_rows
@@ -45,10 +47,13 @@ def island_deviations(result: Result) -> Floats:
         variance += result.sigma2 * rows.count / information
     else:
         variance += 1.0
-    return np.sqrt(variance) * levels
+    for batch in batches(estimation.smoother, tied[0].ties.count):
+        yield batch, np.sqrt(variance) * tied[0].published(tied[0].ties.levels[:, batch].toarray())
 
 
-def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, Floats, Floats | None]:
+def draw(
+    result: Result, count: int, seed: int, variance: str, unconditional: bool | None = None
+) -> tuple[Floats, Floats, Floats | None]:
     """The deviations (N, count) of the field's coefficients, and the β (count, q) drawn with them.
 
     Last come the variances (N,) of the detail that the mesh cannot hold and so no draw has, if they count.
@@ -66,8 +71,12 @@ def draw(result: Result, count: int, seed: int, variance: str) -> tuple[Floats, 
             gammas[:, first:end] = scale * drawn.gamma
             first = end
     estimation.smoother.forget()
-    if is_bayesian(variance) and (islands := island_deviations(result)).shape[1]:
-        fields += islands @ noise.normal(seed, "islands", np.arange(islands.shape[1]), np.arange(count))
+    for numbers, islands in island_deviations(result) if is_bayesian(variance) else ():
+        fields += islands @ noise.normal(seed, "islands", numbers, np.arange(count))
+    if result.counts_estimation(unconditional) and (width := estimation.shifts.f.shape[1]):
+        normals = noise.normal(seed, "unknowns", np.arange(width), np.arange(count))
+        fields += estimation.smoother.summed(estimation.shifts.f) @ normals
+        gammas += estimation.shifts.gamma @ normals
     unresolved = None
     if is_bayesian(variance) and result.unresolved is not None:
         unresolved = result.sigma2 * result.unresolved

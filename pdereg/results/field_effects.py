@@ -11,6 +11,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
+from pdereg.base.parallel import bulky
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
 from pdereg.inputs.reading import Inputs
@@ -31,11 +32,15 @@ class FieldEffect:
         assert isinstance(field, FieldValues)
         self.field = field
 
-    @cached_property
+    @property
     def x(self) -> Floats:
-        """The mesh's nodes (nodes, d) on the map, in the order of `Domain.to_arrays`."""
+        """The mesh's nodes (nodes, d) on the map as the user knows them, in the order of `Domain.to_arrays`."""
+        return self.field.basis.geography.shown(self._nodes)
+
+    @cached_property
+    def _nodes(self) -> Floats:
         mesh = self.field.domain.to_arrays()
-        nodes = self.field.domain.comm.bcast(None if mesh is None else mesh["nodes"])
+        nodes = bulky(self.field.domain.comm).bcast(None if mesh is None else mesh["nodes"])
         return nodes[outline_of(self.field.domain).contains(nodes)]
 
     def values(self, x: Any, times: Any) -> Floats:
@@ -69,9 +74,9 @@ class FieldEffect:
         if time.is_steady and result.roles is not None:  # a coefficient needs no column of times
             result = replace(result, roles=replace(result.roles, times=[]))
         if not has_places:
-            x = self.x
+            x = self._nodes
             if not (time.is_steady or has_times):
                 shape = (len(x), len(time.knots))
-                times = np.tile(time.as_given(time.knots), len(x))
+                times = time.clock.as_given(np.tile(time.knots, len(x)))
                 x = np.repeat(x, len(time.knots), axis=0)
         return read_rows(result, x, None, whole=False, times=times, distributed=False), shape

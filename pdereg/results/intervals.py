@@ -1,6 +1,7 @@
 """Standard errors, covariances and intervals at new rows, given λ and the PDE. All of it is collective."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,10 +22,12 @@ from pdereg.results.prediction import design_rows, effects_at, linear_predictor,
 from pdereg.results.result import Result
 from pdereg.stats.deviations import deviations
 from pdereg.stats.inference import uncertainty
+from pdereg.stats.regression import LinearFit
 from pdereg.stats.traces.budget import affords
 
 _DEFAULT_DRAWS = 200
 _MOST_COVARIANCE_ROWS = 5000
+_MOST_KEPT = 25_000_000  # draws times their coefficients and rows
 _ACTION = "give standard errors or intervals"
 
 
@@ -37,26 +40,39 @@ def standard_errors(
     variance: str,
     draws: int | None,
     seed: int,
+    unconditional: bool | None = None,
     terms: Sequence[int] | None = None,
+    kept: list[LinearFit] | None = None,
 ) -> Floats:
-    """For this rank's rows: those of xᵀβ + f if `whole`, and otherwise of f, or of the fields among the `terms`."""
+    """For this rank's rows: those of xᵀβ + f if `whole`, and otherwise of f, or of the fields among the `terms`.
+
+    Calls that differ only in their rows may share a list, in which their draws are `kept` if they are small enough.
+    """
     targets, valid = _targets(result, inputs, sampler, whole, terms)
     bayesian = is_bayesian(variance)
     estimation = result.estimation(_ACTION)
-    variances = variances_of(result, targets, bayesian, draws, seed)
+    variances = variances_of(result, targets, bayesian, draws, seed, kept)
     if whole:
         variances += _unseen_variances(result, inputs, sampler)
     if bayesian and (terms is None or len(terms) == len(estimation.plan.fields)):
         variances += _unresolved_variances(result, inputs, sampler)
     variances *= result.sigma2
+    if result.counts_estimation(unconditional):
+        variances += np.sum(_shifted(estimation, targets) ** 2, axis=1)
     if bayesian and (terms is None or 0 in terms):
-        variances += np.sum((sampler.observer @ island_deviations(result)) ** 2, axis=1)
-    unbounded = (np.abs(targets.observer @ estimation.smoother.undetermined_fields) > 1e-9).any(axis=1)
+        for _, islands in island_deviations(result):
+            variances += np.sum((sampler.observer @ islands) ** 2, axis=1)
+    unbounded = np.abs(targets.observer @ estimation.smoother.undetermined_field)[:, 0] > 1e-9
     return np.where(valid, np.where(unbounded, np.inf, np.sqrt(variances)), np.nan)
 
 
 def variances_of(
-    result: Result, targets: uncertainty.Targets, bayesian: bool, draws: int | None, seed: int
+    result: Result,
+    targets: uncertainty.Targets,
+    bayesian: bool,
+    draws: int | None,
+    seed: int,
+    kept: list[LinearFit] | None = None,
 ) -> Floats:
     """For this rank's targets, in units of the scale: exact if that can be afforded and no `draws` are asked for."""
     estimation = result.estimation(_ACTION)
@@ -65,20 +81,28 @@ def variances_of(
         if draws is None:
             variances = uncertainty.variances_without_solves(estimation.state.regression, targets, bayesian)
         if variances is None:
-            variances = _by_solves(estimation, targets, bayesian, draws, seed)
+            variances = _by_solves(estimation, targets, bayesian, draws, seed, kept)
     estimation.smoother.forget()
     return result.inflation * variances
 
 
 def _by_solves(
-    estimation: Estimation, targets: uncertainty.Targets, bayesian: bool, draws: int | None, seed: int
+    estimation: Estimation,
+    targets: uncertainty.Targets,
+    bayesian: bool,
+    draws: int | None,
+    seed: int,
+    kept: list[LinearFit] | None,
 ) -> Floats:
     regression = estimation.state.regression
     count = draws_for(estimation, uncertainty.exact_solves(regression, targets, bayesian), draws)
     if count is None:
         return uncertainty.variances(regression, targets, bayesian)
     variances = np.zeros(targets.rows.size)
-    for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count):
+    fits = (drawn for _, drawn in deviations(regression, count, seed, bayesian, targets.rows.count))
+    if kept == [] and count * (regression.smoother.coefficients.count + regression.rows.count) <= _MOST_KEPT:
+        kept.extend(fits)
+    for drawn in kept or fits:
         variances += np.sum(targets.of(drawn) ** 2, axis=1) / count
     return variances
 
@@ -97,7 +121,7 @@ def draws_for(estimation: Estimation, solves: int, draws: int | None, *, announc
     return _DEFAULT_DRAWS
 
 
-def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
+def covariance(result: Result, inputs: Inputs, variance: str, unconditional: bool | None) -> Floats:
     """See `Fit.covariance`."""
     regression = result.estimation("give covariances").state.regression
     if inputs.rows.count > _MOST_COVARIANCE_ROWS:
@@ -117,28 +141,46 @@ def covariance(result: Result, inputs: Inputs, variance: str) -> Floats:
     if is_bayesian(variance):
         matrix += np.diag(inputs.rows.gather(_unresolved_variances(result, inputs, sampler)))
     matrix = result.sigma2 * (matrix + matrix.T) / 2
-    if is_bayesian(variance):
-        islands = inputs.rows.gather(sampler.observer @ island_deviations(result))
-        matrix += islands @ islands.T
+    if result.counts_estimation(unconditional):
+        shifts = inputs.rows.gather(_shifted(result.estimation(_ACTION), targets))
+        matrix += shifts @ shifts.T
+    for _, islands in island_deviations(result) if is_bayesian(variance) else ():
+        at_rows = inputs.rows.gather(sampler.observer @ islands)
+        matrix += at_rows @ at_rows.T
     return matrix
 
 
 def interval(
-    result: Result, inputs: Inputs, *, kind: str, level: float, variance: str, draws: int | None, seed: int
+    result: Result, inputs: Inputs, *, kind: str, level: float, variance: str, **options: Any
 ) -> Floats:
-    """See `Fit.interval`."""
-    family = result.family
+    """See `Fit.interval`. The `options` are those of `standard_errors`."""
     sampler = result.field.sampler(inputs) if kind == "field" else response_sampler(result, inputs)
-    errors = standard_errors(
-        result, inputs, sampler, whole=kind != "field", variance=variance, draws=draws, seed=seed
+    errors = standard_errors(result, inputs, sampler, whole=kind != "field", variance=variance, **options)
+    centre = result.field.values(sampler) if kind == "field" else linear_predictor(result, inputs, sampler)
+    return inputs.sharing.give(
+        bounds_around(result, inputs, sampler, centre, errors, kind=kind, level=level, variance=variance)
     )
+
+
+def bounds_around(
+    result: Result,
+    inputs: Inputs,
+    sampler: Sampler,
+    eta: Floats,
+    errors: Floats,
+    *,
+    kind: str,
+    level: float,
+    variance: str,
+) -> Floats:
+    """The intervals (n, 2) of this rank's rows, from their estimates and standard errors on the link scale."""
+    family = result.family
     margins = np.outer(errors, [-1, 1]) * ndtri((1 + level) / 2)
     if kind == "field":
-        return inputs.sharing.give(result.field.values(sampler)[:, None] + margins)
-    eta = linear_predictor(result, inputs, sampler)
+        return eta[:, None] + margins
     trials = np.ones(len(eta)) if inputs.trials is None else inputs.trials
     if kind == "confidence":
-        return inputs.sharing.give(np.sort(family.mean(eta[:, None] + margins), axis=1) * trials[:, None])
+        return np.sort(family.mean(eta[:, None] + margins), axis=1) * trials[:, None]
     weights = sampler.precision if family.free_scale else np.ones(len(eta))
     if inputs.weights is not None:
         inputs.rows.refuse(
@@ -148,9 +190,7 @@ def interval(
     scale = result.sigma2 / weights
     if is_bayesian(variance):
         scale *= 1 - _unresolved_share(result)
-    return inputs.sharing.give(
-        uncertainty.predictive_interval(family, eta, errors, scale=scale, trials=trials, level=level)
-    )
+    return uncertainty.predictive_interval(family, eta, errors, scale=scale, trials=trials, level=level)
 
 
 def _targets(
@@ -167,6 +207,10 @@ def _targets(
     observer = TermsObserver(estimation.smoother.stack, matrices)
     to_beta = estimation.state.problem.design.to_beta
     return uncertainty.Targets(inputs.rows, observer, np.nan_to_num(covariates) @ to_beta), valid
+
+
+def _shifted(estimation: Estimation, targets: uncertainty.Targets) -> Floats:
+    return targets.observer @ estimation.shifts.f + targets.covariates @ estimation.shifts.gamma
 
 
 def _unresolved_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:

@@ -1,10 +1,11 @@
-"""Values at new rows. They need no solver, so a loaded fit has them too. All of it is collective."""
+"""Values at new rows. They need no solver. All of it is collective."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, as_points, column_names
+from pdereg.base.arrays import Floats, as_pandas, column_names
 from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, together
 from pdereg.base.spelling import option, spelled
@@ -12,9 +13,11 @@ from pdereg.effects.effect import split_columns
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.inputs.covariates import with_intercept
+from pdereg.inputs.rasters import split_rasters
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.results.result import Result
 from pdereg.stats.families import Binomial
+from pdereg.tables.rasters import Raster
 
 
 def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **arguments: Any) -> Inputs:
@@ -23,14 +26,19 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
     `arguments` are `distributed`, `times` and any vectors, as for `read_inputs`.
     """
     comm = result.domain.comm
-    found = arguments | {"where": points, "covariates": covariates}
-    if result.roles is not None:
-        with together(comm):
-            if comm.rank == 0 or arguments["distributed"]:
-                found = result.roles.unpack(points, covariates, whole, arguments)
-    elif result.coordinates and set(result.coordinates) <= set(column_names(points) or ()):
-        found["where"] = points[result.coordinates]
-    inputs = read_inputs(result.domain, clock=result.field.time.clock, encoder=result.encoder, **found)
+    basis = result.field.basis
+    found: dict[str, Any] = arguments | {"where": None, "covariates": None}
+    rasters: dict[str, Raster] = {}
+    with together(comm):
+        if comm.rank == 0 or arguments["distributed"]:
+            wants_covariates = whole or covariates is not None
+            covariates, rasters = split_rasters(as_pandas(covariates), basis.geography)
+            found = _unpacked(result, as_pandas(points), covariates, whole, wants_covariates, arguments)
+            if wants_covariates:
+                rasters = _not_among(result.rasters, found["covariates"]) | rasters
+    inputs = read_inputs(
+        basis, clock=result.field.time.clock, encoder=result.encoder, rasters=rasters, **found
+    )
     if whole and inputs.rows.count:
         needed = [*result.encoder.names, *(effect.name for effect in result.encoder.effects)]
         if needed and inputs.covariates is None:
@@ -48,6 +56,29 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
             f"{option('trials')} is for the binomial family, but the family is {result.family.name}."
         )
     return inputs
+
+
+def _unpacked(
+    result: Result,
+    points: Any,
+    covariates: Any,
+    whole: bool,
+    wants_covariates: bool,
+    arguments: dict[str, Any],
+) -> dict[str, Any]:
+    """The arguments of `read_inputs`, where `points` may be a table that gives the others too."""
+    if result.roles is not None:
+        return result.roles.unpack(points, covariates, whole, arguments, wants_covariates)
+    if result.coordinates and set(result.coordinates) <= set(column_names(points) or ()):
+        points = points[result.coordinates]
+    return arguments | {"where": points, "covariates": covariates}
+
+
+def _not_among(rasters: Mapping[str, Raster], covariates: Any) -> dict[str, Raster]:
+    """A column comes before the raster that the fit remembers, and a plain array holds all the covariates."""
+    if covariates is not None and not hasattr(covariates, "keys"):
+        return {}
+    return {name: raster for name, raster in rasters.items() if covariates is None or name not in covariates}
 
 
 def field_at(result: Result, inputs: Inputs) -> Floats:
@@ -69,7 +100,10 @@ def mean_at(result: Result, inputs: Inputs) -> Floats:
 def history_at(result: Result, point: Any, times: Any) -> Floats:
     """f at one place, at each of `times`."""
     domain = result.domain
-    place, count = from_root(domain.comm, lambda: (as_points(point, domain.dim, "point"), np.size(times)))
+    place, count = from_root(
+        domain.comm,
+        lambda: (result.field.basis.geography.located(point, domain.dim, "point"), np.size(times)),
+    )
     if len(place) != 1:
         raise InputError(f"point must be one place, but there are {len(place)}. For several, use field().")
     return result.field(np.repeat(place, count, axis=0), times)
@@ -96,15 +130,15 @@ def _columns(result: Result, inputs: Inputs) -> tuple[Floats, list[Floats]]:
     return split_columns(covariates, encoder.effects)
 
 
-def linear_predictor(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """offset + Xβ + Ψf, with the effects in Ψf."""
+def linear_predictor(result: Result, inputs: Inputs, sampler: Sampler, announce: bool = True) -> Floats:
+    """offset + Xβ + Ψf, with the effects in Ψf. With `announce`, it warns of the rows that have none."""
     rest = design_rows(result, inputs) @ result.beta + (0.0 if inputs.offset is None else inputs.offset)
     missing = np.isnan(rest)
     for term, basis, values in effects_at(result, inputs, sampler):
         missing |= np.isnan(values).any(axis=1)
         rest += term.values(basis)
-        if listed := inputs.rows.describe(sampler.valid & ~missing & ~basis.valid):
+        if announce and (listed := inputs.rows.describe(sampler.valid & ~missing & ~basis.valid)):
             warn(f"No fitted row says what {term.name} is on the island of {listed}. Their values are NaN.")
-    if listed := inputs.rows.describe(missing):
+    if announce and (listed := inputs.rows.describe(missing)):
         warn(f"A covariate or the offset is missing (NaN) in {listed}. Their values are NaN.")
     return result.field.values(sampler) + rest

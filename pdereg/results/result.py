@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimated import Estimated
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.estimation.term_figures import TermFigures
@@ -22,6 +26,7 @@ from pdereg.stats.families import Family
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
+from pdereg.tables.rasters import Raster
 
 if TYPE_CHECKING:  # it needs pandas
     from pdereg.formulas.roles import Roles
@@ -41,11 +46,18 @@ class BlockRecord(NamedTuple):
     rug: Floats
 
 
+class StoredProblem(Protocol):
+    """What a saved fit holds of its rows and its penalties."""
+
+    def estimation(self, result: Result) -> Estimation:
+        """Solve once more at the saved λ and θ, the first time that it is asked. Collective."""
+
+
 @dataclass(frozen=True, eq=False)
 class StoredFigures:
     """The figures that an `Estimation` computes on demand, as a saved fit holds them.
 
-    `records` are by the names of their terms. A file of version 1 has no `likelihood`.
+    `records` are by the names of their terms. A file of version 1 has none of the last four.
     """
 
     edf: float
@@ -56,6 +68,9 @@ class StoredFigures:
     term_figures: list[TermFigures]
     records: dict[str, BlockRecord]
     likelihood: Likelihood | None
+    estimated: dict[str, Estimated]
+    bayesian_covariance: Floats | None
+    problem: StoredProblem | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +88,8 @@ class Result:
         distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
         chosen: What an automatic fit chose, in words for the summary.
         unresolved: This rank's (N,) variances at the dofs of the first basis, if an automatic fit has them.
+        response: What the user calls it, if anything.
+        rasters: The covariates that were read from rasters, by name, on the ranks that passed them.
         inflation: The factor on the variances of the estimate that an automatic fit's left-out rows asked for.
     """
 
@@ -113,6 +130,8 @@ class Result:
     chosen: str = ""
     unresolved: Floats | None = None
     inflation: float = 1.0
+    response: str | None = None
+    rasters: Mapping[str, Raster] = dataclasses.field(default_factory=dict)
 
     @property
     def domain(self) -> MeshedDomain:
@@ -130,6 +149,10 @@ class Result:
     @property
     def names(self) -> list[str]:
         return coefficient_names(self.encoder.names, self.has_intercept)
+
+    @property
+    def time_name(self) -> str:
+        return self.roles.times[0] if self.roles is not None and len(self.roles.times) == 1 else "time"
 
     @property
     def intercept(self) -> float:
@@ -185,11 +208,44 @@ class Result:
             or self.estimation("compute a GCV curve that was not saved with it").curve()
         )
 
+    def copied(self) -> Result:
+        """With its own copy of all that users get to hold. The mesh and the solver are shared."""
+        held = (
+            "beta",
+            "parameters",
+            "path",
+            "fitted",
+            "residuals",
+            "deviance_residuals",
+            "pearson_residuals",
+        )
+        copies = {name: deepcopy(getattr(self, name)) for name in held}
+        return replace(self, field=replace(self.field), misfit=replace(self.misfit), **copies)
+
+    @property
+    def usual_test(self) -> str:
+        """The test of β that the summary shows."""
+        wants_bayesian = bool(self.chosen) or len(self.terms) > 1
+        return "bayesian" if wants_bayesian and self.source.bayesian_covariance is not None else "wald"
+
+    def counts_estimation(self, unconditional: bool | None) -> bool:
+        """Whether errors are to allow for λ and the unknowns having been estimated. An automatic fit's do."""
+        return bool(self.chosen) if unconditional is None else bool(unconditional)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it can have a solver."""
+        return isinstance(self.source, Estimation) or self.source.problem is not None
+
     def estimation(self, action: str) -> Estimation:
-        """The estimation with its solver, or an error that says what a loaded fit cannot do."""
-        if not isinstance(self.source, Estimation):
-            raise InputError(f"A loaded fit has no solver, so it cannot {action}. Fit the model again.")
-        return self.source
+        """The estimation with its solver, or an error that says what an old file cannot do. Collective."""
+        if isinstance(self.source, Estimation):
+            return self.source
+        if self.source.problem is None:
+            raise InputError(
+                f"A loaded fit from an earlier release has no solver, so it cannot {action}. Fit the model again."
+            )
+        return self.source.problem.estimation(self)
 
 
 def term_weights(lam: float | tuple[float, ...], is_steady: bool) -> list[float]:

@@ -1,17 +1,27 @@
-"""A fit as text."""
+"""A fit as text, and as HTML."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from pdereg.base import html
 from pdereg.effects.grouped import Grouped
-from pdereg.geometry.meshed import describe
+from pdereg.geometry.meshed import domain_lines
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.results.beta_tests import wald_table
+from pdereg.physics.learnt import LearntTerm
+from pdereg.results.beta_tests import usual_table
 from pdereg.results.result import Result
+from pdereg.results.uncertainty import cells_of, uncertainty_of
+from pdereg.stats.inference.hypotheses import table_of
 
 _WIDTH = 78
+_TITLE = "Spatial regression with PDE regularisation"
+_ON_TESTS = {
+    "wald": "Wald tests and intervals, conditional on λ and the PDE's parameters.",
+    "bayesian": "Tests and intervals from the Bayesian covariance, which allows for smoothing.",
+}
 _DEGREES = {1: "linear", 2: "quadratic"}
 
 type _Line = tuple[str, str]
@@ -19,14 +29,30 @@ type _Line = tuple[str, str]
 
 def summarise(result: Result) -> str:
     """See `Fit.summary`. Collective."""
-    lines = ["Spatial regression with PDE regularisation", "=" * _WIDTH]
-    lines += [f"{label:<15}{text}" for label, text in _model(result) + _figures(result) + _unknowns(result)]
+    facts = _model(result) + _figures(result) + _unknowns(result)
+    lines = [_TITLE, "=" * _WIDTH, *(f"{label:<15}{text}" for label, text in facts)]
+    parts = [html.facts(facts)]
     if len(result.terms) > 1 or result.source.term_figures[0].sd is not None:
-        lines += ["-" * _WIDTH, *_terms(result)]
+        terms = _terms(result)
+        lines += ["-" * _WIDTH, *html.aligned(terms)]
+        parts.append(html.table(terms))
+    if estimates := uncertainty_of(result, 0.95):
+        lines += ["-" * _WIDTH, repr(estimates)]
+        parts.append(html.table(cells_of(estimates)))
     if result.names:
-        lines += ["-" * _WIDTH, str(wald_table(result)), "-" * _WIDTH]
-        lines.append("Wald tests and intervals, conditional on λ and the PDE's parameters.")
-    return "\n".join([*lines, "=" * _WIDTH])
+        test = usual_table(result)
+        lines += ["-" * _WIDTH, str(test), "-" * _WIDTH, _ON_TESTS[test.method]]
+        parts += [html.table(table_of(test)), html.note(_ON_TESTS[test.method])]
+    text = html.Text("\n".join([*lines, "=" * _WIDTH]))
+    text.html = html.block(_TITLE, *parts)
+    return text
+
+
+def overview(result: Result) -> str:
+    """As HTML, the part of the summary that takes no solve and no other rank."""
+    coefficients = [(name, _numbers(value)) for name, value in zip(result.names, result.beta, strict=True)]
+    facts = [*_model(result), ("λ", _numbers(result.lam)), *_unknowns(result), *coefficients]
+    return html.block("Fit", html.facts(facts), html.note("summary() has more."))
 
 
 def _numbers(value: Any) -> str:
@@ -41,11 +67,12 @@ def _labelled(label: str, texts: list[str]) -> list[_Line]:
 
 def _model(result: Result) -> list[_Line]:
     time = result.field.time
+    basis = result.field.basis
     lines = [
         *_labelled("Model", result.chosen.splitlines()),
         ("Family", f"{result.family.name}, {result.family.link} link"),
         ("Observations", f"{result.n:,}"),
-        ("Domain", f"{describe(result.domain)}, {_DEGREES[result.field.basis.degree]} elements"),
+        *domain_lines(basis.geography, result.domain, f", {_DEGREES[basis.degree]} elements"),
     ]
     if not time.is_steady:
         lines.append(("Time", f"{time.description}, {len(time.knots)} knots {time.span}"))
@@ -90,7 +117,7 @@ def _likelihood(result: Result) -> list[_Line]:
     return lines
 
 
-def _terms(result: Result) -> list[str]:
+def _terms(result: Result) -> list[Sequence[str]]:
     """A row for each term, and one below it for each column of a random effect that has several."""
     table = [["Term", "edf", "λ", "sd", "range", "correlation"]]
     for term, lam, figures in zip(result.terms, result.weights, result.source.term_figures, strict=True):
@@ -103,12 +130,7 @@ def _terms(result: Result) -> list[str]:
         for index, (name, sd) in enumerate(zip(term.effect.columns, np.asarray(figures.sd), strict=True)):
             with_earlier = ", ".join(f"{value:.2f}" for value in figures.correlation[index, :index])
             table.append([f"  {name}", "", "", _numbers(sd), "", with_earlier])
-    names, *columns = (column for column in zip(*table, strict=True) if any(column[1:]))
-    lines = [name.ljust(max(12, *map(len, names))) for name in names]
-    for column in columns:
-        width = max(6, *map(len, column)) + 3
-        lines = [line + cell.rjust(width) for line, cell in zip(lines, column, strict=True)]
-    return [line.rstrip() for line in lines]
+    return list(zip(*(column for column in zip(*table, strict=True) if any(column[1:])), strict=True))
 
 
 def _listed(value: Any, separator: str = "") -> str:
@@ -118,7 +140,16 @@ def _listed(value: Any, separator: str = "") -> str:
 def _unknowns(result: Result) -> list[_Line]:
     lines = []
     for name, value in result.parameters.items():
-        lines.append((f"{name} ", _numbers(value)))
+        label = f"{name} "
+        if isinstance(value, LearntTerm):
+            how = (
+                "varies in space, around"
+                if value.varies
+                else "the same everywhere, since nothing shows it to vary:"
+            )
+            lines.append((label, how))
+            label, value = "", value.typical
+        lines.append((label, _numbers(value)))
         if name.startswith("diffusion") and np.ndim(value):
             shape = Anisotropy.of(value)
             axis = f"at {shape.angle:.3f} rad" if len(value) == 2 else f"along {_numbers(shape.major_axis)}"

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pdereg.base import html
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.errors import warn
+from pdereg.base.errors import InputError, warn
 from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.inputs.groups import read_labels
 from pdereg.stats.checks.examine import convergence_findings
@@ -29,6 +30,10 @@ class CrossValidation:
     folds: Integers
     rmse: float
     mean_deviance: float
+
+    def _repr_html_(self) -> str:
+        rows = [("RMSE", f"{self.rmse:.5g}"), ("Mean deviance", f"{self.mean_deviance:.5g}")]
+        return html.block("Cross-validation", html.facts(rows))
 
 
 def leave_one_out(estimation: Estimation) -> Floats:
@@ -55,6 +60,10 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     fold = np.full(rows.size, -1)
     fold[observations.kept] = _folds(full, folds, groups, seed).fold
     plan = full.plan
+    if reselect and plan.request.is_final:
+        raise InputError(
+            "A loaded fit has its λ and its PDE, but not how to choose them. Leave reselect= out."
+        )
     if not reselect:
         plan = replace(plan, request=Request(lams=np.array([state.lam]), held=state.theta))
     eta = np.full(rows.size, np.nan)

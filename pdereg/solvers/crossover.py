@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
+from pdereg.base.communicators import Lease
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.geometry.meshed import cell_kind
 from pdereg.smoother import MOST_EXACT_TRACE
@@ -33,6 +34,7 @@ class Crossover:
     def __init__(self, system: MixedSystem, name: str, job: Job, options: Mapping[str, Any]) -> None:
         self._system = system
         self._options = options
+        self._lease = Lease(system.rows.comm, self)
         self._may_switch = name == "auto"
         kind = cell_kind(system.operators.domain)
         self._limits = kind.direct_with_time if system.operators.has_time else kind.direct
@@ -46,6 +48,7 @@ class Crossover:
         self.solver = (DirectSolver if name == "direct" else IterativeSolver)(system, options)
 
     def solve(self, right: Floats, start: Floats | None, tolerance: float) -> Floats:
+        self._lease.renew()
         if self.solver.iterations > _SLOW and self._may_factorise(
             2 * self._limits.repeated, 2 * _QUICK_FRONT
         ):
@@ -59,6 +62,16 @@ class Crossover:
             warn(f"{self.solver.shortfall} The direct solver took over.")  # type: ignore[union-attr]
         self.solver = DirectSolver(self._system, self._options)
         return self.solver.solve(right, start, tolerance)
+
+    def log_determinant(self) -> float:
+        """That of the direct solver."""
+        assert isinstance(self.solver, DirectSolver)
+        self._lease.renew()
+        return self.solver.log_determinant()
+
+    def release(self) -> None:
+        """See `Holder`."""
+        self.solver.release()
 
     def _most_direct(self, job: Job) -> int:
         limits = self._limits

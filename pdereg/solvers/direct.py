@@ -8,11 +8,19 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.communicators import lasting
 from pdereg.base.errors import ConvergenceError
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
-from pdereg.solvers.matrix import dense, options, petsc_comm, starting_with, take_dense
+from pdereg.solvers.matrix import (
+    dense,
+    options,
+    require_indexable,
+    require_own_indexable,
+    starting_with,
+    take_dense,
+)
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
@@ -98,6 +106,7 @@ class DirectSolver:
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
         )
         self._matrix: PETSc.Mat | None = None
+        self._pc: Any = None
         self._entry_count = 0
         self._version = -1
         self._penalty_setting: Setting | None = None
@@ -135,6 +144,11 @@ class DirectSolver:
         scaling = self._system.coefficients.sum(np.log(self._scales[:, ~self._system.fixed, 0]).sum(axis=0))
         return log_determinant_of(self._pc) - 2 * scaling
 
+    def release(self) -> None:
+        """Drop the factors. The next solve makes them again. Not collective."""
+        self._matrix = self._pc = None
+        self._version = -1
+
     def _update(self) -> None:
         if self._version != self._system.version:
             self._factorise()
@@ -161,9 +175,11 @@ class DirectSolver:
         self._entry_count = count
         first = self._matrix is None
         if self._matrix is None:
+            require_indexable(self._unknowns.count, "unknowns")
+            require_own_indexable(system.rows.comm, count, "entries of the mixed matrix")
             rows, columns, _ = zip(*map(self._placed, penalty_entries(system)), *of_data, strict=True)
             size = (self._unknowns.size, self._unknowns.count)
-            self._matrix = PETSc.Mat().createAIJ((size, size), comm=petsc_comm(system.rows.comm))
+            self._matrix = PETSc.Mat().createAIJ((size, size), comm=lasting(system.rows.comm))
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
             self._matrix.setPreallocationCOO(

@@ -85,7 +85,8 @@ def _elimination_tree(graph: csr_array) -> list[int]:
     """The parent of each node, or −1: the next node to touch the connected piece of earlier ones that it ends."""
     edges = tril(graph, -1, format="coo")
     # A spanning tree that prefers early edges has the same pieces, and far fewer edges to loop over.
-    tree = minimum_spanning_tree(csr_array((edges.row.astype(float), edges.coords), graph.shape)).tocoo()
+    ends = tuple(end.astype(np.int32) for end in edges.coords)  # SciPy before 1.18 takes no other type
+    tree = minimum_spanning_tree(csr_array((edges.row.astype(float), ends), graph.shape)).tocoo()
     later, earlier = np.maximum(*tree.coords), np.minimum(*tree.coords)
     order = np.argsort(later, kind="stable")
     ancestors = list(range(graph.shape[0]))

@@ -5,7 +5,8 @@ import numpy as np
 from pdereg.base import noise
 from pdereg.base.arrays import Booleans
 from pdereg.base.errors import InputError
-from pdereg.physics.penalty import moves_constants
+from pdereg.geometry.meshed import term_dim
+from pdereg.physics.assembly import moves_constants
 from pdereg.smoother import starting_theta
 from pdereg.solvers.operators import Operators
 
@@ -20,9 +21,10 @@ def require_identifiable(operators: Operators) -> Booleans:
     dofs = operators.dofs
     reactive = moves_constants(operators.stiffness_rows)
     theta = starting_theta(penalty.tunables)
-    entries = [
-        (name, entry) for name in theta if name != penalty.tension_name for entry in range(len(theta[name]))
+    constants = [
+        one.name for one in penalty.tunables if one.role != "field" and one.name != penalty.tension_name
     ]
+    entries = [(name, entry) for name in constants for entry in range(len(theta[name]))]
     if not entries:
         return reactive
     names = [name for name, _ in entries]
@@ -30,8 +32,12 @@ def require_identifiable(operators: Operators) -> Booleans:
     scale = np.sqrt(dofs.sum(operators.row_sizes**2) / (dofs.sum(operators.source**2) or 1.0))
     effects = []
     for name, entry in entries:
-        rows, source, _ = operators.assembler.differentiate(theta, name, entry)
-        reactive |= moves_constants(rows)
+        rows, source, _, steps = operators.assembler.differentiate(theta, name, entry)
+        if steps is not None:  # a wind that turns all round has no mean
+            rows = rows.copy()
+            rows.data, source = (part @ np.linspace(0, 2, part.shape[1]) / part.shape[1] for part in steps)
+        # A row of a derivative may cancel as a whole, as at a pole, and leave only rounding.
+        reactive |= moves_constants(rows) & (np.abs(rows.sum(axis=1)) > 1e-14 * operators.row_sizes)
         effects.append(np.append(operators.mass.with_values(rows.data) @ probe, scale * source))
     if not penalty.time_rate:
         effects.append(np.append(operators.stiffness @ probe, scale * operators.source))
@@ -48,7 +54,11 @@ def require_identifiable(operators: Operators) -> Booleans:
         tied = np.abs(vectors[:, 0]) > 1e-8
         tied_names = dict.fromkeys(name for name, flag in zip(names, tied, strict=False) if flag)
         involved = ", ".join(tied_names)
-        if operators.domain.dim > operators.domain.cell_dim and len(entries) > 1 and len(tied_names) == 1:
+        if (
+            term_dim(operators.domain) > operators.domain.cell_dim
+            and len(entries) > 1
+            and len(tied_names) == 1
+        ):
             raise InputError(
                 f"Not identifiable: the surface is flat, or nearly so, and does not show all of the {involved} "
                 "in 3D. Give a flat domain in its own two coordinates."

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 
 from pdereg.base import noise
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.parallel import from_root, on_root
+from pdereg.base.parallel import collected, from_root, on_root
 from pdereg.base.rows import Rows
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.direct import data_entries, penalty_entries
@@ -41,8 +41,7 @@ class Inverse:
     @cached_property
     def sites(self) -> Integers:
         """See `Smoother.sites`. Rows are told apart by their products with one random vector."""
-        psi = self._first_basis.psi.rows
-        marks = psi @ noise.uniform(0, "sites", np.arange(psi.shape[1]), np.arange(1))[:, 0]
+        marks = noise.row_marks("sites", self._first_basis.psi.rows)
         distinct = np.unique(np.concatenate(self._comm.allgather(np.unique(marks))))
         return np.searchsorted(distinct, marks)
 
@@ -100,7 +99,7 @@ class Inverse:
         system = self._system
         own = [*penalty_entries(system), *data_entries(system, gram_factor)]
         scales = (system.scales(system.densities())[:, :, 0] * ~system.fixed).T.ravel()
-        shares = [(own, scales, rows)] if self._comm.size == 1 else self._comm.gather((own, scales, rows))
+        shares = collected(self._comm, (own, scales, rows))
 
         def joined() -> tuple[coo_array, csr_array]:
             assert shares is not None

@@ -8,25 +8,42 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.communicators import lasting
+from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
 from pdereg.solvers.halo import Halo
 from pdereg.solvers.kernels import Pattern, has_kernels
 
+_MOST_GLOBAL = int(np.iinfo(PETSc.IntType).max)
+_MOST_OWN = int(np.iinfo(np.int32).max)
 _prefixes = itertools.count()
 
 
-def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
-    """The world, if `comm` only duplicates it: every mesh has its own duplicate, and PETSc would keep one more."""
-    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT) else comm
+def require_indexable(count: float, what: str) -> None:
+    """Refuse a size of the whole problem that PETSc's integers cannot number."""
+    if count > _MOST_GLOBAL:
+        raise InputError(
+            f"The model has {count:.3g} {what}, but this PETSc numbers them with 32 bits, up to {_MOST_GLOBAL:.3g}. "
+            "Use a coarser mesh or fewer time steps, or a PETSc that was built with 64-bit indices."
+        )
+
+
+def require_own_indexable(comm: MPI.Comm, count: int, what: str) -> None:
+    """The same for one rank's share, which always has 32 bits. Collective."""
+    if (most := comm.allreduce(int(count), op=MPI.MAX)) > _MOST_OWN:
+        raise InputError(
+            f"One rank would hold {most:.3g} {what}, and 32-bit indices end at {_MOST_OWN:.3g}. Use more ranks."
+        )
 
 
 def free_unused(comm: MPI.Comm) -> None:
     """Destroy the PETSc objects that all ranks have dropped. In parallel they wait for this. Collective."""
-    PETSc.garbage_cleanup(petsc_comm(comm))
+    PETSc.garbage_cleanup(lasting(comm))
 
 
 def starting_with(values: Mapping[str, Any], start: str) -> dict[str, Any]:
@@ -56,7 +73,7 @@ def from_rows(comm: MPI.Comm, rows: csr_array, own_columns: int) -> PETSc.Mat:
         rows.data,
     )
     sizes = ((rows.shape[0], PETSc.DECIDE), (own_columns, rows.shape[1]))
-    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=petsc_comm(comm))
+    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=lasting(comm))
 
 
 def to_rows(mat: PETSc.Mat) -> csr_array:
@@ -98,6 +115,7 @@ class Matrix:
         if not rows.has_canonical_format:  # SciPy would otherwise sort it later, in place
             rows = rows.copy()
             rows.sum_duplicates()
+        require_own_indexable(comm, max(rows.nnz, own_columns), "entries of a matrix")
         self.rows = rows.astype(float, copy=False)
         self.columns = Rows(comm, own_columns)
         self.halo = Halo(self.columns, rows.indices)
@@ -149,6 +167,10 @@ class Matrix:
 
     def transposed(self, block: Floats) -> Floats:
         return self.halo.summed(self.pattern.transposed_times(self.values, _contiguous(block)))
+
+    def at_columns(self, values: NDArray[Any]) -> Floats:
+        """For each entry, the value of its column, given the `values` of this rank's own columns."""
+        return self.halo.extended(values[:, None].astype(float))[self.pattern.columns, 0]
 
     def diagonal(self) -> Floats:
         """Not collective."""

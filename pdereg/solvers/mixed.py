@@ -128,8 +128,8 @@ class MixedSmoother:
         return self._inverse.sites
 
     @property
-    def undetermined_fields(self) -> Floats:
-        """(N, r): the fields that can be added to the estimate without changing the fit or the penalty."""
+    def undetermined_field(self) -> Floats:
+        """(N, 1): a mix of all fields that can be added to the estimate without changing the fit or the penalty."""
         return self.stack.extended(self.free_fields.unseen)
 
     def summed(self, f: Floats) -> Floats:
@@ -235,6 +235,14 @@ class MixedSmoother:
     def parameters(self, theta: Theta) -> dict[str, Any]:
         return {name: value for term in self.stack.terms for name, value in term.parameters(theta).items()}
 
+    def field_gram(self, weights: Floats, tunable: Tunable) -> Floats:
+        counts = self.system.counts_for(weights)
+        for term, rows, _ in self.stack:
+            for varying in term.operators.penalty.varying if isinstance(term, FieldTerm) else ():
+                if varying.field.name == tunable.name:
+                    return varying.gram(counts[rows].reshape(-1, self.first.operators.time.size).sum(axis=1))
+        raise KeyError(tunable.name)
+
     def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> Load:
         self.stack.set(setting.theta)
         on_f, on_g = zip(*(term.noise(seed, draws) for term in self.stack.terms), strict=True)
@@ -251,7 +259,7 @@ class MixedSmoother:
         system = self.system
         self._set(setting)
         springs = self.coefficients.sum(np.ones(len(system.springs))) * np.log(system.spring_strength)
-        return float(self.solver.log_determinant() - springs - self._priors.log_determinant(setting))
+        return float(self._crossover.log_determinant() - springs - self._priors.log_determinant(setting))
 
     def variances(
         self, setting: Setting, observer: SparseObserver | None, *, sampling: bool, solves: int
@@ -276,7 +284,7 @@ class MixedSmoother:
 
     def forget(self) -> None:
         self._inverse.forget()
-        self._priors.forget()
+        self._priors.release()
         for term in self.stack.terms:
             term.forget()
         free_unused(self.rows.comm)

@@ -3,14 +3,16 @@
 Coefficients are ordered by node and then by time, so X⊗T keeps X's distribution over the ranks.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
+from pdereg.physics.assembly import Assembled, moves_constants
 from pdereg.physics.expansion import Expansion
-from pdereg.physics.penalty import Assembled, Penalty, moves_constants
+from pdereg.physics.penalty import Penalty
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.smoother import Theta, same_theta
 from pdereg.solvers.kernels import Pattern, load_kernels
@@ -20,7 +22,8 @@ from pdereg.solvers.matrix import Matrix
 class Operators:
     """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time_bases`, at the θ last set.
 
-    A tension adds τ·`energy`⊗G to ℛ. Products are collective.
+    A tension adds τ·`energy`⊗G to ℛ. If the PDE changes in time, A⊗G has a block for each of its `steps`, and
+    `stiffness`, which the preconditioners use, is their mean. Products are collective.
     """
 
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
@@ -53,6 +56,25 @@ class Operators:
             return operator, operator
         return operator, self.mass.with_values(assembled.energy.data)
 
+    def product_with(self, assembled: Assembled) -> Callable[[Floats, bool], Floats]:
+        """What multiplies a block by its A⊗G, or by the transpose."""
+        if assembled.steps is None:
+            return partial(self.kron, self.mass.with_values(assembled.operator.data), self.time.gram)
+        weighted = assembled.steps.operators * np.diag(self.time.gram)
+        return partial(
+            _by_step, [self.mass.with_values(np.ascontiguousarray(values)) for values in weighted.T]
+        )
+
+    def load_of(self, assembled: Assembled) -> Floats:
+        """uₕ⊗G1, as a column."""
+        if assembled.steps is None:
+            return self.spread(assembled.source)
+        return (assembled.steps.sources * np.diag(self.time.gram)).reshape(-1, 1)
+
+    @property
+    def load(self) -> Floats:
+        return self.load_of(self._assembled)
+
     def set(self, theta: Theta) -> None:
         """Assemble A and uₕ, unless they are already those of θ. Collective."""
         if TIME_WEIGHT in theta:
@@ -61,7 +83,9 @@ class Operators:
         if self.theta is not None and same_theta(in_space, self.theta):
             return
         assembled = self.assembler.assemble(in_space)
-        self.stiffness_rows, self.source, self.energy_rows = assembled
+        self.stiffness_rows, self.source, self.energy_rows, self.steps = assembled
+        self._by_step = None if self.steps is None else self.product_with(assembled)
+        self._assembled = assembled
         self.stiffness, self.energy = self.matrices(assembled)
         self.tension = self.penalty.tension(in_space)
         self.mean_diffusion = self.penalty.mean_diffusion(in_space)
@@ -118,7 +142,11 @@ class Operators:
     def apply(self, block: Floats, transposed: bool = False) -> Floats:
         """𝒜 or 𝒜ᵀ times `block`."""
         flip = transposed and not self.penalty.is_symmetric
-        product = self.kron(self.stiffness, self.time.gram, block, flip)
+        product = (
+            self._by_step(block, flip)
+            if self._by_step
+            else self.kron(self.stiffness, self.time.gram, block, flip)
+        )
         if self.has_drift:
             product += self.kron(self.mass, self.drift, block, transposed)
         return product
@@ -135,3 +163,12 @@ class Operators:
     def spread(self, source: Floats) -> Floats:
         """source⊗G1, as a column: a load or a mass that is the same at all times."""
         return np.outer(source, self.time.gram.sum(axis=1)).reshape(-1, 1)
+
+
+def _by_step(matrices: list[Matrix], block: Floats, transposed: bool) -> Floats:
+    split = block.reshape(len(block) // len(matrices), len(matrices), block.shape[1])
+    result = np.empty_like(split)
+    for step, matrix in enumerate(matrices):
+        part = np.ascontiguousarray(split[:, step])
+        result[:, step] = matrix.transposed(part) if transposed else matrix @ part
+    return result.reshape(block.shape)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.communicators import Lease
 from pdereg.base.parallel import total
 from pdereg.base.rows import Rows
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
@@ -53,6 +54,7 @@ class Priors:
     def __init__(self, stack: Stack, options: Mapping[str, Any]) -> None:
         self._stack = stack
         self._options = options
+        self._lease = Lease(stack.coefficients.comm, self)
         self._made: dict[bool, list[Prior]] = {}
         self.are_second_order = all(map(is_second_order, stack.terms))
 
@@ -70,10 +72,12 @@ class Priors:
                 )
         return responses
 
-    def forget(self) -> None:
+    def release(self) -> None:
+        """See `Holder`."""
         self._made.clear()
 
     def _beside_terms(self, setting: Setting, factorised: bool) -> list[tuple[Prior, Placed]]:
+        self._lease.renew()
         self._stack.set(setting.theta)
         if factorised not in self._made:
             self._made = {factorised: [self._prior_of(term, factorised) for term in self._stack.terms]}

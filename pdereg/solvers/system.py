@@ -12,7 +12,7 @@ from scipy.sparse import coo_array, csr_array
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
-from pdereg.solvers.matrix import Matrix, sparse_product
+from pdereg.solvers.matrix import Matrix, require_indexable, sparse_product
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Placed, Stack
 
@@ -65,6 +65,8 @@ class MixedSystem:
     ) -> None:
         first = stack.terms[0]
         assert isinstance(first, FieldTerm)
+        require_indexable(2 * stack.coefficients.count, "unknowns")
+        require_indexable(rows.count, "rows")
         self.stack = stack
         self.operators = first.operators
         self.rows = rows

@@ -4,21 +4,12 @@ import copy
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.rows import Rows
-
-
-def orthonormal(rows: Rows, block: Floats) -> Floats:
-    """An orthonormal basis of the columns of a distributed block, without its null directions. Collective."""
-    for _ in range(2):  # the second pass removes what squaring the condition number left
-        sizes = rows.norms(block)
-        block = block[:, sizes > 0] / sizes[sizes > 0]
-        values, vectors = rows.eigh(rows.dot(block, block))
-        kept = values > 1e-13 * values.max(initial=0.0)
-        block = block @ (vectors[:, kept] / np.sqrt(values[kept]))
-    return block
+from pdereg.stats.span import Span
 
 
 class Design:
@@ -32,7 +23,7 @@ class Design:
         to_beta: (q, q) with β = `to_beta`·γ.
     """
 
-    def __init__(self, rows: Rows, covariates: Floats, names: list[str], free: Floats) -> None:
+    def __init__(self, rows: Rows, covariates: Floats, names: list[str], free: csr_array) -> None:
         """Collective."""
         count = len(names)
         fixed = free.shape[1]
@@ -42,11 +33,8 @@ class Design:
                 f"{rows.count} usable rows are too few for {count + fixed} unpenalised unknowns: {count} "
                 f"covariates{named} and {fixed} for the level of the field."
             )
-        level = orthonormal(rows, free)
         self.covariates = covariates
-        self.centred = covariates.copy()
-        for _ in range(2):
-            self.centred -= level @ rows.dot(level, self.centred)
+        self.centred = _centred(rows, covariates, free)
         sizes = rows.norms(covariates)
         spreads = rows.norms(self.centred)
         is_flat = spreads <= 1e-13 * sizes
@@ -73,11 +61,15 @@ class Design:
         self.columns = covariates @ self.to_beta
         self.names = names
 
-    def beside(self, rows: Rows, free: Floats) -> "Design":
+    def beside(self, rows: Rows, free: csr_array) -> "Design":
         """The same columns, centred against other free directions. Collective."""
-        level = orthonormal(rows, free)
         other = copy.copy(self)
-        other.centred = self.columns
-        for _ in range(2):
-            other.centred = other.centred - level @ rows.dot(level, other.centred)
+        other.centred = _centred(rows, self.columns, free)
         return other
+
+
+def _centred(rows: Rows, columns: Floats, free: csr_array) -> Floats:
+    if not columns.shape[1]:
+        return columns.copy()
+    levels = Span(rows, free)
+    return levels.without(levels.without(columns))

@@ -1,7 +1,7 @@
 """The negative binomial's α at a given λ and θ. All of it is collective."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
@@ -55,7 +55,9 @@ def best_alpha(state: State) -> float:
     def loss(log_alpha: float) -> float:
         return alpha_loss(state, float(np.exp(log_alpha)))
 
-    return float(np.exp(minimize_scalar(loss, bounds=np.log(ALPHA_LIMITS), options={"xatol": 1e-7}).x))
+    return float(
+        np.exp(scipy.optimize.minimize_scalar(loss, bounds=np.log(ALPHA_LIMITS), options={"xatol": 1e-7}).x)
+    )
 
 
 def alpha_loss(state: State, alpha: float) -> float:

@@ -8,11 +8,13 @@ is more data at the same rows, so it only changes their y and their weights.
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.parallel import total
 from pdereg.stats.problem import Problem
 from pdereg.stats.separation import separated_rows
+from pdereg.stats.span import scaled_rows
 
 _EVENTS = 0.5
 
@@ -25,13 +27,13 @@ def with_finite_levels(problem: Problem, silent: Booleans) -> Problem:
     rows = problem.rows
     free = problem.smoother.free[:, : problem.smoother.level_count]
     edges = problem.family.edges(problem.y)
-    empty = separated_rows(rows, edges, free * ~silent[:, None])
+    empty = separated_rows(rows, edges, scaled_rows(~silent, free), np.zeros((rows.size, 0)))
     if not (listed := rows.describe(empty, problem.row_names)):
         return problem
     means = _flat_means(problem)
     unseen = empty * problem.weights * np.where(edges > 0, 1 - means, means)
-    levels = np.argmax(np.abs(free), axis=1)
-    expected = rows.dot(unseen, levels[:, None] == np.arange(free.shape[1]))
+    levels = abs(free).argmax(axis=1) if rows.size else np.zeros(0, dtype=int)
+    expected = total(rows.comm, np.bincount(levels, unseen, free.shape[1]))
     added = np.zeros(rows.size)
     added[empty] = _EVENTS / np.maximum(expected[levels[empty]], 1e-12)
     return replace(
@@ -56,5 +58,7 @@ def _flat_means(problem: Problem) -> Floats:
     def excess(level: float) -> float:
         return rows.sum(problem.weights * family.mean(level + problem.offset)) - observed
 
-    level = brentq(excess, centre - rows.max(problem.offset) - 1, centre + rows.max(-problem.offset) + 1)
+    level = scipy.optimize.brentq(
+        excess, centre - rows.max(problem.offset) - 1, centre + rows.max(-problem.offset) + 1
+    )
     return family.mean(level + problem.offset)

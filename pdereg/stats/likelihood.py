@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.optimize import minimize_scalar
 
 from pdereg.base.arrays import Floats
 from pdereg.stats.families import Binomial, Gamma, Gaussian, NegativeBinomial
@@ -48,7 +48,7 @@ def log_likelihood(problem: Problem, eta: Floats, trials: Floats | None) -> floa
         return float(-loss(0.0))
     # log ν − ψ(ν) lies between 1/(2ν) and 1/ν, which brackets the maximum.
     bounds = np.log(deviance / rows.count * np.array([0.5, 1.0]))
-    return float(-minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9}).fun)
+    return float(-scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9}).fun)
 
 
 def deviance_of_constant(problem: Problem) -> float:

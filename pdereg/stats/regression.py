@@ -9,7 +9,8 @@ import numpy as np
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Smoother, Solution, block_width
-from pdereg.stats.design import Design, orthonormal
+from pdereg.stats.design import Design
+from pdereg.stats.span import Span, scaled_rows
 
 _BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
 
@@ -117,14 +118,14 @@ class Regression:
         return LinearFit(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
 
     @cached_property
-    def unpenalised(self) -> Floats:
-        """An orthonormal basis (n, m) of √W times the covariates and the free fields."""
-        directions = np.hstack([self.smoother.free, self.design.centred])
-        return orthonormal(self.rows, self.root_weights * directions)
+    def unpenalised(self) -> Span:
+        """√W times the free fields and the covariates."""
+        free = scaled_rows(self.root_weights[:, 0], self.smoother.free)
+        return Span(self.rows, free, self.root_weights * self.design.centred)
 
     def penalised(self, vectors: Floats) -> Floats:
         """`vectors` (n, k) without their part in the unpenalised directions."""
-        return vectors - self.unpenalised @ self.rows.dot(self.unpenalised, vectors)
+        return self.unpenalised.without(vectors)
 
     def hat(self, vectors: Floats, tolerance: float = TOLERANCE) -> tuple[Floats, LinearFit]:
         """Ŝ times `vectors`, and the fits behind it.

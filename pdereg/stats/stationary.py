@@ -5,7 +5,7 @@ Those are K₀(ar)/2π in a plane and exp(−ar)/4πr in space.
 """
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import exprel, k0, k1
 
 _AT_RANGE = np.sqrt(8) * k1(np.sqrt(8))  # 0.14: the correlation at √(8/c) in a plane without tension
@@ -34,4 +34,4 @@ def stationary_range(dimension: int, reaction: float, tension: float) -> float:
             correlation = 2 * (k0(distance) - k0(faster * distance)) / np.log1p(ratio)
         return correlation - _AT_RANGE
 
-    return float(np.exp(brentq(excess, -np.log(10 * faster), np.log(3.0))) / np.sqrt(reaction))
+    return float(np.exp(scipy.optimize.brentq(excess, -np.log(10 * faster), np.log(3.0))) / np.sqrt(reaction))

@@ -11,7 +11,9 @@ import meshio
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray
 import shapely
+import xarray as xr
 from matplotlib.image import imread
 
 import pdereg
@@ -33,6 +35,13 @@ def files(folder, monkeypatch):
     border = shapely.concave_hull(shapely.multipoints(stations[["x", "y"]]), 0.3).buffer(4)
     Path("border.geojson").write_text(shapely.to_geojson(border))
     (stations[["x", "y", "altitude"]] + [1, 1, 0]).to_csv("grid.csv", index=False)
+    degrees = pd.DataFrame(
+        {"lon": stations.x / 76 + 8, "lat": stations.y / 111 + 46, "rain": stations.rainfall}
+    )
+    degrees[::5].to_excel("rain.xlsx", index=False)
+    lon, lat = (np.linspace(one.min() - 1, one.max() + 1, 50) for one in (degrees.lon, degrees.lat))
+    heights = xr.DataArray(np.outer(np.sin(3 * lat), np.cos(lon)), {"y": lat, "x": lon})
+    heights.rio.write_crs(4326).rio.to_raster("dem.tif")
     _, nodes, triangles = pdereg.datasets.brain_fmri()
     meshio.write("brain.stl", meshio.Mesh(nodes, [("triangle", triangles)]))
 
@@ -85,6 +94,11 @@ def hull_mesh(printed):
     assert pdereg.Domain.read("hull.vtu").contains(pd.read_csv("stations.csv")[["x", "y"]]).all()
 
 
+def geotiff(printed):
+    with rioxarray.open_rasterio("rain.tif") as bands:
+        assert bands.rio.crs.is_projected and 100 < bands[0].mean() < 250 and 10 < bands[1].mean() < 100
+
+
 def sample(printed):
     assert len(pd.read_csv(printed.strip())) == 467
 
@@ -96,6 +110,8 @@ CHECKS = {
     f"{RAIN} --plot rain.png": rainfall_map,
     f"{RAIN} --auto --plot rain.png": automatic_map,
     f"{RAIN} --domain border.geojson --h 7.5 --diffusion unknown --json": anisotropy,
+    "pdereg fit rain.xlsx --formula 'rain ~ height' --coords lon,lat --covariate height=dem.tif --auto "
+    "--write rain.tif": geotiff,
     f"{SIDS} --save sids.pdereg": death_rates,
     "mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop": brain,
     "pdereg predict rain.pdereg grid.csv --output predicted.csv": rainfall_predicted,

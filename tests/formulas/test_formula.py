@@ -1,8 +1,7 @@
 """Fits from tables against the same fits from arrays."""
 
-from types import SimpleNamespace
-
 import formulaic
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,16 +156,6 @@ def test_odd_names_the_dot_and_a_transformed_response(model, table):
         assert_allclose(model.fit_table(odd, f"exp(z) ~ {terms}", XY, lam=0.01).beta, expected.beta)
 
 
-class GeoTable(pd.DataFrame):
-    """What pdereg uses of a GeoDataFrame."""
-
-    crs = SimpleNamespace(is_geographic=True)
-
-    @property
-    def geometry(self):
-        return self["shape"]
-
-
 def test_geometries_give_points_or_regions(model, table):
     expected = model.fit_table(table, "z ~ a", XY, lam=0.01)
     sites = table[["z", "a"]].assign(geometry=shapely.points(points(table)))
@@ -175,7 +164,7 @@ def test_geometries_give_points_or_regions(model, table):
     assert_allclose(expected.predict(sites), expected.fitted)
 
     boxes = shapely.box(*(0.8 * points(table)[:20]).T, *(0.8 * points(table)[:20] + 0.2).T)
-    areas = GeoTable(table[:20].assign(shape=boxes))
+    areas = gpd.GeoDataFrame(table[:20].assign(shape=boxes), geometry="shape", crs=4326)
     with pytest.warns(FitWarning, match="degrees"):
         fit = model.fit_table(areas, "z ~ a", lam=0.01, regions="integral")
     expected = model.fit(pdereg.Regions(boxes, "integral"), areas.z, areas.a, lam=0.01)

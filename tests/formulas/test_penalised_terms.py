@@ -190,8 +190,12 @@ def test_the_command_reads_groups_as_text(read, survey, folder, comm):
     survey["site"] = np.resize(["007", "7", "012"], len(survey))
     on_root(comm, lambda: survey.to_csv(folder / "data.csv", index=False))
     text = "z ~ s(a) + (1|site) + (w|year) + offset(w)"
-    options = Namespace(data=str(folder / "data.csv"), formula=text, regions="mean", time=None, save="fit")
-    _, table, _ = fit_command._read(options, ["x", "y"], dict.fromkeys(("weights", "offset", "trials")))
+    options = Namespace(
+        data=str(folder / "data.csv"), formula=text, regions="mean", time=None, save="fit", covariate=[]
+    )
+    table, _ = fit_command._read(
+        fit_command.Source(options.data), options, ["x", "y"], dict.fromkeys(("weights", "offset", "trials"))
+    )
     formula, _ = read(table, text)
     assert [effect.levels for effect in formula.effects[1:]] == [
         ["007", "012", "7"],

@@ -85,7 +85,8 @@ def make_objects(path):
     z = np.sin(4 * points[:, 0]) * np.cos(3 * points[:, 1]) + depth + 0.2 * rng.normal(size=150)
     domain = pdereg.Domain.box([0, 0], [1, 1], 4)
     model = pdereg.Model(domain, pdereg.PDE(diffusion=pdereg.Unknown(), transport=pdereg.Unknown()))
-    fit = model.fit(points, z, depth, cascade_rho=[0.001])
+    with pytest.warns(pdereg.FitWarning, match="from its reverse"):  # nothing flows in these data
+        fit = model.fit(points, z, depth, cascade_rho=[0.001])
     curve, draws = fit.gcv_curve, fit.draws(3)
     fit.save(path)
     loaded = pdereg.load(path)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.geometry.proportions import THIN
@@ -68,7 +68,7 @@ def _candidates(centred: Floats) -> Iterator[Floats]:
 def _principal(centred: Floats) -> Floats:
     """The principal axes, each in the column of the nearest coordinate axis and with its sense."""
     axes = np.linalg.eigh(centred.T @ centred)[1]
-    axes = axes[:, linear_sum_assignment(axes**2, maximize=True)[1]]
+    axes = axes[:, scipy.optimize.linear_sum_assignment(axes**2, maximize=True)[1]]
     return axes * np.where(np.diag(axes) < 0, -1, 1)
 
 

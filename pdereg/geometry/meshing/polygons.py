@@ -13,15 +13,13 @@ from pdereg.geometry.meshing.remeshing import is_plain, remeshed
 from pdereg.geometry.meshing.seeds import coarse_boundary, coarse_seed
 from pdereg.geometry.meshing.sizing import Frame, Size, checked_size, on_lattice
 from pdereg.geometry.meshing.skins import Skin
-from pdereg.geometry.shapes import united_area
 from pdereg.geometry.simplices import MeshArrays, Seed
 
 _NARROWEST_GAP = 1e-8  # gmsh cannot tell closer nodes apart.
 
 
-def mesh_polygon(shape: Any, h: Any) -> Seed:
+def mesh_polygon(area: Any, h: Any) -> Seed:
     """Triangles that tile a plain polygon, or that cover one with much detail finer than `h`."""
-    area = united_area(shape, "shape")
     if not area.boundary.is_simple:
         area = shapely.union(area, area)  # Puts a vertex on both rings where two touch.
     h = checked_size(h, 2)

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.spatial import KDTree
 
 from pdereg.base.arrays import Floats, as_floats
@@ -219,4 +219,4 @@ def _default(boundary: Skin, nodes: int | None) -> float:
     def surplus(log_length: float) -> float:
         return inside * np.exp(-dim * log_length) + outside * np.exp((1 - dim) * log_length) - wanted
 
-    return np.exp(brentq(surplus, -50, 5))
+    return np.exp(scipy.optimize.brentq(surplus, -50, 5))

@@ -1,6 +1,6 @@
 """A field on a regular grid, as a table."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +8,14 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import from_root, on_root
+from pdereg.base.parallel import collected, from_root, on_root
 from pdereg.base.rows import Rows
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
 from pdereg.io.export.staging import explaining
+from pdereg.io.sidecars import write_sidecar
 from pdereg.io.tables import write_table
+from pdereg.results.map_rows import MapRows
 from pdereg.solvers.matrix import Matrix
 
 _DEFAULT_POINTS = {2: 200, 3: 50}
@@ -21,11 +23,17 @@ _MOST_ROWS = 50_000_000
 
 
 def write_grid(
-    path: Path, field: FieldValues, moments: Floats, grid: Any, response: Callable[[Floats], Floats] | None
+    path: Path,
+    fields: Mapping[str, FieldValues],
+    moments: Floats,
+    grid: Any,
+    rows: MapRows | None,
+    time_name: str,
 ) -> None:
-    """Write the coordinates, the time if any, f and its `response` if given. Collective; rank 0 writes."""
+    """Write the coordinates, the time if any, the fields, and the prediction if there are `rows`. Collective."""
+    field = next(iter(fields.values()))
     domain = field.domain
-    values = np.column_stack([field.at_dofs(moment) for moment in moments])
+    values = np.column_stack([one.at_dofs(moment) for one in fields.values() for moment in moments])
     if domain.dim == domain.cell_dim:
         bounds = outline_of(domain).bounds
         points, values = _on_grid(
@@ -35,25 +43,27 @@ def write_grid(
         points = field.basis.points[: len(values)]
     else:
         raise InputError(f"grid={grid!r} cannot follow a surface. Leave it out, to get the mesh's nodes.")
-    shares = domain.comm.gather(np.hstack([points, values]))
+    shares = collected(domain.comm, np.hstack([points, values]))
+    whole = np.vstack(shares or [np.zeros((0, domain.dim + values.shape[1]))])
+    if not domain.comm.bcast(len(whole)):
+        raise InputError(f"No point of the grid is inside the domain. Use a larger grid= than {grid!r}.")
+    points, values = np.hsplit(whole[np.lexsort(whole[:, : domain.dim].T)], [domain.dim])
+    predictions = None if rows is None else [rows.prediction(points, moment) for moment in moments]
 
     def write() -> None:
         import pandas as pd
 
-        whole = np.vstack(shares or [])
-        if not len(whole):
-            raise InputError(f"No point of the grid is inside the domain. Use a larger grid= than {grid!r}.")
-        whole = whole[np.lexsort(whole[:, : domain.dim].T)]
-        columns = {
-            name: np.tile(whole[:, axis], len(moments)) for axis, name in enumerate("xyz"[: domain.dim])
-        }
+        geography = field.basis.geography
+        places = np.tile(geography.shown(points), (len(moments), 1)).T
+        columns = list(zip(geography.column_names(domain.dim), places, strict=True))
         if not field.time.is_steady:
-            columns["time"] = np.repeat(field.time.as_given(moments), len(whole))
-        columns["f"] = whole[:, domain.dim :].T.ravel()
-        if response is not None:
-            columns["prediction"] = response(columns["f"])
+            columns.append((time_name, field.time.clock.as_given(np.repeat(moments, len(points)))))
+        columns += zip(fields, values.T.reshape(len(fields), -1), strict=True)
+        if predictions is not None:
+            columns.append(("prediction", np.concatenate(predictions)))
         with explaining(path):
-            write_table(pd.DataFrame(columns), path)
+            write_table(pd.concat([pd.Series(column, name=name) for name, column in columns], axis=1), path)
+            write_sidecar(path, geography.shown_crs)
 
     on_root(domain.comm, write)
 

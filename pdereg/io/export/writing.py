@@ -2,32 +2,69 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pdereg.base.arrays import Floats
+from mpi4py import MPI
+
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import from_root
+from pdereg.base.parallel import from_root, on_root
+from pdereg.base.spelling import option
+from pdereg.estimation.components import components_of
 from pdereg.estimation.field_values import FieldValues
+from pdereg.io.export.features import write_features
 from pdereg.io.export.grids import write_grid
 from pdereg.io.export.paraview import WRITERS, ByName, write_paraview
+from pdereg.io.export.raster_files import write_raster
+from pdereg.io.export.rasters import GridOptions, estimates_for, fields_on_grid, fit_on_grid, moments_of
+from pdereg.io.sidecars import write_sidecar
+from pdereg.physics.learnt import LearntTerm
+from pdereg.results.map_rows import MapRows
 from pdereg.results.result import Result
+from pdereg.tables.rasters import TIFF_SUFFIXES
 
 _TABLES = (".csv", ".tsv", ".parquet")
+_RASTERS = (*TIFF_SUFFIXES, ".nc")
+_FEATURES = (".gpkg",)
+FIT_SUFFIXES = (*WRITERS, *_TABLES, *_RASTERS, *_FEATURES)
+_OF_ERRORS = ("kind", "level", "draws", "seed")
+_OF_LATTICE = ("times", "grid", "resolution", "like", "depths", "crs")
 
 
-def write_fit(result: Result, path: Any, times: Any, grid: Any) -> None:
+def write_fit(result: Result, path: Any, given: Mapping[str, Any]) -> None:
     """See `Fit.write`."""
-    # Covariates are not known on the grid, so a fit that has them predicts nothing there.
-    has_covariates = result.encoder.names or result.effects
-    response = None if has_covariates else lambda f: result.family.mean(f + result.intercept)
-    _write({"f": result.field, "g": result.misfit} | _separate_fields(result), path, times, grid, response)
+    accepted = dict.fromkeys(WRITERS, ("times",)) | dict.fromkeys(_TABLES, ("times", "grid", "covariates"))
+    by_suffix = accepted | dict.fromkeys(_RASTERS, (*_OF_LATTICE, "covariates", *_OF_ERRORS))
+    comm = result.domain.comm
+    target, options = _read(comm, path, given, by_suffix | dict.fromkeys(_FEATURES, _OF_ERRORS))
+    suffix = target.suffix.lower()
+    if suffix in _RASTERS:
+        grid = fit_on_grid(result, options)
+        on_root(comm, lambda: write_raster(target, grid))
+    elif suffix in _FEATURES:
+        write_features(target, estimates_for(result, options))
+    elif suffix in _TABLES:
+        rows = MapRows(result, options.covariates)
+        if rows.missing and comm.bcast(options.covariates is not None):
+            raise InputError(rows.remedy)
+        _write_table(target, {"f": result.field}, options, None if rows.missing else rows, result.time_name)
+    else:
+        _write_mesh(target, {"f": result.field, "g": result.misfit} | _separate_fields(result), options)
 
 
-def write_field(field: FieldValues, path: Any, times: Any, grid: Any) -> None:
-    """See `Field.write`."""
-    _write({"f": field}, path, times, grid, None)
+def write_fields(fields: ByName, path: Any, given: Mapping[str, Any]) -> None:
+    """See `Field.write`. They share their bases."""
+    field = next(iter(fields.values()))
+    accepted = dict.fromkeys(WRITERS, ("times",)) | dict.fromkeys(_TABLES, ("times", "grid"))
+    target, options = _read(field.domain.comm, path, given, accepted | dict.fromkeys(_RASTERS, _OF_LATTICE))
+    if target.suffix.lower() in _RASTERS:
+        grid = fields_on_grid(fields, options)
+        on_root(field.domain.comm, lambda: write_raster(target, grid))
+    elif target.suffix.lower() in _TABLES:
+        _write_table(target, fields, options, None, "time")
+    else:
+        _write_mesh(target, fields, options)
 
 
 def _separate_fields(result: Result) -> dict[str, FieldValues]:
@@ -39,32 +76,52 @@ def _separate_fields(result: Result) -> dict[str, FieldValues]:
             while name in fields:
                 name += "_"
             fields[name] = term.estimate
+    for name, value in result.parameters.items():
+        if isinstance(value, LearntTerm):
+            fields |= components_of(value, name, result.field.basis)
     return fields
 
 
-def _write(
-    fields: ByName, path: Any, times: Any, grid: Any, response: Callable[[Floats], Floats] | None
+def _write_table(
+    path: Path, fields: ByName, options: GridOptions, rows: MapRows | None, time_name: str
 ) -> None:
-    field = fields["f"]
-
-    def read() -> tuple[Path, Floats, Any]:
-        target = _checked_path(path, grid)
-        return target, field.time.knots if times is None else field.time.read_moments(times), grid
-
-    target, moments, grid = from_root(field.domain.comm, read)
-    if target.suffix.lower() in _TABLES:
-        write_grid(target, field, moments, grid, response)
-    else:
-        write_paraview(target, fields, moments)
+    field = next(iter(fields.values()))
+    write_grid(
+        path, fields, moments_of(field, options), field.domain.comm.bcast(options.cells), rows, time_name
+    )
 
 
-def _checked_path(path: Any, grid: Any) -> Path:
-    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
-    if suffix not in (*WRITERS, *_TABLES):
-        raise InputError(
-            f"Cannot write {path}: path must end in {', '.join(WRITERS)} for ParaView, "
-            f"or in {', '.join(_TABLES)} for a grid."
-        )
-    if grid is not None and suffix not in _TABLES:
-        raise InputError(f"grid={grid!r} is for tables, but {path} holds the mesh itself. Leave it out.")
-    return Path(path).expanduser()
+def _write_mesh(path: Path, fields: ByName, options: GridOptions) -> None:
+    field = next(iter(fields.values()))
+    write_paraview(path, fields, moments_of(field, options))
+    on_root(field.domain.comm, lambda: write_sidecar(path, field.basis.geography.crs))
+
+
+def _read(
+    comm: MPI.Comm, path: Any, given: Mapping[str, Any], accepted: Mapping[str, Sequence[str]]
+) -> tuple[Path, GridOptions]:
+    """`accepted` has the options that go with each suffix. Only rank 0's options hold what was given."""
+    given = {name: value for name, value in given.items() if value is not None or name == "level"}
+
+    def checked() -> Path:
+        suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
+        if suffix not in accepted:
+            raise InputError(
+                f"Cannot write {path}: path must end in {', '.join(WRITERS)} for ParaView, "
+                f"or in {', '.join(one for one in accepted if one not in WRITERS)} for a grid or a GIS."
+            )
+        if "grid" in given and suffix in WRITERS:
+            raise InputError(
+                f"grid={given['grid']!r} is for tables, but {path} holds the mesh itself. Leave it out."
+            )
+        if stray := [name for name in given if name not in accepted[suffix]]:
+            raise InputError(
+                f"{option(stray[0])} does not go with {path}, which takes {', '.join(accepted[suffix])}."
+            )
+        if suffix in _RASTERS and not Path(path).expanduser().parent.is_dir():  # said before the solves
+            raise InputError(f"Cannot write {path}: there is no such folder. Name one that exists.")
+        return Path(path).expanduser()
+
+    target = from_root(comm, checked)
+    renamed = {"cells" if name == "grid" else name: value for name, value in given.items()}
+    return target, GridOptions(**renamed) if comm.rank == 0 else GridOptions()

@@ -1,38 +1,41 @@
 """From a saved file to a fit. Rank 0 reads and checks all of it before any rank builds on it."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import on_root
 from pdereg.base.rows import Rows
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.checks import checked_tag_names
-from pdereg.geometry.distribution import scatter_mesh
+from pdereg.geometry.geography import is_globe_mesh
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.geometry.region_integrals import CellTags
-from pdereg.geometry.regions import Regions
 from pdereg.geometry.simplices import MeshArrays
 from pdereg.inputs.covariates import Columns, Encoder
 from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES, read_archive
-from pdereg.io.saved.dof_order import dof_order
-from pdereg.io.saved.entries import saved_array
+from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_count
+from pdereg.io.saved.orders import SavedOrder
+from pdereg.io.saved.parameters import checked_estimates, checked_parameters
+from pdereg.io.saved.places import checked_crs, checked_regions, checked_saved_mesh, restored_domain
+from pdereg.io.saved.problem import SavedProblem
 from pdereg.io.saved.terms import SavedTerm, checked_terms, restored_terms
 from pdereg.physics.clock import Clock
 from pdereg.physics.pde import PDE, Unknown
-from pdereg.physics.time_bases import TimeBasis, restored_basis
+from pdereg.physics.time_bases import MOST_KNOTS, TimeBasis, restored_basis
 from pdereg.results.result import Result, StoredFigures, term_weights
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import make_family
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
 
-_DAMAGED = "it is damaged or cut short ({}). Copy it again, or save the fit again."
+type Encoding = tuple[Encoder, Any]
+"""The encoder of covariates, and the roles of a table's columns or None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class _Contents:
     field: dict[str, Any]
     terms: list[dict[str, Any]]
     rows: dict[str, Any]
+    problem: Any
     shared: dict[str, Any]
 
 
@@ -50,29 +54,52 @@ def read_result(
     path: str | os.PathLike[str], comm: MPI.Comm, domain_class: type[MeshedDomain] = MeshedDomain
 ) -> Result:
     """The saved fit, on a domain of the given class. Only rank 0 opens the file. Collective."""
-    contents = on_root(comm, lambda: _read(path))
+
+    def read() -> dict[str, Any]:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
+        return read_archive(path)
+
+    return restored_result(read, path, comm, domain_class)
+
+
+def restored_result(
+    read: Callable[[], dict[str, Any]],
+    label: Any,
+    comm: MPI.Comm,
+    domain_class: type[MeshedDomain],
+    encoding: Encoding | None = None,
+) -> Result:
+    """From the document that rank 0 can `read`, called `label`. An `encoding` takes the place of its own."""
+
+    @reporting_damage(label)
+    def checked() -> _Contents:
+        document = read()
+        return _checked(_upgraded(document) if document["version"] == 1 else document, encoding)
+
+    contents = on_root(comm, checked)
     shared = comm.bcast(None if contents is None else contents.shared)
-    mesh = None if contents is None else contents.mesh
-    domain = domain_class(*scatter_mesh(comm, mesh), tag_names=shared["tag_names"])
-    basis = Basis(domain, shared["degree"])
-    if basis.dofs.count != shared["dofs"]:
-        raise InputError(f"Cannot load {path}: {_DAMAGED.format('the field does not match the mesh')}")
-    order = dof_order(basis)
-    position = None if order is None else np.argsort(order)
+    domain = restored_domain(comm, None if contents is None else contents.mesh, shared["crs"], domain_class)
+    basis = Basis(domain, shared["degree"]).placed_in(replace(domain.geography, **shared["geography"]))
+    with reporting_damage(label):
+        if basis.dofs.count != shared["dofs"]:
+            raise ValueError("the field does not match the mesh")
+    order = SavedOrder.of_dofs(basis)
     rows = Rows.evenly(comm, shared["rows"])
 
     def at_dofs(name: str) -> Any:
-        return basis.dofs.scatter(None if contents is None else contents.field[name][position])
+        return order.scattered(contents and contents.field[name])
 
     def of_term(index: int, name: str) -> Any:
-        return basis.dofs.scatter(None if contents is None else contents.terms[index][name][position])
+        return order.scattered(contents and contents.terms[index][name])
 
     def at_rows(name: str) -> Any:
         return rows.scatter(None if contents is None else contents.rows[name])
 
     time = shared["time"]
     unseen = at_dofs("unseen")
-    encoder, roles = _encoding(shared)
+    encoder, roles = encoding or _encoding(shared)
+    problem = SavedProblem(contents and contents.problem) if shared["has_problem"] else None
     field = FieldValues(basis, time, at_dofs("f"), unseen, "f")
     weights = term_weights(shared["result"]["lam"], time.is_steady)
     return Result(
@@ -86,23 +113,8 @@ def read_result(
         times=None if time.is_steady else at_rows("times"),
         y=at_rows("y"),
         distributed=False,
-        **shared["result"],
+        **shared["result"] | {"source": replace(shared["result"]["source"], problem=problem)},
     )
-
-
-def _read(path: Any) -> _Contents:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
-    try:
-        document = read_archive(path)
-        return _checked(_upgraded(document) if document["version"] == 1 else document)
-    except InputError as error:
-        raise InputError(f"Cannot load {path}: {error}") from None
-    except ImportError:
-        raise
-    except Exception as error:  # zip, zlib, JSON, numpy and shapely each have their own
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"Cannot load {path}: {_DAMAGED.format(reason)}") from None
 
 
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
@@ -116,8 +128,10 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def _checked(document: dict[str, Any]) -> _Contents:
-    mesh = _mesh(document["mesh"])
+def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
+    mesh = checked_saved_mesh(document["mesh"])
+    crs = checked_crs(document["mesh"].get("crs"))
+    dim = 2 if is_globe_mesh(crs, mesh.nodes, mesh.cells.shape[1] - 1) else mesh.nodes.shape[1]
     time = _time(document["time"])
     field = document["field"]
     rows = document["rows"]
@@ -135,19 +149,19 @@ def _checked(document: dict[str, Any]) -> _Contents:
         shape = (count, 2) if np.ndim(rows["times"]) > 1 else (count,)
         saved_array(rows, "times", "f", *shape)
     if isinstance(rows["where"], dict):
-        rows["where"] = _regions(rows["where"], count)
+        rows["where"] = checked_regions(rows["where"], count)
     else:
         saved_array(rows, "where", "f", count, mesh.nodes.shape[1])
 
-    encoder = _encoding(document)[0]
+    encoder = (encoding or _encoding(document))[0]
     width = len(encoder.names) + bool(document["has_intercept"])
-    terms = checked_terms(document["terms"], encoder.effects, dofs, time.size, mesh.nodes.shape[1])
+    terms = checked_terms(document["terms"], encoder.effects, dofs, time.size, dim)
     family = document["family"]
     shared = {
-        "columns": document["columns"],
-        "formula": document["formula"],
-        "layout": document["layout"],
-        "tag_names": mesh.tag_names,
+        **{name: document.get(name) for name in ("columns", "formula", "layout")},
+        "crs": crs,
+        "geography": _geography(document.get("geography"), crs),
+        "has_problem": document.get("problem") is not None,
         "degree": one_of("its degree", field["degree"], (1, 2)),
         "dofs": dofs,
         "rows": count,
@@ -163,61 +177,54 @@ def _checked(document: dict[str, Any]) -> _Contents:
             "integrates_exp": bool(document.get("integrates_exp", False)),
             **{name: rows[name] for name in ROW_FIGURES},
             "lam": _lam(figures["lam"], len(terms) + (not time.is_steady)),
+            "parameters": checked_parameters(figures["parameters"], dim, mesh.nodes.shape[1]),
             **_figures(figures, width, terms),
         },
     }
-    return _Contents(mesh, field, document["terms"], rows, shared)
-
-
-def _mesh(saved: dict[str, Any]) -> MeshArrays:
-    """The mesh as it was. `Domain.from_arrays` would tidy it, and turn a level surface into a plane."""
-    count, dim = saved["nodes"].shape
-    cells, corners = saved["cells"].shape
-    mesh = MeshArrays(
-        saved_array(saved, "nodes", "f", count, dim).astype(np.float64),
-        saved_array(saved, "cells", "iu", cells, corners).astype(np.int64),
-        tag_names=checked_tag_names(saved["tag_names"]),
-    )
-    if (dim, corners) not in ((2, 3), (3, 3), (3, 4)) or not cells or not np.isfinite(mesh.nodes).all():
-        raise ValueError("the mesh is not of triangles or tetrahedra")
-    if saved["cell_tags"] is not None:
-        mesh.cell_tags = saved_array(saved, "cell_tags", "i", cells)
-    if saved["facets"] is not None:
-        mesh.facets = saved_array(saved, "facets", "iu", len(saved["facets"]), corners - 1)
-        mesh.facet_tags = saved_array(saved, "facet_tags", "i", len(saved["facets"]))
-    for simplices in (mesh.cells, mesh.facets):
-        if simplices is not None and ((simplices < 0) | (simplices >= count)).any():
-            raise ValueError("the mesh refers to nodes that it lacks")
-    return mesh
+    return _Contents(mesh, field, document["terms"], rows, document.get("problem"), shared)
 
 
 def _time(saved: dict[str, Any]) -> TimeBasis:
     kind = one_of("its kind of time", saved["kind"], ("none", "integral", "coefficient", "parabolic"))
-    knots = saved_array(saved, "knots", "f", len(saved["knots"]))
-    return restored_basis(kind, knots, bool(saved["periodic"]), Clock(bool(saved["dated"])))
+    knots = finite_array(saved, "knots", len(saved["knots"]))
+    zone = saved.get("zone")
+    clock = Clock(bool(saved["dated"]), None if zone is None else str(zone), bool(saved.get("elapsed")))
+    if kind != "none":
+        if not ((4 if saved["periodic"] else 2) <= len(knots) <= MOST_KNOTS and (np.diff(knots) > 0).all()):
+            raise ValueError(f"the knots do not increase, or are over {MOST_KNOTS:,}")
+        for end in knots[[0, -1]]:
+            clock.show(end)
+    return restored_basis(kind, knots, bool(saved["periodic"]), clock)
 
 
-def _regions(saved: dict[str, Any], count: int) -> Regions:
-    import shapely
-
-    def shape(entry: dict[str, Any]) -> Any:
-        if "tags" in entry:
-            return CellTags(tuple(entry["tags"]))
-        return entry["cells"] if "cells" in entry else shapely.from_wkb(entry["wkb"])
-
-    if len(saved["shapes"]) != count:
-        raise ValueError("the regions do not match the rows")
-    return Regions([shape(entry) for entry in saved["shapes"]], saved["kind"], saved["names"])
+def _geography(saved: dict[str, Any] | None, of_mesh: Any) -> dict[str, Any]:
+    """What the data added to the mesh's own."""
+    if saved is None:
+        return {}
+    return {
+        "crs": of_mesh or checked_crs(saved["crs"]),
+        "names": [str(name) for name in saved["names"] or ()] or None,
+    }
 
 
-def _encoding(saved: dict[str, Any]) -> tuple[Encoder, Any]:
-    """The encoder, and the roles of a table's columns or None."""
+def _encoding(saved: dict[str, Any]) -> Encoding:
     if saved["formula"] is None:
         return Columns([str(name) for name in saved["columns"]["names"]], saved["columns"]["named"]), None
     from pdereg.formulas.formula import Formula
+    from pdereg.formulas.limits import MOST_CHARACTERS, require_at_most
     from pdereg.formulas.roles import Roles
 
+    require_at_most(
+        _code_length([saved["formula"], saved["layout"]]), 5 * MOST_CHARACTERS, "characters of code"
+    )
     return Formula.restore(saved["formula"]), Roles.restore(saved["layout"])
+
+
+def _code_length(entry: Any) -> int:
+    """That of all expressions in it."""
+    if isinstance(entry, dict):
+        return len(str(entry.get("code", ""))) + _code_length(list(entry.values()))
+    return sum(map(_code_length, entry)) if isinstance(entry, list) else 0
 
 
 def _lam(saved: Any, count: int) -> float | tuple[float, ...]:
@@ -232,23 +239,30 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
     likelihood = saved["likelihood"]
     curve = saved["gcv_curve"]
     return {
-        "n": int(saved["n"]),
+        "n": saved_count(saved, "n", least=1),
         "chosen": str(saved["chosen"]),
         "criterion": str(saved["criterion"]),
         "reason": str(saved.get("reason", "")),
         "deviance": float(saved["deviance"]),
-        "parameters": dict(saved["parameters"]),
         "path": [Candidate(*(step[name] for name in Candidate._fields)) for step in saved["path"]],
         "solver": str(saved["solver"]),
-        "iterations": int(saved["iterations"]),
-        "probes": int(saved["probes"]),
+        "iterations": saved_count(saved, "iterations"),
+        "probes": saved_count(saved, "probes"),
         "coordinates": [str(name) for name in saved.get("coordinates") or ()] or None,
+        "response": str(saved.get("response") or "") or None,
+        "inflation": _inflation(float(saved.get("inflation", 1.0))),
         "source": StoredFigures(
             edf=float(saved["edf"]),
             sigma2=float(saved["sigma2"]),
             beta_covariance=saved_array(saved, "beta_covariance", "f", width, width),
+            estimated=checked_estimates(saved.get("estimated", {})),
+            bayesian_covariance=None
+            if saved.get("bayesian_covariance") is None
+            else saved_array(saved, "bayesian_covariance", "f", width, width),
             findings=[_finding(one) for one in saved.get("findings", ())],
-            known_curve=None if curve is None else Curve(*(curve[name] for name in Curve._fields)),
+            known_curve=None
+            if curve is None
+            else Curve(*(saved_array(curve, name, "f", len(curve["lam"])) for name in Curve._fields)),
             term_figures=[term.figures for term in terms],
             records={term.name: term.record for term in terms if term.record is not None},
             likelihood=None
@@ -258,10 +272,18 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
     }
 
 
+def _inflation(factor: float) -> float:
+    if not 1 <= factor < np.inf:
+        raise ValueError("inflation is out of range")
+    return factor
+
+
 def _finding(saved: dict[str, Any]) -> Finding:
     return Finding(str(saved["name"]), float(saved["value"]), str(saved["figures"]), str(saved["warning"]))
 
 
 def _pde(saved: dict[str, Any]) -> PDE:
     terms = {name: term for name in PDE_ENTRIES if (term := saved[name]) is not None}
+    for term in terms.values():
+        as_floats(term["value"], "a term of its PDE")
     return PDE(**{name: Unknown(x["value"]) if x["unknown"] else x["value"] for name, x in terms.items()})

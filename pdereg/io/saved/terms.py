@@ -11,7 +11,7 @@ from pdereg.effects.effect import Blocked, Effect
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.estimation.term_figures import TermFigures
-from pdereg.io.saved.entries import finite_array, saved_array
+from pdereg.io.saved.entries import finite_array, saved_array, saved_count
 from pdereg.physics.time_bases import Steady
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.result import BlockRecord, Result
@@ -104,11 +104,9 @@ def _checked_blocks(entry: dict[str, Any], effect: Blocked, theta: Theta) -> Sav
         raise ValueError(f"theta does not match {effect.name}")
     record = BlockRecord(
         covariances=finite_array(entry, "covariances", effect.blocks, width, width),
-        draws=int(entry["draws"]),
+        draws=saved_count(entry, "draws"),
         rug=finite_array(entry, "rug", len(entry["rug"])),
     )
-    if record.draws < 0:
-        raise ValueError("draws is negative")
     coefficients = finite_array(entry, "coefficients", effect.blocks * width)
     figures = _figures(entry, width if effect.tunables else 1, 0)
     return SavedTerm(effect.name, theta, figures, coefficients, record)

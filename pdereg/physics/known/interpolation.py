@@ -12,6 +12,8 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers, as_floats, as_places, listing
 from pdereg.base.errors import InputError
+from pdereg.base.systems import as_crs, converted, could_be_degrees, crs_of, wrapped
+from pdereg.tables.rasters import as_raster, in_order_of, is_raster
 
 type Fill = Literal["nearest"] | float
 
@@ -22,16 +24,24 @@ class Gridded:
     Args:
         axes: One increasing or decreasing array of coordinates for each dimension.
         values: Shape (nx, ny[, nz], ...), where `values[i, j]` belongs to `(axes[0][i], axes[1][j])`.
+            A DataArray is put in that order by the names of its dimensions.
         fill: What replaces a value with a NaN in it: the nearest valid value, or a number.
         reach: How far beyond the grid a point may lie and take the nearest value on it. By default, along
             each axis, a quarter of the grid's extent or its mean step if that is more. Beyond is an error.
+        crs: The system of the axes. A domain in another one is converted to it, and vectors are turned.
 
     Attributes:
         axes, values: The grid with every axis increasing, and its values with the gaps filled.
     """
 
     def __init__(
-        self, axes: Sequence[Any], values: Any, *, fill: Fill = "nearest", reach: float | None = None
+        self,
+        axes: Sequence[Any],
+        values: Any,
+        *,
+        fill: Fill = "nearest",
+        reach: float | None = None,
+        crs: Any = None,
     ) -> None:
         from scipy.interpolate import RegularGridInterpolator
 
@@ -42,6 +52,10 @@ class Gridded:
             )
         given = [_as_axis(axis, f"axes[{k}]") for k, axis in enumerate(axes)]
         shape = tuple(len(axis) for axis in given)
+        self.crs = as_crs(crs)
+        if hasattr(values, "dims"):
+            self.crs = self.crs or (as_raster(values).crs if is_raster(values) else None)
+            values = in_order_of(axes, values)
         table = as_floats(values, "values")
         if table.shape[: len(shape)] != shape:
             transposed = table.shape[: len(shape)] == shape[::-1]
@@ -55,8 +69,22 @@ class Gridded:
         self._interpolate = RegularGridInterpolator(self.axes, self.values)
 
     @classmethod
+    def read(cls, source: Any, *, fill: Fill = "nearest", reach: float | None = None) -> Self:
+        """From an xarray object, a NetCDF file or a GeoTIFF. Its variables or bands are the components.
+
+        Some of them may follow the path, as in "wind.nc:u,v". The no-data value marks the gaps to `fill`.
+        """
+        raster = as_raster(source)
+        if "t" in raster.axes:
+            raise InputError(
+                f"{raster.name} varies along {raster.dims['t']!r}. Select one time, or take the mean."
+            )
+        axes, values = raster.window({})
+        return cls(list(axes.values()), values, fill=fill, reach=reach, crs=raster.crs)
+
+    @classmethod
     def from_points(
-        cls, points: Any, values: Any, *, fill: Fill = "nearest", reach: float | None = None
+        cls, points: Any, values: Any, *, fill: Fill = "nearest", reach: float | None = None, crs: Any = None
     ) -> Self:
         """From a table of nodes in any order: (n, d) `points` and their (n, ...) `values`.
 
@@ -79,11 +107,11 @@ class Gridded:
                 f"points repeats a node with different values, at rows {listing(np.flatnonzero(clashes))}. "
                 "Keep one time or depth, or average them first."
             )
-        return cls(axes, table, fill=fill, reach=reach)
+        return cls(axes, table, fill=fill, reach=reach, crs=crs or crs_of(points))
 
     def __call__(self, points: Any) -> Floats:
         """The (n, ...) values at (n, d) points."""
-        targets = self._coverage.checked(points)
+        targets = self._coverage.checked(points, self.crs)
         if len(targets) == 0:
             return np.empty((0, *self.values.shape[len(self.axes) :]))
         return self._interpolate(np.clip(targets, self._coverage.lower, self._coverage.upper))
@@ -98,17 +126,19 @@ class Scattered:
         fill: What replaces a value with a NaN in it: the nearest valid value, or a number.
         reach: How far beyond the points' bounding box the field may be asked for. By default, along each
             axis, a quarter of the box or the points' typical spacing if that is more. Beyond is an error.
+        crs: As for `Gridded`. The default is that of the points.
 
     Attributes:
         points, values: The distinct points, and their values with the gaps filled.
     """
 
     def __init__(
-        self, points: Any, values: Any, *, fill: Fill = "nearest", reach: float | None = None
+        self, points: Any, values: Any, *, fill: Fill = "nearest", reach: float | None = None, crs: Any = None
     ) -> None:
         from scipy.interpolate import LinearNDInterpolator
         from scipy.spatial import KDTree, QhullError
 
+        self.crs = as_crs(crs) or crs_of(points)
         sites, rows = _as_samples(points, values)
         self.points, site_of_row = np.unique(sites, axis=0, return_inverse=True)
         count, dimension = self.points.shape
@@ -128,7 +158,7 @@ class Scattered:
 
     def __call__(self, points: Any) -> Floats:
         """The (n, ...) values at (n, d) points."""
-        targets = self._coverage.checked(points)
+        targets = self._coverage.checked(points, self.crs)
         if len(targets) == 0:
             return np.empty((0, *self.values.shape[1:]))
         result = self._interpolate(targets - self._coverage.lower)
@@ -147,8 +177,15 @@ class _Coverage:
         extent = upper - lower
         self._reach = extent / np.minimum(steps, 4) if reach is None else reach + 1e-9 * extent
 
-    def checked(self, points: Any) -> Floats:
+    def checked(self, points: Any, crs: Any) -> Floats:
+        """The points in the system `crs` of the field."""
         targets = finite_points(points, (len(self.lower),))
+        theirs = crs_of(points)
+        if crs is not None and theirs is not None:
+            targets = converted(targets, theirs, crs)
+        if (system := crs or theirs) is not None and system.is_geographic:
+            is_degrees = could_be_degrees(targets)
+            targets[is_degrees, 0] = wrapped(targets[is_degrees, 0], (self.lower[0] + self.upper[0]) / 2)
         if not self._covers(targets):
             raise InputError(
                 f"The field is needed in {_box(targets.min(axis=0), targets.max(axis=0))}, far beyond its "

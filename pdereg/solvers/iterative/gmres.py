@@ -13,10 +13,11 @@ from petsc4py import PETSc
 
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.communicators import lasting
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, block_width
 from pdereg.solvers.iterative.escalation import BRISK, Escalation, Pace
-from pdereg.solvers.matrix import options, petsc_comm, starting_with
+from pdereg.solvers.matrix import options, starting_with
 from pdereg.solvers.system import MixedSystem
 
 _OPTIONS = {
@@ -103,6 +104,11 @@ class IterativeSolver:
         self._is_quick = spent + used <= _HEAD_START
         progress.solved(right.shape[2])
         return solution
+
+    def release(self) -> None:
+        """Drop the preconditioner. The next solve makes it again. Not collective."""
+        self.__dict__.pop("preconditioner", None)
+        self._version = -1
 
     def _by_blocks(
         self, method: _Method, width: int, right: Floats, guess: Floats | None, tolerance: float
@@ -214,7 +220,7 @@ class IterativeSolver:
         scales = self._scales
         unscales = 1 / scales
         preconditioner = self.preconditioner
-        comm = petsc_comm(system.rows.comm)
+        comm = lasting(system.rows.comm)
         count = 2 * system.coefficients.count
         size = (2 * system.coefficients.size * width, count * width)
         product = _Shell(lambda x, out: np.multiply(system.product(x), scales, out=out), width)

@@ -55,7 +55,7 @@ class SiteCorrection:
 
     @staticmethod
     def suits(system: MixedSystem, field: LoneField) -> bool:
-        """Whether the rows are few, there is no tension, and the factors in space fit in memory."""
+        """Whether the rows are few, the PDE is steady and has no tension, and the factors in space fit in memory."""
         operators = field.operators
         size: float
         if operators.has_curvature:
@@ -63,7 +63,9 @@ class SiteCorrection:
         else:
             size = operators.dofs.count * len(set(_rates_of_steps(field))) / _SECOND_ORDER
         fits = size <= FEASIBLE_SHARE * cell_kind(operators.domain).direct.feasible
-        return fits and system.rows.count <= _MOST_ROWS and not operators.has_tension
+        return (
+            fits and system.rows.count <= _MOST_ROWS and not operators.has_tension and operators.steps is None
+        )
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""

@@ -1,5 +1,6 @@
 """A field under a PDE, as a penalised term."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -16,9 +17,9 @@ from pdereg.physics.cell_noise import CellNoise
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
-from pdereg.smoother import Theta, Tunable, starting_theta
+from pdereg.smoother import Solution, Theta, Tunable, starting_theta
 from pdereg.solvers.identifiability import require_identifiable
-from pdereg.solvers.matrix import Matrix, sparse_product
+from pdereg.solvers.matrix import Matrix, require_indexable, sparse_product
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.parts import connected_parts
 from pdereg.solvers.rates import Rates
@@ -50,6 +51,7 @@ class FieldTerm(PenalisedTerm):
         transfer: Matrix | None = None,
     ) -> None:
         """`psi` is in the basis of the first domain. The field multiplies the covariate `by` (n,), if given."""
+        require_indexable(2 * penalty.basis.dofs.count * time.size, "unknowns")
         self.name = name
         self.is_summed = by is None
         self.transfer = transfer
@@ -92,7 +94,7 @@ class FieldTerm(PenalisedTerm):
 
     @property
     def source(self) -> Floats:
-        return self.operators.spread(self.operators.source)
+        return self.operators.load
 
     def apply(self, block: Floats, transposed: bool = False) -> Floats:
         return self.operators.apply(block, transposed)
@@ -119,7 +121,10 @@ class FieldTerm(PenalisedTerm):
         operators = self.operators
         time = operators.time
         mass = operators.penalty.mass
-        yield self._kron("operator", operators.stiffness_rows, time.gram)
+        in_space = self._kron("operator", operators.stiffness_rows, time.gram)
+        if operators.steps is not None:
+            in_space = in_space._replace(values=(operators.steps.operators * np.diag(time.gram)).ravel())
+        yield in_space
         yield self._kron("mass", mass, time.gram)
         if operators.has_drift:
             yield self._kron("operator", mass, operators.drift)
@@ -139,7 +144,7 @@ class FieldTerm(PenalisedTerm):
                 yield Change(roughness=lambda f: operators.apply_curvature(self._less_mean_in_time(f)))
         elif tunable.name == operators.penalty.tension_name:
             yield Change(roughness=lambda f: operators.apply_tension(self._less_mean_in_space(f)))
-        elif operators.dofs.count > _MOST_KEPT:
+        elif operators.dofs.count > _MOST_KEPT or tunable.role == "field":
             yield from self._assembled_changes(tunable)
         else:
             if self._known_changes[0] is not operators.theta:
@@ -148,6 +153,28 @@ class FieldTerm(PenalisedTerm):
             if tunable.name not in known:
                 known[tunable.name] = list(self._assembled_changes(tunable))
             yield from known[tunable.name]
+
+    def field_slopes(self, left: Solution, right: Solution, rows: slice, lam: float) -> dict[str, Floats]:
+        operators = self.operators
+        assert operators.theta is not None
+
+        def by_time(block: Floats, weighted: bool = False) -> Floats:
+            block = operators.kron(None, operators.time.gram, block) if weighted else block
+            return block.reshape(operators.dofs.size, operators.time.size * block.shape[1])
+
+        sides = [(left, right, 2.0)] if left is right else [(left, right, 1.0), (right, left, 1.0)]
+        pairs = [(share * np.sqrt(lam) * one.g[rows], other.f[rows], False) for one, other, share in sides]
+        if operators.has_tension:
+            pairs.append(
+                (lam * operators.tension * left.f[rows], self._less_mean_in_space(right.f[rows]), True)
+            )
+        slopes: dict[str, Floats] = {}
+        for term, (tests, trials, of_energy) in itertools.product(operators.penalty.varying, pairs):
+            found = operators.penalty.slopes(
+                operators.theta, term, by_time(tests), by_time(trials, True), of_energy
+            )
+            slopes |= {name: slopes.get(name, 0.0) + slope for name, slope in found.items()}
+        return slopes
 
     def noise(self, seed: int, draws: Integers) -> tuple[Floats, Floats]:
         operators = self.operators
@@ -218,12 +245,13 @@ class FieldTerm(PenalisedTerm):
     def _assembled_changes(self, tunable: Tunable) -> Iterator[Change]:
         operators = self.operators
         assert operators.theta is not None
-        for entry in range(len(tunable.start)):
+        entries: Any = range(len(tunable.start)) if tunable.directions is None else tunable.directions
+        for entry in entries:
             assembled = operators.assembler.differentiate(operators.theta, tunable.name, entry)
-            operator, energy = operators.matrices(assembled)
-            roughness = partial(self._stretched, energy) if operators.has_tension else None
-            source = operators.spread(assembled.source)
-            yield Change(partial(operators.kron, operator, operators.time.gram), source, roughness)
+            roughness = (
+                partial(self._stretched, operators.matrices(assembled)[1]) if operators.has_tension else None
+            )
+            yield Change(operators.product_with(assembled), operators.load_of(assembled), roughness)
 
     def _stretched(self, energy: Matrix, f: Floats) -> Floats:
         operators = self.operators
@@ -235,8 +263,9 @@ class FieldTerm(PenalisedTerm):
         time = operators.time
         boundary = operators.penalty.boundary
         # The mean value inside keeps a large offset of the boundary data out of the right-hand side.
-        mean = operators.dofs.sum(boundary.values) / max(operators.dofs.sum(boundary.fixed), 1)
-        lift = np.repeat(np.where(boundary.fixed, boundary.values, mean)[:, None], time.size, axis=1)
+        values = operators.penalty.boundary_values
+        mean = operators.dofs.sum(values) / max(operators.dofs.sum(boundary.fixed), 1)
+        lift = np.where(boundary.fixed[:, None], values, mean) * np.ones(time.size)
         flags = np.repeat(fixed[:, None], time.size, axis=1)
         if time.initial is not None:
             initial = values_at_dofs("initial", time.initial, operators.penalty.basis)[:, None]

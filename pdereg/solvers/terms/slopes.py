@@ -3,7 +3,7 @@
 The stack has been set to the θ of the `setting`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -28,7 +28,13 @@ def penalty_slopes(
     """See `Smoother.sensitivity`."""
     by_term = penalties(stack, setting, left, right).sum(axis=1)
     slopes = np.zeros(_first_columns(wanted)[-1])
-    for column, (_, rows, ratio), change in _changes(stack, wanted):
+    at_once: dict[str, Floats] = {}
+    if any(tunable.role == "field" for tunable in wanted):
+        for term, rows, ratio in stack:
+            at_once |= term.field_slopes(left, right, rows, setting.lam * ratio)
+    for first, tunable in zip(_first_columns(wanted), wanted, strict=False):
+        slopes[first : first + len(tunable.start)] = at_once.get(tunable.name, 0.0)
+    for column, (_, rows, ratio), change in _changes(stack, wanted, at_once):
         lam = setting.lam * ratio
         if change.operator is not None:
             there = np.vdot(left.g[rows], _moved_misfit(change, right, rows))
@@ -79,10 +85,12 @@ def _weights(stack: Stack, wanted: Sequence[Tunable]) -> Iterator[tuple[int, int
             yield first, names.index(tunable.name)
 
 
-def _changes(stack: Stack, wanted: Sequence[Tunable]) -> Iterator[tuple[int, Placed, Change]]:
+def _changes(
+    stack: Stack, wanted: Sequence[Tunable], done: Collection[str] = ()
+) -> Iterator[tuple[int, Placed, Change]]:
     """Each other column, once with every term that it changes."""
     for first, tunable in zip(_first_columns(wanted), wanted, strict=False):
         for placed in stack:
-            if any(own.name == tunable.name for own in placed.term.tunables):
+            if tunable.name not in done and any(own.name == tunable.name for own in placed.term.tunables):
                 for entry, change in enumerate(placed.term.changes(tunable)):
                     yield first + entry, placed, change

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
-from pdereg.smoother import Theta, Tunable
+from pdereg.smoother import Solution, Theta, Tunable
 
 
 class Entries(NamedTuple):
@@ -97,6 +97,13 @@ class PenalisedTerm(ABC):
     @abstractmethod
     def density(self, counts: Floats, lam: float) -> Floats | float:
         """What stands in for H over ℳ, given the data's weight `counts` (N,) on each coefficient."""
+
+    def field_slopes(self, left: Solution, right: Solution, rows: slice, lam: float) -> dict[str, Floats]:
+        """For the tunables of unknowns that vary in space, this rank's share of `Smoother.sensitivity`, by name.
+
+        The solutions are those of the stack, in which the term has the `rows` and the weight `lam`.
+        """
+        return {}
 
     def forget(self) -> None:  # noqa: B027
         """Drop what it keeps for the next step of a search."""

@@ -14,9 +14,11 @@ from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.reversal import likelihood_gap, reversed_state
 
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 _SPARSE = 0.5  # the same for the field's edf over the number of events
+_CLEAR_SENSE = 5.0  # in the log-likelihood
 _FLAT = "the data show nothing beyond what the PDE leaves free"
 
 type End = Literal["lower", "upper"] | None
@@ -38,7 +40,11 @@ def check_search(choice: Choice, request: Request) -> list[Finding]:
 def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
     state = choice.state
     tunables = request.left_open(state.problem.smoother.tunables)
-    bounded = {tunable.name: end for tunable in tunables if (end := _bound_reached(tunable, state.theta))}
+    bounded = {
+        tunable.name: end
+        for tunable in tunables
+        if tunable.role != "field" and (end := _bound_reached(tunable, state.theta))
+    }
     for tunable in tunables:
         end = bounded.get(tunable.name)
         # A weight at its upper bound has switched its term off, as its edf shows.
@@ -54,11 +60,22 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
             and not _moves_the_fit(state, tunable)
         ):
             yield f"The fit does not depend on {tunable.name}, so its estimate means nothing."
+    for tunable in tunables:
+        if tunable.is_vector and tunable.role != "field":
+            yield from _of_sense(state, tunable)
     for name, listed in request.weights.items():
         if end := _end_of(listed, request.weights_of(state)[name]):
             yield f"GCV is lowest at the {end} end of the list for {name}: {_extend()}."
     if not choice.converged and not bounded:
         yield "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
+
+
+def _of_sense(state: State, vector: Tunable) -> Iterator[str]:
+    if (gap := likelihood_gap(state, reversed_state(state, vector))) < _CLEAR_SENSE:
+        yield (
+            f"The data cannot tell the {vector.name} from its reverse, whose log-likelihood differs by {-gap:+.1f}. "
+            "Trust its line, but take its sense from what you know: Unknown(times=direction)."
+        )
 
 
 def _of_lam(choice: Choice, request: Request) -> Iterator[str]:

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pdereg.base import noise
+from pdereg.base import html, noise
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError, warn
 from pdereg.base.rows import Rows
 from pdereg.smoother import EXACT_TOLERANCE
-from pdereg.stats.design import orthonormal
 from pdereg.stats.problem import State
 from pdereg.stats.regression import batches
+from pdereg.stats.span import Span, orthonormal, scaled_rows
 
-VARIANCE_METHODS = ("wald", "sandwich", "speckman")
+VARIANCE_METHODS = ("wald", "bayesian", "sandwich", "speckman")
 FLIP_METHODS = ("sign-flip", "eigen-sign-flip")
 MOST_EIGEN_ROWS = 4000
 MOST_EIGEN_WORK = 1e8  # rows times coefficients
@@ -48,20 +48,31 @@ class BetaTest:
 
     def __str__(self) -> str:
         width = max(map(len, self.names), default=0) + 2
-        tail = (1 - self.level) / 2
-        columns = {"coef": self.estimates}
-        if self.standard_errors is not None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                columns |= {
-                    "std err": self.standard_errors,
-                    "z": (self.estimates - self.null) / self.standard_errors,
-                }
-        columns["P>|z|" if "z" in columns else "p"] = self.pvalues
-        columns |= {f"[{tail:.3g}": self.intervals[:, 0], f"{1 - tail:.3g}]": self.intervals[:, 1]}
-        lines = [" " * width + "".join(f"{title:>11}" for title in columns)]
-        for row, name in enumerate(self.names):
-            lines.append(f"{name:<{width}}" + "".join(f"{values[row]:>11.4g}" for values in columns.values()))
-        return "\n".join(lines)
+        return "\n".join(
+            name.ljust(width) + "".join(cell.rjust(11) for cell in cells) for name, *cells in table_of(self)
+        )
+
+    def _repr_html_(self) -> str:
+        joint = html.note(f"All together: p = {self.joint_pvalue:.4g}")
+        return html.block(f"{self.method.capitalize()} test", html.table(table_of(self)), joint)
+
+
+def table_of(test: BetaTest) -> list[list[str]]:
+    """The headings, and a row for each coefficient."""
+    tail = (1 - test.level) / 2
+    columns = {"coef": test.estimates}
+    if test.standard_errors is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns |= {
+                "std err": test.standard_errors,
+                "z": (test.estimates - test.null) / test.standard_errors,
+            }
+    columns["P>|z|" if "z" in columns else "p"] = test.pvalues
+    columns |= {f"[{tail:.3g}": test.intervals[:, 0], f"{1 - tail:.3g}]": test.intervals[:, 1]}
+    rows = [
+        [name, *(f"{values[row]:.4g}" for values in columns.values())] for row, name in enumerate(test.names)
+    ]
+    return [["", *columns], *rows]
 
 
 def normal_test(
@@ -91,7 +102,7 @@ def normal_test(
 def estimate_and_covariance(
     state: State, method: str, scale: float, edf: float, of_levels: Callable[[Floats], Floats]
 ) -> tuple[Floats, Floats]:
-    """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, or "speckman". Collective.
+    """β and its covariance: "wald" (thesis, eq. 1.13), its "sandwich" form, "bayesian" or "speckman". Collective.
 
     Random effects u are drawn anew with the noise. `of_levels` gives the covariance of Aᵀu for loads A (N, q).
     """
@@ -99,9 +110,11 @@ def estimate_and_covariance(
     rows = state.problem.rows
     to_beta = state.problem.design.to_beta
     gamma = state.estimate.gamma[:, 0]
+    if method == "bayesian":  # φ(XᵀW(I − S)X)⁻¹ counts every penalised term as drawn from its prior
+        return to_beta @ gamma, scale * to_beta @ regression.inverse_information @ to_beta.T
     residual = state.pearson
     rough = regression.root_weights * regression.rough
-    if method != "wald" and rows.max(np.sum(regression.unpenalised**2, axis=1)) > 1 - 1e-9:
+    if method != "wald" and rows.max(regression.unpenalised.leverages()) > 1 - 1e-9:
         warn(
             f"A row has a coefficient or an island to itself, so the {method} variance cannot see its noise."
         )
@@ -195,7 +208,7 @@ class _Scores:
         self._seed = seed
         root = regression.root_weights
         self.beta = design.to_beta @ state.estimate.gamma[:, 0]
-        self._free = root * regression.smoother.free
+        self._free = scaled_rows(root[:, 0], regression.smoother.free)
         self._residual = state.pearson[:, None]
         self._sizes = np.linalg.norm(design.triangle, axis=0)
         scaled = design.triangle / self._sizes
@@ -213,8 +226,7 @@ class _Scores:
         """x (·, k), r (·, 1) and s (·, k): at β₀ the terms of the score are x∘(r − s(β₀ − β̂))."""
         rows = self._rows
         others = np.setdiff1d(np.arange(len(self.beta)), tested)
-        nuisance = orthonormal(rows, np.hstack([self._free, self._x[:, others]]))
-        x = self._x[:, tested] - nuisance @ rows.dot(nuisance, self._x[:, tested])
+        x = Span(rows, self._free, self._x[:, others]).without(self._x[:, tested])
         rough = self._rough[:, others]
         gain = rough @ np.linalg.inv(rows.dot(self._x[:, others], rough))
         explained = gain @ rows.dot(self._x[:, others], self._rough[:, tested])

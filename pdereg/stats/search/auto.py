@@ -48,7 +48,7 @@ def automatically(choose_by: ChooseBy, survey: Survey) -> Choice:
     else:
         if choice.criterion == "gcv":
             choice = _against_reml(choice, choose_by) or choice
-    rival = _against_prediction(choice, survey)
+    rival = checked_by_prediction(choice, survey)
     if rival.state is choice.state:
         return rival
     problem = choice.state.problem
@@ -63,7 +63,7 @@ def with_doubt(choice: Choice, choose_by: ChooseBy, survey: Survey) -> Choice:
     rival = _against_reml(choice, choose_by) if choice.criterion == "gcv" else None
     # A wild field has a warning of its own, which needs no trial.
     if rival is None and _resolves_less_than_the_gaps(choice, survey):
-        rival = _against_prediction(choice, survey)
+        rival = checked_by_prediction(choice, survey)
     if rival is None or rival.state is choice.state:
         return rival or choice
     remedy = f"Use {option('lam', rival.criterion)}"
@@ -119,7 +119,7 @@ def _scaled_penalty(state: State) -> float:
     return state.penalty * (problem.rows.count - problem.unpenalised) / objective
 
 
-def _against_prediction(choice: Choice, survey: Survey) -> Choice:
+def checked_by_prediction(choice: Choice, survey: Survey) -> Choice:
     """The fit whose λ predicts held-out blocks best, if it does so clearly better or tames a wild field.
 
     Otherwise it is `choice`, with a doubt if the blocks speak against it but are too few to be sure.

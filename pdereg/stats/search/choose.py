@@ -6,21 +6,25 @@ from functools import partial
 import numpy as np
 
 from pdereg.base import progress
+from pdereg.stats.alpha_coordinate import ALPHA
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.alpha import search_with_alpha
-from pdereg.stats.search.auto import automatically, with_doubt
+from pdereg.stats.search.auto import automatically, checked_by_prediction, with_doubt
 from pdereg.stats.search.cascade import Cascade
+from pdereg.stats.search.fields import learn_fields
 from pdereg.stats.search.held_out import choose_by_prediction, folds_for
 from pdereg.stats.search.joint import choose_jointly
-from pdereg.stats.search.limits import is_explained_exactly, lam_limits
+from pdereg.stats.search.limits import is_explained_exactly, joint_limits, lam_limits
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 
 
 def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
     """Choose λ, what the request leaves open of θ, and the family's α."""
+    if any(tunable.role == "field" for tunable in request.left_open(problem.smoother.tunables)):
+        return _with_fields(problem, request, survey)
     first = request.criterion
     if first == "auto":
         first = "reml" if problem.smoother.is_compound else "gcv"
@@ -29,15 +33,7 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
         lam = lam_limits(problem, theta)[1] if request.lams is None else request.lams.max()
         return _labelled(Choice(with_best_alpha(fit_at(problem, lam, theta))), first, request)
 
-    def choose_by(criterion: str) -> Choice:
-        search = _search
-        if criterion == "cv":
-            search = partial(choose_by_prediction, folds=folds_for(survey, problem.seed))
-        literal = replace(request, criterion=criterion, may_switch=request.criterion == "auto")
-        if problem.family.has_alpha:
-            return _labelled(search_with_alpha(problem, literal, search), criterion, request)
-        return _labelled(search(problem, literal), criterion, request)
-
+    choose_by = partial(_by_criterion, problem, request, survey)
     if request.criterion == "auto" and first == "gcv":
         return automatically(choose_by, survey)
     choice = choose_by(first)
@@ -46,6 +42,42 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
     if request.lams is None and first != "cv" and not is_checked:
         return with_doubt(choice, choose_by, survey)
     return choice
+
+
+def _by_criterion(problem: Problem, request: Request, survey: Survey, criterion: str) -> Choice:
+    search = _search
+    if criterion == "cv":
+        search = partial(choose_by_prediction, folds=folds_for(survey, problem.seed))
+    literal = replace(request, criterion=criterion, may_switch=request.criterion == "auto")
+    if problem.family.has_alpha:
+        return _labelled(search_with_alpha(problem, literal, search), criterion, request)
+    return _labelled(search(problem, literal), criterion, request)
+
+
+def _with_fields(problem: Problem, request: Request, survey: Survey) -> Choice:
+    """Only the likelihood can learn them. Any other criterion then chooses λ for what was learnt."""
+    tunables = request.left_open(problem.smoother.tunables)
+    level = {one.name: one.start for one in tunables if one.role == "field"}
+    lams = None if request.given_lam is None else request.lams
+    by_reml = replace(
+        request, criterion="reml", lams=lams, weights=request.weights if lams is not None else {}
+    )
+    held = replace(by_reml, held=request.held | level)
+    if is_explained_exactly(problem):
+        return choose(problem, held, survey)
+    constant = _by_criterion(problem, held, survey, "reml")
+    state = constant.state
+    limits = joint_limits(state.problem, state.theta) if lams is None else (state.lam, state.lam)
+    learnt = _labelled(
+        learn_fields(constant, by_reml.left_open(problem.smoother.tunables), limits), "reml", request
+    )
+    if lams is not None or (request.criterion == "reml" and request.lams is None):
+        return learnt
+    if request.criterion == "auto":
+        return replace(checked_by_prediction(learnt, survey), spread=learnt.spread)
+    theta = {name: one for name, one in learnt.state.theta.items() if name not in (*request.weights, ALPHA)}
+    last = choose(learnt.state.problem, replace(request, held=theta), survey)
+    return replace(last, converged=last.converged and learnt.converged, spread=learnt.spread)
 
 
 def _labelled(choice: Choice, criterion: str, request: Request) -> Choice:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
@@ -132,7 +132,9 @@ class _Run:
                 "maxls": 8,
             }
             bounds = list(zip(lower, upper, strict=True))
-            minimize(objective, 0 * lower, jac=True, method="L-BFGS-B", bounds=bounds, options=settings)
+            scipy.optimize.minimize(
+                objective, 0 * lower, jac=True, method="L-BFGS-B", bounds=bounds, options=settings
+            )
         return replace(self._best, converged=self._slope <= 100 * self._tolerance)
 
     def _at(self, step: Floats) -> Evaluation:

@@ -28,14 +28,14 @@ def reml_by_traces(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     """With T from the hat matrix: exact if that is dense, and otherwise from probes at several λ."""
     regression = state.regression
     determinant = state.problem.traces.log_determinant(regression, _of_penalty(wanted))
-    directions = regression.root_weights * np.hstack([regression.smoother.free, regression.design.centred])
-    determinant.value += float(np.linalg.slogdet(regression.rows.dot(directions, directions))[1])
-    determinant.by_weight += np.sum(regression.unpenalised**2, axis=1)
-    if regression.smoother.curved:
-        unpenalised = regression.unpenalised
-        fields = regression.fit(unpenalised / regression.root_weights, tolerance=PROBE_TOLERANCE).fields
+    unpenalised = regression.unpenalised
+    determinant.value += unpenalised.log_volume
+    determinant.by_weight += unpenalised.leverages()
+    for batch in batches(regression.smoother, unpenalised.size if regression.smoother.curved else 0):
+        directions = unpenalised.combined((np.arange(unpenalised.size)[:, None] == batch).astype(float))
+        fields = regression.fit(directions / regression.root_weights, tolerance=PROBE_TOLERANCE).fields
         determinant.by_field += 2 * regression.smoother.curvature(
-            regression.root_weights * unpenalised, fields.f
+            regression.root_weights * directions, fields.f
         )
     return _evaluated(state, wanted, determinant)
 
@@ -51,7 +51,7 @@ def reml_by_leverages(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     return _evaluated(state, wanted, determinant)._replace(edf=edf)
 
 
-def reml_by_draws(state: State, wanted: Sequence[Tunable], count: int) -> Evaluation:
+def reml_by_draws(state: State, wanted: Sequence[Tunable], count: int, with_value: bool = True) -> Evaluation:
     """With T from the factors, or NaN without them, and its gradient from `count` draws.
 
     Data that are drawn from the model have a fit f* with E[f*ᵀ(λP)′f*] = −T′. That fit is a draw from the
@@ -64,7 +64,7 @@ def reml_by_draws(state: State, wanted: Sequence[Tunable], count: int) -> Evalua
     rows = regression.rows
     seed = state.problem.seed
     determinant = SpectralSum.zero(regression, _of_penalty(wanted))
-    determinant.value = _factored_determinant(state) if smoother.has_determinant else np.nan
+    determinant.value = _factored_determinant(state) if with_value and smoother.has_determinant else np.nan
     inside, outside = np.zeros((2, rows.size))
     for batch in batches(smoother, count):
         errors = noise.normal(seed, "data", rows.indices, batch)

@@ -5,6 +5,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.smoother import Theta, usual_modes
 from pdereg.stats.problem import Problem
+from pdereg.stats.span import Span
 from pdereg.stats.traces.spectrum import Window
 
 
@@ -50,9 +51,6 @@ def is_explained_exactly(problem: Problem) -> bool:
         target = (problem.family.predictor(problem.y) - problem.offset)[:, None]
     if problem.smoother.forced or rows.sum(~np.isfinite(target[:, 0])):
         return False
-    directions = np.hstack([problem.smoother.free, problem.design.centred])
-    gram = rows.dot(directions, directions)
-    rest = target
-    for _ in range(2):
-        rest = rest - directions @ np.linalg.solve(gram, rows.dot(directions, rest))
+    unpenalised = Span(rows, problem.smoother.free, problem.design.centred)
+    rest = unpenalised.without(unpenalised.without(target))
     return bool(rows.norms(rest)[0] <= 1e-14 * rows.norms(target)[0])

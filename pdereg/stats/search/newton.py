@@ -8,7 +8,7 @@ short step for free, and in a small problem in every direction, by differences n
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
@@ -94,7 +94,9 @@ class _Walk:
             roots = np.sqrt(np.maximum(values, _RIDGE))
             target = -(vectors.T @ gradient[free]) / roots
             bounds = (lower[free], upper[free])
-            step[free] = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls", tol=1e-14).x
+            step[free] = scipy.optimize.lsq_linear(
+                roots[:, None] * vectors.T, target, bounds, method="bvls", tol=1e-14
+            ).x
         return step, float(-gradient @ step - step @ hessian @ step / 2)
 
     def attempt(self, step: Floats, gain: float) -> bool:

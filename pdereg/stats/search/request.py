@@ -40,6 +40,7 @@ class Request:
         ceilings: Upper bounds on some of θ, under their own.
         to_beat: For a mere trial among those, the score under which it is of any use.
         may_switch: Whether the criterion is only the one that "auto" is trying.
+        is_final: Whether the family's α is settled too, as for a fit that was loaded.
     """
 
     criterion: str = "gcv"
@@ -53,6 +54,7 @@ class Request:
     ceilings: Theta = field(default_factory=dict)
     to_beat: float | None = None
     may_switch: bool = False
+    is_final: bool = False
 
     @property
     def given_lam(self) -> float | None:
@@ -137,6 +139,18 @@ class Candidate(NamedTuple):
     gcv: float
 
 
+class Spread(NamedTuple):
+    """How unsure the unknowns that vary are.
+
+    Attributes:
+        draws: Fields along directions whose outer products sum to about their posterior's covariance.
+        edf: By name, the degrees of freedom that each field takes.
+    """
+
+    draws: list[Tunable]
+    edf: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Choice:
     """A fit, with what the search learnt on its way there.
@@ -164,6 +178,7 @@ class Choice:
     iterations: int = 0
     reason: str = ""
     doubt: str = ""
+    spread: Spread | None = None
 
     @property
     def edf(self) -> float:

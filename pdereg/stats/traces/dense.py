@@ -10,8 +10,8 @@ from scipy.sparse import csr_array, hstack
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root, total
 from pdereg.smoother import EXACT_TOLERANCE, Smoother
-from pdereg.stats.design import orthonormal
 from pdereg.stats.regression import Regression, batches
+from pdereg.stats.span import orthonormal
 from pdereg.stats.traces.spectrum import Spectrum
 from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 from pdereg.stats.variances import hat_diagonals
@@ -38,7 +38,7 @@ class DenseTraces(Traces):
         if diagonals is None:
             found.add(regression, self.vectors(regression), wanted, tolerance=EXACT_TOLERANCE)
             return found
-        found.value = max(regression.rows.sum(diagonals[:, 0]) - regression.unpenalised.shape[1], 0.0)
+        found.value = max(regression.rows.sum(diagonals[:, 0]) - regression.unpenalised.size, 0.0)
         if has_slopes:
             found.by_weight = diagonals[:, 0] - diagonals[:, 1]
             found.gradient[0] = -regression.rows.sum(found.by_weight)
@@ -74,7 +74,7 @@ class DenseTraces(Traces):
         diagonals = hat_diagonals(regression, squared=False, solves=hat_rank(regression.smoother))
         if diagonals is not None:
             return diagonals[:, 0]
-        leverages = np.sum(regression.unpenalised**2, axis=1)
+        leverages = regression.unpenalised.leverages()
         span = self.vectors(regression)
         for batch in batches(regression.smoother, span.shape[1]):
             leverages += np.sum(span[:, batch] * regression.hat(span[:, batch], EXACT_TOLERANCE)[0], axis=1)
@@ -155,7 +155,7 @@ def _in_range(regression: Regression) -> tuple[Floats | csr_array, Floats]:
     else:
         # Ŝ is √W(ΨB⁻¹Ψᵀ + RI⁻¹Rᵀ)√W, with R what the field leaves of the covariates, less the unpenalised part.
         rough = rows.dot(span, regression.root_weights * regression.rough)
-        unpenalised = rows.dot(span, regression.unpenalised)
+        unpenalised = regression.unpenalised.coordinates(span).T
         hat = (
             np.hstack([rough @ regression.inverse_information, -unpenalised])
             @ np.hstack([rough, unpenalised]).T

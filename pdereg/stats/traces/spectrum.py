@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
 
 from pdereg.base.arrays import Booleans, Floats
 
@@ -100,7 +100,7 @@ class LanczosSpectrum(Spectrum):
         lower, upper = np.log(window)
         if excess(lower) <= 0 or excess(upper) >= 0:
             return window
-        return float(np.exp(brentq(excess, lower, upper))), window[1]
+        return float(np.exp(scipy.optimize.brentq(excess, lower, upper))), window[1]
 
     def is_settled(self, lams: Floats | float, tolerance: float = 2e-5) -> Booleans:
         if self.earlier is None:
@@ -125,7 +125,7 @@ def _valley_floor(function: Callable[[Floats], Floats], grid: Floats, values: Fl
     if index in (0, len(grid) - 1):
         return float(grid[index])
     bracket = np.log(grid[[index - 1, index + 1]] / grid[index])
-    found = minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda x: function(grid[index] * np.exp(x)), bounds=bracket, options={"xatol": 1e-8}
     )
     return float(grid[index] * np.exp(found.x))

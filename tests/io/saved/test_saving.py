@@ -117,9 +117,13 @@ def test_unknown_terms_the_curve_and_the_test(folder):
         pdereg.Unknown,
         [1.0, 0.5],
     )
-    for refused in (lambda: loaded.interval(points, covariates), loaded.loo, lambda: loaded.test("sandwich")):
-        with pytest.raises(InputError, match="A loaded fit has no solver"):
+    with pytest.raises(InputError, match="reselect"):
+        loaded.cross_validate(reselect=True)
+    old = pdereg.load(Path(__file__).parents[2] / "saved" / "version_1_degree_2.pdereg")
+    for refused in (old.draws, old.loo):
+        with pytest.raises(InputError, match="has no solver"):
             refused()
+    assert list(old.grid(kind="field")) == ["f"]
 
 
 def test_a_curve_that_came_with_the_search_is_kept(folder):

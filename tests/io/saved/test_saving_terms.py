@@ -38,12 +38,8 @@ def test_everything_survives_other_numbers_of_ranks(folder, comm):
     for name in NAMES:
         stored, live = loaded.effect(name), fit.effect(name)
         assert_allclose(stored.estimate, live.estimate, atol=1e-12)
-        if name.startswith("field"):
-            assert list(stored.to_frame()) == ["x", "y", "estimate"]
-            with pytest.raises(InputError, match="no solver"):
-                stored.interval(new)
-        else:
-            assert_allclose(stored.interval(new[:6]), live.interval(new[:6]), atol=1e-7)
+        assert_allclose(stored.interval(new[:6]), live.interval(new[:6]), atol=1e-7)
+        if not name.startswith("field"):
             assert (stored.plot() is None) == (comm.rank > 0)
 
 

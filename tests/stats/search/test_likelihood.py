@@ -167,3 +167,14 @@ def test_a_handful_of_parameters_take_about_ten_factorisations():
         fit, _ = messages(lambda: model.fit(points, z, intercept=True))
     assert result_of(fit).source.choice.converged
     assert spy.call_count <= 14
+
+
+@pytest.mark.parametrize("seed", [4, 6])
+def test_short_waves_are_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    height, phase = rng.uniform(0.1, 0.2), rng.uniform(0, 2 * np.pi)
+    points = rng.random((700, 2))
+    waves = np.sin(30 * (points[:, 1] + height * np.sin(2 * np.pi * points[:, 0] + phase)))
+    z = waves + 0.4 * rng.normal(size=700)
+    fit, _ = messages(lambda: Model(unit_box(40), PDE(Unknown())).fit(points, z, lam="reml"))
+    assert np.std(fit.field(points) - waves) < 0.35

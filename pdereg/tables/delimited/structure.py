@@ -11,7 +11,7 @@ from itertools import islice
 
 from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError
-from pdereg.io.delimited.decoding import name_key
+from pdereg.tables.delimited.decoding import name_key
 
 BLANKS = " \t\n\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000"
 
@@ -112,16 +112,38 @@ def _read_with(head: str, delimiter: str, keys: set[str]) -> tuple[tuple[float, 
     if not rows or (header := _find_header(rows, keys)) is None:
         return None
     first, last, cells = rows[header]
+    lines = head.split("\n", rows[-1][1])
     names = _as_names(cells)
     sample = [row[2] for row in rows[header + 1 :]]
+    if sample and _has_row_names(names, sample, lines[rows[header + 1][0] - 1], delimiter):
+        names = ["", *names]
     values = [cell for row in sample for cell in row if cell]
     numeric = sum(map(_is_number, values)) / max(len(values), 1)
-    fitting = sum(min(len(names), 2) <= len(row) <= len(names) for row in sample) / max(len(sample), 1)
-    # Names and text often hold spaces, so those split only a table of numbers that nothing else splits.
-    splits = len(names) > 1 and fitting >= 0.5 and (delimiter != " " or numeric >= 0.5)
+    # A row whose later cells are all empty has lost them, but its line still has the delimiter.
+    widths = [
+        max(len(row), 1 + (delimiter != " " and delimiter in lines[line - 1]))
+        for line, _, row in rows[header + 1 :]
+    ]
+    fitting = sum(min(len(names), 2) <= width <= len(names) for width in widths) / max(len(sample), 1)
+    # Names and text often hold spaces, so those split only numbers or quoted names that nothing else splits.
+    is_quoted = '" "' in lines[first - 1]
+    splits = len(names) > 1 and fitting >= 0.5 and (delimiter != " " or numeric >= 0.5 or is_quoted)
     is_plausible = splits or len(names) == 1
     score = (_matches(cells, keys), is_plausible, splits, delimiter != " ", fitting, numeric, -first)
     return score, Structure(delimiter, names, first, last, sample)
+
+
+def _has_row_names(names: list[str], sample: list[list[str]], first_line: str, delimiter: str) -> bool:
+    """R's write.table puts a name before each row, and none above them: in quotes, or the row's number.
+
+    A decimal comma or a forgotten name adds a cell as well, and must not shift the columns.
+    """
+    firsts = [row[0] for row in sample]
+    if {len(row) for row in sample} != {len(names) + 1} or len(set(firsts)) < len(firsts):
+        return False
+    is_counted = len(firsts) > 1 and firsts == [str(number + 1) for number in range(len(firsts))]
+    is_quoted_number = all(first.isdecimal() for first in firsts) and first_line.startswith('"')
+    return is_quoted_number or (delimiter != "," and (is_counted or first_line.startswith('"')))
 
 
 def _is_unsplit(layout: Structure) -> bool:

@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from pdereg.base.arrays import Booleans, Integers
 from pdereg.base.errors import InputError
-from pdereg.io.delimited.structure import BLANKS, Structure, records
+from pdereg.tables.delimited.structure import BLANKS, Structure, records
 
 # A row of these below the header gives units, or underlines it.
 _UNIT = re.compile(r"\[\D[^]]*\]|\(\D[^)]*\)|\[\]|[-–=]*")

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pdereg.io.delimited.cells import Column, flags
+from pdereg.tables.delimited.cells import Column, flags
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -24,8 +24,11 @@ _DATE = (
 )
 
 
-def parse_dates(column: Column, order: str | None) -> Any:
-    """The column as datetime64, or None if it does not hold dates. Times with a zone are given in UTC."""
+def parse_dates(column: Column, order: str | None, keeps_zones: bool) -> Any:
+    """The column as datetime64, or None if it does not hold dates.
+
+    Times with a zone are given in UTC, or if it `keeps_zones` as ISO text with their offsets.
+    """
     present = flags(column.cells.is_valid())
     with suppress(pa.ArrowInvalid):
         column.cells[:100].cast(pa.timestamp("us"))  # Arrow is slow to fail on many cells
@@ -38,13 +41,19 @@ def parse_dates(column: Column, order: str | None) -> Any:
     is_date = np.any([~np.isnat(reading) for reading in readings.values()], axis=0)
     if 2 * column.count(is_date) < column.count(present):
         return None
-    times = _each(clock, _time_of_day, "m8[us]") - _each(zone, _offset, "m8[us]")
+    times = _each(clock, _time_of_day, "m8[us]")
     if (wrong := present & (~is_date | np.isnat(times))).any():
         column.refuse(wrong, "where other rows have dates. Correct it, or leave it empty if it is missing.")
     has_zone = flags(pc.not_equal(pc.struct_field(pieces, "zone"), ""))
     if has_zone.any() and (without := present & ~has_zone).any():
         column.refuse(without, "where other rows have a time zone. Give all of them one, or none.")
-    return _choose_reading(column, readings, order) + times
+    local = _choose_reading(column, readings, order) + times
+    offsets = _each(zone, _offset, "m8[us]")
+    if not (keeps_zones and has_zone.any()):
+        return local - offsets
+    signed = _each(zone, _offset_text, "U6")
+    texts = np.char.add(np.char.replace(np.datetime_as_string(local), ".000000", ""), signed)
+    return pa.array(texts, mask=~present).to_pandas().array
 
 
 def _choose_reading(column: Column, readings: dict[str, Any], order: str | None) -> Any:
@@ -100,7 +109,8 @@ def _time_of_day(text: str) -> int | None:
     """In microseconds."""
     text = text.lower().replace(",", ".")
     hours, minutes, seconds = [*map(float, re.findall(r"[\d.]+", text)), 0.0, 0.0, 0.0][:3]
-    if hours > (12 if text.endswith("m") else 24) or minutes >= 60 or seconds >= 61:
+    is_past_midnight = hours == 24 and minutes + seconds > 0
+    if hours > (12 if text.endswith("m") else 24) or minutes >= 60 or seconds >= 61 or is_past_midnight:
         return None
     if text.endswith("m"):
         hours %= 12
@@ -115,3 +125,8 @@ def _offset(zone: str) -> int:
     minutes = 60 * int(digits[:2]) + int(digits[2:])
     sign = -1 if zone.startswith("-") else 1
     return sign * 60_000_000 * minutes
+
+
+def _offset_text(zone: str) -> str:
+    hours, minutes = divmod(abs(_offset(zone)) // 60_000_000, 60)
+    return f"{'-' if zone.startswith('-') else '+'}{hours:02}:{minutes:02}"

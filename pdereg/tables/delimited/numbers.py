@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pdereg.base.arrays import Booleans
-from pdereg.io.delimited.cells import Column, flags
+from pdereg.tables.delimited.cells import Column, flags
 
+_MOST_EXACT = 2**53
 _SPACERS = " '’_\u00a0\u2009\u202f"
 _MINUSES = "−–‐‑－"
 _SIGN = f"[-+{_MINUSES}]?"
@@ -105,11 +107,30 @@ def _choose_decimal(
     return next(iter(marks))
 
 
+def whole_numbers(integers: Any) -> Any:
+    """An Arrow array in NumPy. With gaps it is floats, unless those would round it: then it is pandas' own."""
+    if not integers.null_count:
+        return integers.to_numpy()
+    lowest, highest = pc.min_max(integers).as_py().values()
+    if max(-(lowest or 0), highest or 0) <= _MOST_EXACT:
+        return integers.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    kind = pd.UInt64Dtype() if pa.types.is_uint64(integers.type) else pd.Int64Dtype()
+    return integers.to_pandas(types_mapper=lambda _: kind).array
+
+
 def _cast(cells: Any) -> Any:
     """Integers where every cell is one, and otherwise floats with NaN for the missing."""
     cells[:100].cast(pa.float64())  # Arrow is slow to fail on many cells
     floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    if np.array_equal(floats, np.rint(floats)):
+    if not np.array_equal(floats, np.rint(floats), equal_nan=True):
+        return floats
+    unsigned = pc.utf8_ltrim(cells, "+")
+    for kind in (pa.int64(), pa.uint64()):
         with suppress(pa.ArrowInvalid):
-            return cells.cast(pa.int64()).to_numpy()
+            return whole_numbers(unsigned.cast(kind))
+    if pc.all(pc.match_substring_regex(unsigned, r"^-?\d{1,300}$")).as_py():
+        exact = [None if cell is None else int(cell) for cell in unsigned.to_pylist()]
+        # A float that was written out in full is no identifier.
+        if any(number is not None and number != float(number) for number in exact):
+            return np.array(exact, dtype=object)
     return floats

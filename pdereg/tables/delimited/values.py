@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pdereg.base.errors import InputError
-from pdereg.io.delimited import dates, numbers
-from pdereg.io.delimited.cells import Column, flags
-from pdereg.io.delimited.decoding import name_key
+from pdereg.tables.delimited import dates, numbers
+from pdereg.tables.delimited.cells import Column, flags
+from pdereg.tables.delimited.decoding import name_key
 
 _MISSING = ("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "nat", "null", "\\n")
 _DASHES = ("-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?")
@@ -26,6 +27,9 @@ _TRUE_AND_FALSE = (
     *(("true", "false"), ("yes", "no"), ("t", "f"), ("y", "n"), ("wahr", "falsch"), ("ja", "nein")),
     *(("vrai", "faux"), ("oui", "non"), ("verdadero", "falso"), ("vero", "falso")),
 )
+_NAMES = "(?-i:Na|Nan|Nat|Null)"  # sodium, a province, people: no program marks a gap so
+# Codes with leading zeros, telephone numbers, and labels such as 1_000 or 12E3.
+_ONLY_AS_TEXT = r"0\d+|\+\d{7,}|\d+(_\d+)+|\d+[ed]\d+"
 _FORMULA_START = r"'*[-+=@\t\r]"
 
 
@@ -33,11 +37,12 @@ _FORMULA_START = r"'*[-+=@\t\r]"
 class Conventions:
     """What the caller said about the values, and the clues that the file gives."""
 
-    decimal: str | None
-    date_order: str | None
-    text: Sequence[str]
+    decimal: str | None = None
+    date_order: str | None = None
+    text: Sequence[str] = ()
     delimiter: str | None = None  # Parquet has none
     marks: set[str] = field(default_factory=set)
+    keeps_zones: bool = False  # or else such times become UTC
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -55,6 +60,19 @@ def parse_column(column: Column, conventions: Conventions, doubt: Callable[[str]
     return _parse(distinct, conventions, doubt).take(index)
 
 
+def copied_column(column: Column, conventions: Conventions) -> Any:
+    """Numbers, dates or true and false where those say all that the text does, and otherwise the text itself."""
+    words = "|".join(word for pair in _TRUE_AND_FALSE[1:] for word in pair)
+    if not column.matches(f"{_ONLY_AS_TEXT}|{words}").any():
+        with suppress(InputError):
+            known = _without(column, _MISSING + _DASHES)
+            values = _typed(known, replace(conventions, keeps_zones=True))
+            if values is not None and known.cells.null_count < len(known.cells):
+                return values
+    cells = pc.replace_substring_regex(column.cells, f"^'({_FORMULA_START})", r"\1")
+    return pc.if_else(pc.equal(cells, ""), None, cells).to_pandas().array
+
+
 def guard_formulas(cells: Any) -> Any:
     """Put an apostrophe before each text that a spreadsheet would run. A negative number is harmless."""
     is_number = pc.match_substring_regex(cells, r"^-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
@@ -64,7 +82,9 @@ def guard_formulas(cells: Any) -> Any:
 def _parse(column: Column, conventions: Conventions, doubt: Callable[[str], str | None] | None) -> Any:
     if name_key(column.name) not in map(name_key, conventions.text):
         known = _without(column, _MISSING + _DASHES + _MISSING_AMONG_NUMBERS)
-        has_words = known.cells.null_count == len(known.cells) and column.matches(r"\pL{4,}").any()
+        has_words = (
+            known.cells.null_count == len(known.cells) and column.matches(rf"\pL{{4,}}|{_NAMES}").any()
+        )
         if not has_words and (values := _typed(known, conventions)) is not None:
             return values
     if doubt is not None:
@@ -80,7 +100,7 @@ def _typed(column: Column, conventions: Conventions) -> Any:
     if values is None:
         values = _parse_booleans(column)
     if values is None:
-        values = dates.parse_dates(column, conventions.date_order)
+        values = dates.parse_dates(column, conventions.date_order, conventions.keeps_zones)
     if values is None:
         numbers.refuse_damaged_numbers(column)
     return values
@@ -107,9 +127,9 @@ def _as_text(column: Column, is_guarded: bool) -> Any:
     if column.matches(r"\++").any():
         missing -= {"-", "--", "---"}
     is_code = column.matches("(?-i:[A-Z][A-Za-z])?")
-    if is_code.all() and not column.matches("(na)?").all():
-        missing.remove("na")  # Namibia, North America or sodium
-    cells = _without(column, tuple(missing)).cells
+    if is_code.all() and not column.matches("(na)?").all() and not column.matches(_NAMES).any():
+        missing.remove("na")  # Namibia or North America
+    cells = pc.if_else(column.matches(_NAMES), column.cells, _without(column, tuple(missing)).cells)
     if is_guarded:
         cells = pc.replace_substring_regex(cells, f"^'({_FORMULA_START})", r"\1")
     cells = pc.replace_substring_regex(cells, "[ \u00a0\u202f]{2,}|[\u00a0\u202f]", " ")

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from pdereg.base.arrays import Integers
 from pdereg.base.errors import InputError
-from pdereg.io.delimited.cells import Column, flags
+from pdereg.tables.delimited.cells import Column, flags
 
 _TOTAL = r"(grand |sub-? ?)?(totals?|totale|totaal|sum|summe|gesamt|gesamtergebnis|somme|suma|итого|合計)"
 _TOTAL_LABEL = rf"{_TOTAL}(\s*[:(].*)?"

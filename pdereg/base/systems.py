@@ -1,0 +1,165 @@
+"""Coordinate systems: which one an object has, and converting between two. Nothing here is collective.
+
+pyproj is loaded only when there is one.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats, as_pandas, as_places, column_names
+from pdereg.base.errors import InputError
+
+WGS84 = "EPSG:4326"
+"""Longitude always comes first here, whatever order a system's definition has."""
+MOST_LONGITUDE = 720.0
+
+LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
+LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+_FAR = 1e30  # stands for a place that a projection cannot reach
+
+
+def as_crs(given: Any, name: str = "crs") -> Any:
+    """A `pyproj.CRS`, or None for none and for one that is tied to no place on Earth."""
+    if given is None:
+        return None
+    import pyproj
+
+    try:
+        crs = given if isinstance(given, pyproj.CRS) else pyproj.CRS.from_user_input(given)
+    except (pyproj.exceptions.CRSError, TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a coordinate system such as 32632 or 'EPSG:4326', but is {str(given)[:80]!r}."
+        ) from None
+    return crs if crs.is_geographic or crs.is_projected else None
+
+
+def crs_of(source: Any) -> Any:
+    """That of a GeoDataFrame, of shapes that `read_table` gave, or of anything with a `crs`; or None."""
+    if hasattr(source, "iloc"):
+        if hasattr(source, "columns") and (source := getattr(source, "geometry", None)) is None:
+            return None
+        found = getattr(source.array, "crs", source.attrs.get("crs") if source.dtype.kind == "O" else None)
+    else:
+        found = getattr(source, "crs", None)
+    return as_crs(found, "The CRS of the input")
+
+
+def is_same_crs(one: Any, other: Any) -> bool:
+    return one is other or bool(one.equals(other, ignore_axis_order=True))
+
+
+def converted(points: Floats, source: Any, target: Any) -> Floats:
+    """Points (n, d) in another system. Heights stay as they are."""
+    if is_same_crs(source, target) or not len(points):
+        return points
+    x, y = points[:, 0], points[:, 1]
+    if source.is_geographic:
+        require_latitudes(y)
+        x = wrapped(x)
+    moved = np.column_stack(_transformer(source, target).transform(x, y))
+    moved[np.isinf(moved) & np.isfinite(points[:, :2])] = _FAR
+    return np.hstack([moved, points[:, 2:]])
+
+
+def north_of(points: Floats, source: Any, target: Any) -> Floats:
+    """At `points` (n, 2) of the `target`, the direction (n, 2) in which the `source`'s y rises."""
+    there = converted(points[:, :2], target, source)
+    step = np.array([0.0, 1e-4 if source.is_geographic else 10.0])
+    # Towards the equator, since no step passes a pole.
+    sense = np.where(source.is_geographic & (there[:, 1:] > 0), -1.0, 1.0)
+    change = sense * (converted(there + sense * step, source, target) - converted(there, source, target))
+    if target.is_geographic:
+        change[:, 0] = wrapped(change[:, 0]) * np.cos(np.radians(points[:, 1]))
+    return change / np.linalg.norm(change, axis=1, keepdims=True)
+
+
+def wrapped(longitudes: Floats, centre: float = 0.0) -> Floats:
+    """The same meridians within 180° of the `centre`. Those that are so already keep every digit."""
+    return longitudes - 360 * np.round((longitudes - centre) / 360)
+
+
+def require_latitudes(latitudes: Floats) -> None:
+    if (beyond := np.abs(latitudes) > 90 + 1e-9).any():
+        raise InputError(
+            f"A latitude must lie between -90 and 90, but one is {latitudes[beyond][0]:.9g}. Give the longitude "
+            "first, and check that the coordinates are in degrees."
+        )
+
+
+def could_be_degrees(points: Floats) -> Any:
+    """For each of the points (n, d), with the longitude first."""
+    return ~((np.abs(points[:, 0]) > MOST_LONGITUDE) | (np.abs(points[:, 1]) > 90))
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Coordinates as the user gave them, with their system and the names of their columns if they have any.
+
+    `is_guess` says that only those names and the range tell of degrees.
+    """
+
+    coordinates: Floats
+    crs: Any = None
+    names: Sequence[str] | None = None
+    is_guess: bool = False
+
+    @classmethod
+    def of(cls, given: Any, name: str) -> "Places":
+        if isinstance(given, Places):
+            return given
+        given = as_pandas(given)
+        names = None if hasattr(given, "geometry") else column_names(given)
+        return cls.named(as_places(given, name), names, crs_of(given))
+
+    @classmethod
+    def named(cls, coordinates: Floats, names: Sequence[str] | None, crs: Any = None) -> "Places":
+        places = cls(coordinates, crs, names)
+        if crs is not None or names is None or len(names) < 2:
+            return places
+        first, second = places.ordered_names[:2]  # type: ignore[index]
+        if (
+            LONGITUDE.fullmatch(first)
+            and LATITUDE.fullmatch(second)
+            and could_be_degrees(places.ordered).all()
+        ):
+            return cls(coordinates, as_crs(WGS84), names, is_guess=True)
+        return places
+
+    @property
+    def is_swapped(self) -> bool:
+        """Whether the names put the latitude first."""
+        names = self.names or ()
+        return len(names) > 1 and bool(LATITUDE.fullmatch(names[0]) and LONGITUDE.fullmatch(names[1]))
+
+    @property
+    def ordered(self) -> Floats:
+        """The coordinates with the longitude first."""
+        width = self.coordinates.shape[-1]
+        return self.coordinates[:, [1, 0, *range(2, width)]] if self.is_swapped else self.coordinates
+
+    @property
+    def ordered_names(self) -> Sequence[str] | None:
+        return (
+            [self.names[1], self.names[0], *self.names[2:]] if self.names and self.is_swapped else self.names
+        )
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return np.array(self.coordinates, dtype=dtype)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: Any, target: Any) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(source.to_2d(), target.to_2d(), always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"There is no conversion from the CRS {source.name} to {target.name}.") from None

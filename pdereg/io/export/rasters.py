@@ -1,0 +1,183 @@
+"""A fit or a field on a lattice, as an xarray Dataset. Collective, with the arguments of rank 0."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError, checked_level, held_back, one_of, positive_count, warn
+from pdereg.base.extras import geo_library
+from pdereg.base.noise import checked_seed
+from pdereg.base.parallel import from_root, on_root, together
+from pdereg.estimation.field_values import FieldValues
+from pdereg.io.export.lattice import CELLS_AT_ONCE, MOST_CELLS, Lattice
+from pdereg.results.estimates import Estimates
+from pdereg.results.map_rows import MapRows, located_rows
+from pdereg.results.result import Result
+
+MAPPING = "spatial_ref"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GridOptions:
+    """See `Fit.grid`. `cells` is the `grid` of `Fit.write`."""
+
+    resolution: Any = None
+    cells: Any = None
+    like: Any = None
+    covariates: Any = None
+    times: Any = None
+    depths: Any = None
+    crs: Any = None
+    kind: str = "confidence"
+    level: float | None = 0.95
+    draws: int | None = None
+    seed: int = 0
+
+
+def fit_on_grid(result: Result, options: GridOptions) -> Any:
+    """Whole on every rank."""
+    rows = MapRows(result, options.covariates)
+    estimates = estimates_for(result, options)
+    if rows.missing and estimates.kind != "field":
+        if result.domain.comm.bcast(options.covariates is not None):
+            raise InputError(rows.remedy)
+        warn(f"The grid has f alone, on the link scale. {rows.remedy}")
+        estimates = replace(estimates, kind="field")
+
+    def at(points: Any, moment: float) -> Floats:
+        is_field = estimates.kind == "field"
+        inputs, sampler = located_rows(result.field, points, moment) if is_field else rows.at(points, moment)
+        return inputs.sharing.give(estimates.at(inputs, sampler))
+
+    subject = "f" if estimates.kind == "field" else result.response or "the response"
+    interval = f"{'prediction' if estimates.kind == 'prediction' else 'confidence'} interval of {subject}"
+    share = f"{100 * (estimates.level or 0):.4g}%"
+    titles = [
+        subject,
+        f"standard error of {subject}",
+        *(f"{end} end of the {share} {interval}" for end in ("lower", "upper")),
+    ]
+    return _on_grid(
+        result.field, options, dict(zip(estimates.names, titles, strict=False)), at, result.time_name
+    )
+
+
+def estimates_for(result: Result, options: GridOptions) -> Estimates:
+    """A fit from an old file has no errors."""
+
+    def read() -> tuple[Any, ...]:
+        return (
+            one_of("kind", options.kind, ("confidence", "prediction", "field")),
+            None if options.level is None or not result.is_whole else checked_level(options.level),
+            None if options.draws is None else positive_count("draws", options.draws),
+            checked_seed(options.seed),
+        )
+
+    return Estimates(result, *from_root(result.domain.comm, read))
+
+
+def fields_on_grid(fields: Mapping[str, FieldValues], options: GridOptions) -> Any:
+    first = next(iter(fields.values()))
+
+    def at(points: Any, moment: float) -> Floats:
+        inputs, sampler = located_rows(first, points, moment)
+        return inputs.sharing.give(np.column_stack([field.values(sampler) for field in fields.values()]))
+
+    return _on_grid(first, options, {name: name for name in fields}, at, "time")
+
+
+def moments_of(field: FieldValues, options: GridOptions) -> Floats:
+    time = field.time
+    return from_root(
+        field.domain.comm, lambda: time.knots if options.times is None else time.read_moments(options.times)
+    )
+
+
+def _on_grid(
+    field: FieldValues,
+    options: GridOptions,
+    titles: dict[str, str],
+    at: Callable[[Any, float], Floats],
+    time_name: str,
+) -> Any:
+    """`at` gives a column for each of the `titles`, at rank 0's points of the mesh and one time."""
+    comm = field.domain.comm
+    with together(comm):
+        xarray = geo_library("xarray", "A grid")
+    lattice = Lattice.over(
+        field.basis,
+        resolution=options.resolution,
+        cells=options.cells,
+        like=options.like,
+        depths=options.depths,
+        crs=options.crs,
+    )
+    moments = moments_of(field, options)
+    if (count := len(moments) * np.prod(lattice.shape, dtype=float)) > MOST_CELLS:
+        raise InputError(
+            f"The grid would have {count:,.0f} cells, and the most is {MOST_CELLS:,}. Use fewer, or fewer times."
+        )
+    inside = np.flatnonzero(lattice.on_map(field.basis))
+    if not len(inside):
+        raise InputError(
+            "No cell of the grid has its centre in the domain. Check its place, its CRS and its cells' size."
+        )
+
+    values = np.full((len(titles), len(moments), int(np.prod(lattice.shape))), np.nan)
+    with held_back() as notes:
+        for cells in np.array_split(inside, -(-len(inside) // CELLS_AT_ONCE)):
+            points = on_root(comm, partial(lattice.points, cells, field.basis))
+            for step, moment in enumerate(moments):
+                values[:, step, cells] = at(points, moment).T
+    for note in dict.fromkeys(notes):
+        warn(note)
+    if np.isnan(values[0]).all():
+        warn("The grid has no value anywhere. Check that the covariates cover it.")
+
+    coordinates = _coordinates(lattice, field, moments, time_name, taken=[*titles, MAPPING])
+    shape = [len(axis) for _, axis, _ in coordinates.values()]
+    mapping = {} if lattice.crs is None else {MAPPING: ((), 0, _grid_mapping(lattice))}
+    variables = {
+        name: xarray.Variable(
+            list(coordinates),
+            layer.reshape(shape),
+            {"long_name": title},
+            {"grid_mapping": MAPPING} if mapping else {},
+        )
+        for (name, title), layer in zip(titles.items(), values, strict=True)
+    }
+    return xarray.Dataset(variables, coordinates | mapping, {"Conventions": "CF-1.8"})
+
+
+def _coordinates(
+    lattice: Lattice, field: FieldValues, moments: Floats, time_name: str, taken: list[str]
+) -> dict[str, Any]:
+    """From the time to x, with the attributes by which GDAL and rioxarray know them."""
+    axes: list[Any] = list(lattice.axes)
+    names = list(lattice.names)
+    attributes = [{"axis": letter} for letter in "XYZ"[: len(axes)]]
+    if lattice.crs is not None:
+        described = {one.get("axis"): one for one in lattice.crs.to_2d().cs_to_cf()}
+        attributes = [described.get(one["axis"], one) for one in attributes]
+    if not field.time.is_steady:
+        times = field.time.clock.as_given(moments)
+        times = times.tz_convert(None).to_numpy() if hasattr(times, "tz") else times
+        axes.append(times.astype("datetime64[ns]") if field.time.clock.dated else times)
+        names.append(time_name)
+        attributes.append({"axis": "T"})
+    coordinates: dict[str, Any] = {}
+    for name, axis, about in reversed(list(zip(names, axes, attributes, strict=True))):
+        name = re.sub(r"^\W+|\s+$", "", name.replace("/", "_")) or about["axis"].lower()  # as NetCDF demands
+        while name in (*taken, *coordinates):
+            name += "_"
+        coordinates[name] = (name, axis, about)
+    return coordinates
+
+
+def _grid_mapping(lattice: Lattice) -> dict[str, Any]:
+    return {**lattice.crs.to_cf(), MAPPING: lattice.crs.to_wkt()}
