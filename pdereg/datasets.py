@@ -13,7 +13,17 @@ from pdereg.base.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Brain", "brain_fmri", "jason3_wind", "nc_sids", "path", "swiss_rainfall"]
+__all__ = [
+    "Brain",
+    "brain_fmri",
+    "equatorial_sst",
+    "jason3_wind",
+    "london_cycle_hire",
+    "nc_sids",
+    "path",
+    "soho_cholera",
+    "swiss_rainfall",
+]
 
 
 class Brain(NamedTuple):
@@ -93,6 +103,36 @@ def jason3_wind() -> pd.DataFrame:
     From NOAA, as distributed with the R package GpGp (MIT).
     """
     return _read_csv("jason3_wind/tracks.csv").astype({"test": bool})
+
+
+def london_cycle_hire() -> pd.DataFrame:
+    """742 docking stations: `x` and `y` (m), and the numbers of `bikes` and of `empty` places.
+
+    `path("london_cycle_hire/window.geojson")` has the boroughs around them, which the Thames cuts in two.
+
+    From data.gov.uk, as distributed with the R package spData (CC0).
+    """
+    return _read_csv("london_cycle_hire/docks.csv")
+
+
+def equatorial_sst() -> pd.DataFrame:
+    """Sea temperatures (°C) at 1,595 sites: `lon`, `lat`, and a column for each month from `2006-04` to `2010-09`.
+
+    `path("equatorial_sst/ocean.geojson")` has the sea around them.
+
+    Met Office OSTIA, as distributed in iris-sample-data. © British Crown copyright, Open Government Licence.
+    """
+    return _read_csv("equatorial_sst/temperature.csv")
+
+
+def soho_cholera() -> pd.DataFrame:
+    """The `deaths` from cholera at 324 addresses in 1854, with `x` and `y` (m), up to 29 m off the streets.
+
+    `path("soho_cholera/streets.geojson")` has the streets, and `path("soho_cholera/pumps.csv")` the pumps.
+
+    John Snow's map, as distributed with libpysal (BSD-3-Clause, © PySAL Developers).
+    """
+    return _read_csv("soho_cholera/addresses.csv")
 
 
 def _read_csv(name: str) -> pd.DataFrame:

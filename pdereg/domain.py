@@ -34,7 +34,7 @@ class _InterruptedError(Exception):
 
 
 class Domain(MeshedDomain):
-    """A plane region, a curved surface or a solid, meshed with triangles or tetrahedra.
+    """A network, a plane region, a curved surface or a solid, meshed with segments, triangles or tetrahedra.
 
     The constructors are collective. They use the arguments of rank 0; other ranks pass the same or None.
     The figures and the operations are those of `MeshedDomain`.
@@ -54,26 +54,36 @@ class Domain(MeshedDomain):
         facet_tags: Any = None,
         tag_names: Any = None,
         crs: Any = None,
+        snap: float | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Self:
         """A domain from its nodes and cells. `mesh.topology.original_cell_index` is the row in `cells`.
 
         Args:
             nodes: (n, 2) or (n, 3) coordinates. Unused nodes and a constant z column are dropped.
-            cells: (m, 3) triangles or (m, 4) tetrahedra, as rows of `nodes` counted from 0 or from 1.
+            cells: (m, 2) segments, (m, 3) triangles or (m, 4) tetrahedra, as rows of `nodes` counted from 0 or
+                from 1. A segment runs from its first node to its second.
             cell_tags: (m,) integers, negative for a cell without a tag.
-            facets: (k, 2) edges of the triangles or (k, 3) faces of the tetrahedra, to be tagged.
+            facets: (k, 1) ends of segments, (k, 2) edges of triangles or (k, 3) faces of tetrahedra, to be tagged.
             facet_tags: (k,) integers.
             tag_names: The (entity dimension, integer tag) of each name.
+            snap: How far a point may lie from a network or a surface.
         """
         arrays = MeshArrays(
-            nodes, cells, cell_tags=cell_tags, facets=facets, facet_tags=facet_tags, tag_names=tag_names
+            nodes,
+            cells,
+            cell_tags=cell_tags,
+            facets=facets,
+            facet_tags=facet_tags,
+            tag_names=tag_names,
+            snap=snap,
         )
 
         def make() -> Seed:
             points, system = _placed(nodes, "nodes", crs)
             mesh = checked_mesh(replace(arrays, nodes=points))
-            warn_of_seams(mesh)
+            if mesh.cells.shape[1] > 2:  # lines may pass over each other
+                warn_of_seams(mesh)
             return Seed(mesh, crs=system)
 
         return cls._build(comm, make, is_checked=True)
@@ -110,6 +120,39 @@ class Domain(MeshedDomain):
 
             area, system = placed_area(shape, "shape", crs)
             return mesh_polygon(area, h)._replace(crs=system)
+
+        return cls._build(comm, make)
+
+    @classmethod
+    def from_lines(
+        cls,
+        lines: Any,
+        h: float | None = None,
+        *,
+        gap: float | None = None,
+        snap: float | None = None,
+        bridges: Any = False,
+        crs: Any = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> Self:
+        """A network of streets or rivers, which join where they cross or touch, and keep their directions.
+
+        The tag of each segment is the row of its line, so `Regions.from_tags` gives whole lines.
+
+        Args:
+            lines: A GIS file, a GeoDataFrame, shapely lines, a GeoJSON dict, or (k, 2) arrays of vertices.
+            h: The longest segment. The default gives at least 2,000 nodes, and three to a typical line.
+            gap: The end of a line joins any line within this distance. The default is 2% of the median line's
+                length, and at most 0.5% of the network's extent.
+            snap: A point within this distance counts as the nearest place on the network. The default is h/2.
+            bridges: True if lines that cross without sharing a vertex do not meet, as in OpenStreetMap. Or the
+                lines that meet others only at their own ends: a flag for each, or the name of a column.
+        """
+
+        def make() -> Seed:
+            from pdereg.geometry.meshing.networks import mesh_lines
+
+            return mesh_lines(lines, h, gap=gap, snap=snap, bridges=bridges, crs=crs)
 
         return cls._build(comm, make)
 
@@ -249,11 +292,10 @@ class Domain(MeshedDomain):
             seed = on_root(comm, checked)
         except _InterruptedError:
             raise KeyboardInterrupt from None
-        tag_names, halvings = comm.bcast(seed and (seed.mesh.tag_names, seed.halvings))
+        tag_names, snap, halvings = comm.bcast(seed and (seed.mesh.tag_names, seed.mesh.snap, seed.halvings))
         mesh = scatter_mesh(comm, seed.mesh if seed else None)
-        return cls(
-            *(refine_mesh(*mesh, halvings) if halvings else mesh), tag_names=tag_names, crs=seed and seed.crs
-        )
+        mesh = refine_mesh(*mesh, halvings) if halvings else mesh
+        return cls(*mesh, tag_names=tag_names, crs=seed and seed.crs, snap=snap)
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """Draw the mesh, as `Fit.plot` does: a matplotlib Figure on rank 0, else None. Collective."""

@@ -16,13 +16,16 @@ _SAMPLES = {
     "nc_sids": "births and sudden infant deaths in 100 counties; from the R package sf",
     "brain_fmri": "an fMRI map, and a surface around it; NeuroVault image 10426",
     "jason3_wind": "wind speeds round the globe; NOAA Jason-3, from the R package GpGp",
+    "london_cycle_hire": "742 docking stations on both banks of the Thames; from the R package spData",
+    "equatorial_sst": "54 months of sea temperature in the Pacific; Met Office OSTIA, © British Crown",
+    "soho_cholera": "John Snow's deaths, pumps and streets; from libpysal",
 }
 
 
 def run(comm: MPI.Comm, options: Namespace) -> None:
     """Collective."""
     if options.name is None:
-        print("\n".join(f"{name:<16}{description}" for name, description in _SAMPLES.items()))
+        print("\n".join(f"{name:<19}{description}" for name, description in _SAMPLES.items()))
     elif options.name in _SAMPLES:
         on_root(comm, lambda: _copy(options.name, Path(options.to).expanduser()))
     else:

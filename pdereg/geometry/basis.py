@@ -24,6 +24,13 @@ from pdereg.geometry.simplices import measures
 from pdereg.geometry.spaces import functions_on
 
 
+def positive_rule(domain: MeshedDomain, degree: int) -> tuple[Floats, Floats]:
+    """Barycentric points (k, corners) and weights (k,) of sum 1. Unlike in the default rules, all are positive."""
+    rule = basix.QuadratureType.xiao_gimbutas if domain.cell_dim > 1 else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(domain.mesh.basix_cell(), degree, rule)
+    return np.column_stack([1 - np.sum(points, axis=1), points]), weights / np.sum(weights)
+
+
 class Basis:
     """Continuous piecewise polynomials of degree 1 or 2. The constructor and the methods are collective."""
 
@@ -79,19 +86,15 @@ class Basis:
         row, sizes, corners, dofs = rows.send(row, sizes, corners, self.global_dofs[self.cell_dofs[cells]])
         order = np.argsort(row, kind="stable")
         order = order[sizes[order] > 0]
-        degree = cell_kind(domain).quadrature[self.degree]
-        # Unlike the default rules, these have only positive weights.
-        points, weights = basix.make_quadrature(element.cell_type, degree, basix.QuadratureType.xiao_gimbutas)
-        nodes = (np.column_stack([1 - points.sum(axis=1), points]) @ corners[order]).reshape(
-            -1, domain.cell_dim
-        )
+        points, weights = positive_rule(domain, cell_kind(domain).quadrature[self.degree])
+        nodes = (points @ corners[order]).reshape(-1, domain.cell_dim)
         values = element.tabulate(0, nodes).ravel() if len(nodes) else np.zeros(0)
         columns = np.repeat(dofs[order], len(points), axis=0).ravel()
         starts = element.dim * np.arange(len(nodes) + 1)
         return Quadrature(
             size=rows.size,
             row=np.repeat(row[order], len(points)),
-            weights=np.outer(sizes[order], weights / np.sum(weights)).ravel(),
+            weights=np.outer(sizes[order], weights).ravel(),
             basis=csr_array((values, columns, starts), shape=(len(nodes), self.dofs.count)),
         )
 

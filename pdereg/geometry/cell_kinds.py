@@ -60,6 +60,19 @@ class CellKind:
 
 
 CELL_KINDS = {
+    1: CellKind(
+        dim=1,
+        name="interval",
+        plural="segments",
+        extent="length",
+        weyl=2 * math.sqrt(2),
+        strong_share=0.0,
+        direct=DirectLimits(3_000_000, 3_000_000, 3_000_000, 10_000_000),  # the factors barely fill in
+        direct_with_time=DirectLimits(200_000, 200_000, 200_000, 1_000_000),
+        quadrature={1: 9, 2: 13},
+        meshio_names=("line", "vertex"),
+        vtk={1: (3, [0, 1]), 2: (21, [0, 1, 2])},
+    ),
     2: CellKind(
         dim=2,
         name="triangle",

@@ -48,9 +48,10 @@ def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
     """The same cells in the same order, numbered from 0, without unused nodes or a constant z column."""
     nodes = as_coordinates(given.nodes, "nodes")
     cells = as_integers(given.cells, name)
-    if cells.ndim != 2 or cells.shape[1] not in (3, 4) or not len(cells):
+    if cells.ndim != 2 or cells.shape[1] not in (2, 3, 4) or not len(cells):
         raise InputError(
-            f"{name} must have shape (m, 3) for triangles or (m, 4) for tetrahedra; got {cells.shape}."
+            f"{name} must have shape (m, 2) for segments, (m, 3) for triangles or (m, 4) for tetrahedra; "
+            f"got {cells.shape}."
         )
     first = first_index(nodes, cells, name)
     cells = cells - first if first else cells
@@ -70,6 +71,7 @@ def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
     require_distinct_solid_cells(nodes, cells, name)
 
     mesh = MeshArrays(nodes, cells, tag_names=checked_tag_names(given.tag_names))
+    mesh.snap = checked_snap(given.snap, nodes.shape[1], cells.shape[1] - 1)
     if given.cell_tags is not None:
         mesh.cell_tags = _checked_tags(given.cell_tags, "cell_tags", len(cells), "cell")
     if (given.facets is None) != (given.facet_tags is None):
@@ -78,6 +80,12 @@ def checked_mesh(given: MeshArrays, name: str = "cells") -> MeshArrays:
         mesh.facets = _checked_facets(as_integers(given.facets, "facets") - first, cells, renumbered)
         mesh.facet_tags = _checked_tags(given.facet_tags, "facet_tags", len(mesh.facets), "facet")
     return mesh
+
+
+def checked_snap(snap: Any, dim: int, cell_dim: int) -> float | None:
+    if snap is not None and dim == cell_dim:
+        raise InputError("snap is for networks and surfaces. Here, pass outside='snap' to the fit.")
+    return None if snap is None else positive_number(snap, "snap")
 
 
 def checked_tag_names(names: Any) -> dict[str, tuple[int, int]]:

@@ -202,6 +202,6 @@ def declared_crs(crs: Any) -> Any:
 
 def is_globe_mesh(crs: Any, nodes: Floats, cell_dim: int) -> bool:
     """A surface with the Earth's radius, whose system is in degrees, is the globe."""
-    if crs is None or not crs.is_geographic or nodes.shape[1] == cell_dim:
+    if crs is None or not crs.is_geographic or (nodes.shape[1], cell_dim) != (3, 2):
         return False
     return bool((np.abs(np.linalg.norm(nodes, axis=1) / RADIUS - 1) < 1e-3).all())

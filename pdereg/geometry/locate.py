@@ -52,28 +52,29 @@ def _rounding_stretch(mesh: Mesh) -> Floats:
 class Locator:
     """A search structure over a mesh's cells. The constructor and the public methods are collective."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, snap: float | None = None) -> None:
+        self._snap = snap
         self.comm = mesh.comm
         self.dim = mesh.geometry.dim
-        self.is_surface = mesh.topology.dim < self.dim
+        self.is_embedded = mesh.topology.dim < self.dim
         self.cells = Rows(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
         self._nodes = mesh.geometry.x[:, : self.dim]
         self._vertices = mesh.geometry.dofmaps[0][: self.cells.size]
-        self._stretch = np.eye(self.dim) if self.is_surface else _rounding_stretch(mesh)
+        self._stretch = np.eye(self.dim) if self.is_embedded else _rounding_stretch(mesh)
         self._origin = self._nodes[0] if len(self._nodes) else np.zeros(self.dim)
         self._groups = self._group_by_size()
         reach = max((radius for _, _, radius in self._groups), default=0.0)
-        self._padding = reach * (2 * _SURFACE_GAP if self.is_surface else 4 * _ROUNDING)
+        self._padding = snap or reach * (2 * _SURFACE_GAP if self.is_embedded else 4 * _ROUNDING)
         lower = self._nodes.min(axis=0, initial=np.inf) - self._padding
         upper = self._nodes.max(axis=0, initial=-np.inf) + self._padding
         self._boxes = np.array(self.comm.allgather([lower, upper]))
 
     def locate(self, points: Floats) -> Location:
-        """The cells that hold this rank's points (n, d), or −1. Points near a surface are projected."""
+        """The cells that hold this rank's points (n, d), or −1. Points near a surface or a network are projected."""
         destinations = [
             np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)) for low, high in self._boxes
         ]
-        return self._ask(points, destinations, self._find_projection if self.is_surface else self._find_cell)
+        return self._ask(points, destinations, self._find_projection if self.is_embedded else self._find_cell)
 
     def nearest(self, points: Floats) -> Location:
         """The nearest point of the domain to each of this rank's points; `miss` is the distance."""
@@ -141,7 +142,7 @@ class Locator:
         rows = np.flatnonzero(best.found)
         corners = self._nodes[self._vertices[best.cells[rows]]]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        best.cells[rows[best.miss[rows] > _SURFACE_GAP * longest]] = -1
+        best.cells[rows[best.miss[rows] > (self._snap or _SURFACE_GAP * longest)]] = -1
         return best
 
     def _search(self, points: Floats, measure: _Measure, within: float | None) -> Location:

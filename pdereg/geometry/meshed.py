@@ -15,7 +15,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, from_root, on_root, total
 from pdereg.base.rows import Sharing
 from pdereg.geometry.cell_kinds import CELL_KINDS, CellKind
-from pdereg.geometry.checks import checked_tag_names
+from pdereg.geometry.checks import checked_snap, checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells
 from pdereg.geometry.geography import Geography, declared_crs, is_globe_mesh
 from pdereg.geometry.locate import Locator
@@ -31,11 +31,12 @@ class MeshedDomain:
     Attributes:
         mesh: The DOLFINx mesh, distributed over `comm`.
         dim: The number of coordinates, 2 or 3.
-        cell_dim: 2 for triangles, 3 for tetrahedra.
+        cell_dim: 1 for segments, 2 for triangles, 3 for tetrahedra.
         cell_tags, facet_tags: DOLFINx `MeshTags`, or None.
         tag_names: The (entity dimension, integer tag) of each named group.
         num_nodes, num_cells: Counts over all ranks.
         crs: The coordinate system, as a `pyproj.CRS`, or None.
+        snap: How far a point may lie from a network or a surface. None is 0.3 of the nearest cell's longest edge.
     """
 
     def __init__(
@@ -46,8 +47,9 @@ class MeshedDomain:
         *,
         tag_names: Mapping[str, tuple[int, int]] | None = None,
         crs: Any = None,
+        snap: float | None = None,
     ) -> None:
-        """Wrap a DOLFINx mesh of straight triangles or tetrahedra in float64. Collective."""
+        """Wrap a DOLFINx mesh of straight segments, triangles or tetrahedra in float64. Collective."""
         _require_supported(mesh)
         self.mesh = mesh
         self.comm: MPI.Comm = mesh.comm
@@ -56,6 +58,7 @@ class MeshedDomain:
         self.cell_tags = _checked_tags(cell_tags, "cell_tags", mesh, self.cell_dim)
         self.facet_tags = _checked_tags(facet_tags, "facet_tags", mesh, self.cell_dim - 1)
         self.tag_names = checked_tag_names(tag_names)
+        self.snap = checked_snap(snap, self.dim, self.cell_dim)
         self.num_nodes: int = mesh.topology.index_map(0).size_global
         self.num_cells: int = mesh.topology.index_map(self.cell_dim).size_global
         self.crs = from_root(self.comm, lambda: declared_crs(crs))
@@ -63,7 +66,7 @@ class MeshedDomain:
 
     @cached_property
     def measure(self) -> float:
-        """The area or the volume. Collective on first use."""
+        """The length, the area or the volume. Collective on first use."""
         return total(self.comm, measures(self.mesh.geometry.x[:, : self.dim], owned_cells(self.mesh)).sum())
 
     @cached_property
@@ -81,7 +84,7 @@ class MeshedDomain:
     @cached_property
     def locator(self) -> Locator:
         """Finds the cells that hold points. Collective on first use."""
-        return Locator(self.mesh)
+        return Locator(self.mesh, self.snap)
 
     def contains(self, points: Any) -> Booleans:
         """Whether each of rank 0's (n, dim) points is in the domain: (n,) on every rank. Collective."""
@@ -115,22 +118,27 @@ class MeshedDomain:
     def refine(self) -> Self:
         """A new domain with every edge halved and the tags kept. Collective.
 
-        Cell i becomes cells k·i to k·i + k − 1, where k is 4 for triangles and 8 for tetrahedra.
+        Cell i becomes cells k·i to k·i + k − 1, where k is 2 for segments, 4 for triangles and 8 for tetrahedra.
         """
         mesh, *tags = refine_mesh(self.mesh, self.cell_tags, self.facet_tags)
         if self.geography.is_globe:
             mesh.geometry.x[:] *= RADIUS / np.linalg.norm(mesh.geometry.x, axis=1, keepdims=True)
-        return type(self)(mesh, *tags, tag_names=self.tag_names, crs=self.crs)
+        return type(self)(mesh, *tags, tag_names=self.tag_names, crs=self.crs, snap=self.snap)
 
     def to_arrays(self) -> dict[str, Any] | None:
         """The keyword arguments of `from_arrays` that rebuild this domain, on rank 0. Collective.
 
         Other ranks get None. Cells are in their original order, and nodes in the order of
-        `mesh.geometry.input_global_indices`. Tags that the domain lacks are None, and `crs` is there if it has one.
+        `mesh.geometry.input_global_indices`. Tags that the domain lacks are None. `crs` and `snap` are there if
+        it has them.
         """
         arrays = gather_mesh(self.mesh, self.cell_tags, self.facet_tags)
-        system = {} if self.crs is None else {"crs": self.crs}
-        return None if arrays is None else vars(arrays) | {"tag_names": dict(self.tag_names)} | system
+        if arrays is None:
+            return None
+        found = vars(arrays) | {"tag_names": dict(self.tag_names), "crs": self.crs, "snap": self.snap}
+        return {
+            name: value for name, value in found.items() if value is not None or name not in ("crs", "snap")
+        }
 
 
 def _geography_of(domain: MeshedDomain) -> Geography:
@@ -161,16 +169,22 @@ def map_cells(domain: MeshedDomain) -> Booleans:
     return shown
 
 
+def shape_name(domain: MeshedDomain) -> str:
+    return {1: "network", 2: "surface", 3: "solid"}[domain.cell_dim]
+
+
 def describe(domain: MeshedDomain) -> str:
     """Such as '2D, 121 nodes, 200 triangles'."""
-    surface = "the globe" if domain.geography.is_globe else "surface in 3D"
+    where = f"{shape_name(domain)} in {domain.dim}D" if domain.dim > domain.cell_dim else f"{domain.dim}D"
     parts = [
-        surface if domain.dim > domain.cell_dim else f"{domain.dim}D",
+        "the globe" if domain.geography.is_globe else where,
         f"{domain.num_nodes:,} nodes",
         f"{domain.num_cells:,} {cell_kind(domain).plural}",
     ]
     if names := [name for name in domain.tag_names if name != MARGIN_TAG]:
         parts.append(f"tags {listing(names)}")
+    if domain.snap is not None:
+        parts.append(f"points snap within {domain.snap:.3g}")
     return ", ".join(parts)
 
 

@@ -18,7 +18,7 @@ THIN = 7.3
 _NARROW = 29.0  # The same for the length and the width of a winding shape: a horseshoe is still roundish.
 _SAMPLED_CELLS = 30_000
 _LARGE_MESH = 100_000  # cells
-_WEYL = np.array([2 * 2**0.5, CELL_KINDS[2].weyl, CELL_KINDS[3].weyl])  # In 1, 2 and 3 dimensions.
+_WEYL = np.array([kind.weyl for kind in CELL_KINDS.values()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Proportions:
     Attributes:
         spread: (d, d) 12 times the covariance of a point of the domain. For a box, its eigenvalues are the
             squares of the sides.
-        measure: The area or the volume.
+        measure: The length, the area or the volume.
         winding: The longest way through the domain, over the diagonal of that box.
         cell_spread: (d, d) the same as `spread` for a typical cell, up to a factor.
     """
@@ -49,7 +49,7 @@ class Proportions:
         # A domain that fills its box has no room to wind. A large mesh is searched only on stronger grounds.
         is_large = mesh.topology.index_map(cell_dim).size_global > _LARGE_MESH
         winding = 1.0
-        if measure < (0.43 if is_large else 0.97) * sides.prod():
+        if cell_dim > 1 and measure < (0.43 if is_large else 0.97) * sides.prod():
             winding = longest_way(mesh.comm, piece_of(mesh)) / float(np.linalg.norm(sides))
         return cls(
             cell_dim=cell_dim,
@@ -85,6 +85,8 @@ class Proportions:
         """
         sides = _longest_axes(_seen_by(diffusion, self.spread), self.cell_dim)
         measure = self.measure * np.prod(sides / _longest_axes(self.spread, self.cell_dim))
+        if self.cell_dim == 1:
+            return np.array([measure])
         # The longest way is a diagonal, of which the other sides take their part.
         others = min(self.winding, 1) * sides[1:]
         length = np.sqrt(self.winding**2 * (sides @ sides) - others @ others)

@@ -13,7 +13,11 @@ from pdereg.geometry.pieces import Piece, Roll, join_pieces
 from pdereg.geometry.simplices import refuse_too_many
 
 # A simplex's points are its corners, then the middles of these edges: the order of a quadratic element.
-_EDGES = {1: [(0, 1)], 2: [(1, 2), (0, 2), (0, 1)], 3: [(2, 3), (1, 3), (1, 2), (0, 3), (0, 2), (0, 1)]}
+_EDGES: dict[int, list[tuple[int, int]]] = {
+    1: [(0, 1)],
+    2: [(1, 2), (0, 2), (0, 1)],
+    3: [(2, 3), (1, 3), (1, 2), (0, 3), (0, 2), (0, 1)],
+}
 _CHILDREN: dict[int, list[tuple[int, ...]]] = {
     1: [(0, 2), (2, 1)],
     2: [(0, 5, 4), (5, 1, 3), (4, 3, 2), (3, 4, 5)],
@@ -83,8 +87,9 @@ def _halved(comm: MPI.Comm, piece: Piece, facets: Integers) -> tuple[Piece, Inte
     points = np.hstack([piece.cells, count + middles.reshape(-1, len(_EDGES[dim]))]).astype(np.int32)
     cells = _children(nodes, points, dim).reshape(-1, dim + 1)
     cell_numbers = (piece.cell_numbers[:, None] * 2**dim + np.arange(2**dim)).ravel()
-    facet_points = np.hstack([facets, count + np.searchsorted(edges, _edge_keys(facets, count))])
-    facets = facet_points[:, _CHILDREN[dim - 1]].reshape(-1, dim)
+    if dim > 1:  # the end of a segment stays as it is
+        facet_points = np.hstack([facets, count + np.searchsorted(edges, _edge_keys(facets, count))])
+        facets = facet_points[:, _CHILDREN[dim - 1]].reshape(-1, dim)
     return Piece(nodes, cells, node_numbers, cell_numbers), facets
 
 
@@ -97,7 +102,7 @@ def _edge_keys(simplices: Integers, num_nodes: int) -> Integers:
 def _children(nodes: Floats, points: Integers, dim: int) -> Integers:
     """The corners (m, children, dim + 1) of each cell's children."""
     outer = points[:, _CHILDREN[dim]]
-    if dim == 2:
+    if dim < 3:
         return outer
     lengths = np.linalg.norm(nodes[points[:, _DIAGONALS[:, 0]]] - nodes[points[:, _DIAGONALS[:, 1]]], axis=2)
     # The shortest diagonal keeps the quality. Rounding must not decide a tie.

@@ -13,7 +13,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.cell_lookup import cells_by_number, cells_by_tag
 from pdereg.geometry.distribution import owned_cells
-from pdereg.geometry.meshed import MeshedDomain
+from pdereg.geometry.meshed import MeshedDomain, shape_name
 from pdereg.geometry.simplices import measures
 
 type Triplets = tuple[Integers, Integers, Floats]
@@ -121,9 +121,9 @@ def _checked_polygon(domain: MeshedDomain, shape: Any, label: str) -> Any:
         # The cells at the date line reach beyond it.
         area = valid_area(shape, label)
         return area if area.is_empty else rejoined(area, 0.0, 270.0)
-    if domain.dim != 2:
+    if (domain.dim, domain.cell_dim) != (2, 2):
         raise InputError(
-            f"{label} is a polygon, but the domain is a {'solid' if domain.cell_dim == 3 else 'surface'} "
-            "in 3D. Give lists of cells, or use Regions.from_tags."
+            f"{label} is a polygon, but the domain is a {shape_name(domain)} in {domain.dim}D. "
+            "Give lists of cells, or use Regions.from_tags."
         )
     return valid_area(shape, label)

@@ -29,8 +29,11 @@ class Features(NamedTuple):
     crs: Any = None
 
 
-def read_features(source: Any, name: str) -> Features:
-    """Those of a file, a GeoJSON dict, a GeoDataFrame, or any object with `__geo_interface__`."""
+def read_features(source: Any, name: str, dim: int = 2) -> Features:
+    """Those of a file, a GeoJSON dict, a GeoDataFrame, or any object with `__geo_interface__`.
+
+    Of a file with several layers, it is the one whose shapes have the dimension `dim`.
+    """
     if isinstance(source, shapely.Geometry):
         members = list(source.geoms) if isinstance(source, shapely.GeometryCollection) else [source]
         return Features(members, [None] * len(members))
@@ -39,7 +42,7 @@ def read_features(source: Any, name: str) -> Features:
 
     if isinstance(source, str | os.PathLike):
         with naming(f"{name}={os.fspath(source)!r}"):
-            return _features_of(_table_of_areas(source))
+            return _features_of(_layer_of(source, dim))
     with naming(name):
         table = geojson_table(getattr(source, "__geo_interface__", source))
     if isinstance(source, Mapping) and source.get("type") in ("Feature", "FeatureCollection"):
@@ -47,20 +50,35 @@ def read_features(source: Any, name: str) -> Features:
     return _features_of(table)._replace(crs=crs_of(source) or _file_crs(table))
 
 
-def _table_of_areas(path: str | os.PathLike[str]) -> Any:
-    """The one layer of a file that has polygons, or its only table."""
+def feature_column(source: Any, column: str, name: str) -> list[Any]:
+    """One property of each feature of a table, or of a file or a GeoJSON dict of lines."""
+    from pdereg.tables.delimited.values import Conventions
+    from pdereg.tables.features import geojson_table
+
+    if hasattr(source, "columns"):
+        if column in source.columns:
+            return list(source[column])
+    elif isinstance(source, str | os.PathLike | Mapping):
+        table = geojson_table(source) if isinstance(source, Mapping) else _layer_of(source, 1)
+        if table.has([column]):
+            return list(table.read([column], Conventions(text=[column]))[column])
+    raise InputError(f"{name} has no column {column!r}.")
+
+
+def _layer_of(path: str | os.PathLike[str], dim: int) -> Any:
+    """The one layer of a file that has shapes of that dimension, or its only table."""
     from pdereg.tables.opening import open_parts
     from pdereg.tables.table import several
 
     parts, noun = open_parts(path)
-    areas = {name: part for name, part in parts.items() if _has_areas(getattr(part, "shapes", None))}
-    if len(chosen := areas or parts) > 1:
+    suited = {name: part for name, part in parts.items() if _reaches(getattr(part, "shapes", None), dim)}
+    if len(chosen := suited or parts) > 1:
         raise several(list(chosen), noun, Path(path).name)
     return next(iter(chosen.values()))
 
 
-def _has_areas(shapes: Any) -> bool:
-    return shapes is not None and bool((shapely.get_dimensions(shapes) == 2).any())
+def _reaches(shapes: Any, dim: int) -> bool:
+    return shapes is not None and bool((shapely.get_dimensions(shapes) == dim).any())
 
 
 def _features_of(table: Any) -> Features:
@@ -109,7 +127,9 @@ def valid_area(geometry: Any, name: str) -> Any:
         parts = [valid_area(part, name) for part in geometry.geoms]
         return shapely.union_all(parts) if parts else shapely.Polygon()
     if geometry.geom_type != "Polygon":
-        raise InputError(f"{name} holds a {geometry.geom_type}, which has no area. Pass polygons only.")
+        raise InputError(
+            f"{name} holds a {geometry.geom_type}, which has no area. Pass polygons only, or use Domain.from_lines."
+        )
     reason, *position = re.split(r"[\[\]]", shapely.is_valid_reason(geometry))
     where = f" at {place(np.array(position[0].split()[:2], dtype=float))}" if position else ""
     raise InputError(

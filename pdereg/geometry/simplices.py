@@ -1,4 +1,4 @@
-"""Triangles and tetrahedra as plain arrays. Nothing here is collective."""
+"""Segments, triangles and tetrahedra as plain arrays. Nothing here is collective."""
 
 import math
 from dataclasses import dataclass, field
@@ -26,6 +26,7 @@ class MeshArrays:
     facets: Integers | None = None
     facet_tags: Integers | None = None
     tag_names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    snap: float | None = None
 
 
 class Seed(NamedTuple):
@@ -37,7 +38,9 @@ class Seed(NamedTuple):
 
 
 def measures(nodes: Floats, cells: Integers) -> Floats:
-    """The area or volume (m,) of each triangle or tetrahedron."""
+    """The length, area or volume (m,) of each cell."""
+    if cells.shape[1] == 2:
+        return longest_edges(nodes, cells)
     result = np.empty(len(cells))
     nodes = np.ascontiguousarray(nodes)
     for start in range(0, len(cells), 2**13):  # In blocks that stay in the cache.
@@ -65,6 +68,8 @@ def is_inverted(nodes: Floats, cells: Integers) -> Booleans:
 
 def upright(nodes: Floats, cells: Integers) -> Integers:
     """The cells, with corners 1 and 2 of the inverted ones swapped."""
+    if cells.shape[1] <= nodes.shape[1]:
+        return cells
     return np.where(is_inverted(nodes, cells)[:, None], cells[:, [0, 2, 1, *range(3, cells.shape[1])]], cells)
 
 

@@ -89,7 +89,10 @@ def observe(
     ):
         if outside == "raise":
             remedy = spelled("outside='drop' or 'snap'", "--outside drop or snap")
-            raise InputError(f"{lost} Enlarge the domain, or pass {remedy}.")
+            wider = "Enlarge the domain"
+            if basis.domain.cell_dim == 1:
+                wider = f"Say how far they may lie from the network with the domain's {option('snap')}"
+            raise InputError(f"{lost} {wider}, or pass {remedy}.")
         warn(f"{lost} They were dropped.")
     kept &= sites.found
     in_time = _time_basis(time, clock, inputs, kept)

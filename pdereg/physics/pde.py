@@ -102,6 +102,8 @@ class PDE:
     expression or a DOLFINx function. All but the forcing may be `Unknown`. The boundary has zero flux
     wherever `boundary` sets no condition.
 
+    On a network, a transport that is one number at each point is the speed in the direction of the lines.
+
     With a `Parabolic` time, a known term or a boundary value may be a function of the points and the time, or a
     raster with a time axis.
 

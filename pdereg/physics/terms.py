@@ -27,6 +27,7 @@ from pdereg.physics.pde import TERMS, Parameter
 from pdereg.tables.rasters import is_raster
 
 _CELLS_AT_ONCE = 1 << 16
+_ALONG = "transport along the network"  # a speed, or a vector as elsewhere
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +123,19 @@ def make_term(name: str, given: Any, basis: Basis) -> Term:
     value = as_floats(given, name)
     if name == "transport" and value.shape == () and value == 0:
         value = np.zeros(term_dim(domain))
+    elif name == "transport" and value.shape == () and domain.cell_dim == 1:
+        speed = _checked_values(_ALONG, value[None], domain.dim, None)[0]
+        return Term(fem.Constant(domain.mesh, speed) * _tangent(domain), dx)
     value = _checked_values(name, value[None], term_dim(domain), None)[0]
     # East and north turn within a cell of the globe, for which UFL would choose a needlessly high degree.
     dx = dx if domain.geography.is_globe else ufl.dx(domain=domain.mesh)
     return Term(fem.Constant(domain.mesh, value), dx, np.asarray(value))
+
+
+def _tangent(domain: MeshedDomain) -> Any:
+    """In UFL: the unit vector from the first node of each segment to the second."""
+    step = ufl.Jacobian(domain.mesh)[:, 0]
+    return step / ufl.sqrt(ufl.dot(step, step))
 
 
 def measure_of(name: str, basis: Basis) -> Any:
@@ -226,7 +236,7 @@ def _checked_values(name: str, values: Floats, dim: int, points: Floats | None) 
             where = "" if points is None else f" at {place(points[row])}"
             raise InputError(f"{name} {problem}, but is {values[row].tolist()}{where}.")
 
-    shape = shape_of(name, dim)
+    shape = (dim,) if name == _ALONG and values.shape[1:] == (dim,) else shape_of(name, dim)
     if values.shape[1:] == (1,):
         values = values[:, 0]
     refuse(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))), "must be finite")
@@ -255,12 +265,17 @@ def _fill(result: fem.Function, name: str, basis: Basis, function: Callable[[Flo
     weights = np.column_stack([1 - reference.sum(axis=1), reference])
     slots = result.x.array.reshape(-1, *shape)
     cells = owned_cells(mesh)
+    label = _ALONG if name == "transport" and basis.domain.cell_dim == 1 else name
     with together(mesh.comm):
         for start in range(0, len(cells), _CELLS_AT_ONCE):
             corners = mesh.geometry.x[cells[start : start + _CELLS_AT_ONCE], :dim]
             dofs = result.function_space.dofmap.list[start : start + len(corners)]
             points = (weights @ corners).reshape(-1, dim)
-            slots[dofs.ravel()] = values_on_mesh(name, function, points, basis.geography)
+            values = values_on_mesh(label, function, points, basis.geography)
+            if label == _ALONG and values.ndim == 1:
+                steps = np.repeat(corners[:, 1] - corners[:, 0], len(weights), axis=0)
+                values = values[:, None] * steps / np.linalg.norm(steps, axis=1, keepdims=True)
+            slots[dofs.ravel()] = values
 
 
 def checked_expression(name: str, expression: Any, basis: Basis) -> Any:
@@ -271,6 +286,8 @@ def checked_expression(name: str, expression: Any, basis: Basis) -> Any:
         raise InputError(f"{name} is defined on another mesh. Build it on domain.mesh.")
     if name == "diffusion" and expression.ufl_shape == ():
         expression = expression * ufl.Identity(dim)
+    if name == "transport" and expression.ufl_shape == () and basis.domain.cell_dim == 1:
+        expression = expression * _tangent(basis.domain)
     if expression.ufl_shape != shape_of(name, dim):
         raise InputError(f"{name} must have shape {shape_of(name, dim)}, but has {expression.ufl_shape}.")
     return expression

@@ -220,6 +220,8 @@ def make_terms(
     domain = basis.domain
     given = {name: getattr(pde, name) for name in TERMS}
     unknown = {name: term for name, term in given.items() if isinstance(term, Unknown)}
+    if domain.cell_dim == 1 and "transport" in unknown and unknown["transport"].times is None:
+        unknown["transport"] = replace(unknown["transport"], times=1.0)  # the segments give its direction
     placeholders: dict[str, Any] = {"diffusion": 1.0, "transport": 0.0, "reaction": 1.0}
     if "diffusion" in unknown and (aspect := aspect_tensor(domain)) is not None:
         placeholders["diffusion"] = aspect

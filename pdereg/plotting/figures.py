@@ -91,7 +91,7 @@ def draw_mesh(skin: Patch, inner: Patch | None, bounds: Floats, title: str, opti
 
 def panel_size(bounds: Floats, area: float) -> tuple[float, float]:
     """The width and height in inches of a panel of about `area` that suits `bounds`."""
-    extent = bounds[1] - bounds[0]
+    extent = np.maximum(bounds[1] - bounds[0], np.finfo(float).eps * np.ptp(bounds, axis=0).max())
     shape = np.sqrt(np.clip(extent[0] / extent[1], 0.4, 3.5) if len(extent) == 2 else 1.1)
     return float(np.sqrt(area) * shape), float(np.sqrt(area) / shape)
 

@@ -30,6 +30,9 @@ def frame(
         LineCollection(list(patch.outline), colors=INK, linewidths=0.7, capstyle="round", zorder=3)
     )
     extent = bounds[1] - bounds[0]
+    if patch.is_network:  # which may be one straight line
+        extent = np.maximum(extent, extent.max() / 10)
+        bounds = bounds.mean(axis=0) + np.outer([-0.5, 0.5], extent)
     room = 0.0 if geography.is_globe else 0.025 * extent
     lower, upper = bounds[0] - room, bounds[1] + room
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
@@ -47,13 +50,16 @@ def frame(
 
 def draw_values(axes: Any, patch: Patch, colours: Colours, contours: bool = True) -> None:
     """The field, with or without its `contours`, and grey where it has no estimate."""
-    known = np.isfinite(patch.values)[patch.triangles].all(axis=1)
+    if patch.is_network:
+        _draw_lines(axes, patch, colours)
+        return
+    known = np.isfinite(patch.values)[patch.cells].all(axis=1)
     if not known.all():
-        blank = list(patch.points[patch.triangles[~known]])
+        blank = list(patch.points[patch.cells[~known]])
         axes.add_collection(PolyCollection(blank, color=BLANK, linewidths=0.3, rasterized=True))
     if not known.any():
         return
-    mesh = Triangulation(patch.points[:, 0], patch.points[:, 1], patch.triangles[known])
+    mesh = Triangulation(patch.points[:, 0], patch.points[:, 1], patch.cells[known])
     values = np.where(np.isfinite(patch.values), patch.values, colours.low)
     axes.tripcolor(mesh, values, shading="gouraud", rasterized=True, gid="field", **colours.style)
     low, high = values[mesh.triangles].min(), values[mesh.triangles].max()
@@ -64,18 +70,34 @@ def draw_values(axes: Any, patch: Patch, colours: Colours, contours: bool = True
         axes.tricontour(mesh, values, levels, colors="white", linewidths=0.45, linestyles="solid", alpha=0.45)
 
 
+def _draw_lines(axes: Any, patch: Patch, colours: Colours) -> None:
+    """They are as wide as the network leaves room for."""
+    ends = patch.points[patch.cells]
+    length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()
+    width = float(np.clip(70 * np.ptp(patch.points, axis=0).max() / length, 0.6, 4.0))
+    lines = LineCollection(list(ends), linewidths=width, capstyle="round", rasterized=True, gid="field")
+    lines.set(array=np.ma.masked_invalid(patch.values[patch.cells].mean(axis=1)), **colours.style)
+    lines.set_cmap(lines.get_cmap().with_extremes(bad=BLANK))
+    axes.add_collection(lines)
+
+
 def draw_cells(axes: Any, patch: Patch, edges: bool) -> None:
     """The domain in a plain colour, with or without its `edges`."""
-    corners = list(patch.points[patch.triangles])
+    corners = list(patch.points[patch.cells])
+    if patch.is_network:
+        axes.add_collection(LineCollection(corners, colors=MUTED, linewidths=0.8))
+        if edges:
+            axes.scatter(*patch.points.T, s=min(5000 / len(corners), 12), c=INK, linewidths=0, zorder=2.2)
+        return
     axes.add_collection(PolyCollection(corners, color="#eef2f5", linewidths=0.3, rasterized=True))
     if edges:
         width = float(np.clip(25 / np.sqrt(len(corners)), 0.08, 0.8))
-        axes.triplot(*patch.points.T, patch.triangles, color=LINE, linewidth=width)
+        axes.triplot(*patch.points.T, patch.cells, color=LINE, linewidth=width)
 
 
 def draw_margin(axes: Any, patch: Patch) -> None:
     """Grey cells, for those of the map to be drawn over."""
-    corners = list(patch.points[patch.triangles])
+    corners = list(patch.points[patch.cells])
     style: dict[str, Any] = {
         "facecolor": BLANK,
         "edgecolor": MUTED if patch.whole else BLANK,

@@ -83,7 +83,7 @@ def plot_coefficient(
     label, field = next(iter(components_of(term, name, basis).items()))
     kind = {"tensor": "diffusion", "vector": "transport"}.get(term.chart.kind)
     glyphs = None
-    if basis.domain.dim == 2 or options.is_world:
+    if _has_room_for_glyphs(basis.domain, options):
         glyphs = glyphs_on(
             basis, 120, lambda wanted, points, _: term.on_mesh(points) if wanted == kind else None
         )
@@ -123,6 +123,10 @@ def plot_block_term(
 def plot_domain(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Figure | None:
     """See `Domain.plot`."""
     return _mesh(domain, read_options(domain, domain.geography, Steady(), path, "mesh", given))
+
+
+def _has_room_for_glyphs(domain: MeshedDomain, options: Options) -> bool:
+    return domain.dim == domain.cell_dim == 2 or options.is_world
 
 
 def _on_link_scale(result: Result, label: str) -> str:
@@ -168,7 +172,7 @@ def _estimate(result: Result, options: Options) -> Figure | None:
         label += f" at zero {others}" if others else ""
     single = result.field.time.is_steady or (options.times is not None and len(options.times) == 1)
     varies = any(isinstance(value, LearntTerm) and value.varies for value in result.parameters.values())
-    is_flat = result.domain.dim == 2 or options.is_world
+    is_flat = _has_room_for_glyphs(result.domain, options)
     glyphs = (
         glyphs_of(result, (100 if varies else 36) if single else 16) if options.physics and is_flat else None
     )

@@ -35,8 +35,10 @@ class Scene:
 
     def add_values(self, patch: Patch, colours: Colours, opacity: float = 1.0, flat: bool = False) -> None:
         """A patch in the colours of its values. A `flat` one is hardly shaded, to match the colour bar."""
-        if len(patch.triangles):
-            light = {"ambient": 0.8, "diffuse": 0.22} if flat else {"smooth_shading": True}
+        if len(patch.cells):
+            light: dict[str, Any] = {"ambient": 0.8, "diffuse": 0.22} if flat else {"smooth_shading": True}
+            if patch.is_network:
+                light = {"lighting": False, "line_width": 5}
             style = _MATTE | light | _painted(patch.values, colours)
             self._renderer.add_mesh(self._surface(patch), opacity=opacity, **style)
             if flat:
@@ -44,6 +46,9 @@ class Scene:
 
     def add_mesh(self, patch: Patch, colour: str = "#eef2f5") -> None:
         """A patch in a plain colour, with its edges if it is whole."""
+        if patch.is_network:
+            self._add_lines(patch.points[patch.cells], INK)
+            return
         self._renderer.add_mesh(
             self._surface(patch), color=colour, show_edges=patch.whole, edge_color=LINE, **_MATTE
         )
@@ -126,7 +131,10 @@ class Scene:
     def _surface(self, patch: Patch) -> Any:
         import pyvista
 
-        surface = pyvista.PolyData.from_regular_faces(self._scaled(patch.points), patch.triangles)
+        if patch.is_network:
+            lines = np.column_stack([np.full(len(patch.cells), 2), patch.cells])
+            return pyvista.PolyData(self._scaled(patch.points), lines=lines.ravel())
+        surface = pyvista.PolyData.from_regular_faces(self._scaled(patch.points), patch.cells)
         # This turns all triangles the same way, which shading and sharp edges depend on.
         return surface.compute_normals(cell_normals=False, consistent_normals=True)
 
@@ -143,7 +151,7 @@ def scene_in(axes: Any, skin: Patch, camera: Floats, pixels: int) -> Iterator[Sc
 def _exaggeration(skin: Patch) -> tuple[Floats, list[int]]:
     """A map (3, 3) that thickens a thin solid until its layers show, and its factors of one digit each."""
     axes = CloudAxes.of(skin.points)
-    is_open = skin.whole and len(skin.outline) > 0
+    is_open = skin.is_network or (skin.whole and len(skin.outline) > 0)
     if is_open or not axes.is_thin or axes.flat.any():
         return np.eye(3), []
     wanted = np.where(axes.short, _THICKNESS * axes.extents.max() / axes.extents, 1)

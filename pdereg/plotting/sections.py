@@ -75,11 +75,14 @@ def map_faces(domain: MeshedDomain) -> Patch:
 
 
 def sheet(basis: Basis, values: Floats, detail: int = 1) -> Patch:
-    """The whole of a field on triangles, of which there are `detail` times as many as it needs itself."""
+    """The whole of a field on triangles or segments, of which there are `detail` times as many as it needs itself."""
+    width = basis.domain.cell_dim + 1
     if basis.domain.num_cells * basis.degree**2 > MOST_TRIANGLES:
-        return gather_map(basis.domain, Patch(basis.points, basis.cell_dofs[:, :3], values))
+        return gather_map(basis.domain, Patch(basis.points, basis.cell_dofs[:, :width], values))
     count = len(basis.cell_dofs)
-    return _sampled(basis, values, np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)), detail)
+    return _sampled(
+        basis, values, np.arange(count), np.broadcast_to(np.eye(width), (count, width, width)), detail
+    )
 
 
 def cross_section(basis: Basis, values: Floats, slicing: Slicing, axis: int, detail: int = 1) -> Patch:
@@ -134,7 +137,7 @@ def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats, det
     splits = int(
         np.clip(np.sqrt(detail * _SMOOTH_TRIANGLES / count), basis.degree, _MOST_SPLITS * np.sqrt(detail))
     )
-    lattice, triangles = _lattice(splits)
+    lattice, triangles = _lattice(splits) if corners.shape[1] == 3 else _chain(splits)
     weights = lattice @ corners
     dofs = basis.cell_dofs[cells]
     points = (weights @ basis.points[dofs[:, :width]]).reshape(-1, basis.domain.dim)
@@ -142,7 +145,9 @@ def _sampled(basis: Basis, values: Floats, cells: Integers, corners: Floats, det
         table = basis.space.element.basix_element.tabulate(0, weights.reshape(-1, width)[:, 1:].copy())
         weights = table.reshape(len(cells), len(lattice), -1)
     sampled = np.einsum("tpk,tk->tp", weights, values[dofs[:, : weights.shape[2]]])
-    triangles = (triangles + len(lattice) * np.arange(len(cells))[:, None, None]).reshape(-1, 3)
+    triangles = (triangles + len(lattice) * np.arange(len(cells))[:, None, None]).reshape(
+        -1, corners.shape[1]
+    )
     return gather_map(basis.domain, Patch(points, triangles, sampled.ravel()))
 
 
@@ -158,3 +163,9 @@ def _lattice(splits: int) -> tuple[Floats, Integers]:
             if all(corner in number for corner in triangle):
                 triangles.append([number[corner] for corner in triangle])
     return np.array([(splits - i - j, i, j) for i, j in steps]) / splits, np.array(triangles)
+
+
+def _chain(splits: int) -> tuple[Floats, Integers]:
+    """The same for a segment."""
+    shares = np.linspace(0, 1, splits + 1)
+    return np.column_stack([1 - shares, shares]), np.arange(splits)[:, None] + np.arange(2)

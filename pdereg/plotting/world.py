@@ -16,7 +16,7 @@ _SAMPLES = 120
 
 def flat_patch(patch: Patch) -> Patch:
     """A patch of the globe in degrees. What crosses the date line is there at both ends."""
-    corners, nodes = _with_polar_caps(unrolled(patch.points[patch.triangles]), patch.triangles)
+    corners, nodes = _with_polar_caps(unrolled(patch.points[patch.cells]), patch.cells)
     corners, rows = _at_both_ends(corners)
     nodes = nodes[rows].ravel()
     points = corners.reshape(-1, 2)

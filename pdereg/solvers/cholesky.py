@@ -14,7 +14,7 @@ _OPTIONS = {
     "mat_mumps_icntl_14": 50,
     "mat_mumps_icntl_33": 1,
 }
-_ORDERINGS = {2: 2, 3: 5}  # on triangles METIS takes longer than its ordering saves
+_ORDERINGS = {1: 2, 2: 2, 3: 5}  # on triangles METIS takes longer than its ordering saves
 
 
 class Cholesky:

@@ -81,9 +81,9 @@ def _both_sides(entries: _Entries) -> list[_Entries]:
 
 
 def _has_small_fronts(system: MixedSystem) -> bool:
-    """Whether it has only steady fields on a modest mesh of triangles, and no row that joins many nodes."""
+    """Whether it has only steady fields on a modest mesh that is no solid, and no row that joins many nodes."""
     operators = system.operators
-    is_flat = operators.domain.cell_dim == 2 and not operators.has_time
+    is_flat = operators.domain.cell_dim < 3 and not operators.has_time
     is_local = system.has_sparse_gram and all(isinstance(term, FieldTerm) for term in system.stack.terms)
     return is_flat and is_local and system.coefficients.count <= _MOST_WITH_SMALL_FRONTS
 

@@ -59,6 +59,10 @@ def require_identifiable(operators: Operators) -> Booleans:
             and len(entries) > 1
             and len(tied_names) == 1
         ):
+            if operators.domain.cell_dim == 1:
+                raise InputError(
+                    f"Not identifiable: the network runs in too few directions to show all of the {involved}."
+                )
             raise InputError(
                 f"Not identifiable: the surface is flat, or nearly so, and does not show all of the {involved} "
                 "in 3D. Give a flat domain in its own two coordinates."

@@ -1,7 +1,7 @@
-"""The field with the spectrum 1/((k² + c)(k² + c + τ)), in two or three dimensions. Not collective.
+"""The field with the spectrum 1/((k² + c)(k² + c + τ)), in one to three dimensions. Not collective.
 
 Its covariance is (Gₐ − G_b)/τ, for the Green's functions of −Δ + a² and −Δ + b² with a² = c and b² = c + τ.
-Those are K₀(ar)/2π in a plane and exp(−ar)/4πr in space.
+Those are exp(−ar)/2a on a line, K₀(ar)/2π in a plane and exp(−ar)/4πr in space.
 """
 
 import numpy as np
@@ -13,8 +13,11 @@ _LEAST_TENSION = 1e-7  # of c; below it the difference of two Bessel functions i
 
 
 def stationary_variance(dimension: int, reaction: float, tension: float) -> float:
+    slow, fast = np.sqrt(reaction), np.sqrt(reaction + tension)
+    if dimension == 1:
+        return float(1 / (2 * slow * fast * (slow + fast)))
     if dimension == 3:
-        return float(1 / (4 * np.pi * (np.sqrt(reaction) + np.sqrt(reaction + tension))))
+        return float(1 / (4 * np.pi * (slow + fast)))
     ratio = tension / reaction
     return float((np.log1p(ratio) / ratio if ratio else 1.0) / (4 * np.pi * reaction))
 
@@ -26,7 +29,9 @@ def stationary_range(dimension: int, reaction: float, tension: float) -> float:
 
     def excess(log_distance: float) -> float:
         distance = np.exp(log_distance)  # in units of 1/√c
-        if dimension == 3:
+        if dimension == 1:
+            correlation = np.exp(-distance) * (1 + distance * exprel((1 - faster) * distance))
+        elif dimension == 3:
             correlation = np.exp(-distance) * exprel((1 - faster) * distance)
         elif ratio < _LEAST_TENSION:
             correlation = distance * k1(distance)
@@ -34,4 +39,4 @@ def stationary_range(dimension: int, reaction: float, tension: float) -> float:
             correlation = 2 * (k0(distance) - k0(faster * distance)) / np.log1p(ratio)
         return correlation - _AT_RANGE
 
-    return float(np.exp(scipy.optimize.brentq(excess, -np.log(10 * faster), np.log(3.0))) / np.sqrt(reaction))
+    return float(np.exp(scipy.optimize.brentq(excess, -np.log(10 * faster), np.log(4.0))) / np.sqrt(reaction))

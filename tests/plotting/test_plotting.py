@@ -53,7 +53,7 @@ def values(figure, name):
 
 
 def area(patch):
-    return measures(patch.points, patch.triangles).sum()
+    return measures(patch.points, patch.cells).sum()
 
 
 @pytest.fixture

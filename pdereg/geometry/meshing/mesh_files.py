@@ -113,7 +113,10 @@ def _assembled(contents: Contents, weld: bool) -> MeshArrays:
     blocks = [block for block in contents.blocks if len(block.corners)]
     dim = max((block.dim for block in blocks), default=0)
     if dim < 2:
-        raise InputError("holds no triangles or tetrahedra. Generate the mesh before writing it.")
+        raise InputError(
+            "holds no triangles or tetrahedra. Generate the mesh before writing it, or for a network use "
+            "Domain.from_lines or Domain.from_arrays."
+        )
     blocks = [block for block in blocks if block.dim >= dim - 1]
     if any(block.corners.min() < 0 or block.corners.max() >= len(nodes) for block in blocks):
         blocks = _counted_from_zero(blocks, len(nodes))

@@ -12,6 +12,7 @@ from pdereg.base.parallel import collected, from_root, on_root
 from pdereg.base.rows import Rows
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
+from pdereg.geometry.meshed import shape_name
 from pdereg.io.export.staging import explaining
 from pdereg.io.sidecars import write_sidecar
 from pdereg.io.tables import write_table
@@ -42,7 +43,9 @@ def write_grid(
     elif grid is None:
         points = field.basis.points[: len(values)]
     else:
-        raise InputError(f"grid={grid!r} cannot follow a surface. Leave it out, to get the mesh's nodes.")
+        raise InputError(
+            f"grid={grid!r} cannot follow a {shape_name(domain)}. Leave it out, to get the mesh's nodes."
+        )
     shares = collected(domain.comm, np.hstack([points, values]))
     whole = np.vstack(shares or [np.zeros((0, domain.dim + values.shape[1]))])
     if not domain.comm.bcast(len(whole)):

@@ -16,7 +16,7 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.geography import Geography
 from pdereg.geometry.map_outline import outline_of
-from pdereg.geometry.meshed import term_dim
+from pdereg.geometry.meshed import shape_name, term_dim
 from pdereg.geometry.projections import longitude_span
 from pdereg.geometry.simplices import longest_edges
 from pdereg.geometry.sphere import RADIUS, in_degrees
@@ -45,7 +45,8 @@ class Lattice:
         geography = basis.geography
         if term_dim(domain) > domain.cell_dim:
             raise InputError(
-                "A grid cannot follow a surface in 3D. Write .vtu or .csv, which have its nodes."
+                f"A grid cannot follow a {shape_name(domain)} in {domain.dim}D. "
+                "Write .vtu or .csv, which have its nodes."
             )
         bounds = _bounds_in_degrees(basis) if geography.is_globe else outline_of(domain).bounds
 

@@ -17,7 +17,7 @@ from pdereg.geometry.pieces import join_pieces
 from pdereg.geometry.simplices import is_inverted, upright
 
 # The dofs of a quadratic element whose corners 1 and 2 change places. Those of a linear one come first.
-_MIRRORED = {2: [0, 2, 1, 3, 5, 4], 3: [0, 2, 1, 3, 5, 4, 6, 7, 9, 8]}
+_MIRRORED = {1: [0, 1, 2], 2: [0, 2, 1, 3, 5, 4], 3: [0, 2, 1, 3, 5, 4, 6, 7, 9, 8]}
 
 
 def upright_cell_dofs(basis: Basis) -> Integers:

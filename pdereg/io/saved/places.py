@@ -10,7 +10,7 @@ from mpi4py import MPI
 from pdereg.base.communicators import lasting
 from pdereg.base.parallel import anywhere
 from pdereg.base.systems import as_crs
-from pdereg.geometry.checks import checked_tag_names
+from pdereg.geometry.checks import checked_snap, checked_tag_names
 from pdereg.geometry.distribution import scatter_mesh
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.region_integrals import CellTags
@@ -45,11 +45,11 @@ def checked_crs(saved: Any) -> Any:
 
 def restored_domain[D: MeshedDomain](comm: MPI.Comm, mesh: MeshArrays | None, crs: Any, kind: type[D]) -> D:
     """From rank 0's arguments. Fits on one mesh share a domain, to spare MPI's communicators. Collective."""
-    digest, tag_names = comm.bcast(None if mesh is None else (_digest(mesh, crs), mesh.tag_names))
+    digest, tag_names, snap = comm.bcast(mesh and (_digest(mesh, crs), mesh.tag_names, mesh.snap))
     key = (digest, kind, id(lasting(comm)))
     domain = _restored.get(key)
     if anywhere(comm, domain is None):
-        domain = _restored[key] = kind(*scatter_mesh(comm, mesh), tag_names=tag_names, crs=crs)
+        domain = _restored[key] = kind(*scatter_mesh(comm, mesh), tag_names=tag_names, crs=crs, snap=snap)
     return domain  # type: ignore[return-value]
 
 
@@ -72,8 +72,13 @@ def checked_saved_mesh(saved: dict[str, Any]) -> MeshArrays:
         saved_array(saved, "cells", "iu", cells, corners).astype(np.int64),
         tag_names=checked_tag_names(saved["tag_names"]),
     )
-    if (dim, corners) not in ((2, 3), (3, 3), (3, 4)) or not cells or not np.isfinite(mesh.nodes).all():
-        raise ValueError("the mesh is not of triangles or tetrahedra")
+    if (
+        (dim, corners) not in ((2, 2), (3, 2), (2, 3), (3, 3), (3, 4))
+        or not cells
+        or not np.isfinite(mesh.nodes).all()
+    ):
+        raise ValueError("the mesh is not of segments, triangles or tetrahedra")
+    mesh.snap = checked_snap(saved.get("snap"), dim, corners - 1)
     if saved["cell_tags"] is not None:
         mesh.cell_tags = saved_array(saved, "cell_tags", "i", cells)
     if saved["facets"] is not None:

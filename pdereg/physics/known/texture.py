@@ -79,13 +79,13 @@ class Texture:
         """
         import shapely
 
-        from pdereg.physics.known.roads import read_roads
+        from pdereg.geometry.lines import read_lines
 
         ratio = _at_least(ratio, "ratio", 1)
         for name, count, least in (("cars", cars, 1), ("seed", seed, 0)):
             if not isinstance(count, Integral) or count < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
-        lines = read_roads(roads)
+        lines = read_lines(roads, "roads").shapes
         origin, side, shape = _lay_grid(lines, cell_size, bounds)
         in_cells = shapely.transform(lines, lambda points: (points - origin) / side)
         cells, moments, lengths = simulate_traffic(in_cells, shape, cars, seed)
