@@ -50,3 +50,11 @@ class Coefficient(LearntTerm):
 
     def __repr__(self) -> str:
         return f"<Coefficient: {self.name}, {'varying' if self.varies else 'constant'}>"
+
+
+def coefficients_among(parameters: dict[str, Any], basis: Basis) -> dict[str, Any]:
+    """The estimates by name, with a `Coefficient` for each that may vary in space."""
+    return {
+        name: Coefficient.of(value, name, basis) if isinstance(value, LearntTerm) else value
+        for name, value in parameters.items()
+    }

@@ -3,8 +3,6 @@
 from os import PathLike
 from typing import Any
 
-from mpi4py import MPI
-
 from pdereg.base import progress
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
@@ -13,7 +11,6 @@ from pdereg.domain import Domain
 from pdereg.field import Draws, Field, as_field
 from pdereg.fit_figures import FitFigures
 from pdereg.io.pickling import packed_result, unpacked_result
-from pdereg.io.saved.loading import read_result
 from pdereg.io.saved.saving import save
 from pdereg.results import intervals, prediction, validation
 from pdereg.results.beta_tests import beta_test
@@ -334,15 +331,6 @@ class Fit(FitFigures):
 def result_of(fit: Fit) -> Result:
     """For the package's own use: it is not part of the interface."""
     return fit._result
-
-
-def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Fit:
-    """The fit that `Fit.save` wrote, on any number of ranks. Only rank 0 opens the file. Collective.
-
-    It does all that it did before. Its first interval, draw or test solves the model once more. A file of
-    format version 1 lacks what that needs. Nothing in the file is run as code.
-    """
-    return Fit(read_result(path, comm, Domain))
 
 
 def _unpickled(packed: Any, encoding: Any, rasters: Any) -> Fit:

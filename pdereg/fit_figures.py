@@ -6,10 +6,9 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
-from pdereg.coefficient import Coefficient
+from pdereg.coefficient import Coefficient, coefficients_among
 from pdereg.domain import Domain
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.physics.learnt import LearntTerm
 from pdereg.results.result import Result
 from pdereg.results.uncertainty import Uncertainty, uncertainty_of
 from pdereg.stats.search.request import Curve
@@ -21,6 +20,7 @@ class FitFigures:
     Attributes:
         beta, names: (q,) the coefficients, the intercept first if there is one, and a name for each.
         f, g: The field and its misfit Lf − u as DOLFINx functions; with time, one for each knot or step.
+        df, quantile: The estimated degrees of freedom of the student family, and a quantile's level; or None.
         n: The number of rows fitted.
         lam: λ, or (λ_S, λ_T) with time, and after those the weight of each further term.
         criterion: How `lam` was chosen: "gcv", "reml", "cv" or "given".
@@ -42,6 +42,8 @@ class FitFigures:
         self.domain = cast(Domain, result.domain)
         self.family = result.family.name
         self.link = result.family.link
+        self.df: float | None = getattr(result.family, "df", None)
+        self.quantile: float | None = getattr(result.family, "quantile", None)
         self.f = result.field.f
         self.g = result.misfit.f
         self.beta = result.beta
@@ -52,10 +54,7 @@ class FitFigures:
         self.criterion = result.criterion
         self.reason = result.reason
         self.deviance = result.deviance
-        self.parameters = {
-            name: Coefficient.of(value, name, result.field.basis) if isinstance(value, LearntTerm) else value
-            for name, value in result.parameters.items()
-        }
+        self.parameters = coefficients_among(result.parameters, result.field.basis)
         self.path = result.path
         self.fitted = result.fitted
         self.residuals = result.residuals

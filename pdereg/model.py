@@ -1,40 +1,33 @@
-"""The specification of a model, and `fit`."""
+"""The model that users hold, and the ways to fit it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pdereg.base import html, progress
+from pdereg.base import html
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import counted
 from pdereg.base.errors import InputError, one_of
-from pdereg.base.noise import checked_seed
-from pdereg.base.spelling import option
+from pdereg.density import Density
 from pdereg.domain import Domain
-from pdereg.estimation.estimate import Estimation, Plan, warn_of
 from pdereg.estimation.fields import FieldPlan, plan_fields
-from pdereg.estimation.layers import with_layers
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.meshed import describe, domain_lines
-from pdereg.inputs.copies import without_copies
 from pdereg.inputs.covariates import Encoded
-from pdereg.inputs.groups import read_labels
-from pdereg.inputs.layout import Layout
-from pdereg.inputs.observations import observe
-from pdereg.inputs.placing import warn_of_degrees
-from pdereg.inputs.reading import read_inputs
-from pdereg.inputs.smoothing_options import read_request
+from pdereg.models.components import estimate_components
+from pdereg.models.density import estimate_density
+from pdereg.models.regression import regress
+from pdereg.models.specification import Call, Specification
 from pdereg.physics.pde import PDE, describe_pde
 from pdereg.physics.terms import holds_ufl
 from pdereg.physics.time import Parabolic, Splines
-from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
-from pdereg.results.result import finished
-from pdereg.stats.families import make_family
-from pdereg.stats.search.request import Request
+from pdereg.principal_components import PrincipalComponents
+from pdereg.quantiles import Quantiles
+from pdereg.results.result import Result
+from pdereg.stats.family_names import make_families
 
 
 class Model:
@@ -44,9 +37,11 @@ class Model:
         pde: One, or a list for a sum of fields at several scales, each with its own weight.
         domain: One, or a list with one for each PDE. The later ones may be coarser, and must cover the first.
         degree: Of the finite elements, 1 or 2.
-        family: "gaussian", "binomial", "quasibinomial", "poisson", "negative_binomial", "gamma" or "exponential".
+        family: "gaussian", "binomial", "quasibinomial", "poisson", "negative_binomial", "gamma" or "exponential";
+            "student" for data with outliers; or "quantile".
         link: "logit", "probit" or "cloglog" for the binomial; "log" or "inverse" for the gamma and the
             exponential. The first is the default.
+        quantile: For that family, one between 0 and 1 or a list of them. The default is the median.
         time: `Splines` or `Parabolic`, for a field that changes in time.
         solver: "direct" (MUMPS), "iterative" (GMRES with multigrid), or "auto" to choose by size.
         petsc_options: For the solver, without a prefix, such as {"ksp_max_it": 5000}.
@@ -60,12 +55,20 @@ class Model:
         degree: int = 1,
         family: str = "gaussian",
         link: str | None = None,
+        quantile: float | Sequence[float] | None = None,
         time: Splines | Parabolic | None = None,
         solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         domains = _one_or_more("domain", domain, Domain, "Domain(mesh) or Domain.around(points)")
-        choices = {"degree": degree, "family": family, "link": link, "time": time, "solver": solver}
+        choices = {
+            "degree": degree,
+            "family": family,
+            "link": link,
+            "quantile": quantile,
+            "time": time,
+            "solver": solver,
+        }
         agreed(domains[0].comm, domains=len(domains), pde=pde, petsc_options=petsc_options or {}, **choices)
         pdes = _one_or_more("pde", pde, PDE, "PDE(diffusion=Unknown())")
         if not isinstance(time, Splines | Parabolic | None):
@@ -82,9 +85,10 @@ class Model:
         self.degree = int(one_of("degree", degree, (1, 2)))
         self.solver: str = one_of("solver", solver, ("auto", "direct", "iterative"))
         self.petsc_options = dict(petsc_options or {})
-        self._family = make_family(family, link)
-        self.family = self._family.name
-        self.link = self._family.link
+        self._families = make_families(family, link, quantile)
+        self.family = self._families[0].name
+        self.link = self._families[0].link
+        self.quantile: Any = quantile
         self._fields = plan_fields(domains * (len(pdes) // len(domains)), pdes, self.degree)
         if any(field.penalty.schedule for field in self._fields) and not isinstance(time, Parabolic):
             raise InputError(
@@ -110,8 +114,11 @@ class Model:
         trace: str | int = "auto",
         cascade_rho: Any = None,
         groups: Any = None,
-    ) -> Fit:
+    ) -> Fit | Any:
         """Minimise Σ wᵢ·deviance(zᵢ, offsetᵢ + xᵢᵀβ + f(pᵢ)) + λ∫(Lf − u)². Collective.
+
+        It returns a `Fit`, or `Quantiles` for a list of quantiles. A quantile's deviance is the pinball loss, by
+        which cross-validation chooses λ.
 
         Args:
             where: (n, d) points, a GeoDataFrame of them, or `Regions`. Those in another CRS are converted.
@@ -135,88 +142,12 @@ class Model:
             groups: (n,) labels of the rows that "cv" and "auto" leave out together, such as holes or tracks.
                 Without them they leave out spatial blocks.
         """
-        comm = self.domain.comm
         shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}
-        agreed(comm, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared)
-        one_of("outside", outside, ("raise", "drop", "snap"))
-        seed = checked_seed(seed)
-        if isinstance(trace, Integral) and int(trace) > 0:
-            trace = int(trace)
-        else:
-            one_of("trace (or a number of probes)", trace, ("auto", "exact"))
-
-        passes = comm.rank == 0 or distributed
-        layout = Layout.of(
-            comm, self.domain.geography, passes, where=where, z=z, covariates=covariates, times=times
-        )
-        basis = self._fields[0].penalty.basis.placed_in(layout.geography)
-        encoder = layout.encoder
+        call = Call.of(self._specification, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared)
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
-        inputs = read_inputs(
-            basis,
-            where,
-            distributed=distributed,
-            clock=layout.clock,
-            encoder=encoder,
-            covariates=layout.covariates,
-            times=times,
-            rasters=layout.rasters,
-            **vectors,
+        return self._held(
+            regress(call, self._families, where, covariates=covariates, times=times, groups=groups, **vectors)
         )
-        if layout.is_in_degrees:
-            warn_of_degrees()
-        with progress.showing(comm, "Assembling"):
-            observations = observe(
-                inputs,
-                basis,
-                time=self.time,
-                clock=layout.clock,
-                family=self._family,
-                outside=outside,
-            )
-            if isinstance(lam, Request) and lam.is_compared and not self._family.discrete:
-                observations = without_copies(observations)
-            density = inputs.rows.sum(observations.kept) / self.domain.measure
-            terms = [term.name for term in self._fields] + [effect.name for effect in encoder.effects]
-            first = self._fields[0].penalty
-            is_compound = len(terms) > 1 or first.pde.has_tension or bool(first.varying)
-            # `autofit` brings requests of its own.
-            request = (
-                lam
-                if isinstance(lam, Request)
-                else read_request(
-                    lam,
-                    rho,
-                    cascade_rho,
-                    observations.time,
-                    density=density,
-                    terms=terms,
-                    is_compound=is_compound,
-                )
-            )
-            labels = read_labels(inputs.sharing, groups, beside=z)
-            if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
-                raise InputError(
-                    f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
-                )
-            plan = Plan(
-                fields=self._fields_for(observations.time, request),
-                effects=encoder.effects,
-                family=self._family,
-                names=encoder.names,
-                intercept=intercept,
-                request=request,
-                solver=self.solver,
-                petsc_options=self.petsc_options,
-                seed=seed,
-                trace=trace,
-                labels=labels,
-            )
-            estimation = with_layers(Estimation(plan, observations))
-            if not request.is_trial:
-                warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
-        result = finished(estimation, encoder, layout.coordinates)
-        return Fit(replace(result, rasters=layout.rasters, response=layout.response))
 
     def fit_table(
         self,
@@ -227,7 +158,7 @@ class Model:
         regions: str = "mean",
         context: Mapping[str, Any] | None = None,
         **options: Any,
-    ) -> Fit:
+    ) -> Fit | Any:
         """Fit a formula such as "rainfall ~ altitude + C(soil)" to a table. Collective.
 
         The fit remembers its columns, transforms and levels, so it predicts from a table alone.
@@ -252,22 +183,74 @@ class Model:
             kind=regions,
             context=context,
             options=options,
-            leaves_constants_free=self._leaves_constants_free,
+            leaves_constants_free=self._specification.leaves_constants_free,
         )
         if reading.formula.effects:
             arguments["covariates"] = Encoded(
                 reading.formula.names, reading.formula.effects, arguments["covariates"]
             )
-        result = result_of(self.fit(**arguments))
-        return Fit(
-            replace(
-                result,
-                encoder=reading.formula,
-                roles=reading.roles,
-                rasters=reading.rasters,
-                response=reading.response.label,
-            )
-        )
+        fitted = self.fit(**arguments)
+        named: dict[str, Any] = {
+            "encoder": reading.formula,
+            "roles": reading.roles,
+            "rasters": reading.rasters,
+        }
+        fits = fitted if isinstance(fitted, Quantiles) else [fitted]
+        return self._held([replace(result_of(fit), **named, response=reading.response.label) for fit in fits])
+
+    def density(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        lam: Any = "auto",
+        weights: Any = None,
+        times: Any = None,
+        outside: str = "raise",
+        distributed: bool = False,
+        seed: int = 0,
+        trace: str | int = "auto",
+    ) -> Density:
+        """The density exp g of n events, where g = xᵀβ + f minimises −Σ g(pᵢ) + n∫exp g + λ∫(Lf − u)². Collective.
+
+        With time it is a density in space and in the span of the knots. The other options are those of `fit`.
+
+        Args:
+            covariates: One, a list or a dict of fields that cover the domain: functions of (n, d) points, rasters,
+                `Gridded`, `Scattered` or `Field`. They are read at the nodes of the mesh. All ranks pass them.
+            lam: "auto" for REML, a number, or a list to choose from by −Σ g + edf. With time, pairs (space, time).
+            weights: (n,) how many events each point stands for.
+        """
+        shared = {"outside": outside, "distributed": distributed, "seed": seed, "trace": trace}
+        call = self._call_without_family("density", lam=lam, **shared)
+        return Density(estimate_density(call, points, covariates, times=times, weights=weights))
+
+    def pca(
+        self,
+        points: Any,
+        z: Any,
+        components: int = 3,
+        *,
+        lam: Any = "auto",
+        times: Any = None,
+        outside: str = "raise",
+        distributed: bool = False,
+        seed: int = 0,
+        trace: str | int = "auto",
+    ) -> PrincipalComponents:
+        """Smooth principal components of fields that were measured at the same sites. Collective.
+
+        With X the centred z, each minimises ‖X − s(Ψf)ᵀ‖² + λ∫(Lf)² over ‖s‖ = 1, and is then taken off X. A forcing
+        or boundary values bear on the mean alone. The other options are those of `fit`.
+
+        Args:
+            points: (m, d) sites, or `Regions`. With `distributed`, each rank passes its own sites.
+            z: (subjects, m), with NaN where a subject was not measured.
+            lam: As for `fit`. Unless it is one number, each component gets its own.
+        """
+        shared = {"outside": outside, "distributed": distributed, "seed": seed, "trace": trace}
+        call = self._call_without_family("pca", lam=lam, **shared)
+        return PrincipalComponents(estimate_components(call, points, z, components, times))
 
     def __repr__(self) -> str:
         return f"<Model: {self.family}, {counted(len(self._fields), 'field')} on {describe(self.domain)}>"
@@ -288,7 +271,7 @@ class Model:
             )
         options = {
             name: getattr(self, name)
-            for name in ("degree", "family", "link", "time", "solver", "petsc_options")
+            for name in ("degree", "family", "link", "quantile", "time", "solver", "petsc_options")
         }
         return partial(Model, **options), ([field.penalty.basis.domain for field in self._fields], self.pde)
 
@@ -301,15 +284,21 @@ class Model:
         """A fit changes nothing that a model holds, so copies share its compiled forms."""
         return self.__copy__()
 
-    def _leaves_constants_free(self) -> bool:
-        has_initial = isinstance(self.time, Parabolic) and self.time.initial is not None
-        return not has_initial and any(field.penalty.leaves_constants_free() for field in self._fields)
+    @property
+    def _specification(self) -> Specification:
+        return Specification(
+            fields=self._fields, time=self.time, solver=self.solver, petsc_options=self.petsc_options
+        )
 
-    def _fields_for(self, time: TimeBasis, request: Request) -> list[FieldPlan]:
-        """A given λ_T can make ∂f/∂t a known term, against which the size of the unknown ones can be told."""
-        listed = request.weights.get(TIME_WEIGHT)
-        rate = 0.0 if listed is None else time.known_rate(np.exp(np.log(listed).mean()))
-        return [field.during(time, rate) for field in self._fields]
+    def _call_without_family(self, method: str, **options: Any) -> Call:
+        if self.family not in ("gaussian", *["poisson"] * (method == "density")):
+            raise InputError(
+                f"{method}() has no use for the {self.family} family. Make the Model without one."
+            )
+        return Call.of(self._specification, intercept=True, **options)
+
+    def _held(self, results: list[Result]) -> Fit | Quantiles:
+        return Quantiles(results) if np.ndim(self.quantile) else Fit(results[0])
 
 
 def fields_of(model: Model) -> list[FieldPlan]:

@@ -29,8 +29,18 @@ LAYERS = [
         "inputs",
         "formulas",
     ),
-    *("estimation", "results", "io", "plotting", "datasets", "domain", "field", "term_effect", "coefficient"),
-    *("fit_figures", "fit", "model", "automatic", "sklearn", "cli", "__init__", "__main__"),
+    *("estimation", "results", "models", "io", "plotting", "datasets", "domain", "field", "term_effect"),
+    *(
+        "coefficient",
+        "fit_figures",
+        "fit",
+        "keeping",
+        "quantiles",
+        "density",
+        "principal_components",
+        "loading",
+    ),
+    *("model", "automatic", "sklearn", "cli", "__init__", "__main__"),
 ]
 
 

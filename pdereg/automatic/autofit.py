@@ -25,10 +25,10 @@ from pdereg.fit import Fit, result_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.model import Model
 from pdereg.results.result import Result
-from pdereg.stats.families import make_family
+from pdereg.stats.family_names import make_family
 from pdereg.stats.search.request import Request
 
-_OF_MODEL = ("degree", "link", "time", "solver", "petsc_options")
+_OF_MODEL = ("degree", "link", "quantile", "time", "solver", "petsc_options")
 _BY_REML = Request(criterion="reml", is_compared=True, extra_rows=8.0)
 _MISCALIBRATED = 1.25  # the left-out rows' squared error over its forecast; 95% intervals then cover 92%
 _ROUNDER = (0.5, 0.0)  # the flatness of the cells, in the order of their trial
@@ -65,6 +65,8 @@ def autofit(
             )
     of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
     agreed(comm, coords=coords, distributed=options.get("distributed", False), **of_model)
+    if np.iterable(of_model.get("quantile")):
+        raise InputError(f"An automatic fit takes one {option('quantile')}. For a list, write a Model.")
 
     if domain is not None and anywhere(comm, crs is not None):
         raise InputError(
@@ -92,7 +94,7 @@ def autofit(
             replace(
                 result,
                 chosen=f"{selected.recipe}, chosen automatically:\n{written}",
-                criterion="reml" if selected.lam is None else "cv",
+                criterion="reml" if selected.lam is None and result.criterion != "cv" else "cv",
                 reason=selected.reason,
                 inflation=_inflation(result, selected),
                 unresolved=unresolved_variances(result.estimation("go on")),

@@ -18,6 +18,7 @@ from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
 from pdereg.stats.likelihood import log_likelihood
 from pdereg.stats.problem import Problem
+from pdereg.stats.robust_families import Robust
 from pdereg.stats.search.auto import is_clear, is_clustered
 from pdereg.stats.search.held_out import HeldOut, folds_for, vertex_of
 from pdereg.stats.search.limits import is_explained_exactly
@@ -160,8 +161,8 @@ class _Judge:
         return self._held_out[trial].gain(*losses)[1] > _SURE
 
     def _total(self, one: Selected) -> float:
-        """Infinite without a determinant."""
-        if not one.estimation.smoother.has_determinant:
+        """Infinite without a determinant, or without a likelihood that can be compared."""
+        if not one.estimation.smoother.has_determinant or isinstance(one.estimation.plan.family, Robust):
             return np.inf
         return one.estimation.choice.score - _left_out(one.estimation) + self._costs[one]
 

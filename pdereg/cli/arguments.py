@@ -18,6 +18,10 @@ _EXAMPLES = {
   pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --offset 'log(BIR74)' --save sids.pdereg
   pdereg fit rain.xlsx --formula 'rain ~ height' --coords lon,lat --covariate height=dem.tif --auto --write rain.tif
   mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop""",
+    "density": """pdereg density docks.csv --domain window.geojson --plot docks.png
+  pdereg density addresses.csv --weights deaths --domain streets.geojson --snap 30 --plot cholera.png""",
+    "pca": """pdereg pca temperature.csv --coords lon,lat --crs local --scores months.csv --plot patterns.png
+  pdereg pca visits.csv --subject patient --value thickness --coords x,y,z --domain cortex.ply --surface""",
     "predict": "pdereg predict rain.pdereg grid.csv --output predicted.csv",
     "mesh": """pdereg mesh border.geojson --h 7.5 --output border.msh
   pdereg mesh stations.csv --around --coords x,y --output hull.vtu""",
@@ -46,6 +50,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
     for name, purpose, add_options in (
         ("fit", "fit a model to a table, and print its summary", _fit),
+        ("density", "estimate the density of the points in a table", _density),
+        ("pca", "find the principal components of many subjects' fields", _pca),
         ("predict", "predict at the rows of a table from a saved fit", _predict),
         ("mesh", "mesh a domain once, for use with --domain", _mesh),
         ("sample", "copy a sample data set into a folder", _sample),
@@ -78,23 +84,18 @@ def _joining_negatives(arguments: Sequence[str]) -> list[str]:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA --formula FORMULA [--coords X,Y[,Z]] [--domain FILE] [options]"
-    parser.add_argument(
-        "data",
-        metavar="DATA",
-        help="a table (CSV, Parquet, Excel) or a GIS file; FILE:NAME is a sheet or a layer",
-    )
-    add = parser.add_argument_group("model").add_argument
+    add = _data(parser, "model")
     add(
         "--formula",
         required=True,
         help="such as 'rainfall ~ altitude + C(soil) + s(depth) + (1|year)', or 'rainfall ~ 1'",
     )
-    add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
     _covariates(add)
     auto = "choose the PDE and the smoothing from the data, and the mesh too unless an option describes it"
     add("--auto", action="store_true", help=auto)
-    families = "gaussian (default), binomial, quasibinomial, poisson, negative_binomial, gamma or exponential"
-    add("--family", default="gaussian", help=families)
+    families = "gaussian (default), binomial, quasibinomial, poisson, negative_binomial, gamma, exponential"
+    add("--family", help=f"{families}, student (for outliers) or quantile")
+    add("--quantile", metavar="SHARE", help="such as 0.9, or a list 0.1,0.5,0.9; it implies that family")
     add("--link", help="logit, probit or cloglog for the binomial; log or inverse for the gamma")
     add("--weights", metavar="COLUMN", help="the weight of each row: a column or an expression")
     add("--offset", metavar="COLUMN", help="a known part of the linear predictor, such as 'log(births)'")
@@ -106,13 +107,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="what a polygon's value is of the field",
     )
 
-    group = parser.add_argument_group("domain")
-    group.add_argument("--domain", metavar="FILE", help=f"{_DOMAINS} (default: a hull around the data)")
-    _meshing(group)
-    add = group.add_argument
-    add("--degree", type=int, choices=(1, 2), default=1, help="of the finite elements (default: 1)")
-    add("--outside", choices=("raise", "drop", "snap"), default="raise", help="for rows outside the domain")
-
+    _domain(parser)
     group = parser.add_argument_group(
         "smoothing", "auto is GCV, unless checks show that REML or cross-validation is needed."
     )
@@ -125,6 +120,74 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--groups", metavar="COLUMN", help="rows that cv and auto leave out together, such as holes or tracks"
     )
 
+    add = _physics_and_outputs(parser)
+    add(
+        "--fitted",
+        metavar="FILE",
+        help="the rows with fitted values and residuals: .csv, .parquet, .gpkg, ...",
+    )
+    _reading(parser)
+
+
+def _density(parser: argparse.ArgumentParser) -> None:
+    add = _data(parser, "events")
+    add("--weights", metavar="COLUMN", help="how many events each row stands for")
+    _covariates(add)
+    add(
+        "--lam",
+        "--lambda",
+        help="auto (default), a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME",
+    )
+    _domain(parser)
+    _physics_and_outputs(parser)
+    _reading(parser)
+
+
+def _pca(parser: argparse.ArgumentParser) -> None:
+    add = _data(parser, "subjects")
+    add(
+        "--subjects",
+        metavar="A,B,...",
+        help="with a row for each site: their columns, or FIRST..LAST (default: all others)",
+    )
+    add("--subject", metavar="COLUMN", help="with a row for each value: whose it is")
+    add("--value", metavar="COLUMN", help="with a row for each value: the value")
+    add("--components", type=int, default=3, metavar="COUNT", help="(default: 3)")
+    add(
+        "--lam", "--lambda", help="auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from"
+    )
+    _domain(parser)
+    _physics_and_outputs(parser)("--scores", metavar="FILE", help="a table with a row for each subject")
+    _reading(parser)
+
+
+def _data(parser: argparse.ArgumentParser, title: str) -> Any:
+    """It returns the way to add to the group with that `title`."""
+    kinds = "a table (CSV, Parquet, Excel) or a GIS file; FILE:NAME is a sheet or a layer"
+    parser.add_argument("data", metavar="DATA", help=kinds)
+    add = parser.add_argument_group(title).add_argument
+    add("--coords", metavar="X,Y[,Z]", help="the columns of the coordinates (default: x,y)")
+    return add
+
+
+def _domain(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("domain")
+    group.add_argument(
+        "--domain", metavar="FILE", help=f"{_DOMAINS}; lines make a network (default: a hull around the data)"
+    )
+    _meshing(group)
+    add = group.add_argument
+    add("--degree", type=int, choices=(1, 2), default=1, help="of the finite elements (default: 1)")
+    add("--outside", choices=("raise", "drop", "snap"), default="raise", help="for rows outside the domain")
+    add = parser.add_argument_group("network", "For a --domain that holds lines.").add_argument
+    add("--snap", type=float, metavar="LENGTH", help="how far a row may lie from the lines")
+    add("--gap", type=float, metavar="LENGTH", help="the end of a line joins any line within this distance")
+    apart = "lines that cross without a shared vertex do not meet; or only those that this column marks"
+    add("--bridges", nargs="?", const=True, metavar="COLUMN", help=apart)
+
+
+def _physics_and_outputs(parser: argparse.ArgumentParser) -> Any:
+    """It returns the way to add further outputs."""
     add = parser.add_argument_group("PDE", _TERMS).add_argument
     add("--diffusion", metavar="TERM", help="K (default: 1)")
     add("--transport", metavar="TERM", help="b (default: 0)")
@@ -162,17 +225,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="of the cells of a .tif or .nc, in the unit of the CRS",
     )
     add("--like", metavar="RASTER", help="in place of --resolution, a raster whose cells and CRS to take")
-    add(
-        "--fitted",
-        metavar="FILE",
-        help="the rows with fitted values and residuals: .csv, .parquet, .gpkg, ...",
-    )
-    _reading(parser)
+    return add
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", metavar="FIT", help="a file from 'pdereg fit --save' or fit.save")
+    add("fit", metavar="FIT", help="a file from --save, or from the method save")
     add("data", metavar="POINTS", help="a table or a GIS file with the columns that the fit used")
     add("-o", "--output", metavar="FILE", help=".csv, .tsv, .parquet, .geojson or .gpkg (default: print CSV)")
     add("--field", action="store_true", help="the field alone, on the link scale, which needs no covariates")

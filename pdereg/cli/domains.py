@@ -24,6 +24,10 @@ _MESHES = tuple(suffix for suffix in READERS if suffix not in (*_SURFACES, ".dat
 def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) -> Domain:
     """The domain in a file, whose suffix says what it holds. Collective."""
     suffix = Path(path).suffix.lower()
+    is_network = suffix not in _SURFACES + _MESHES and from_root(comm, lambda: _holds_lines(path, options))
+    if is_network and not (options.globe or options.invert or options.surface or options.margin is not None):
+        return Domain.from_lines(path, options.h, **network_options(options), crs=options.crs, comm=comm)
+    _refuse_network_options(options)
     if options.globe or options.invert:
         return globe(comm, path, options)
     if options.margin is not None:
@@ -43,6 +47,37 @@ def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) 
     return Domain.from_polygon(
         shape, options.h, crs=options.crs or _usual_crs(comm, shape, options), comm=comm
     )
+
+
+def network_options(options: Namespace) -> dict[str, Any]:
+    """Those arguments of `Domain.from_lines` that were given."""
+    return {
+        name: value
+        for name in ("snap", "gap", "bridges")
+        if (value := getattr(options, name, None)) is not None
+    }
+
+
+def _refuse_network_options(options: Namespace) -> None:
+    for name in network_options(options):
+        raise InputError(f"--{name} is for a network. Give a file of lines as --domain, or leave it out.")
+
+
+def _holds_lines(path: str, options: Namespace) -> bool:
+    """Lines that are all closed are a border, unless an option is for a network."""
+    import shapely
+
+    from pdereg.geometry.shapes import read_features
+
+    try:
+        shapes = read_features(path, "--domain").shapes
+    except InputError:  # reading it as a border says why
+        return False
+    parts = shapely.get_parts(shapes)
+    parts = parts[~shapely.is_empty(parts)]
+    if shapely.get_dimensions(parts).max(initial=0) != 1:
+        return False
+    return bool(network_options(options)) or not shapely.is_closed(parts).all()
 
 
 def globe(comm: MPI.Comm, mask: str | None, options: Namespace) -> Domain:
@@ -67,6 +102,7 @@ def _usual_crs(comm: MPI.Comm, shape: Any, options: Namespace) -> str | None:
 
 def around(comm: MPI.Comm, where: Any, options: Namespace) -> Domain:
     """A hull around rank 0's points, or the union of its regions. Collective."""
+    _refuse_network_options(options)
     if options.surface:
         raise InputError("--surface needs the file of the surface. Pass it as the domain.")
     if options.globe or options.invert:

@@ -1,6 +1,5 @@
 """`pdereg fit`."""
 
-import json
 import re
 from argparse import Namespace
 from typing import Any
@@ -13,24 +12,21 @@ from pdereg.automatic.autofit import autofit
 from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root, together
-from pdereg.cli import domains, settings
-from pdereg.cli.sources import ROW_SUFFIXES, Source, check_outputs, split_names
+from pdereg.cli import domains, outputs, settings
+from pdereg.cli.sources import ROW_SUFFIXES, Source, split_names
 from pdereg.domain import Domain
 from pdereg.fit import Fit, result_of
 from pdereg.formulas.table_arguments import Reading
 from pdereg.geometry.meshed import term_dim
 from pdereg.geometry.regions import Regions
-from pdereg.io.export.writing import FIT_SUFFIXES
 from pdereg.io.tables import write_table
 from pdereg.model import Model
 from pdereg.physics.clock import dates_in_digits
-from pdereg.physics.learnt import LearntTerm
+from pdereg.quantiles import Quantiles
 from pdereg.results.map_rows import MapRows
-from pdereg.stats.families import make_family
+from pdereg.stats.family_names import make_families
 from pdereg.tables.delimited.decoding import name_key
-from pdereg.tables.rasters import is_raster
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MODEL_DEFAULTS = {"degree": 1, "solver": "auto"}
 
 
@@ -44,8 +40,10 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     named["times"] = times[0] if len(times) == 1 else times or None
     smoothing = settings.smoothing(options)
     time = settings.time_model(options)
-    make_family(options.family, options.link)
-    on_root(comm, lambda: _check_outputs(options))
+    quantile = settings.quantile(options)
+    family = options.family or ("gaussian" if quantile is None else "quantile")
+    make_families(family, options.link, quantile)
+    on_root(comm, lambda: outputs.check_files(options, {"--fitted": (options.fitted, ROW_SUFFIXES)}))
 
     source = Source(options.data, options)
     coords = coords or from_root(comm, lambda: [] if source.has_shapes() else ["x", "y"])
@@ -58,7 +56,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         raise InputError(
             f"The domain is in 3D, but --coords names only {','.join(coords)}. Name three columns."
         )
-    of_model = {"degree": options.degree, "family": options.family, "link": options.link}
+    of_model = {"degree": options.degree, "family": family, "link": options.link, "quantile": quantile}
     of_model |= {"time": time, "solver": options.solver}
     general = {"regions": options.regions, "outside": options.outside, "seed": options.seed}
     general["covariates"] = settings.rasters(options) or None
@@ -71,19 +69,20 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         model = Model(domain, pde, **of_model)
         fit = model.fit_table(table, options.formula, coords or None, **general, **named, **smoothing)
 
-    # A picture that fails must not cost a long fit, so these two come first.
-    if options.save:
-        fit.save(options.save)
-    print(json.dumps(_report(fit, options), allow_nan=False) if options.json else fit.summary(), flush=True)
+    outputs.save_and_print(fit, options, lambda: {"formula": options.formula} | _report(fit))
     with together(comm):
         if options.fitted and table is not None:
-            results = {"fitted": fit.fitted, "residual": fit.residuals}
-            write_table(source.beside(table, results, options.fitted, coords), options.fitted)
-    if options.write:
-        fit.write(options.write, resolution=options.resolution, like=options.like)
-    if options.plot:
-        is_known = options.covariate and not MapRows(result_of(fit)).missing
-        fit.plot(options.plot, kind="prediction" if is_known else "field")
+            write_table(source.beside(table, _by_row(fit), options.fitted, coords), options.fitted)
+    has_map = (
+        isinstance(fit, Fit) and options.plot and options.covariate and not MapRows(result_of(fit)).missing
+    )
+    outputs.write_and_plot(fit, options, **{"kind": "prediction"} if has_map else {})
+
+
+def _by_row(fit: Fit | Quantiles) -> dict[str, Any]:
+    if isinstance(fit, Fit):
+        return {"fitted": fit.fitted, "residual": fit.residuals}
+    return {f"fitted_{level:g}": column for level, column in zip(fit.quantiles, fit.fitted.T, strict=True)}
 
 
 def _domain(comm: MPI.Comm, where: Any, places: list[str], options: Namespace) -> Domain | None:
@@ -94,23 +93,10 @@ def _domain(comm: MPI.Comm, where: Any, places: list[str], options: Namespace) -
         options.auto
         and options.h is None
         and options.margin is None
-        and not (options.surface or options.globe or options.invert)
+        and not (options.surface or options.globe or options.invert or domains.network_options(options))
     ):
         return None
     return domains.around(comm, where, options)
-
-
-def _check_outputs(options: Namespace) -> None:
-    outputs = {
-        "--save": (options.save, ()),
-        "--plot": (options.plot, _PICTURES),
-        "--write": (options.write, FIT_SUFFIXES),
-        "--fitted": (options.fitted, ROW_SUFFIXES),
-    }
-    if (options.resolution is not None or options.like is not None) and not is_raster(options.write):
-        raise InputError("--resolution and --like are for --write with a .tif or a .nc file.")
-    rasters = [options.like, *settings.rasters(options).values()]
-    check_outputs(outputs, [options.data, options.domain, *settings.term_files(options), *rasters])
 
 
 def _read(
@@ -172,7 +158,9 @@ def _numbered(levels: pd.Series) -> pd.Series:
     return levels.astype(float) if all(whole.fullmatch(str(x)) for x in levels.dropna().unique()) else levels
 
 
-def _report(fit: Fit, options: Namespace) -> Any:
+def _report(fit: Fit | Quantiles) -> dict[str, Any]:
+    if isinstance(fit, Quantiles):
+        return {"quantiles": [_report(one) for one in fit]}
     result = result_of(fit)
     test = fit.test(result.usual_test) if fit.names else None
     figures = (
@@ -202,20 +190,7 @@ def _report(fit: Fit, options: Namespace) -> Any:
         for term, lam, of_term in zip(result.terms, result.weights, result.source.term_figures, strict=True)
     ]
     report["model"] = result.chosen or None
-    mesh = {"nodes": fit.domain.num_nodes, "cells": fit.domain.num_cells, "measure": fit.domain.measure}
+    report |= {name: value for name in ("df", "quantile") if (value := getattr(fit, name)) is not None}
     if (crs := result.field.basis.geography.crs) is not None:
         report["crs"] = crs.to_string()
-    return _plain(report | {"formula": options.formula, "domain": mesh, "warnings": options.warnings})
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no arrays of numpy's, and no NaN."""
-    if isinstance(value, LearntTerm):
-        value = {"varies": value.varies, "typical": value.typical}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    return report

@@ -38,6 +38,10 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         domain = domains.around(comm, where, options)
     else:
         domain = domains.from_file(comm, options.source, coords, options)
+    if domain.cell_dim == 1:
+        raise InputError(
+            f"{options.source} holds lines, which need no mesh of their own. Give it as --domain."
+        )
     if Path(options.output).suffix.lower() == ".xdmf":
         write_mesh_xdmf(Path(options.output).expanduser(), domain)
     else:

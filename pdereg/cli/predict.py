@@ -16,13 +16,18 @@ from pdereg.base.errors import InputError, checked_level
 from pdereg.base.parallel import on_root, together
 from pdereg.cli import settings
 from pdereg.cli.sources import ROW_SUFFIXES, Source, check_outputs, split_names
+from pdereg.density import Density
 from pdereg.fit import Fit
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.formula import Formula
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import term_dim
-from pdereg.io.saved.loading import read_result
+from pdereg.io.saved.kinds import Saved, read_saved
 from pdereg.io.tables import write_table
+from pdereg.models.components import ComponentsEstimate
+from pdereg.models.density import DensityEstimate
+from pdereg.principal_components import PrincipalComponents
+from pdereg.quantiles import Quantiles
 from pdereg.results.estimates import Estimates
 from pdereg.results.prediction import read_rows, response_sampler
 from pdereg.results.result import Result
@@ -37,24 +42,82 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         raise InputError("--level is that of an interval. Add --interval.")
     outputs = {"--output": (options.output, ROW_SUFFIXES)}
     on_root(comm, lambda: check_outputs(outputs, [options.fit, options.data, *rasters.values()]))
-    result = read_result(options.fit, comm)
+    saved = read_saved(options.fit, comm)
+    result = _first_fit(saved)
+    if not isinstance(saved, Result):
+        _refuse_unsuited(saved, options)
+    options.field |= not isinstance(saved, Result | list)  # they have all their covariates
     source, table, roles = on_root(comm, lambda: _read(result, options)) or (None, None, None)
     # Only the roles on rank 0 are used, but every rank must have some.
-    result = replace(result, roles=roles or _NO_ROLES)
+    roles = roles or _NO_ROLES
     covariates = None
     if table is not None and not options.field:
         columns = result.encoder.columns
         covariates = (
             {name: rasters.get(name, table.get(name)) for name in columns} if rasters else table[columns]
         )
-    results = _results(result, table, covariates, options)
+    if isinstance(saved, Result):
+        results = _results(replace(saved, roles=roles), table, covariates, options)
+    elif isinstance(saved, list):
+        results = _of_quantiles(
+            Quantiles([replace(one, roles=roles) for one in saved]), table, covariates, options
+        )
+    elif isinstance(saved, DensityEstimate):
+        results = _of_density(Density(replace(saved, result=replace(result, roles=roles))), table, options)
+    else:
+        results = _of_components(
+            PrincipalComponents(replace(saved, mean=replace(result, roles=roles))), table
+        )
     with together(comm):
-        if source is not None and roles is not None:
+        if source is not None:
             table = source.beside(table, results, options.output, roles.coords)
             if options.output:
                 write_table(table, options.output)
     if source is not None and not options.output:
         _print(table)
+
+
+def _first_fit(saved: Saved) -> Result:
+    if isinstance(saved, DensityEstimate):
+        return saved.result
+    if isinstance(saved, ComponentsEstimate):
+        return saved.mean
+    return saved[0] if isinstance(saved, list) else saved
+
+
+def _refuse_unsuited(saved: Saved, options: Namespace) -> None:
+    unsuited = ["trials"]
+    if not isinstance(saved, list):
+        unsuited += ["field", "offset", "covariate"]
+    if not isinstance(saved, DensityEstimate) or options.interval == "prediction":
+        unsuited.append("interval")
+    for name in unsuited:
+        if getattr(options, name):
+            raise InputError(f"--{name} does not go with what {options.fit} holds. Leave it out.")
+
+
+def _of_quantiles(fits: Quantiles, table: Any, covariates: Any, options: Namespace) -> dict[str, Floats]:
+    name, values = (
+        ("field", fits.field(table)) if options.field else ("predicted", fits.predict(table, covariates))
+    )
+    return {f"{name}_{level:g}": column for level, column in zip(fits.quantiles, values.T, strict=True)}
+
+
+def _of_density(density: Density, table: Any, options: Namespace) -> dict[str, Floats]:
+    values = density.density(table)
+    results = {"density": values, "intensity": density.total * values}
+    if options.interval is not None:
+        bounds = density.interval(
+            table, kind="intensity", level=0.95 if options.level is None else options.level
+        )
+        results |= {"intensity_lower": bounds[:, 0], "intensity_upper": bounds[:, 1]}
+    return results
+
+
+def _of_components(components: PrincipalComponents, table: Any) -> dict[str, Floats]:
+    return {
+        f"loading_{number}": column for number, column in enumerate(components.loadings(table).T, start=1)
+    }
 
 
 def _results(result: Result, table: Any, covariates: Any, options: Namespace) -> dict[str, Floats]:

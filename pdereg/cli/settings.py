@@ -32,7 +32,7 @@ def refuse_chosen(options: Namespace) -> None:
 
 def smoothing(options: Namespace) -> dict[str, Any]:
     """`lam` or `rho`, for `Model.fit`; neither if it is left to the default."""
-    if options.rho is not None:
+    if getattr(options, "rho", None) is not None:
         if (rho := _numbers(options.rho)) is None:
             raise InputError(f"--rho must be a number or a list such as 0.1,0.5, but is {options.rho!r}.")
         return {"rho": rho}
@@ -54,6 +54,14 @@ def smoothing(options: Namespace) -> dict[str, Any]:
             f"but is {options.lam!r}."
         )
     return {"lam": tuple(parts) if len(parts) > 1 else parts[0]}
+
+
+def quantile(options: Namespace) -> Any:
+    if options.quantile is not None and _numbers(options.quantile) is None:
+        raise InputError(
+            f"--quantile must be a number or a list such as 0.1,0.5,0.9, but is {options.quantile!r}."
+        )
+    return options.quantile and _numbers(options.quantile)
 
 
 def refuse_further_weights(options: Namespace) -> None:
@@ -100,8 +108,9 @@ def pde(options: Namespace, coords: list[str]) -> PDE:
 
 def rasters(options: Namespace) -> dict[str, str]:
     """The files of --covariate, by their names."""
-    pairs = [text.partition("=")[::2] for text in options.covariate]
-    for text, (name, path) in zip(options.covariate, pairs, strict=True):
+    given = getattr(options, "covariate", [])
+    pairs = [text.partition("=")[::2] for text in given]
+    for text, (name, path) in zip(given, pairs, strict=True):
         if not (name.strip() and is_raster(path)):
             raise InputError(
                 f"--covariate must be a name and a raster, as in height=dem.tif, but is {text!r}."

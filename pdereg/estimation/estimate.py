@@ -1,35 +1,28 @@
 """From located rows to a finished estimate. All of it is collective."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pdereg.base import progress
-from pdereg.base.arrays import Floats, counted
+from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, warn
-from pdereg.effects.effect import Effect, split_columns
+from pdereg.effects.effect import split_columns
 from pdereg.estimation.estimated import Estimated, estimated_figures
 from pdereg.estimation.field_values import FieldValues
-from pdereg.estimation.fields import FieldPlan
 from pdereg.estimation.fitted_terms import FittedTerm, levels_covariance
+from pdereg.estimation.plan import Plan, smoother_for
 from pdereg.estimation.surveying import survey_of
 from pdereg.estimation.term_figures import TermFigures, figures_by_term
-from pdereg.estimation.terms import terms_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
-from pdereg.physics.penalty import Penalty
 from pdereg.physics.time_bases import Steady
-from pdereg.solvers.crossover import Job
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.field import FieldTerm
-from pdereg.solvers.terms.term import PenalisedTerm
 from pdereg.stats.checks.examine import examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
@@ -37,39 +30,17 @@ from pdereg.stats.checks.of_rows import check_places
 from pdereg.stats.design import Design
 from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
-from pdereg.stats.families import Family
 from pdereg.stats.inference.determination import Curvature, Shifts
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
 from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likelihood
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
+from pdereg.stats.robust_families import Quantile, Robust
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.lam import curve_over
 from pdereg.stats.search.request import Choice, Curve, Request
+from pdereg.stats.search.robust import choose_robustly
 from pdereg.stats.span import Span
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
-    """Everything about a fit but its rows. `varying` has the penalties of varying coefficients that are settled."""
-
-    fields: list[FieldPlan]
-    effects: Sequence[Effect]
-    family: Family
-    names: list[str]
-    intercept: bool
-    request: Request
-    solver: str
-    petsc_options: Mapping[str, Any]
-    seed: int
-    trace: str | int
-    labels: NDArray[np.str_] | None = None
-    varying: Mapping[str, Penalty] = dataclasses.field(default_factory=dict)
-
-    @property
-    def penalty(self) -> Penalty:
-        """That of the first field."""
-        return self.fields[0].penalty
 
 
 class Estimation:
@@ -84,15 +55,15 @@ class Estimation:
     def __init__(self, plan: Plan, observations: Observations) -> None:
         self.plan = plan
         self.observations = observations
-        self.smoother = _smoother(plan, observations)
+        self.smoother = smoother_for(plan, observations)
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
         self.survey = survey_of(observations, plan.penalty.basis, self.smoother.first.unseen, plan.labels)
         self.as_observed = self._problem()
-        # One part can supply all of a total that it shares with another.
-        silent = self.smoother.curved & self.smoother.first.ties.straddling & (self.as_observed.y > 0)
-        problem = with_finite_levels(self.as_observed, silent)
+        problem = self._with_finite_levels()
         try:
-            if plan.request.needs_search(self.smoother.tunables):
+            if isinstance(plan.family, Robust) and not plan.request.is_final:
+                self.choice = choose_robustly(problem, plan.request, self.survey)
+            elif plan.request.needs_search(self.smoother.tunables):
                 self.choice = choose(problem, plan.request, self.survey)
             else:
                 self.choice = _as_given(problem, plan.request)
@@ -104,6 +75,13 @@ class Estimation:
         self.state = self.choice.state
         self.known_curve = self.choice.curve
         self.chosen_terms: dict[str, Any] = {}
+
+    def refit(self, **by_row: Floats) -> None:
+        """Fit again at the same λ and θ, with another `y` or other `weights`. Call it before any figure is read."""
+        self.observations = replace(self.observations, **by_row)  # type: ignore[arg-type]
+        self.as_observed = self._problem()
+        self.state = fit_at(self._with_finite_levels(), self.state.lam, self.state.theta, self.state)
+        self.choice = replace(self.choice, state=self.state, known_edf=np.nan)
 
     @property
     def beta(self) -> Floats:
@@ -150,6 +128,8 @@ class Estimation:
         problem = self.state.problem
         if not problem.family.free_scale:
             return 1.0
+        if isinstance(problem.family, Quantile):
+            return problem.family.dispersion * problem.rows.sum(problem.weights) / problem.rows.count
         return float(problem.rows.sum(self.state.pearson**2) / max(problem.rows.count - self.edf, 1e-9))
 
     @cached_property
@@ -247,6 +227,11 @@ class Estimation:
             caution=plan.request.caution(self.smoother.rows.count),
         )
 
+    def _with_finite_levels(self) -> Problem:
+        # One part can supply all of a total that it shares with another.
+        silent = self.smoother.curved & self.smoother.first.ties.straddling & (self.as_observed.y > 0)
+        return with_finite_levels(self.as_observed, silent)
+
     def _field(self, coefficients: Floats, name: str) -> FieldValues:
         time = self.observations.time
         by_time = coefficients.reshape(-1, time.size)
@@ -257,51 +242,6 @@ def warn_of(findings: list[Finding]) -> None:
     for finding in findings:
         if finding.warning:
             warn(finding.warning)
-
-
-def _smoother(plan: Plan, observations: Observations) -> MixedSmoother:
-    kept = observations.kept
-    sites = observations.sites
-    terms = terms_of(plan.fields, plan.effects, observations, plan.varying)
-    smoother = MixedSmoother(
-        terms,
-        None if sites.time is None else sites.time[kept],
-        solver=plan.solver,
-        job=_job(plan.request, terms),
-        petsc_options=plan.petsc_options,
-        nodes=None if sites.nodes is None else sites.nodes.of_rows(kept),
-    )
-    if smoother.first.unseen_parts:
-        parts = counted(smoother.first.unseen_parts, "separate part")
-        warn(f"{parts} of the domain (islands) hold no data. The field is NaN there.")
-    if tied := max(term.ties.count for term in terms if isinstance(term, FieldTerm)):
-        warn(
-            f"The data do not determine {tied} of the field's levels: an island that is seen only as "
-            "a lesser part of regions that it shares has no estimate of its own. Each was given the mean of the field "
-            "over the rest of those regions, and a wider interval."
-        )
-    if smoother.free_fields.undetermined:
-        warn(
-            f"The data do not determine {smoother.free_fields.undetermined} of the field's levels: islands are "
-            "seen only together, or a part only at one time. Those were set as close as possible to the rest."
-        )
-    for index in smoother.free_fields.repeating:
-        if not terms[index].is_summed:
-            warn(
-                f"The data cannot tell the constant or linear part of {terms[index].name} from that of an earlier "
-                "term, which has taken it. Predictions hold, but do not read that part from the effect."
-            )
-    return smoother
-
-
-def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
-    if any(tunable.role == "field" for term in terms for tunable in request.left_open(term.tunables)):
-        return "likelihood"
-    has_more = len(terms) > 1 or bool(request.left_open(terms[0].tunables))
-    if has_more and (request.criterion == "reml" or (request.criterion == "auto" and len(terms) > 1)):
-        return "likelihood" if request.given_lam is None else "search"
-    unknowns = [tunable for tunable in terms[0].tunables if tunable.role != "weight"]
-    return "search" if request.needs_search(unknowns) or len(terms) > 1 else "fit"
 
 
 def _absorbs_constants(smoother: MixedSmoother) -> bool:

@@ -59,7 +59,8 @@ class Observed:
         mine = slice(None) if result.distributed else self._rows.indices
         self._fitted = result.fitted[mine]
         self._residuals = result.deviance_residuals[mine]
-        self._kept = ~np.isnan(self._fitted)
+        self.has_values = result.family.has_residuals
+        self._kept = ~np.isnan(self._fitted) & (self.has_values | (result.y > 0))
         times = np.zeros(len(result.y)) if result.times is None else result.times
         self._times = times if times.ndim == 1 else times.mean(axis=1)
 

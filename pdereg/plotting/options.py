@@ -74,6 +74,16 @@ def read_options(
     return replace(options, geography=geography)
 
 
+def read_density_options(
+    domain: MeshedDomain, geography: Geography, time: TimeBasis, path: Any, given: Mapping[str, Any]
+) -> Options:
+    """The same for a density, whose events can be drawn."""
+    options = _shared(
+        domain.comm, given, lambda: _checked(domain, time, path, None, dict(given), (*_FIELD, "data"))
+    )
+    return replace(options, geography=geography)
+
+
 def read_effect_options(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Options:
     """The same for the picture of a smooth or a random effect."""
     return _shared(

@@ -86,7 +86,7 @@ def panels_of(
         if observed is not None and options.data and (slicing is not None or not solid):
             marks = observed.marks(None if time.is_steady else moment, near=slicing)
             levels = marks.levels if rows is None else predictor(marks.points, moment) + marks.gaps
-            dots = None if options.kind == "standard_error" else scale(levels)
+            dots = None if options.kind == "standard_error" or not observed.has_values else scale(levels)
         if options.is_world:
             patches = [flat_patch(patch) for patch in patches]
             marks = None if marks is None else replace(marks, points=in_degrees(marks.points))

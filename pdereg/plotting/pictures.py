@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from pdereg.base.errors import InputError
+from pdereg.base.agreement import agreed
+from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import on_root
 from pdereg.effects.grouped import Grouped
 from pdereg.effects.smooth import Smooth
@@ -18,13 +19,14 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
 from pdereg.geometry.sphere import in_degrees
+from pdereg.models.density import DensityEstimate
 from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.time_bases import Steady
 from pdereg.plotting import charts, effects, figures, sections
 from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of, glyphs_on
 from pdereg.plotting.marks import Observed
-from pdereg.plotting.options import Options, read_effect_options, read_options
+from pdereg.plotting.options import Options, read_density_options, read_effect_options, read_options
 from pdereg.plotting.panels import Scale, panels_of
 from pdereg.plotting.slicing import slicing_of
 from pdereg.plotting.world import flat_patch, world_bounds
@@ -35,6 +37,7 @@ from pdereg.results.map_rows import MapRows
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
 from pdereg.stats.families import Binomial
+from pdereg.stats.robust_families import Quantile
 
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
@@ -65,6 +68,36 @@ def plot_field(field: FieldValues, path: Any, given: Mapping[str, Any]) -> Figur
         read_options(field.domain, field.basis.geography, field.time, path, None, given),
         Caption("", "f"),
     )
+
+
+def plot_fields(
+    fields: Mapping[str, FieldValues], title: str, label: str, path: Any, given: Mapping[str, Any]
+) -> Figure | None:
+    """Fields in one basis, each in a panel under its name."""
+    first = next(iter(fields.values()))
+    options = read_options(first.domain, first.basis.geography, first.time, path, None, given)
+    if options.ax is not None and len(fields) > 1:
+        raise InputError(
+            f"ax= holds one panel, but there are {len(fields)} fields. Plot one of them, as in result[0]."
+        )
+    return _field(fields, options, Caption(title, label))
+
+
+def plot_density(estimate: DensityEstimate, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
+    """See `Density.plot`."""
+    field = estimate.log_density
+    agreed(field.domain.comm, kind=kind)
+    one_of("kind", kind, ("intensity", "density", "log_density"))
+    options = read_density_options(field.domain, field.basis.geography, field.time, path, given)
+    unit = f"per unit of {cell_kind(field.domain).extent}" + " and of time" * (not field.time.is_steady)
+    label, factor = (
+        (f"events {unit}", estimate.total) if kind == "intensity" else (f"probability {unit}", 1.0)
+    )
+    scale: Scale = lambda logs: factor * np.exp(logs)  # noqa: E731
+    if kind == "log_density":
+        field, label, scale = replace(field, unseen=estimate.result.field.unseen), "log-density", np.asarray
+    caption = Caption(f"Estimated {kind.replace('_', '-')}", label)
+    return _field(field, options, caption, Observed(estimate.result), scale)
 
 
 def plot_field_term(
@@ -134,7 +167,7 @@ def _on_link_scale(result: Result, label: str) -> str:
 
 
 def _field(
-    field: FieldValues,
+    fields: FieldValues | Mapping[str, FieldValues],
     options: Options,
     caption: Caption,
     observed: Observed | None = None,
@@ -142,12 +175,17 @@ def _field(
     glyphs: Glyphs | None = None,
     rows: MapRows | None = None,
 ) -> Figure | None:
-    domain = field.domain
+    by_title = {"": fields} if isinstance(fields, FieldValues) else fields
+    domain = next(iter(by_title.values())).domain
     skin = sections.map_skin(domain) if domain.dim == 3 and not options.is_world else None
     slicing = None
     if skin is not None and domain.cell_dim == 3 and options.view == "slices":
         slicing = slicing_of(domain, skin, options)
-    panels = panels_of(field, options, observed, scale, slicing, rows)
+    panels = [
+        replace(panel, title=" · ".join(filter(None, [title, panel.title])))
+        for title, field in by_title.items()
+        for panel in panels_of(field, options, observed, scale, slicing, rows)
+    ]
     stage = Stage(
         world_bounds(panels[0].patches[0]) if options.is_world else outline_of(domain).bounds,
         skin,
@@ -201,6 +239,8 @@ def _prediction(result: Result, options: Options, covariates: Any) -> Figure | N
 def _mean_label(result: Result) -> str:
     if isinstance(result.family, Binomial):
         return "probability" if result.response is None else f"probability of {result.response}"
+    if isinstance(result.family, Quantile):
+        return f"{result.family.quantile:g} quantile of {result.response or 'the response'}"
     return result.response or "mean response"
 
 

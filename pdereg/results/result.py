@@ -24,6 +24,7 @@ from pdereg.physics.pde import PDE
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
 from pdereg.stats.likelihood import Likelihood
+from pdereg.stats.robust_families import Student
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
 from pdereg.tables.rasters import Raster
@@ -194,7 +195,7 @@ class Result:
     @property
     def aic(self) -> float:
         has_scale = self.family.free_scale or self.family.has_alpha
-        return -2 * self.likelihood.loglik + 2 * (self.edf + has_scale)
+        return -2 * self.likelihood.loglik + 2 * (self.edf + has_scale + isinstance(self.family, Student))
 
     @property
     def deviance_explained(self) -> float:
@@ -225,7 +226,7 @@ class Result:
     @property
     def usual_test(self) -> str:
         """The test of β that the summary shows."""
-        wants_bayesian = bool(self.chosen) or len(self.terms) > 1
+        wants_bayesian = bool(self.chosen) or len(self.terms) > 1 or not self.family.has_residuals
         return "bayesian" if wants_bayesian and self.source.bayesian_covariance is not None else "wald"
 
     def counts_estimation(self, unconditional: bool | None) -> bool:

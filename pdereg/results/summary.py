@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from pdereg.physics.description import Anisotropy, Flow
 from pdereg.physics.learnt import LearntTerm
 from pdereg.results.beta_tests import usual_table
 from pdereg.results.result import Result
-from pdereg.results.uncertainty import cells_of, uncertainty_of
+from pdereg.results.uncertainty import Uncertainty, cells_of, uncertainty_of
 from pdereg.stats.inference.hypotheses import table_of
+from pdereg.stats.robust_families import Quantile
 
 _WIDTH = 78
 _TITLE = "Spatial regression with PDE regularisation"
@@ -24,89 +25,129 @@ _ON_TESTS = {
 }
 _DEGREES = {1: "linear", 2: "quadratic"}
 
-type _Line = tuple[str, str]
+type Line = tuple[str, str]
+
+
+class Section(NamedTuple):
+    text: str
+    html: str
 
 
 def summarise(result: Result) -> str:
     """See `Fit.summary`. Collective."""
-    facts = _model(result) + _figures(result) + _unknowns(result)
-    lines = [_TITLE, "=" * _WIDTH, *(f"{label:<15}{text}" for label, text in facts)]
-    parts = [html.facts(facts)]
+    facts = _model(result) + _figures(result) + unknown_lines(result)
+    return report(_TITLE, facts, sections_of(result))
+
+
+def report(title: str, facts: list[Line], sections: list[Section]) -> str:
+    """Text that a notebook shows as HTML."""
+    lines = [title, "=" * _WIDTH, *(f"{label:<15}{text}" for label, text in facts)]
+    for section in sections:
+        lines += ["-" * _WIDTH, section.text]
+    text = html.Text("\n".join([*lines, "=" * _WIDTH]))
+    text.html = html.block(title, html.facts(facts), *(section.html for section in sections))
+    return text
+
+
+def table_section(table: Sequence[Sequence[str]]) -> Section:
+    return Section("\n".join(html.aligned(table)), html.table(table))
+
+
+def sections_of(result: Result, with_weights: bool = True) -> list[Section]:
+    """The terms, what was estimated, and β. Collective."""
+    sections = []
     if len(result.terms) > 1 or result.source.term_figures[0].sd is not None:
-        terms = _terms(result)
-        lines += ["-" * _WIDTH, *html.aligned(terms)]
-        parts.append(html.table(terms))
-    if estimates := uncertainty_of(result, 0.95):
-        lines += ["-" * _WIDTH, repr(estimates)]
-        parts.append(html.table(cells_of(estimates)))
+        sections.append(table_section(_terms(result)))
+    estimates = uncertainty_of(result, 0.95)
+    if estimates := Uncertainty(
+        {name: one for name, one in estimates.items() if with_weights or name[0] != "λ"}
+    ):
+        sections.append(Section(repr(estimates), html.table(cells_of(estimates))))
     if result.names:
         test = usual_table(result)
-        lines += ["-" * _WIDTH, str(test), "-" * _WIDTH, _ON_TESTS[test.method]]
-        parts += [html.table(table_of(test)), html.note(_ON_TESTS[test.method])]
-    text = html.Text("\n".join([*lines, "=" * _WIDTH]))
-    text.html = html.block(_TITLE, *parts)
-    return text
+        note = _ON_TESTS[test.method]
+        sections += [Section(str(test), html.table(table_of(test))), Section(note, html.note(note))]
+    return sections
 
 
 def overview(result: Result) -> str:
     """As HTML, the part of the summary that takes no solve and no other rank."""
-    coefficients = [(name, _numbers(value)) for name, value in zip(result.names, result.beta, strict=True)]
-    facts = [*_model(result), ("λ", _numbers(result.lam)), *_unknowns(result), *coefficients]
+    coefficients = [(name, in_figures(value)) for name, value in zip(result.names, result.beta, strict=True)]
+    facts = [*_model(result), ("λ", in_figures(result.lam)), *unknown_lines(result), *coefficients]
     return html.block("Fit", html.facts(facts), html.note("summary() has more."))
 
 
-def _numbers(value: Any) -> str:
+def in_figures(value: Any) -> str:
     if np.ndim(value) == 0:
         return f"{value:.4g}"
-    return "[" + ", ".join(_numbers(item) for item in value) + "]"
+    return "[" + ", ".join(in_figures(item) for item in value) + "]"
 
 
-def _labelled(label: str, texts: list[str]) -> list[_Line]:
+def _labelled(label: str, texts: list[str]) -> list[Line]:
     return [("" if number else label, text) for number, text in enumerate(texts)]
 
 
-def _model(result: Result) -> list[_Line]:
+def _model(result: Result) -> list[Line]:
+    return [
+        *_labelled("Model", result.chosen.splitlines()),
+        ("Family", str(result.family)),
+        ("Observations", f"{result.n:,}"),
+        *setting_lines(result),
+    ]
+
+
+def setting_lines(result: Result) -> list[Line]:
+    """The domain, the time and the solver."""
     time = result.field.time
     basis = result.field.basis
-    lines = [
-        *_labelled("Model", result.chosen.splitlines()),
-        ("Family", f"{result.family.name}, {result.family.link} link"),
-        ("Observations", f"{result.n:,}"),
-        *domain_lines(basis.geography, result.domain, f", {_DEGREES[basis.degree]} elements"),
-    ]
+    lines = domain_lines(basis.geography, result.domain, f", {_DEGREES[basis.degree]} elements")
     if not time.is_steady:
         lines.append(("Time", f"{time.description}, {len(time.knots)} knots {time.span}"))
     solver = f"iterative, {result.iterations} iterations" if result.solver == "iterative" else result.solver
     return [*lines, ("Solver", solver)]
 
 
-def _figures(result: Result) -> list[_Line]:
+def _figures(result: Result) -> list[Line]:
     how = "given" if result.criterion == "given" else f"by {result.criterion.upper()}"
     if result.rho is not None:
         lam = f"{result.lam:.4g} (ρ = {result.rho:.4g}), {how}"
     elif len(result.terms) == 1:
-        lam = f"{_numbers(result.lam)} for space and time, {how}"
+        lam = f"{in_figures(result.lam)} for space and time, {how}"
     elif result.field.time.is_steady:
-        lam = f"{_numbers(result.lam)} for the terms below, {how}"
+        lam = f"{in_figures(result.lam)} for the terms below, {how}"
     else:
-        lam = f"{_numbers(result.lam)} for {result.terms[0].name}, time and the later terms, {how}"
-    edf = f"{result.edf:.2f}"
-    if result.probes:  # each sign probe's variance is at most twice the trace
-        edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
-    misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
+        lam = f"{in_figures(result.lam)} for {result.terms[0].name}, time and the later terms, {how}"
     reason = textwrap.wrap(f"because {result.reason}", _WIDTH - 15) if result.reason else []
     return [
         *_labelled("λ", textwrap.wrap(lam, _WIDTH - 15)),
         *(("", line) for line in reason),
-        ("edf", edf),
-        ("GCV", f"{result.gcv:.5g}"),
-        (misfit, f"{result.deviance:.5g}"),
-        (scale, f"{result.dispersion:.5g}"),
+        edf_line(result),
+        *_misfit(result),
         *_likelihood(result),
     ]
 
 
-def _likelihood(result: Result) -> list[_Line]:
+def edf_line(result: Result) -> Line:
+    edf = f"{result.edf:.2f}"
+    if result.probes and not isinstance(
+        result.family, Quantile
+    ):  # each sign probe's variance is at most twice the trace
+        edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
+    return "edf", edf
+
+
+def _misfit(result: Result) -> list[Line]:
+    if isinstance(result.family, Quantile):
+        return [("Pinball loss", f"{result.deviance:.5g}")]
+    misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
+    return [
+        ("GCV", f"{result.gcv:.5g}"),
+        (misfit, f"{result.deviance:.5g}"),
+        (scale, f"{result.dispersion:.5g}"),
+    ]
+
+
+def _likelihood(result: Result) -> list[Line]:
     if result.source.likelihood is None:
         return []
     lines = []
@@ -121,7 +162,7 @@ def _terms(result: Result) -> list[Sequence[str]]:
     """A row for each term, and one below it for each column of a random effect that has several."""
     table = [["Term", "edf", "λ", "sd", "range", "correlation"]]
     for term, lam, figures in zip(result.terms, result.weights, result.source.term_figures, strict=True):
-        row = [term.name, f"{figures.edf:.2f}", _numbers(lam)]
+        row = [term.name, f"{figures.edf:.2f}", in_figures(lam)]
         if figures.correlation is None:
             table.append([*row, _listed(figures.sd), _listed(figures.range, " × "), ""])
             continue
@@ -129,15 +170,15 @@ def _terms(result: Result) -> list[Sequence[str]]:
         table.append([*row, "", "", ""])
         for index, (name, sd) in enumerate(zip(term.effect.columns, np.asarray(figures.sd), strict=True)):
             with_earlier = ", ".join(f"{value:.2f}" for value in figures.correlation[index, :index])
-            table.append([f"  {name}", "", "", _numbers(sd), "", with_earlier])
+            table.append([f"  {name}", "", "", in_figures(sd), "", with_earlier])
     return list(zip(*(column for column in zip(*table, strict=True) if any(column[1:])), strict=True))
 
 
 def _listed(value: Any, separator: str = "") -> str:
-    return "" if value is None else separator.join(map(_numbers, np.ravel(value)))
+    return "" if value is None else separator.join(map(in_figures, np.ravel(value)))
 
 
-def _unknowns(result: Result) -> list[_Line]:
+def unknown_lines(result: Result) -> list[Line]:
     lines = []
     for name, value in result.parameters.items():
         label = f"{name} "
@@ -149,12 +190,14 @@ def _unknowns(result: Result) -> list[_Line]:
             )
             lines.append((label, how))
             label, value = "", value.typical
-        lines.append((label, _numbers(value)))
+        lines.append((label, in_figures(value)))
         if name.startswith("diffusion") and np.ndim(value):
             shape = Anisotropy.of(value)
-            axis = f"at {shape.angle:.3f} rad" if len(value) == 2 else f"along {_numbers(shape.major_axis)}"
-            lines.append(("", f"major axis {axis}; α = {_numbers(shape.alpha)}, γ = {_numbers(shape.gamma)}"))
+            axis = f"at {shape.angle:.3f} rad" if len(value) == 2 else f"along {in_figures(shape.major_axis)}"
+            lines.append(
+                ("", f"major axis {axis}; α = {in_figures(shape.alpha)}, γ = {in_figures(shape.gamma)}")
+            )
         elif name.startswith("transport") and np.ndim(value):
             flow = Flow.of(value)
-            lines.append(("", f"φ = {_numbers(flow.phi)}, r = {flow.r:.4g}"))
+            lines.append(("", f"φ = {in_figures(flow.phi)}, r = {flow.r:.4g}"))
     return lines

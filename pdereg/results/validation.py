@@ -12,6 +12,7 @@ from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.inputs.groups import read_labels
 from pdereg.stats.checks.examine import convergence_findings
 from pdereg.stats.folds import Folds, grouped_folds, random_folds, spatial_folds
+from pdereg.stats.robust_families import Quantile
 from pdereg.stats.search.request import Request
 
 
@@ -41,6 +42,8 @@ def leave_one_out(estimation: Estimation) -> Floats:
     state = estimation.state
     problem = state.problem
     observations = estimation.observations
+    if isinstance(problem.family, Quantile):
+        raise InputError("A quantile's fit has no formula for leaving a row out. Use cross_validate().")
     leverage = problem.traces.leverages(state.regression)
     alone = leverage > 1 - 1e-11
     if listed := problem.rows.describe(alone, observations.inputs.rows.indices[observations.kept]):

@@ -98,6 +98,7 @@ class MixedSmoother:
         self._crossover = Crossover(system, solver, job, petsc_options)
         self._priors = Priors(stack, petsc_options)
         self._inverse = Inverse(system)
+        self._is_affine = True
 
     @property
     def solver(self) -> Any:
@@ -113,7 +114,7 @@ class MixedSmoother:
 
     @property
     def forced(self) -> bool:
-        return anywhere(self.rows.comm, self.stack.lift.any() or self.stack.source.any())
+        return self._is_affine and anywhere(self.rows.comm, self.stack.lift.any() or self.stack.source.any())
 
     @property
     def has_prior(self) -> bool:
@@ -166,6 +167,12 @@ class MixedSmoother:
         tangent.free = tangent.free_fields.at_data
         return tangent
 
+    def without_forcing(self) -> "MixedSmoother":
+        """The same with the forcing and the boundary data at 0. Both share a solver, and stay usable."""
+        linear = copy.copy(self)
+        linear._is_affine = False
+        return linear
+
     def curvature(self, by_row: Floats, fields: Floats) -> Floats:
         return self._curve.summed.curvature(self._centre, by_row, fields)[:, None]
 
@@ -188,7 +195,7 @@ class MixedSmoother:
         right = np.zeros((2, self.coefficients.size, columns))
         known = np.zeros((self.coefficients.size, 1))
         rest = data
-        multiples = np.full(columns, affine, dtype=float)
+        multiples = np.full(columns, affine, dtype=float) * self._is_affine
         if multiples.any() and self.forced:
             known = stack.lift * multiples
             rest = data - system.psi @ known

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from pdereg.base.arrays import Booleans, Floats
-from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
 
 _MOST_LOG = 300.0  # keeps exp(η) and its square finite
@@ -23,10 +22,11 @@ def _exp(eta: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The distribution of y given η. `alpha` is the negative binomial's dispersion."""
+    """The distribution of y given η. `alpha` is the negative binomial's dispersion, and `scale` the unit of η."""
 
     link: str
     alpha: float = 0.0
+    scale: float = 1.0
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
@@ -35,6 +35,8 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     has_alpha: ClassVar[bool] = False
     """Whether `alpha` must be estimated."""
+    has_residuals: ClassVar[bool] = True
+    """Whether each row is an observation, whose distance from its mean says something."""
 
     def mean(self, eta: Floats) -> Floats:
         return _exp(eta)
@@ -73,6 +75,9 @@ class Family(ABC):
     @abstractmethod
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         """A frozen SciPy distribution of a new observation; `scale` is φ over its weight."""
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.link} link"
 
 
 class Gaussian(Family):
@@ -207,6 +212,16 @@ class Poisson(Family):
         return stats.poisson(mean)
 
 
+class Events(Poisson):
+    """The rows that stand for the likelihood of a density: its events, and the nodes of its integral."""
+
+    name = "events"
+    has_residuals = False
+
+    def start(self, y: Floats, weights: Floats) -> Floats:
+        return np.ones_like(y)
+
+
 class NegativeBinomial(Poisson):
     """The variance is μ + αμ²."""
 
@@ -287,21 +302,3 @@ class Gamma(Family):
 class Exponential(Gamma):
     name = "exponential"
     free_scale = False
-
-
-_FAMILIES: dict[str, type[Family]] = {
-    family.name: family
-    for family in (Gaussian, Binomial, Quasibinomial, Poisson, NegativeBinomial, Gamma, Exponential)
-}
-
-
-def make_family(name: str, link: str | None = None, alpha: float = 1.0) -> Family:
-    """The family called `name`, with its first link by default."""
-    family = _FAMILIES.get(str(name).lower().replace("-", "_").replace(" ", "_"))
-    if family is None:
-        raise InputError(f"family must be one of {list(_FAMILIES)}, but is {name!r}.")
-    if link is not None and link not in family.links:
-        raise InputError(
-            f"The {family.name} family has the links {list(family.links)}, but link is {link!r}."
-        )
-    return family(link or family.links[0], alpha)

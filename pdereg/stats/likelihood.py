@@ -8,7 +8,9 @@ from scipy import special
 
 from pdereg.base.arrays import Floats
 from pdereg.stats.families import Binomial, Gamma, Gaussian, NegativeBinomial
+from pdereg.stats.order_statistics import weighted_quantile
 from pdereg.stats.problem import Problem
+from pdereg.stats.robust_families import Quantile, Student
 
 _MOST_STEPS = 200
 _HALVINGS = 60
@@ -28,12 +30,14 @@ def log_likelihood(problem: Problem, eta: Floats, trials: Floats | None) -> floa
     family = problem.family
     rows = problem.rows
     deviance = problem.deviance(eta)
-    if family.discrete and family.free_scale:  # a quasi-likelihood
+    if (family.discrete and family.free_scale) or isinstance(family, Quantile):  # they have none
         return np.nan
     if family.discrete:
         return float(rows.sum(_saturated_counts(problem, trials)) - deviance / 2)
     if family.free_scale and deviance == 0:
         return np.inf
+    if isinstance(family, Student):
+        return float(rows.dot(problem.weights, family.log_density(problem.y - eta)))
     if isinstance(family, Gaussian):
         variances = deviance / rows.count / problem.weights
         return float(-rows.sum(np.log(2 * np.pi * variances) + 1) / 2)
@@ -55,6 +59,10 @@ def deviance_of_constant(problem: Problem) -> float:
     """The least deviance of a constant field, with the problem's offset and weights."""
     rows = problem.rows
     extents = problem.extents
+    if isinstance(problem.family, Quantile):
+        levels = (problem.y - problem.offset) / extents
+        level = weighted_quantile(rows, levels, problem.weights * extents, problem.family.quantile)
+        return problem.deviance(problem.offset + level * extents)
     typical = problem.family.predictor(problem.mean_response(problem.weights))
     # From here no row's η is below the typical one, so the inverse link has a mean in all.
     eta = problem.offset + extents * rows.max((typical - problem.offset) / extents)

@@ -4,8 +4,11 @@ import numpy as np
 
 from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Theta
 from pdereg.stats.alpha_coordinate import at_alpha_of
+from pdereg.stats.huber import huber_fit
+from pdereg.stats.interior_point import interior_point
 from pdereg.stats.pirls import pirls
 from pdereg.stats.problem import Problem, State, least_squares
+from pdereg.stats.robust_families import Quantile, Student
 
 
 def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = None) -> State:
@@ -13,6 +16,10 @@ def fit_at(problem: Problem, lam: float, theta: Theta, start: State | None = Non
     if problem.is_linear:
         setting = Setting(problem.weights, lam, theta)
         return least_squares(problem, setting, problem.y - problem.offset, start, TOLERANCE)
+    if isinstance(problem.family, Quantile):
+        return interior_point(problem, lam, theta)
+    if isinstance(problem.family, Student) and start is None:
+        start = huber_fit(problem, lam, theta, problem.family.scale)[0]
     return pirls(at_alpha_of(problem, theta), lam, theta, start)
 
 

@@ -55,7 +55,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
     rows = problem.rows
     family = problem.family
     state = _first_state(problem, lam, theta, start)
-    floor = 1e-6 * rows.sum(problem.weights)
+    floor = 1e-6 * family.scale**2 * rows.sum(problem.weights)
     decrease, least_change = (_ROUGH_DECREASE, 0.1) if problem.is_rough else (_DECREASE, 1e-3)
     most_drift, most_left = (_ROUGH_DRIFT, _ROUGH_LEFT) if problem.is_rough else (_MOST_DRIFT, _LEFT)
     change = None if start is None else state.eta - start.eta
@@ -90,7 +90,11 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         # Near the minimum the objective's change is less than the solver's error in it.
         state = _descend(state, proposal, objective * (1e-3 if gain < 1e-2 * objective else 0.0))
         if settled:
-            unit = np.abs(state.eta) if family.link == "inverse" else np.maximum(np.abs(state.eta) / 10, 1.0)
+            unit = (
+                np.abs(state.eta)
+                if family.link == "inverse"
+                else np.maximum(np.abs(state.eta) / 10, family.scale)
+            )
             idle += 1
             if rows.max(np.abs(change) / unit) < least_change or idle == _PATIENCE:
                 return state

@@ -11,9 +11,12 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Smoother, Theta
 from pdereg.stats.design import Design
 from pdereg.stats.families import Family, Gaussian
+from pdereg.stats.order_statistics import weighted_quantile
 from pdereg.stats.regression import LinearFit, Regression
+from pdereg.stats.robust_families import Quantile, Robust
 from pdereg.stats.separation import Separation, find_separation
 from pdereg.stats.traces.budget import traces_for
+from pdereg.stats.traces.spectrum import gcv_score
 from pdereg.stats.traces.strategy import Traces
 
 
@@ -71,8 +74,16 @@ class Problem:
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
 
+    def risk(self, deviance: float, edf: float) -> float:
+        """What picks λ from a list: GCV, or Akaike's criterion where the rows are no observations to count."""
+        if not self.family.has_residuals:
+            return deviance + 2 * edf
+        return float(gcv_score(self.rows.count, deviance, edf))
+
     def mean_response(self, weights: Floats) -> Any:
-        """The mean of y under `weights` (n,), kept where the link is finite. Collective."""
+        """The mean of y under `weights` (n,), kept where the link is finite; if robust, its median. Collective."""
+        if isinstance(self.family, Robust):
+            return weighted_quantile(self.rows, self.y, weights, 0.5)
         return self.rows.sum(weights * self.family.start(self.y, self.weights)) / self.rows.sum(weights)
 
     @cached_property
@@ -155,7 +166,11 @@ class State:
 
     @cached_property
     def edf(self) -> float:
-        """m + Σ σ."""
+        """m + Σ σ. For a quantile, the number of rows that the fit passes through."""
+        problem = self.problem
+        if isinstance(problem.family, Quantile):
+            most = problem.smoother.coefficients.count + len(problem.design.names)
+            return float(min(problem.rows.sum(problem.family.is_interpolated(problem.y, self.eta)), most))
         return float(self.problem.unpenalised + self.problem.traces.trace(self.regression, None).value)
 
     @property

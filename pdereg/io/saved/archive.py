@@ -29,6 +29,8 @@ _MOST_EMPTY = 10**7  # the length of an array without entries
 
 def write_archive(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
     """Write nested dicts and lists of plain values and arrays, atomically."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
     try:
         with replacing(path) as temporary, temporary.open("wb") as stream:
             pack(stream, document, zipfile.ZIP_DEFLATED)

@@ -1,6 +1,5 @@
 """From a saved file to a fit. Rank 0 reads and checks all of it before any rank builds on it."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pdereg.base.arrays import as_floats
-from pdereg.base.errors import InputError, one_of
+from pdereg.base.errors import one_of
 from pdereg.base.parallel import on_root
 from pdereg.base.rows import Rows
 from pdereg.estimation.field_values import FieldValues
@@ -18,7 +17,7 @@ from pdereg.geometry.geography import is_globe_mesh
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import MeshArrays
 from pdereg.inputs.covariates import Columns, Encoder
-from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES, read_archive
+from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES
 from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_count
 from pdereg.io.saved.orders import SavedOrder
 from pdereg.io.saved.parameters import checked_estimates, checked_parameters
@@ -30,7 +29,8 @@ from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.time_bases import MOST_KNOTS, TimeBasis, restored_basis
 from pdereg.results.result import Result, StoredFigures, term_weights
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.families import make_family
+from pdereg.stats.families import Events, Family
+from pdereg.stats.family_names import make_family
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
 
@@ -48,19 +48,6 @@ class _Contents:
     rows: dict[str, Any]
     problem: Any
     shared: dict[str, Any]
-
-
-def read_result(
-    path: str | os.PathLike[str], comm: MPI.Comm, domain_class: type[MeshedDomain] = MeshedDomain
-) -> Result:
-    """The saved fit, on a domain of the given class. Only rank 0 opens the file. Collective."""
-
-    def read() -> dict[str, Any]:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
-        return read_archive(path)
-
-    return restored_result(read, path, comm, domain_class)
 
 
 def restored_result(
@@ -156,7 +143,6 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
     encoder = (encoding or _encoding(document))[0]
     width = len(encoder.names) + bool(document["has_intercept"])
     terms = checked_terms(document["terms"], encoder.effects, dofs, time.size, dim)
-    family = document["family"]
     shared = {
         **{name: document.get(name) for name in ("columns", "formula", "layout")},
         "crs": crs,
@@ -170,7 +156,7 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
         "has_unresolved": field["unresolved"] is not None,
         "result": {
             "beta": saved_array(document, "beta", "f", width),
-            "family": make_family(family["name"], family["link"], float(family["alpha"])),
+            "family": _family(document["family"]),
             "pde": _pde(document["pde"]) if document["pde"] else None,
             "has_intercept": bool(document["has_intercept"]),
             "has_offset": bool(document["has_offset"]),
@@ -182,6 +168,15 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
         },
     }
     return _Contents(mesh, field, document["terms"], rows, document.get("problem"), shared)
+
+
+def _family(saved: dict[str, Any]) -> Family:
+    parameters = {name: float(saved[name]) for name in ("scale", "df", "quantile") if name in saved}
+    if not all(0 < value < np.inf for value in parameters.values()) or parameters.get("quantile", 0) >= 1:
+        raise ValueError("a parameter of the family is out of range")
+    if saved["name"] == Events.name:
+        return Events("log")
+    return make_family(saved["name"], saved["link"], float(saved["alpha"]), **parameters)
 
 
 def _time(saved: dict[str, Any]) -> TimeBasis:

@@ -12,8 +12,9 @@ from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import collected, from_root, on_root
 from pdereg.base.rows import Sharing
 from pdereg.effects.effect import Blocked
-from pdereg.estimation.estimate import Estimation, Plan
+from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.fields import FieldPlan, transfer_to
+from pdereg.estimation.plan import Plan
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions

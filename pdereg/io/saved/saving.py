@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.base.errors import InputError
 from pdereg.base.parallel import collected, on_root
 from pdereg.base.version import __version__
 from pdereg.inputs.covariates import Columns
@@ -38,11 +37,14 @@ _FIGURES = (
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     """See `Fit.save`. Collective."""
-    comm = result.domain.comm
+    document = whole_document(result)
+    on_root(result.domain.comm, lambda: write_archive(path, document))
+
+
+def whole_document(result: Result) -> dict[str, Any]:
+    """On rank 0. Collective."""
 
     def describe_code() -> dict[str, Any]:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
         encoder = result.encoder
         return {
             "columns": vars(encoder) if isinstance(encoder, Columns) else None,
@@ -50,9 +52,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             "layout": None if result.roles is None else result.roles.describe(),
         }
 
-    code = on_root(comm, describe_code) or {}
-    document = document_of(result)
-    on_root(comm, lambda: write_archive(path, document | code))
+    code = on_root(result.domain.comm, describe_code) or {}
+    return document_of(result) | code
 
 
 def document_of(result: Result) -> dict[str, Any]:
@@ -84,7 +85,7 @@ def _description(result: Result) -> dict[str, Any]:
     family = result.family
     return {
         "written_by": f"pdereg {__version__}",
-        "family": {"name": family.name, "link": family.link, "alpha": family.alpha},
+        "family": {"name": family.name, **vars(family)},
         "time": {
             "kind": time.kind,
             "knots": time.knots,

@@ -32,6 +32,8 @@ def examine(choice: Choice, request: Request, survey: Survey, *, frugal: bool) -
     """If `frugal`, a fit at a given λ gets only the checks that could warn, and edf only if they need it."""
     state = choice.state
     problem = state.problem
+    if not problem.family.has_residuals:
+        return convergence_findings(choice, request)
     is_explained = is_explained_exactly(problem)
     findings = [*_of_convergence(choice, request, is_explained), check_places(survey)]
     if is_explained:

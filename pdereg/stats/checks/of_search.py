@@ -65,7 +65,7 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
             yield from _of_sense(state, tunable)
     for name, listed in request.weights.items():
         if end := _end_of(listed, request.weights_of(state)[name]):
-            yield f"GCV is lowest at the {end} end of the list for {name}: {_extend()}."
+            yield f"{choice.criterion.upper()} is lowest at the {end} end of the list for {name}: {_extend()}."
     if not choice.converged and not bounded:
         yield "The search over λ and the unknowns stopped before it converged. The fit is the best that it found."
 

@@ -15,6 +15,7 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import SparseObserver
 from pdereg.stats.families import Family, Gaussian
 from pdereg.stats.regression import LinearFit, Regression, batches
+from pdereg.stats.robust_families import Robust
 from pdereg.stats.variances import selected_variances
 
 
@@ -116,6 +117,14 @@ def _quantile(
         family.mean(eta[:, None] + errors[:, None] * nodes), 1e15 if family.discrete else 1e100
     )
     mixture = family.distribution(means, scale[:, None], trials[:, None])
+    if isinstance(family, Robust):  # it may have no variance, and any sign
+        ends = mixture.ppf(probability)
+        lower, upper = ends.min(axis=1), ends.max(axis=1)
+        for _ in range(24):
+            middle = (lower + upper) / 2
+            enough = mixture.cdf(middle[:, None]) @ weights >= probability
+            lower, upper = np.where(enough, lower, middle), np.where(enough, middle, upper)
+        return upper
     # Chebyshev's inequality brackets the quantile; SciPy's own quantiles fail for large counts.
     upper = (mixture.mean() + mixture.std() / np.sqrt(1 - probability)).max(axis=1)
     lower = 1e-300 * upper

@@ -27,7 +27,7 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
         return _with_fields(problem, request, survey)
     first = request.criterion
     if first == "auto":
-        first = "reml" if problem.smoother.is_compound else "gcv"
+        first = "reml" if problem.smoother.is_compound or not problem.family.has_residuals else "gcv"
     if is_explained_exactly(problem):
         theta = request.first_theta(problem.smoother.tunables)
         lam = lam_limits(problem, theta)[1] if request.lams is None else request.lams.max()
@@ -38,7 +38,7 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
         return automatically(choose_by, survey)
     choice = choose_by(first)
     # A tension or a second scale is itself the remedy for what the trial looks for.
-    is_checked = request.is_compared or problem.smoother.has_scales
+    is_checked = request.is_compared or problem.smoother.has_scales or not problem.family.has_residuals
     if request.lams is None and first != "cv" and not is_checked:
         return with_doubt(choice, choose_by, survey)
     return choice
@@ -73,6 +73,8 @@ def _with_fields(problem: Problem, request: Request, survey: Survey) -> Choice:
     )
     if lams is not None or (request.criterion == "reml" and request.lams is None):
         return learnt
+    if not problem.family.has_residuals and request.lams is None:
+        return learnt
     if request.criterion == "auto":
         return replace(checked_by_prediction(learnt, survey), spread=learnt.spread)
     theta = {name: one for name, one in learnt.state.theta.items() if name not in (*request.weights, ALPHA)}
@@ -84,6 +86,8 @@ def _labelled(choice: Choice, criterion: str, request: Request) -> Choice:
     edf = np.nan if request.is_trial else choice.edf  # its solves count too
     if choice.reason:  # another criterion took over
         criterion = choice.criterion
+    if request.lams is not None and not choice.state.problem.family.has_residuals:
+        criterion = "aic"
     return replace(
         choice,
         known_edf=edf,

@@ -16,7 +16,7 @@ from pdereg.stats.search.limits import first_lam, lam_limits
 from pdereg.stats.search.optimum import optimum, takes_newton
 from pdereg.stats.search.request import Choice, Curve, Request
 from pdereg.stats.traces.probes import ProbeTraces
-from pdereg.stats.traces.spectrum import Spectrum, Window, gcv_score
+from pdereg.stats.traces.spectrum import Spectrum, Window
 
 _MOST_STEPS = 60
 _MOST_CENTRES = 12
@@ -38,7 +38,7 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
         if problem.traces.probe_count and request.criterion == "reml" and problem.smoother.has_determinant:
             return optimum(centre, request, [], limits)
         return _along_spectrum(centre, request.criterion, limits)
-    if start is not None or takes_newton(problem, request):
+    if start is not None or takes_newton(problem, request) or not problem.family.has_residuals:
         return optimum(fit_at(problem, lam, theta, start), request, [], limits)
     # The working model shows the right decade. Its far end is no guide, as the weights change on the way.
     near = _around(lam, 100, limits)
@@ -52,6 +52,8 @@ def roughly_best_lam(state: State) -> State:
     Far from it, the likelihood's slopes in θ mostly make up for λ, and lead astray.
     """
     problem = state.problem
+    if not problem.family.has_residuals:
+        return state
     traces = ProbeTraces(4 if problem.smoother.factorised else 1, problem.seed)
     penalty = state.penalty - unreachable_misfit(state, [])[0]
     spectra = traces.spectra(state.regression, state.pearson[:, None], penalty, problem.unpenalised)
@@ -81,7 +83,7 @@ def curve_over(problem: Problem, theta: Theta, lams: Floats, start: State | None
             largest = left[np.argmax(lams[left])]
             state = fit_at(problem, float(lams[largest]), theta, state)
             edf[largest] = state.edf
-            gcv[largest] = gcv_score(problem.rows.count, state.deviance, state.edf)
+            gcv[largest] = problem.risk(state.deviance, state.edf)
     return Curve(lams, gcv, edf)
 
 

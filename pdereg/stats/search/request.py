@@ -9,7 +9,6 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.problem import State
-from pdereg.stats.traces.spectrum import gcv_score
 
 _MOST_EXTRA = 0.15  # of the rows
 
@@ -187,4 +186,4 @@ class Choice:
 
     @property
     def gcv(self) -> float:
-        return float(gcv_score(self.state.problem.rows.count, self.state.deviance, self.edf))
+        return self.state.problem.risk(self.state.deviance, self.edf)

@@ -1,0 +1,56 @@
+"""Fitting a response."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pdereg.base import progress
+from pdereg.base.errors import InputError
+from pdereg.base.spelling import option
+from pdereg.estimation.estimate import Estimation, warn_of
+from pdereg.estimation.layers import with_layers
+from pdereg.inputs.copies import without_copies
+from pdereg.inputs.groups import read_labels
+from pdereg.inputs.observations import observe
+from pdereg.models.specification import Call
+from pdereg.results.result import Result, finished
+from pdereg.stats.families import Family
+from pdereg.stats.search.request import Request
+
+
+def regress(
+    call: Call,
+    families: Sequence[Family],
+    where: Any,
+    *,
+    covariates: Any,
+    times: Any,
+    groups: Any,
+    **vectors: Any,
+) -> list[Result]:
+    """See `Model.fit`. The `families` differ only in their quantile, and each has a result. Collective."""
+    layout, basis, inputs = call.read(where, covariates, times, **vectors)
+    encoder = layout.encoder
+    results = []
+    with progress.showing(basis.domain.comm, "Assembling"):
+        observations = observe(
+            inputs, basis, time=call.model.time, clock=layout.clock, family=families[0], outside=call.outside
+        )
+        if isinstance(call.lam, Request) and call.lam.is_compared and not families[0].discrete:
+            observations = without_copies(observations)
+        request = call.request(observations, encoder.effects)
+        labels = read_labels(inputs.sharing, groups, beside=vectors["z"])
+        if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
+            raise InputError(
+                f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
+            )
+        for family in families:
+            plan = call.plan(
+                observations, request, family, names=encoder.names, effects=encoder.effects, labels=labels
+            )
+            estimation = with_layers(Estimation(plan, observations))
+            if not request.is_trial:
+                warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
+            result = finished(estimation, encoder, layout.coordinates)
+            results.append(replace(result, rasters=layout.rasters, response=layout.response))
+    return results

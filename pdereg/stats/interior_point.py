@@ -1,0 +1,127 @@
+"""Minimising the pinball loss + λ·penalty, by Mehrotra's predictor and corrector. All of it is collective.
+
+With r = y − η split as u − v, it is the quadratic programme min Σ w(αu + (1 − α)v) + λ·penalty over u, v ≥ 0.
+The multiplier ψ of each row lies between α − 1 and α, and the gap Σ w(u(α − ψ) + v(ψ + 1 − α)) bounds what is
+left to gain. Each step is one weighted regression, with two right-hand sides.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import ConvergenceError
+from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Theta
+from pdereg.stats.order_statistics import robust_spread, weighted_quantile
+from pdereg.stats.problem import Problem, State, least_squares
+from pdereg.stats.regression import LinearFit, Regression
+from pdereg.stats.robust_families import Quantile
+
+_MOST_STEPS = 150
+_GAP, _ROUGH_GAP = 1e-10, 2e-3  # of the objective
+_TO_BOUNDARY = 0.995
+_CLIPPED = 5.0  # spreads, beyond which a response does not move the start
+_DAMPING = 1e-4  # of the typical residual
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """`slacks` (2, n) are u and v, and `rooms` (2, n) are α − ψ and ψ + 1 − α. Or the changes of those."""
+
+    estimate: LinearFit
+    slacks: Floats
+    rooms: Floats
+
+    def after(self, change: "_Point", step: float) -> "_Point":
+        return _Point(
+            self.estimate + change.estimate * step,
+            self.slacks + step * change.slacks,
+            self.rooms + step * change.rooms,
+        )
+
+
+def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
+    """The fit at λ and θ. An earlier fit would be of no use, as the path starts far from all bounds."""
+    assert isinstance(problem.family, Quantile)
+    alpha = problem.family.quantile
+    rows = problem.rows
+    weights = problem.weights
+    data = problem.y - problem.offset
+    state, balanced, spread = _start(problem, lam, theta)
+    residuals = problem.y - state.eta
+    margin = max(rows.sum(weights * np.minimum(np.abs(residuals), spread)) / rows.sum(weights), 1e-3 * spread)
+    slacks = np.maximum([residuals, -residuals], 0.0) + margin
+    # Equal products u(α − ψ) and v(ψ + 1 − α) centre the start.
+    point = _Point(state.estimate, slacks, slacks[::-1] / slacks.sum(axis=0))
+    enough, tolerance = (_ROUGH_GAP, PROBE_TOLERANCE) if problem.is_rough else (_GAP, TOLERANCE)
+    imbalance = 1.0
+    for _ in range(_MOST_STEPS):
+        residuals = data - point.estimate.fitted[:, 0]
+        # Wild rows would let any gap pass for a small one.
+        losses = problem.family.deviance(np.clip(residuals, -spread, spread), np.zeros(1))
+        size = rows.sum(weights * (losses + 1e-3 * margin))
+        gap = rows.dot(weights, np.sum(point.slacks * point.rooms, axis=0))
+        unexplained = residuals - point.slacks[0] + point.slacks[1]
+        missed = np.maximum(np.abs(unexplained) - 1e-14 * (np.abs(data) + np.abs(residuals)), 0.0)
+        if max(gap, rows.dot(weights, missed)) <= enough * size and imbalance <= enough:
+            return replace(state, estimate=point.estimate, doubt=problem.doubt)
+        # The damping bounds the weights of the rows that the fit passes through. It changes steps, not their limit.
+        softness = np.sum(point.slacks / point.rooms, axis=0) + _DAMPING * margin / rows.count
+        setting = Setting(weights / (2 * softness), lam, theta)
+        regression = Regression(problem.smoother, problem.design, setting, tolerance=tolerance)
+        lag = alpha - point.rooms[0] - balanced
+        newton = _Newton(regression, point, softness, unexplained, lag, tolerance)
+
+        predictor = newton.change(np.zeros_like(slacks))
+        ahead = point.after(predictor, _longest_step(problem, point, predictor))
+        centring = (rows.dot(weights, np.sum(ahead.slacks * ahead.rooms, axis=0)) / gap) ** 3
+        change = newton.change(centring * gap / (2 * rows.sum(weights)) - predictor.slacks * predictor.rooms)
+        step = _TO_BOUNDARY * _longest_step(problem, point, change)
+        point = point.after(change, step)
+        balanced = balanced + step * (lag - change.rooms[0])
+        imbalance *= 1 - step
+        state = State(problem, regression, point.estimate)
+    raise ConvergenceError(
+        f"The quantile's fit did not converge in {_MOST_STEPS} steps at λ = {lam:.3g}. "
+        "Try another λ, or the direct solver."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Newton:
+    """The equations of a step. `lag` is ψ less the multipliers that the present fit's penalty is in balance with."""
+
+    regression: Regression
+    point: _Point
+    softness: Floats
+    unexplained: Floats
+    lag: Floats
+    tolerance: float
+
+    def change(self, products: Floats) -> _Point:
+        """The step after which the slacks times the rooms would be `products` (2, n)."""
+        slacks, rooms = self.point.slacks, self.point.rooms
+        own = products / rooms - slacks
+        target = self.unexplained - own[0] + own[1]
+        moved = self.regression.fit((target + self.softness * self.lag)[:, None], tolerance=self.tolerance)
+        of_rooms = np.outer([-1, 1], (target - moved.fitted[:, 0]) / self.softness)
+        return _Point(moved, own - slacks / rooms * of_rooms, of_rooms)
+
+
+def _start(problem: Problem, lam: float, theta: Theta) -> tuple[State, Floats, float]:
+    """A least-squares fit, the multipliers (n,) that its penalty is in balance with, and the data's spread."""
+    data = problem.y - problem.offset
+    levels = data / problem.extents
+    middle = weighted_quantile(problem.rows, levels, problem.weights, 0.5) * problem.extents
+    spread = robust_spread(problem.rows, data - middle, problem.weights)
+    target = np.clip(data, middle - _CLIPPED * spread, middle + _CLIPPED * spread)
+    state = least_squares(
+        problem, Setting(problem.weights / (2 * spread), lam, theta), target, None, TOLERANCE
+    )
+    return state, (target - state.estimate.fitted[:, 0]) / spread, spread
+
+
+def _longest_step(problem: Problem, point: _Point, change: _Point) -> float:
+    """Up to 1, the one that keeps all slacks and rooms positive."""
+    falls = np.maximum(-change.slacks / point.slacks, -change.rooms / point.rooms).ravel()
+    return 1 / max(problem.rows.max(falls), 1.0)

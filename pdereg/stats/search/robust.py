@@ -1,0 +1,133 @@
+"""Choosing λ and θ for the robust families. All of it is collective.
+
+Near its fit, Student's loss is a squared error for the pseudo-data η + score/information, in which no row is wild
+(Oh, Nychka and Lee, 2007). So the usual search runs on those, in rounds with the fit and its σ and ν. A quantile
+takes θ from that search, and λ from its own held-out loss.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdereg.base import progress
+from pdereg.base.errors import ConvergenceError
+from pdereg.smoother import Theta
+from pdereg.stats.families import Gaussian
+from pdereg.stats.huber import huber_fit
+from pdereg.stats.minimiser import fit_at
+from pdereg.stats.problem import Problem, State
+from pdereg.stats.robust_families import Quantile, Student
+from pdereg.stats.robust_scales import best_student, with_sparsity
+from pdereg.stats.search.choose import choose
+from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
+from pdereg.stats.search.limits import first_lam, is_explained_exactly, lam_limits
+from pdereg.stats.search.request import Choice, Request, Start
+from pdereg.stats.survey import Survey
+
+_MOST_ROUNDS = 12
+_SETTLED = 0.05  # the root mean square change of the fit, in σ
+_SCALE_SETTLED = 0.02
+
+
+def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choice:
+    """The same as `choose`, which also finds the family's own parameters at a given λ."""
+    if isinstance(problem.family, Quantile):
+        choice = _for_quantile(problem, request, survey)
+    else:
+        choice = _for_student(problem, request, survey)
+    return replace(choice, curve=None, score=np.nan, iterations=problem.smoother.iterations)
+
+
+def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
+    theta = request.first_theta(problem.smoother.tunables)
+    pilot, spread = huber_fit(problem, request.given_lam or first_lam(problem, theta), theta)
+    problem = replace(problem, family=replace(problem.family, scale=spread))
+    state = replace(pilot, problem=problem)
+    searches = request.needs_search(problem.smoother.tunables)
+    is_settled = False
+    for turn in range(_MOST_ROUNDS):
+        working = _pseudo_data(state)
+        choice = (
+            choose(working, request, survey) if searches else Choice(fit_at(working, state.lam, theta, state))
+        )
+        lam, theta = choice.state.lam, choice.state.theta
+        request = replace(request, start=Start(lam, theta, 1.0)) if turn else request
+        before, state = state, fit_at(replace(problem, is_rough=True), lam, theta, state)
+        family = best_student(state, choice.edf)
+        moved = np.sqrt(problem.rows.sum((state.eta - before.eta) ** 2) / problem.rows.count) / family.scale
+        is_settled = moved < _SETTLED and abs(np.log(family.scale / problem.family.scale)) < _SCALE_SETTLED
+        problem = replace(problem, family=family)
+        state = replace(state, problem=problem)
+        if is_settled or is_explained_exactly(problem):
+            is_settled = True
+            break
+    # The loss may have several valleys. A cold start finds the one that a loaded fit will find again.
+    state = fit_at(problem, lam, theta)
+    return replace(choice, state=state, known_edf=np.nan, converged=choice.converged and is_settled)
+
+
+def _pseudo_data(state: State) -> Problem:
+    problem = state.problem
+    weights = problem.weights * problem.family.information(state.eta)
+    return replace(problem, family=Gaussian("identity"), y=state.eta + state.score / weights, weights=weights)
+
+
+def _for_quantile(problem: Problem, request: Request, survey: Survey) -> Choice:
+    tunables = problem.smoother.tunables
+    theta = request.first_theta(tunables)
+    if not request.needs_search(tunables):
+        assert request.given_lam is not None
+        progress.stage("Fitting")
+        return Choice(with_sparsity(fit_at(problem, request.given_lam, theta)))
+    as_student = replace(problem, family=Student("identity"))
+    is_final_of_autofit = request.is_compared and not request.is_trial
+    by_prediction = request.lams is not None or request.criterion in ("auto", "cv") or is_final_of_autofit
+    left_open = request.left_open(tunables)
+    if left_open or not by_prediction:
+        held = {name: theta[name] for name in (*request.held, *request.weights)}
+        criterion = "auto" if request.criterion == "cv" else request.criterion
+        free = replace(request, criterion=criterion, lams=None, weights={}, held=held, start=None)
+        choice = _for_student(as_student, free, survey)
+        theta, spread = choice.state.theta, choice.state.problem.family.scale
+    else:
+        pilot, spread = huber_fit(as_student, first_lam(as_student, theta), theta)
+        choice = Choice(pilot)
+    problem = replace(problem, family=replace(problem.family, scale=_normal_sparsity(problem, spread)))
+    assert isinstance(problem.family, Quantile)
+    if request.given_lam is not None:
+        lam, criterion = request.given_lam, "given"
+    elif by_prediction:
+        (lam, theta), criterion = _by_held_out_loss(problem, request, survey, theta), "cv"
+    else:  # The field has the prior that it had under Student's loss.
+        lam, criterion = choice.state.lam * problem.family.dispersion / spread**2, choice.criterion
+    state = with_sparsity(fit_at(problem, lam, theta))
+    return Choice(
+        state, converged=choice.converged, moving=choice.moving, criterion=criterion, spread=choice.spread
+    )
+
+
+def _normal_sparsity(problem: Problem, spread: float) -> float:
+    assert isinstance(problem.family, Quantile)
+    return float(spread * np.sqrt(2 * np.pi) * np.exp(ndtri(problem.family.quantile) ** 2 / 2))
+
+
+def _by_held_out_loss(
+    problem: Problem, request: Request, survey: Survey, theta: Theta
+) -> tuple[float, Theta]:
+    if request.lams is None and is_explained_exactly(problem):
+        return lam_limits(problem, theta)[1], theta
+    progress.stage("Cross-validating")
+    held_out = HeldOut(problem, folds_for(survey, problem.seed))
+    if request.lams is None:
+        return best_lam(held_out, problem, theta), theta
+    tunables = problem.smoother.tunables
+    listed = [
+        (float(lam), theta | {name: part.first_theta(tunables)[name] for name in part.weights})
+        for part in request.by_theta(tunables)
+        for lam in np.asarray(part.lams)
+    ]
+    best = min(listed, key=lambda setting: held_out.loss(*setting))
+    if not np.isfinite(held_out.loss(*best)):
+        raise ConvergenceError("Cross-validation could not fit every fold at any of the listed λ.")
+    return best
