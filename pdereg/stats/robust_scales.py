@@ -12,13 +12,16 @@ from pdereg.stats.problem import State
 from pdereg.stats.robust_families import Quantile, Student
 
 _DF_LIMITS = (1.0, 100.0)
-_CENSORED = 8.0  # spreads
+_WILD = 6.0  # spreads
+_CONTAMINATED = 0.005  # the share of wild rows from which ν is held down
+_GUARDED_DF = 8.0  # 98% as efficient as least squares where the errors are normal
 
 
 def best_student(state: State, edf: float) -> Student:
     """σ and ν by maximum likelihood, from residuals that are freed of the fit's pull towards its rows.
 
-    A wild residual counts only as one beyond a limit. Its size would drag ν down, and waste the good rows.
+    The likelihood is that of the residuals within a limit. Gross errors would drag ν towards 1, which wastes the
+    good rows. So they only cap it, at a value that leaves them next to no influence.
     """
     problem = state.problem
     family = problem.family
@@ -30,18 +33,18 @@ def best_student(state: State, edf: float) -> Student:
     spread = robust_spread(rows, residuals, problem.weights)
     sizes = np.abs(residuals) / spread
     shares = problem.weights / rows.sum(problem.weights)
-    is_wild = sizes > _CENSORED
+    is_wild = sizes > _WILD
     wild = rows.sum(shares[is_wild])
     sizes, shares = sizes[~is_wild], shares[~is_wild]
 
     def loss(logs: Floats) -> float:
         scale, df = np.exp(logs)
-        tail = max(2 * special.stdtr(df, -_CENSORED / scale), 1e-300)
+        within = 1 - 2 * special.stdtr(df, -_WILD / scale)
         return float(
-            -rows.dot(shares, replace(family, scale=scale, df=df).log_density(sizes)) - wild * np.log(tail)
+            -rows.dot(shares, replace(family, scale=scale, df=df).log_density(sizes)) + (1 - wild) * np.log(within)
         )
 
-    bounds = np.log([(0.2, 5.0), _DF_LIMITS])
+    bounds = np.log([(0.2, 5.0), (_DF_LIMITS[0], _GUARDED_DF if wild > _CONTAMINATED else _DF_LIMITS[1])])
     found = scipy.optimize.minimize(loss, np.log([0.9, 4.0]), bounds=bounds, jac="3-point", tol=1e-12)
     scale, df = np.exp(found.x)
     return replace(family, scale=float(scale * spread), df=float(df))

@@ -59,29 +59,34 @@ class HeldOut:
         """
         self._whole = whole
         self._judge = judge or problem.family
-        self._known: dict[tuple[float, bytes], Floats] = {}
+        self._known: dict[tuple[float, bytes], Floats | None] = {}
         self.folds = folds
         self._problem = problem
         self._weights = problem.weights * folds.emphasis
         self._trainings = [without_rows(problem, folds.fold == index) for index in range(folds.count)]
         self._latest: list[State | None] = [None] * folds.count
 
-    def losses(self, lam: float, theta: Theta) -> Floats:
-        """The weighted deviance (n,) of each row when it is left out; infinite if a fold cannot be fitted."""
+    def predictors(self, lam: float, theta: Theta) -> Floats | None:
+        """Each row's η (n,) when it is left out; None if a fold cannot be fitted."""
         key = (lam, b"".join(values.tobytes() for values in theta.values()))
         if key not in self._known:
-            self._known[key] = self._refitted_losses(lam, theta)
+            self._known[key] = self._refitted(lam, theta)
         return self._known[key]
 
-    def _refitted_losses(self, lam: float, theta: Theta) -> Floats:
-        losses = np.empty(self._problem.rows.size)
+    def losses(self, lam: float, theta: Theta) -> Floats:
+        """The weighted deviance (n,) of those; infinite if there are none."""
+        eta = self.predictors(lam, theta)
+        return np.full(self._problem.rows.size, np.inf) if eta is None else self._row_losses(eta)
+
+    def _refitted(self, lam: float, theta: Theta) -> Floats | None:
+        eta = np.empty(self._problem.rows.size)
         try:
             for index in range(self.folds.count):
                 held = self.folds.fold == index
-                losses[held] = self._row_losses(self._fit(index, lam, theta))[held]
+                eta[held] = self._fit(index, lam, theta).eta[held]
         except ConvergenceError:
-            losses[:] = np.inf
-        return losses
+            return None
+        return eta
 
     def loss(self, lam: float, theta: Theta) -> float:
         return float(self._problem.rows.sum(self.losses(lam, theta)))
@@ -94,7 +99,7 @@ class HeldOut:
         for index in range(self.folds.count):
             weights = np.where(self.folds.fold == index, self._weights, 0.0)
             fitted = self._fit(index, state.lam, state.theta, self._for_descent)
-            loss += problem.rows.sum(self._row_losses(fitted)[weights > 0])
+            loss += problem.rows.sum(self._row_losses(fitted.eta)[weights > 0])
             if not np.isfinite(loss):
                 raise ConvergenceError(f"A fold has no valid mean at λ = {state.lam:.3g}.")
             score = weights * problem.family.slopes(problem.y, fitted.eta)[0]
@@ -141,8 +146,8 @@ class HeldOut:
         self._latest[index] = state
         return state
 
-    def _row_losses(self, fitted: State) -> Floats:
-        return self._weights * np.maximum(self._judge.deviance(self._problem.y, fitted.eta), 0.0)
+    def _row_losses(self, eta: Floats) -> Floats:
+        return self._weights * np.maximum(self._judge.deviance(self._problem.y, eta), 0.0)
 
 
 def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Choice:

@@ -28,6 +28,9 @@ from pdereg.stats.survey import Survey
 _MOST_ROUNDS = 12
 _SETTLED = 0.05  # the root mean square change of the fit, in σ
 _SCALE_SETTLED = 0.02
+_CALIBRATION_ERRORS = 2.0
+_CALIBRATION_STEPS = 4
+_MOST_LOSS = 1.1  # times the least
 
 
 def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choice:
@@ -120,7 +123,7 @@ def _by_held_out_loss(
     progress.stage("Cross-validating")
     held_out = HeldOut(problem, folds_for(survey, problem.seed))
     if request.lams is None:
-        return best_lam(held_out, problem, theta), theta
+        return _calibrated(held_out, problem, best_lam(held_out, problem, theta), theta), theta
     tunables = problem.smoother.tunables
     listed = [
         (float(lam), theta | {name: part.first_theta(tunables)[name] for name in part.weights})
@@ -131,3 +134,27 @@ def _by_held_out_loss(
     if not np.isfinite(held_out.loss(*best)):
         raise ConvergenceError("Cross-validation could not fit every fold at any of the listed λ.")
     return best
+
+
+def _calibrated(held_out: HeldOut, problem: Problem, lam: float, theta: Theta) -> float:
+    """A larger λ, if too many left-out rows fall on the quantile's outer side, and it costs little loss.
+
+    The rows that a fit passes through pull it towards the median, the more so the rougher it is.
+    """
+    assert isinstance(problem.family, Quantile)
+    alpha = problem.family.quantile
+    rows = problem.rows
+    tail = min(alpha, 1 - alpha)
+    allowed = tail + _CALIBRATION_ERRORS * np.sqrt(tail * (1 - tail) / rows.count)
+    most = _MOST_LOSS * held_out.loss(lam, theta)
+    for _ in range(_CALIBRATION_STEPS if tail < 0.5 else 0):
+        eta = held_out.predictors(lam, theta)
+        if eta is None:
+            break
+        is_outside = problem.y < eta if alpha < 0.5 else problem.y > eta
+        if rows.dot(problem.weights, is_outside) <= allowed * rows.sum(problem.weights):
+            break
+        if held_out.loss(2 * lam, theta) > most:
+            break
+        lam *= 2
+    return lam
