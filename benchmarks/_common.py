@@ -6,6 +6,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -94,6 +95,21 @@ def launch(ranks, script, *arguments, env=None):
     command = [mpiexec, "-n", str(ranks), sys.executable, script, "--worker", *map(str, arguments)]
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | (env or {}))
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def has_fdapde():
+    check = ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'fdaPDE')))"]
+    return shutil.which("Rscript") and subprocess.run(check, capture_output=True).returncode == 0
+
+
+def run_in_r(script, tables):
+    """The numbers that an R script writes to `result`, in a folder that holds those of the `tables` that are given."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            if table is not None:
+                np.savetxt(Path(folder) / name, table, fmt="%.17g")
+        subprocess.run(["Rscript", script, folder], check=True, capture_output=True)
+        return np.loadtxt(Path(folder) / "result")
 
 
 def worker_arguments():

@@ -7,13 +7,23 @@ Its time is the median of seven fits.
     python benchmarks/peer.py [case numbers]
 """
 
-import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from _common import box, header, launch, reply, row, sample, timed, warm_up, worker_arguments
+from _common import (
+    box,
+    has_fdapde,
+    header,
+    launch,
+    reply,
+    row,
+    run_in_r,
+    sample,
+    timed,
+    warm_up,
+    worker_arguments,
+)
 
 # isort: split
 import numpy as np
@@ -31,11 +41,6 @@ CASES = [
 ]
 
 
-def has_peer():
-    check = ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'fdaPDE')))"]
-    return shutil.which("Rscript") and subprocess.run(check, capture_output=True).returncode == 0
-
-
 def run_peer(mesh, points, z, x, lams):
     """fdaPDE's seconds, its λ and its fitted values."""
     tables = {
@@ -46,12 +51,7 @@ def run_peer(mesh, points, z, x, lams):
         "lams": lams,
         "x": x,
     }
-    with tempfile.TemporaryDirectory() as folder:
-        for name, table in tables.items():
-            if table is not None:
-                np.savetxt(Path(folder) / name, table, fmt="%.17g")
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True, capture_output=True)
-        seconds, lam, *fitted = np.loadtxt(Path(folder) / "result")
+    seconds, lam, *fitted = run_in_r(Path(__file__).with_suffix(".R"), tables)
     return seconds, lam, np.array(fitted)
 
 
@@ -70,7 +70,7 @@ def compare(dim, cells, count, covariates, lam):
         f"{len(mesh['nodes']):,}",
         f"{count:,}",
     ]
-    if not has_peer():
+    if not has_fdapde():
         return row(*figures, "", f"{seconds:.2f} s", "", "", "")
     peer_seconds, peer_lam, peer_fitted = run_peer(mesh, points, z, x, GRID if lam == "gcv" else [lam])
     same = fit_at(peer_lam)

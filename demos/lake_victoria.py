@@ -1,8 +1,8 @@
 """Monthly surface temperature of Lake Victoria, with splines in time and both λ chosen by GCV.
 
-A tenth of the values is held out, and predicted by the fit and by the mean of its month. The data are not
-ours to ship: pass their folder (lake.geojson, temperature_wide.csv, times.csv, time_knots.csv). Without one,
-a small lake is simulated. Meant for `mpiexec -n 2`.
+A tenth of the values is held out, and predicted by the fit, by five principal components of the months, and by the
+mean of its month. The data are not ours to ship: pass their folder (lake.geojson, temperature_wide.csv, times.csv,
+time_knots.csv). Without one, a small lake is simulated. Meant for `mpiexec -n 2`.
 """
 
 import resource
@@ -54,9 +54,20 @@ with timed(f"Fitting {len(train):,} of {len(table):,} values"):
     fit = model.fit(train[["x", "y"]], train.z, times=train.day, outside="snap", lam="gcv")
 pdereg.echo(fit.summary())
 
+# Each month is a subject, with its own clouds as gaps.
+values[site[held_out], month[held_out]] = np.nan
+has_values = np.isfinite(values).any(axis=0)
+with timed("Finding the components"):
+    components = pdereg.Model(domain).pca(sites, values.T[has_values], components=5, outside="snap")
+pdereg.echo(components.summary())
+rebuilt = np.full(values.shape, np.nan)
+inside = domain.contains(sites)
+rebuilt[np.ix_(inside, has_values)] = components.reconstruct(sites[inside]).T
+
 test = test[domain.contains(test[["x", "y"]])]
 rivals = {
     "the fit": fit.predict(test[["x", "y"]], times=test.day),
+    "the components": rebuilt[site[test.index], month[test.index]],
     "each month's mean": test.day.map(train.groupby("day").z.mean()),
 }
 for name, predicted in rivals.items():

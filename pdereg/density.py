@@ -34,7 +34,8 @@ class Density(Kept[DensityEstimate]):
     """
 
     def __init__(self, estimate: DensityEstimate) -> None:
-        super().__init__(estimate)
+        """Not for users: it comes from a `Model`, or from `pdereg.load`."""
+        self._estimate = estimate
         result = estimate.result
         self.domain = cast(Domain, result.domain)
         self.n = estimate.count

@@ -7,17 +7,14 @@ from pdereg.base.parallel import on_root
 from pdereg.domain import Domain
 from pdereg.io.pickling import Packed
 from pdereg.io.saved.archive import write_archive
-from pdereg.io.saved.kinds import describe_saved, restored
+from pdereg.io.saved.kinds import describe_saved, restored_kind
 
 
 class Kept[T]:
-    """A thin class around one estimate, which nothing changes."""
+    """A thin class around one estimate, which nothing changes. That is all that its constructor takes."""
 
     domain: Domain
-
-    def __init__(self, estimate: T) -> None:
-        """Not for users: it comes from a `Model` or from `pdereg.load`."""
-        self._estimate = estimate
+    _estimate: T
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `pdereg.load`. A failure leaves any earlier file whole. Collective."""
@@ -28,7 +25,7 @@ class Kept[T]:
         return _unpickled, (type(self), Packed.of(self.domain.comm, self._document()))
 
     def __copy__(self) -> Self:
-        return type(self)(self._estimate)
+        return type(self)(self._estimate)  # type: ignore[call-arg]
 
     def __deepcopy__(self, _: Any) -> Self:
         return self.__copy__()
@@ -37,5 +34,5 @@ class Kept[T]:
         return describe_saved(self._estimate)  # type: ignore[arg-type]
 
 
-def _unpickled(kind: type[Kept[Any]], packed: Packed) -> Kept[Any]:
-    return kind(restored(packed.document, "the pickle", packed.comm, Domain))
+def _unpickled(kind: Any, packed: Packed) -> Any:
+    return kind(restored_kind(packed.document, "the pickle", packed.comm, Domain))

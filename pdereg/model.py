@@ -20,7 +20,7 @@ from pdereg.inputs.covariates import Encoded
 from pdereg.models.components import estimate_components
 from pdereg.models.density import estimate_density
 from pdereg.models.regression import regress
-from pdereg.models.specification import Call, Specification
+from pdereg.models.specification import FitCall, Specification
 from pdereg.physics.pde import PDE, describe_pde
 from pdereg.physics.terms import holds_ufl
 from pdereg.physics.time import Parabolic, Splines
@@ -143,7 +143,9 @@ class Model:
                 Without them they leave out spatial blocks.
         """
         shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}
-        call = Call.of(self._specification, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared)
+        call = FitCall.of(
+            self._specification, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared
+        )
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
         return self._held(
             regress(call, self._families, where, covariates=covariates, times=times, groups=groups, **vectors)
@@ -290,12 +292,12 @@ class Model:
             fields=self._fields, time=self.time, solver=self.solver, petsc_options=self.petsc_options
         )
 
-    def _call_without_family(self, method: str, **options: Any) -> Call:
+    def _call_without_family(self, method: str, **options: Any) -> FitCall:
         if self.family not in ("gaussian", *["poisson"] * (method == "density")):
             raise InputError(
                 f"{method}() has no use for the {self.family} family. Make the Model without one."
             )
-        return Call.of(self._specification, intercept=True, **options)
+        return FitCall.of(self._specification, intercept=True, **options)
 
     def _held(self, results: list[Result]) -> Fit | Quantiles:
         return Quantiles(results) if np.ndim(self.quantile) else Fit(results[0])

@@ -29,7 +29,8 @@ class PrincipalComponents(Kept[ComponentsEstimate]):
     """
 
     def __init__(self, estimate: ComponentsEstimate) -> None:
-        super().__init__(estimate)
+        """Not for users: it comes from a `Model`, or from `pdereg.load`."""
+        self._estimate = estimate
         self.domain = cast(Domain, estimate.mean.domain)
         self.mean = as_field(estimate.mean_field)
         self.scores = estimate.scores.copy()

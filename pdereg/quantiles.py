@@ -29,7 +29,8 @@ class Quantiles(Kept[list[Result]]):
     """
 
     def __init__(self, estimate: list[Result]) -> None:
-        super().__init__(estimate)
+        """Not for users: it comes from a `Model`, or from `pdereg.load`."""
+        self._estimate = estimate
         self._fits = [Fit(result) for result in estimate]
         first = self._fits[0]
         self.domain = first.domain

@@ -1,9 +1,13 @@
+import json
+import shlex
 import shutil
 import tempfile
 from pathlib import Path
 
 import pytest
 from mpi4py import MPI
+
+from pdereg.cli import main
 
 
 def pytest_collection_modifyitems(config, items):
@@ -24,3 +28,25 @@ def folder(comm):
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def run(capfd, comm):
+    """Runs a line of the command: its status, and what rank 0 printed."""
+
+    def run(line):
+        status, printed = main(shlex.split(line)), capfd.readouterr()
+        assert comm.rank == 0 or printed == ("", "")
+        return status, *comm.bcast(tuple(printed))
+
+    return run
+
+
+@pytest.fixture
+def report(run):
+    def report(line):
+        status, out, err = run(f"{line} --json")
+        assert (status, err) == (0, "")
+        return json.loads(out)
+
+    return report

@@ -20,8 +20,7 @@ _EXAMPLES = {
   mpiexec -n 2 pdereg fit voxels.csv --formula 'stat ~ 1' --coords x,y,z --domain brain.stl --outside drop""",
     "density": """pdereg density docks.csv --domain window.geojson --plot docks.png
   pdereg density addresses.csv --weights deaths --domain streets.geojson --snap 30 --plot cholera.png""",
-    "pca": """pdereg pca temperature.csv --coords lon,lat --crs local --scores months.csv --plot patterns.png
-  pdereg pca visits.csv --subject patient --value thickness --coords x,y,z --domain cortex.ply --surface""",
+    "pca": "pdereg pca temperature.csv --coords lon,lat --domain ocean.geojson --scores months.csv --plot sst.png",
     "predict": "pdereg predict rain.pdereg grid.csv --output predicted.csv",
     "mesh": """pdereg mesh border.geojson --h 7.5 --output border.msh
   pdereg mesh stations.csv --around --coords x,y --output hull.vtu""",

@@ -16,7 +16,7 @@ from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import observe
 from pdereg.inputs.time_quadrature import rule_in_time
-from pdereg.models.specification import Call
+from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
 from pdereg.solvers.matrix import Matrix
 from pdereg.stats.design import Design
@@ -51,7 +51,7 @@ class ComponentsEstimate:
         return replace(self.mean.field, coefficients=self.mean.field.coefficients + self.mean.intercept)
 
 
-def estimate_components(call: Call, where: Any, z: Any, count: Any, times: Any) -> ComponentsEstimate:
+def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: Any) -> ComponentsEstimate:
     """See `Model.pca`."""
     layout, basis, inputs = call.read(where, None, times)
     comm = basis.domain.comm
@@ -80,6 +80,7 @@ def estimate_components(call: Call, where: Any, z: Any, count: Any, times: Any) 
                 f"components={count} is more than the {most} that these subjects and sites allow."
             )
 
+        call = replace(call, intercept=not call.model.fields[0].penalty.pde.boundary)  # those set the level
         request = call.request(observations)
         estimation = Estimation(call.plan(observations, request, family), observations)
         problem = estimation.as_observed

@@ -20,7 +20,7 @@ from pdereg.inputs.observations import Observations, observe
 from pdereg.inputs.time_quadrature import rule_in_time
 from pdereg.models.event_rows import EventRows, with_covariates
 from pdereg.models.repeats import repeats_among
-from pdereg.models.specification import Call
+from pdereg.models.specification import FitCall
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import Result, finished
 from pdereg.stats.families import Events, Gaussian
@@ -84,7 +84,7 @@ class DensityEstimate:
 
 
 def estimate_density(
-    call: Call, points: Any, covariates: Any, *, times: Any, weights: Any
+    call: FitCall, points: Any, covariates: Any, *, times: Any, weights: Any
 ) -> DensityEstimate:
     """See `Model.density`."""
     model = call.model

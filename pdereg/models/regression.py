@@ -12,14 +12,14 @@ from pdereg.estimation.layers import with_layers
 from pdereg.inputs.copies import without_copies
 from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
-from pdereg.models.specification import Call
+from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
 from pdereg.stats.families import Family
 from pdereg.stats.search.request import Request
 
 
 def regress(
-    call: Call,
+    call: FitCall,
     families: Sequence[Family],
     where: Any,
     *,

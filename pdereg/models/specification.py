@@ -45,8 +45,8 @@ class Specification:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Call:
-    """The options of `Model.fit` that are the same on every rank. `Call.of` and the methods are collective."""
+class FitCall:
+    """The options of `Model.fit` that are the same on every rank. `FitCall.of` and the methods are collective."""
 
     model: Specification
     lam: Any
@@ -59,7 +59,7 @@ class Call:
     trace: str | int
 
     @classmethod
-    def of(cls, model: Specification, **options: Any) -> "Call":
+    def of(cls, model: Specification, **options: Any) -> "FitCall":
         agreed(model.domain.comm, **options)
         one_of("outside", options["outside"], ("raise", "drop", "snap"))
         trace = options["trace"]

@@ -41,7 +41,8 @@ def best_student(state: State, edf: float) -> Student:
         scale, df = np.exp(logs)
         within = 1 - 2 * special.stdtr(df, -_WILD / scale)
         return float(
-            -rows.dot(shares, replace(family, scale=scale, df=df).log_density(sizes)) + (1 - wild) * np.log(within)
+            -rows.dot(shares, replace(family, scale=scale, df=df).log_density(sizes))
+            + (1 - wild) * np.log(within)
         )
 
     bounds = np.log([(0.2, 5.0), (_DF_LIMITS[0], _GUARDED_DF if wild > _CONTAMINATED else _DF_LIMITS[1])])

@@ -38,28 +38,6 @@ def table(folder, comm, monkeypatch):
     return table
 
 
-@pytest.fixture
-def run(capfd, comm):
-    """The status, and what rank 0 printed."""
-
-    def run(line):
-        status, printed = main(shlex.split(line)), capfd.readouterr()
-        assert comm.rank == 0 or printed == ("", "")
-        return status, *comm.bcast(tuple(printed))
-
-    return run
-
-
-@pytest.fixture
-def report(run):
-    def report(line):
-        status, out, err = run(f"{line} --json")
-        assert (status, err) == (0, "")
-        return json.loads(out)
-
-    return report
-
-
 @pytest.fixture(scope="module")
 def square():
     return pdereg.Domain.from_polygon(SQUARE, 0.25)

@@ -29,7 +29,14 @@ SIDS = "pdereg fit counties.geojson --formula 'SID74 ~ 1' --family poisson --off
 def files(folder, monkeypatch):
     """The samples, and the files that the examples take to be the user's own."""
     monkeypatch.chdir(folder)
-    for name in ("swiss_rainfall", "nc_sids", "brain_fmri"):
+    for name in (
+        "swiss_rainfall",
+        "nc_sids",
+        "brain_fmri",
+        "london_cycle_hire",
+        "equatorial_sst",
+        "soho_cholera",
+    ):
         assert main(["sample", name]) == 0
     stations = pd.read_csv("stations.csv")
     border = shapely.concave_hull(shapely.multipoints(stations[["x", "y"]]), 0.3).buffer(4)
@@ -103,7 +110,26 @@ def sample(printed):
     assert len(pd.read_csv(printed.strip())) == 467
 
 
+def docks(printed):
+    assert figure(printed, "Events") == 742 and 40 < figure(printed, "edf") < 120
+    assert imread("docks.png").std() > 0.1
+
+
+def cholera(printed):
+    assert "total weight 392" in printed and "network in 2D" in printed
+    assert imread("cholera.png").std() > 0.1
+
+
+def el_nino(printed):
+    scores = pd.read_csv("months.csv", index_col="subject").score_1
+    assert scores["2009-11"] > scores["2007-11"] + 50 and "63.2%" in printed
+    assert imread("sst.png").std() > 0.1
+
+
 CHECKS = {
+    "pdereg density docks.csv --domain window.geojson --plot docks.png": docks,
+    "pdereg density addresses.csv --weights deaths --domain streets.geojson --snap 30 --plot cholera.png": cholera,
+    "pdereg pca temperature.csv --coords lon,lat --domain ocean.geojson --scores months.csv --plot sst.png": el_nino,
     "pdereg sample swiss_rainfall": sample,
     f"{RAIN} --save rain.pdereg --plot rain.png": rainfall_map,
     "pdereg predict rain.pdereg stations.csv --output predicted.csv": rainfall_predicted,
@@ -133,7 +159,7 @@ def run(example, capsys):
 
 def test_every_example_has_a_check(capsys):
     shown = set()
-    for command in ([], ["fit"], ["predict"], ["mesh"], ["sample"]):
+    for command in ([], ["fit"], ["density"], ["pca"], ["predict"], ["mesh"], ["sample"]):
         assert main([*command, "--help"]) == 0
         shown |= {line.strip() for line in capsys.readouterr().out.split("examples:")[1].strip().splitlines()}
     assert shown == set(CHECKS)

@@ -58,10 +58,10 @@ def read_saved(
             raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
         return read_archive(path)
 
-    return restored(read, path, comm, domain_class)
+    return restored_kind(read, path, comm, domain_class)
 
 
-def restored(
+def restored_kind(
     read: Callable[[], dict[str, Any]], label: Any, comm: MPI.Comm, domain_class: type[MeshedDomain]
 ) -> Saved:
     """From the document that rank 0 can `read`, called `label`."""

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pdereg.base import progress
-from pdereg.base.errors import ConvergenceError
+from pdereg.base.errors import ConvergenceError, InputError
+from pdereg.base.spelling import option
 from pdereg.smoother import Theta
 from pdereg.stats.families import Gaussian
 from pdereg.stats.huber import huber_fit
@@ -38,8 +39,19 @@ def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choic
     if isinstance(problem.family, Quantile):
         choice = _for_quantile(problem, request, survey)
     else:
+        _refuse_ties(problem)
         choice = _for_student(problem, request, survey)
     return replace(choice, curve=None, score=np.nan, iterations=problem.smoother.iterations)
+
+
+def _refuse_ties(problem: Problem) -> None:
+    """If most rows can be fitted exactly, the likelihood rises without bound as σ falls."""
+    share = problem.rows.sum(problem.y == problem.mean_response(problem.weights)) / problem.rows.count
+    if 0.5 <= share < 1:
+        raise InputError(
+            f"{share:.0%} of the responses are the same, so the student family would take all others for outliers. "
+            f"Use {option('family', 'quantile')} for the median, or model the tie itself."
+        )
 
 
 def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
