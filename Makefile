@@ -6,7 +6,7 @@ STAMP := .venv/.ready
 TEST_SECONDS ?= 2400
 LIMIT = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
 
-.PHONY: venv lint test test-serial test-parallel test-three demo
+.PHONY: venv lint test test-serial test-parallel test-three docs demo
 .NOTPARALLEL:
 
 venv: $(STAMP)
@@ -31,6 +31,9 @@ test-parallel: venv
 
 test-three: venv
 	$(LIMIT) scripts/pytest-mpi.sh 3 -m tiny $(PYTEST_ARGS)
+
+docs: venv
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/site
 
 demo: venv
 	$(BIN)/python demos/swiss_rainfall.py

@@ -25,7 +25,7 @@ from pdereg.term_effect import TermEffect
 
 
 class Fit(FitFigures):
-    """What `Model.fit` returns. `FitFigures` describes its attributes.
+    """What `Model.fit` returns. Its figures, such as `edf` and `beta`, are those of `FitFigures`.
 
     Under MPI, call every method on all ranks. So too the first use of the figures that are computed only
     when needed: `edf`, `gcv`, `sigma2`, `dispersion`, `gcv_curve`, `beta_covariance`, `loglik`, `aic` and
@@ -122,7 +122,7 @@ class Fit(FitFigures):
     ) -> Floats:
         """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
 
-        `variance` is "bayesian", which allows for the smoothing bias, or the papers' "sampling". It is exact
+        `variance` is "bayesian", which allows for the smoothing bias, or "sampling", which does not. It is exact
         unless the model is too large. Then, or if `draws` is given, it has the relative error 1/√(2·draws).
         With a log link, that of an integral region is for the logarithm of its total. `unconditional` adds the
         uncertainty of λ and of the unknown terms; it is the default only for `autofit`.

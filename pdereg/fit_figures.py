@@ -25,7 +25,7 @@ class FitFigures:
         lam: λ, or (λ_S, λ_T) with time, and after those the weight of each further term.
         criterion: How `lam` was chosen: "gcv", "reml", "cv" or "given".
         reason: Why `lam="auto"` left GCV's choice, or "" if it did not.
-        rho: The papers' ρ, with λ = ρn/((1 − ρ)|Ω|). None with time or several terms.
+        rho: λ in another form, with λ = ρn/((1 − ρ)|Ω|). None with time or several terms.
         deviance: The weighted deviance; for the gaussian family, the RSS.
         parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor. One
             that is `varying` is a `Coefficient`.

@@ -129,7 +129,7 @@ class Model:
                 "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space,
                 time) stands for a number. With a tension or several terms "auto" is REML, a number is the first
                 field's λ, and a tuple such as `Fit.lam` gives every weight.
-            rho: In place of `lam`, the papers' ρ or a list of them: λ = ρn/((1 − ρ)|Ω|).
+            rho: In place of `lam`, its other form ρ, or a list of them: λ = ρn/((1 − ρ)|Ω|).
             weights, offset, trials: (n,), or one number for all rows. A row of weight 0 is left out.
             times: (n,) numbers or dates, or (n, 2) intervals, for a model with time.
             intercept: Add a constant as the first covariate, unless the penalty leaves constants free.

@@ -20,6 +20,7 @@ from pdereg.physics.clock import dates_in_digits
 def roles_in(source: Source, options: Namespace) -> Roles:
     """The columns of the places and the times. Not collective."""
     coords = split_names(options.coords, "--coords", (2, 3))
+    source.look_for(coords or ["x", "y"])
     if not (coords or source.has_shapes() or source.has(["x", "y"])):
         raise InputError(f"{source.path} has no columns x and y. Name the coordinates with --coords.")
     coords = coords or (["geometry"] if source.has_shapes() else ["x", "y"])

@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -47,6 +48,11 @@ class Source:
     def table(self) -> Table:
         with naming(self.path):
             return open_table(self.path, [], *self._layout)
+
+    def look_for(self, names: Sequence[str]) -> None:
+        """Find the header by these names, if it has them. One that is mostly dates cannot be told otherwise."""
+        with suppress(InputError):
+            self.table = open_table(self.path, list(names), *self._layout)
 
     def header(self) -> list[str]:
         return self.table.names

@@ -1,6 +1,6 @@
 """Limits on a formula, far above real use. A few characters could otherwise ask for all memory, or never end.
 
-docs/saved-fits.md lists them. Nothing here is collective.
+docs/file-format.md lists them. Nothing here is collective.
 """
 
 import ast

@@ -21,6 +21,7 @@ from pdereg.physics.changing import changes_in_time
 from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.pde import Unknown
 from pdereg.physics.terms import parameters_in, shape_of, values_at, values_on_mesh
+from pdereg.plotting.world import around_middle, middle_of
 from pdereg.results.result import Result
 from pdereg.tables.rasters import is_raster
 
@@ -72,6 +73,8 @@ def glyphs_on(basis: Basis, count: int, term: Callable[[str, Floats, Integers], 
     if diffusion is not None:
         least, most = np.linalg.eigvalsh(diffusion).T
         diffusion = diffusion if (most > _LEAST_RATIO * least).any() else None
+    if geography.is_globe:
+        points = around_middle(points, middle_of(domain))
     return Glyphs(points, spacing, diffusion, transport if np.any(transport) else None)
 
 

@@ -17,7 +17,7 @@ from pdereg.plotting.marks import Marks, Observed
 from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.slicing import Slicing
-from pdereg.plotting.world import flat_patch
+from pdereg.plotting.world import around_middle, flat_patch, middle_of
 from pdereg.results.map_rows import MapRows
 
 _PANELS = 6
@@ -88,8 +88,13 @@ def panels_of(
             levels = marks.levels if rows is None else predictor(marks.points, moment) + marks.gaps
             dots = None if options.kind == "standard_error" or not observed.has_values else scale(levels)
         if options.is_world:
-            patches = [flat_patch(patch) for patch in patches]
-            marks = None if marks is None else replace(marks, points=in_degrees(marks.points))
+            middle = middle_of(field.domain)
+            patches = [flat_patch(patch, middle) for patch in patches]
+            marks = (
+                None
+                if marks is None
+                else replace(marks, points=around_middle(in_degrees(marks.points), middle))
+            )
         spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
         panels.append(Panel(time.title(moment), patches, spanned, marks, dots))
     return panels

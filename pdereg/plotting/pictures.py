@@ -29,7 +29,7 @@ from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_density_options, read_effect_options, read_options
 from pdereg.plotting.panels import Scale, panels_of
 from pdereg.plotting.slicing import slicing_of
-from pdereg.plotting.world import flat_patch, world_bounds
+from pdereg.plotting.world import around_middle, flat_patch, middle_of, world_bounds
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
@@ -187,7 +187,9 @@ def _field(
         for panel in panels_of(field, options, observed, scale, slicing, rows)
     ]
     stage = Stage(
-        world_bounds(panels[0].patches[0]) if options.is_world else outline_of(domain).bounds,
+        world_bounds(panels[0].patches[0], middle_of(domain))
+        if options.is_world
+        else outline_of(domain).bounds,
         skin,
         slicing,
         glyphs,
@@ -267,8 +269,12 @@ def _residuals(result: Result, options: Options) -> Figure | None:
     skin = sections.map_skin(result.domain)
     bounds = outline_of(result.domain).bounds
     if options.is_world:
-        skin, sites = flat_patch(skin), replace(sites, points=in_degrees(sites.points))
-        bounds = world_bounds(skin)
+        middle = middle_of(result.domain)
+        skin, sites = (
+            flat_patch(skin, middle),
+            replace(sites, points=around_middle(in_degrees(sites.points), middle)),
+        )
+        bounds = world_bounds(skin, middle)
     label = "residual" if result.family.name == "gaussian" else "deviance residual"
     return on_root(
         result.domain.comm,
@@ -297,7 +303,8 @@ def _mesh(domain: MeshedDomain, options: Options) -> Figure | None:
     inner = sections.map_faces(domain) if has_margin(domain) else None
     bounds = domain.bounds
     if options.is_world:
-        skin = flat_patch(skin)
-        bounds = world_bounds(skin)
+        middle = middle_of(domain)
+        skin = flat_patch(skin, middle)
+        bounds = world_bounds(skin, middle)
     title = f"{domain.num_nodes:,} nodes, {domain.num_cells:,} {cell_kind(domain).plural}"
     return on_root(domain.comm, lambda: figures.draw_mesh(skin, inner, bounds, title, options))

@@ -1,21 +1,40 @@
 """Longitude and latitude in pictures: the globe laid flat, and the graticule of a local projection."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from pdereg.base.arrays import Floats, Integers
+from pdereg.base.parallel import anywhere
 from pdereg.geometry.geography import Geography
-from pdereg.geometry.sphere import unrolled
+from pdereg.geometry.meshed import MeshedDomain
+from pdereg.geometry.sphere import in_degrees, unrolled
 from pdereg.plotting.canvas import MUTED
 from pdereg.plotting.patches import Patch
 
 _SAMPLES = 120
 
 
-def flat_patch(patch: Patch) -> Patch:
-    """A patch of the globe in degrees. What crosses the date line is there at both ends."""
+def middle_of(domain: MeshedDomain) -> float:
+    """The map's middle longitude: 180 for a domain that reaches the date line but not Greenwich. Collective."""
+    longitudes = np.abs(in_degrees(domain.mesh.geometry.x)[:, 0])
+    is_pacific = anywhere(domain.comm, longitudes > 170) and not anywhere(domain.comm, longitudes < 20)
+    return 180.0 if is_pacific else 0.0
+
+
+def around_middle(degrees: Floats, middle: float) -> Floats:
+    """Points (n, 2) with their longitudes within 180° of the `middle`."""
+    return np.column_stack([degrees[:, 0] % 360, degrees[:, 1]]) if middle else degrees
+
+
+def flat_patch(patch: Patch, middle: float) -> Patch:
+    """A patch of the globe in degrees. What crosses the edge of the map is there at both ends."""
+    if middle:
+        flat = flat_patch(replace(patch, points=patch.points * [-1, -1, 1]), 0.0)
+        shift = np.array([middle, 0.0])
+        return replace(flat, points=flat.points + shift, border=flat.outline + shift)
     corners, nodes = _with_polar_caps(unrolled(patch.points[patch.cells]), patch.cells)
     corners, rows = _at_both_ends(corners)
     nodes = nodes[rows].ravel()
@@ -27,13 +46,10 @@ def flat_patch(patch: Patch) -> Patch:
     return Patch(points[first], triangles.reshape(-1, 3), patch.values[nodes[first]], patch.whole, border)
 
 
-def world_bounds(patch: Patch) -> Floats:
+def world_bounds(patch: Patch, middle: float) -> Floats:
     """Those of a flat patch, within one map of the world."""
-    return np.clip(
-        [patch.points.min(axis=0, initial=180), patch.points.max(axis=0, initial=-180)],
-        [-180, -90],
-        [180, 90],
-    )
+    ends = [patch.points.min(axis=0, initial=360), patch.points.max(axis=0, initial=-180)]
+    return np.clip(ends, [middle - 180, -90], [middle + 180, 90])
 
 
 def draw_graticule(axes: Any, geography: Geography) -> None:

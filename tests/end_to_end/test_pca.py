@@ -138,3 +138,14 @@ def test_bad_subjects_are_refused(square):
     ]:
         with pytest.raises(InputError, match=message):
             Model(square).pca(**{"points": points, "z": z} | arguments)
+
+
+def test_el_nino_is_drawn_in_one_piece(comm):
+    table = pdereg.datasets.equatorial_sst()
+    months = table.iloc[:, 2:].T
+    ocean = Domain.globe(500, pdereg.datasets.path("equatorial_sst/ocean.geojson"))
+    anomalies = months - months.groupby(months.index.str[5:]).transform("mean")
+    found = Model(ocean).pca(table[["lon", "lat"]], anomalies, 1, lam=1e3, outside="snap")
+    assert months.index[found.scores[:, 0].argmax()] == "2009-12"
+    figure = found.plot()
+    assert comm.rank > 0 or figure.axes[0].get_xlim() == pytest.approx((120, 282), abs=2)

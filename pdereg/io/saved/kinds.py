@@ -1,4 +1,4 @@
-"""Saved results other than a single fit. docs/saved-fits.md describes their entries. All of it is collective."""
+"""Saved results other than a single fit. docs/file-format.md describes their entries. All of it is collective."""
 
 import os
 from collections.abc import Callable, Sequence

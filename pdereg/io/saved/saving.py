@@ -1,4 +1,4 @@
-"""From a fit to the document of a saved file. docs/saved-fits.md describes its entries."""
+"""From a fit to the document of a saved file. docs/file-format.md describes its entries."""
 
 import os
 from typing import Any

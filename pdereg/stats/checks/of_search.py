@@ -12,9 +12,10 @@ from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Binomial
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
+from pdereg.stats.search.likelihood import likelihood_gap
 from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
-from pdereg.stats.search.reversal import likelihood_gap, reversed_state
+from pdereg.stats.search.reversal import reversed_state
 
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 _SPARSE = 0.5  # the same for the field's edf over the number of events

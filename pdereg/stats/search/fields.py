@@ -19,9 +19,9 @@ from pdereg.stats.problem import State
 from pdereg.stats.search.descent import moved, room
 from pdereg.stats.search.field_prior import FieldPrior
 from pdereg.stats.search.lam import roughly_best_lam
-from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_traces
+from pdereg.stats.search.likelihood import average_information, likelihood_gap, reml_by_draws, reml_by_traces
 from pdereg.stats.search.request import Choice, Spread
-from pdereg.stats.search.reversal import likelihood_gap, reversed_state
+from pdereg.stats.search.reversal import reversed_state
 from pdereg.stats.traces.spectrum import Window
 
 _MOST_ROUNDS = 12

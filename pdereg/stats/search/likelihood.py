@@ -93,6 +93,15 @@ def reml_by_factors(state: State) -> float:
     return _value(state, determinant, unreachable_misfit(state, [])[0], ALPHA in state.theta)
 
 
+def likelihood_gap(state: State, rival: State) -> float:
+    """By how much the restricted log-likelihood is lower for the `rival`."""
+
+    def score(one: State) -> float:
+        return reml_by_factors(one) if one.problem.smoother.has_determinant else reml_by_traces(one, []).value
+
+    return float(np.nan_to_num(score(rival) - score(state)))
+
+
 def average_information(state: State, wanted: Sequence[Tunable]) -> Floats:
     """A Hessian for log λ and the `wanted` that is never indefinite, at one solve for each.
 

@@ -11,10 +11,10 @@ from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.criteria import criterion_called
 from pdereg.stats.search.descent import descend
+from pdereg.stats.search.likelihood import likelihood_gap
 from pdereg.stats.search.limits import first_lam, most_modes, typical_weights
 from pdereg.stats.search.newton import newton
 from pdereg.stats.search.request import Choice, Request
-from pdereg.stats.search.reversal import likelihood_gap
 from pdereg.stats.traces.spectrum import Window
 
 _NEARLY_FLAT = 10.0  # times the λ that suits a smooth field
