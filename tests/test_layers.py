@@ -138,7 +138,7 @@ def test_a_name_is_defined_once():
 
 
 def test_heavy_libraries_are_not_imported_up_front():
-    code = "import sys, pdereg; print(*sys.modules)"
+    code = "import sys; from pdereg import *; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

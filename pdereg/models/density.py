@@ -113,7 +113,7 @@ def estimate_density(
         ]
         rows = EventRows(events, model.fields[0].penalty.mass if model.leaves_constants_free() else None)
         own_weights = events.weights[events.kept]
-        repeats = repeats_among(rows.events, np.asarray(inputs.where)[events.kept], own_weights)
+        repeats = repeats_among(rows.events, _as_located(events), own_weights)
         request = _for_deviance(call.request(events), events, repeats.size)
         is_capped = bool(rows.events.sum(repeats.capped < (1 - 1e-9) * own_weights))
         first_weights = repeats.capped if is_capped and request.given_lam is None else own_weights
@@ -139,6 +139,18 @@ def estimate_density(
         cluster_size=repeats.size,
         covariates=stacked,
         level=-float(np.log(mass)),
+    )
+
+
+def _as_located(events: Observations) -> Floats:
+    """(n, d) where the events count. Snapping heaps them at dead ends and corners, as an address does."""
+    basis = events.basis
+    space = events.sites.space[events.kept]
+    dofs = basis.dofs.fetch(lambda own: basis.points[own], space.indices)
+    return (
+        (space.data[:, None] * dofs)
+        .reshape(space.shape[0], basis.cell_dofs.shape[1], basis.domain.dim)
+        .sum(axis=1)
     )
 
 

@@ -239,3 +239,11 @@ def test_bad_events_are_refused(square):
 def test_a_few_events_give_a_density(square, count):
     found, _ = messages(lambda: Model(square).density(drawn(count)))
     assert found.density(CENTRES).mean() == pytest.approx(1, abs=0.01)
+
+
+def test_events_that_snap_to_a_dead_end_count_as_repeats():
+    rng = np.random.default_rng(0)
+    street = Domain.from_lines([[(0, 0), (1, 0)]], h=0.01, snap=0.5)
+    points = rng.random((400, 2)) * [1.2, 0.1]
+    found, said = messages(lambda: Model(street).density(points))
+    assert "One place has" in said and found.edf < 8

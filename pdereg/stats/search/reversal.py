@@ -1,6 +1,5 @@
 """A transport against its reverse, which only the boundary, a forcing or time can tell apart. Collective."""
 
-
 from pdereg.smoother import Tunable
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
