@@ -6,7 +6,7 @@ STAMP := .venv/.ready
 TEST_SECONDS ?= 2400
 LIMIT = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
 
-.PHONY: venv lint test test-serial test-parallel test-three docs demo
+.PHONY: venv lint test test-all test-serial test-parallel test-three docs demo
 .NOTPARALLEL:
 
 venv: $(STAMP)
@@ -23,11 +23,14 @@ lint: venv
 # A selection by PYTEST_ARGS may hold no tiny test, which pytest would count as a failure.
 test: test-serial test-parallel $(if $(PYTEST_ARGS),,test-three)
 
+test-all: test
+	$(LIMIT) scripts/pytest-mpi.sh 2 -m accuracy
+
 test-serial: venv
-	$(LIMIT) python -m pytest $(PYTEST_ARGS)
+	$(LIMIT) python -m pytest --numprocesses 2 --dist worksteal $(PYTEST_ARGS)
 
 test-parallel: venv
-	$(LIMIT) scripts/pytest-mpi.sh 2 $(PYTEST_ARGS)
+	$(LIMIT) scripts/pytest-mpi.sh 2 -m 'not accuracy' $(PYTEST_ARGS)
 
 test-three: venv
 	$(LIMIT) scripts/pytest-mpi.sh 3 -m tiny $(PYTEST_ARGS)

@@ -9,6 +9,9 @@ from mpi4py import MPI
 
 from pdereg.cli import main
 
+# isort: split
+import dolfinx.jit
+
 
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
@@ -50,3 +53,8 @@ def report(run):
         return json.loads(out)
 
     return report
+
+
+def pytest_configure():
+    # Two workers may want the same new form, and the second waits for the first to compile it.
+    dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for another compilation.")

@@ -19,7 +19,7 @@ from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import Observations, observe
 from pdereg.inputs.time_quadrature import rule_in_time
 from pdereg.models.event_rows import EventRows, with_covariates
-from pdereg.models.repeats import repeats_among
+from pdereg.models.repeats import repeats_among, with_heaps_joined
 from pdereg.models.specification import FitCall
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.result import Result, finished
@@ -113,7 +113,8 @@ def estimate_density(
         ]
         rows = EventRows(events, model.fields[0].penalty.mass if model.leaves_constants_free() else None)
         own_weights = events.weights[events.kept]
-        repeats = repeats_among(rows.events, _as_located(events), own_weights)
+        places = with_heaps_joined(rows.events, _as_located(events), basis.domain)
+        repeats = repeats_among(rows.events, places, own_weights)
         request = _for_deviance(call.request(events), events, repeats.size)
         is_capped = bool(rows.events.sum(repeats.capped < (1 - 1e-9) * own_weights))
         first_weights = repeats.capped if is_capped and request.given_lam is None else own_weights

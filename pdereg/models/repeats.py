@@ -6,13 +6,17 @@ Taken for independent events, they would tell the likelihood that the density is
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betainc
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import warn
 from pdereg.base.parallel import Exchange
 from pdereg.base.rows import Rows
+from pdereg.geometry.meshed import MeshedDomain
 from pdereg.stats.order_statistics import weighted_quantile
 
+_BOXES_ACROSS = {1: 16, 2: 4, 3: 3}
+_BY_CHANCE = 0.005
 _USUAL = 0.9  # of the places
 _HEAP_SHARE, _HEAP_FACTOR = 0.02, 20.0  # of all events, and of the usual number at a place
 
@@ -39,6 +43,24 @@ def repeats_among(rows: Rows, points: Floats, weights: Floats) -> Repeats:
     return Repeats(
         capped * of_its_place, float(rows.dot(of_its_place, capped**2) / rows.dot(of_its_place, capped))
     )
+
+
+def with_heaps_joined(rows: Rows, points: Floats, domain: MeshedDomain) -> Floats:
+    """The `points` (n, d), where those of a tight heap have one place. Jitter hides repeats from an exact test.
+
+    A heap is a box, much smaller than a cell and than the points' spacing, that holds most of the points of the block
+    of boxes around it, and too many for chance.
+    """
+    dim = domain.cell_dim
+    side = (domain.measure / max(rows.count, domain.num_nodes)) ** (1 / dim) / 2
+    across = _BOXES_ACROSS[dim]
+    boxes = np.floor(
+        (points - domain.bounds[0]) / side + 0.371
+    )  # the odd shift keeps round numbers off the edges
+    in_box, in_block = (_sums_by_place(rows, keys, np.ones(len(points))) for keys in (boxes, boxes // across))
+    chance = betainc(np.maximum(in_box - 1, 1), in_block - in_box + 1, float(across) ** -dim)
+    is_heaped = (2 * in_box > in_block) & (chance < _BY_CHANCE)
+    return np.where(is_heaped[:, None], domain.bounds[0] + side * boxes, points)
 
 
 def _sums_by_place(rows: Rows, points: Floats, weights: Floats) -> Floats:

@@ -30,6 +30,7 @@ _MOST_VECTORS = 300
 _MOST_ROUNDS = 200
 _CHOOSING_ROUNDS = (0, 2, 6)
 _SETTLED = 1e-3  # the change of the filled values, over the residuals
+_ADRIFT, _STALLED = 1e-2, 0.97  # nearly equal components turn into each other for long, to no effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,9 +177,11 @@ class Decomposition:
         return self._data @ direction - self._loadings() @ (self._directions() @ direction)
 
     def _fill(self, count: int) -> None:
+        change = np.inf
         for turn in range(_MOST_ROUNDS):
             self._extract(count, chooses=turn in _CHOOSING_ROUNDS, tolerance=_ROUGH / 10)
-            if self._predict_gaps() < _SETTLED and turn >= _CHOOSING_ROUNDS[-1]:
+            before, change = change, self._predict_gaps()
+            if turn > _CHOOSING_ROUNDS[-1] and (change < _SETTLED or _STALLED * before < change < _ADRIFT):
                 break
         else:
             warn(

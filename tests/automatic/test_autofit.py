@@ -46,6 +46,7 @@ def swiss():
     return autofit(stations[stations.train == 1], "rainfall ~ 1", XY), stations
 
 
+@pytest.mark.accuracy
 def test_the_swiss_stations_are_predicted_better_than_by_kriging(swiss):
     fit, stations = swiss
     others = stations[stations.train == 0]
@@ -72,6 +73,7 @@ def test_it_is_saved_like_any_fit(swiss, folder):
     assert_allclose(loaded.predict(stations), fit.predict(stations), rtol=1e-10)
 
 
+@pytest.mark.accuracy
 def test_units_do_not_matter(swiss):
     fit, stations = swiss
     moved = stations.assign(
@@ -91,6 +93,7 @@ def test_a_plain_field_gets_a_plain_model_and_its_range():
     assert 0.91 < coverage(fit.interval(table[500:]), table["mean"][500:]) < 0.99
 
 
+@pytest.mark.accuracy
 def test_two_scales_are_found_and_bridge_a_gap():
     points = np.random.default_rng(0).random((2500, 2))
     table = table_of(
@@ -126,6 +129,7 @@ def crossing_tracks(count, seed):
     return table.assign(track=track)
 
 
+@pytest.mark.accuracy
 def test_errors_along_tracks_are_not_taken_for_the_field():
     table = crossing_tracks(30, seed=0)
     new = crossing_tracks(30, seed=1)
@@ -137,6 +141,7 @@ def test_errors_along_tracks_are_not_taken_for_the_field():
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.7])
+@pytest.mark.accuracy
 def test_poisson_counts_become_negative_binomial_only_if_they_are_overdispersed(alpha):
     rng = np.random.default_rng(0)
     points = rng.random((250, 2))
@@ -149,6 +154,7 @@ def test_poisson_counts_become_negative_binomial_only_if_they_are_overdispersed(
 
 
 @pytest.mark.parametrize("correlation", [1e-9, 0.15])
+@pytest.mark.accuracy
 def test_proportions_become_quasibinomial_only_if_they_are_overdispersed(correlation):
     rng = np.random.default_rng(0)
     points = rng.random((600, 2))
@@ -170,6 +176,7 @@ def test_rows_entered_twice_do_not_hide_the_noise():
     assert twice.sigma2 == pytest.approx(autofit(table, "z ~ 1", XY).sigma2, rel=0.05)
 
 
+@pytest.mark.accuracy
 def test_a_thin_cloud_with_a_round_field_gets_rounder_cells():
     points = np.random.default_rng(0).random((700, 2)) * [20, 1]
     table = table_of(points, np.sin(3 * points[:, 0]) * np.cos(3 * points[:, 1]), noise=0.05)
@@ -206,6 +213,7 @@ def test_points_round_a_sphere_get_its_surface():
     assert error(fit, table[300:]) < 0.25
 
 
+@pytest.mark.accuracy
 def test_layers_between_wells():
     rng = np.random.default_rng(0)
     unit = np.column_stack([np.repeat(rng.random((40, 2)), 10, axis=0), rng.random(400)])

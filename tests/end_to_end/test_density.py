@@ -136,7 +136,7 @@ def test_a_density_in_space_and_time(time, folder):
         return 3 * (p[:, 0] - 0.5) * (2 * p[:, 2] - 1)
 
     events = drawn(2000, drifting, dim=3)
-    domain = unit_box(6)
+    domain = unit_box(3)
     found, _ = messages(lambda: Model(domain, time=time).density(events[:, :2], times=events[:, 2]))
     probes = np.random.default_rng(1).random((500, 3))
     logs = found.log_density(probes[:, :2], probes[:, 2])
@@ -247,3 +247,17 @@ def test_events_that_snap_to_a_dead_end_count_as_repeats():
     points = rng.random((400, 2)) * [1.2, 0.1]
     found, said = messages(lambda: Model(street).density(points))
     assert "One place has" in said and found.edf < 8
+
+
+def test_heaps_with_some_jitter_count_as_repeats(square):
+    rng = np.random.default_rng(1)
+    points = drawn(600)
+    heaps = rng.uniform(0.05, 0.95, (25, 2)).repeat(12, axis=0) + 3e-4 * rng.normal(size=(300, 2))
+    assert Model(square).density(np.vstack([points, heaps])).lam > Model(square).density(points).lam / 3
+
+
+def test_a_true_peak_is_no_heap():
+    peak = 0.5 + 0.03 * np.random.default_rng(0).normal(size=(3000, 2))
+    found = Model(unit_box(60)).density(np.vstack([peak, drawn(300)]))
+    assert found.cluster_size == 1
+    assert found.intensity([(0.5, 0.5)]) == pytest.approx(3000 / (2 * np.pi * 0.03**2), rel=0.15)

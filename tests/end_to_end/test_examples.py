@@ -46,7 +46,6 @@ def test_demo(demo, folder, comm, monkeypatch, capsys):
     if comm.size > 1 and demo.name not in (
         "brain.py",
         "counts_3d.py",
-        "lake_victoria.py",
         "inference_study.py",
     ):
         pytest.skip("the demos that are meant for two ranks stand for the rest")

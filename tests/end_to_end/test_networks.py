@@ -72,6 +72,7 @@ def test_counts_at_points_and_along_whole_lines(river):
 
 
 @pytest.mark.parametrize("time", [pdereg.Splines(5), pdereg.Parabolic(8)])
+@pytest.mark.accuracy
 def test_time(time):
     points, along = on_river(800)
     rng = np.random.default_rng(1)

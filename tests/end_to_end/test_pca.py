@@ -98,6 +98,7 @@ def test_boundary_values_bear_on_the_mean_alone(square):
     assert fits[1].mean([(0, 0.5)]) == pytest.approx(5)
 
 
+@pytest.mark.accuracy
 def test_a_volume_and_time():
     points, _, z = subjects(sites=500, dim=3)
     in_volume = Model(unit_box(7, 3)).pca(points, z, 2)

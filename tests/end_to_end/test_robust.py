@@ -56,6 +56,7 @@ def test_the_reference_quantiles(solver):
     assert [np.sum(fit.residuals < -1e-6) for fit in fits] == expected["below"]
 
 
+@pytest.mark.accuracy
 def test_cross_validation_finds_a_quantile_in_any_units(square):
     points, z = scattered(500)
     model = Model(square, family="quantile", quantile=0.8)
@@ -90,6 +91,7 @@ def test_weights_count_as_copies_and_the_boundary_holds(square):
 
 
 @pytest.mark.parametrize(("family", "wet"), [("quantile", 0.0), ("quantile", 0.2), ("student", 0.0)])
+@pytest.mark.accuracy
 def test_rows_that_mostly_tie(square, family, wet):
     points, z = scattered(200)
     z = np.where(np.arange(200) < 200 * wet, np.abs(z), 0.0)
@@ -119,6 +121,7 @@ def test_listed_quantiles_never_cross(square, folder):
 
 
 @pytest.mark.parametrize(("size", "seed"), [(3.0, 0), (-9999.0, 1), (20.0, 2)])
+@pytest.mark.accuracy
 def test_gross_outliers_raise_students_error_by_under_a_fifth(square, size, seed):
     points, z = scattered(600, seed=seed)
     clean = Model(square).fit(points, z)
@@ -127,6 +130,7 @@ def test_gross_outliers_raise_students_error_by_under_a_fifth(square, size, seed
 
 
 @pytest.mark.parametrize(("df", "lowest", "highest"), [(2, 1.5, 2.7), (4, 3, 6), (1e6, 20, 101)])
+@pytest.mark.accuracy
 def test_the_degrees_of_freedom_are_estimated(square, df, lowest, highest):
     points, z = scattered(2500, lambda rng, count: 0.2 * rng.standard_t(df, count))
     fit = Model(square, family="student").fit(points[:1500], z[:1500])
@@ -153,6 +157,7 @@ def test_students_fit_has_no_units_and_is_saved_whole(square, folder):
 
 
 @pytest.mark.parametrize("family", ["quantile", "student"])
+@pytest.mark.accuracy
 def test_a_formula_with_penalised_terms(family):
     table = grouped_table(400)
     table.loc[::25, "z"] += 50
@@ -178,6 +183,7 @@ def test_any_penalty(family, kind):
     assert np.sqrt(np.mean((fit.fitted - hills(points)) ** 2)) < 0.17
 
 
+@pytest.mark.accuracy
 def test_an_automatic_fit_withstands_outliers():
     points, z = scattered(200)
     z[::20] -= 999

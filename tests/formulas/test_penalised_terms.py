@@ -103,6 +103,7 @@ def test_random_slopes_do_not_depend_on_units_or_origin(read, survey):
     assert_allclose(standardised(survey.assign(a=3600 * survey.a + 1.7e9)), columns, atol=1e-8)
 
 
+@pytest.mark.accuracy
 def test_a_hundred_thousand_levels(read):
     rng = np.random.default_rng(0)
     site = rng.permutation(200_000) // 2

@@ -97,6 +97,7 @@ def test_a_raster_with_dates_is_the_same_function(folder):
         fitted(PDE(transport=current), times=days + np.timedelta64(30, "D"))
 
 
+@pytest.mark.accuracy
 def test_the_strength_of_a_turning_wind_is_estimated():
     rng = np.random.default_rng(0)
     points, times = rng.random((1500, 2)), rng.random(1500)

@@ -138,6 +138,7 @@ def test_other_domains_families_and_solvers(kind):
     assert np.median(misalignment(tensors, points)) < 0.2 and "converged" not in said
 
 
+@pytest.mark.accuracy
 def test_shells_in_a_volume_are_followed():
     rng = np.random.default_rng(1)
     points = rng.random((1500, 3))
@@ -149,6 +150,7 @@ def test_shells_in_a_volume_are_followed():
     assert np.median(np.abs(np.sum(minor_axes * outward, axis=1)) / radii) > 0.99
 
 
+@pytest.mark.accuracy
 def test_a_rotating_flow_is_recovered():
     rng = np.random.default_rng(0)
     points, times = rng.random((1500, 2)), rng.random(1500)

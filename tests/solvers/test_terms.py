@@ -162,6 +162,7 @@ def test_correlated_random_slopes():
     check_against(fit, basis, penalty, lambda table: table[["a"]].to_numpy())
 
 
+@pytest.mark.accuracy
 def test_a_hundred_thousand_levels():
     table = grouped_table(200_000, levels=100_000)
     table["z"] -= np.sin(table.depth / 15) + table.a * (1 + 2 * table.x * table.y)

@@ -26,7 +26,8 @@ from pdereg.stats.search.limits import first_lam, is_explained_exactly, lam_limi
 from pdereg.stats.search.request import Choice, Request, Start
 from pdereg.stats.survey import Survey
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 20
+_SEARCHING_ROUNDS = 6  # later ones would only hop between choices that are equally good
 _SETTLED = 0.05  # the root mean square change of the fit, in σ
 _SCALE_SETTLED = 0.02
 _CALIBRATION_ERRORS = 2.0
@@ -61,11 +62,13 @@ def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
     state = replace(pilot, problem=problem)
     searches = request.needs_search(problem.smoother.tunables)
     is_settled = False
+    searched = None
     for turn in range(_MOST_ROUNDS):
         working = _pseudo_data(state)
-        choice = (
-            choose(working, request, survey) if searches else Choice(fit_at(working, state.lam, theta, state))
-        )
+        if searches and turn < _SEARCHING_ROUNDS:
+            searched = choice = choose(working, request, survey)
+        else:
+            choice = Choice(fit_at(working, state.lam, theta, state))
         lam, theta = choice.state.lam, choice.state.theta
         request = replace(request, start=Start(lam, theta, 1.0)) if turn else request
         before, state = state, fit_at(replace(problem, is_rough=True), lam, theta, state)
@@ -79,6 +82,7 @@ def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
             break
     # The loss may have several valleys. A cold start finds the one that a loaded fit will find again.
     state = fit_at(problem, lam, theta)
+    choice = searched or choice
     return replace(choice, state=state, known_edf=np.nan, converged=choice.converged and is_settled)
 
 

@@ -94,6 +94,7 @@ def test_rows_in_one_corner_of_the_domain():
         Model(unit_box(30)).fit(0.3 * POINTS, Z)
 
 
+@pytest.mark.accuracy
 def test_a_peak_made_of_a_handful_of_events():
     counts = np.zeros(300)
     counts[np.argsort(np.linalg.norm(POINTS - 0.5, axis=1))[:4]] = 1

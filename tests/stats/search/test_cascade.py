@@ -114,6 +114,7 @@ def swiss():
     return table[["x", "y"]].to_numpy(), table.rainfall.to_numpy(), table
 
 
+@pytest.mark.accuracy
 def test_swiss_rainfall(swiss):
     points, rain, table = swiss
     fit, metres = (

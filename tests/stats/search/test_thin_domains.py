@@ -134,6 +134,7 @@ def test_the_default_keeps_the_laplacian_where_nothing_changes_across():
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.accuracy
 def test_an_unknown_diffusion_predicts_the_layers_of_unseen_wells(criterion):
     sides = [5000, 5000, 5]
     domain, points = cloud(wells(20), sides, [4, 4, 7])
