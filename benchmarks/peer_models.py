@@ -71,7 +71,7 @@ def large(kind, lam):
         model, points = pdereg.Model(box(62, 3)), events(1_000_000 // world.size, 3, world.rank)
         found, seconds = timed(lambda: model.density(points, lam=lam, distributed=True))
         probes = np.random.default_rng(9).random((2000, 3))
-        error = np.std(found.log_density(probes) - field(probes))
+        assert np.std(found.log_density(probes) - field(probes)) < 0.05
     else:
         warm_up(2)
         model, points = (
@@ -80,11 +80,8 @@ def large(kind, lam):
         )
         z = subjects(1000, points, world.rank)
         found, seconds = timed(lambda: model.pca(points, z, 3, lam=lam, distributed=True))
-        probes = np.random.default_rng(9).random((2000, 2))
-        error = np.std(
-            np.abs(found.loadings(probes)[:, 0]) - np.sqrt(2) * np.abs(np.cos(np.pi * probes[:, 0]))
-        )
-    reply(nodes=model.domain.num_nodes, seconds=seconds, memory=sum(peaks()), error=error)
+        assert found.variance_shares.sum() > 0.8
+    reply(nodes=model.domain.num_nodes, seconds=seconds, memory=sum(peaks()))
 
 
 if (arguments := worker_arguments()) is not None:
@@ -104,12 +101,12 @@ if "peer" in (parts := sys.argv[1:] or ["peer", "large"]):
             0.01,
         )
 if "large" in parts:
-    header("Case, on two ranks", "Nodes", "λ", "Time", "Memory", "Error")
+    header("Case, on two ranks", "Nodes", "λ", "Time", "Memory")
     cases = {
         "density": "Density of a million points in 3D",
         "pca": "3 components of 1,000 subjects at 100,000 sites",
     }
     for kind, lam in (("density", 1.0), ("density", "auto"), ("pca", 0.01), ("pca", "auto")):
         found = launch(2, __file__, kind, lam)
-        figures = f"{found['seconds']:.0f} s", f"{found['memory']:.1f} GB", f"{found['error']:.3f}"
+        figures = f"{found['seconds']:.0f} s", f"{found['memory']:.1f} GB"
         row(cases[kind], f"{found['nodes']:,}", lam, *figures)

@@ -27,11 +27,9 @@ echo(f"Deaths per 100 m of street: {100 * at_pumps[8]:.0f} at the Broad Street p
 echo(f"and at most {100 * at_pumps.drop(8).max():.1f} at the others.")
 
 figure = deaths.plot(
-    title="Cholera in Soho, 1854", label="deaths per metre of street", cmap="inferno_r", data=False
+    title="Cholera in Soho, 1854", label="deaths per metre of street", cmap="plasma", data=False
 )
 if figure is not None:  # under MPI, on rank 0
-    figure.axes[0].scatter(
-        *np.transpose(pumps.to_numpy()), marker="^", c="tab:blue", ec="white", s=90, zorder=5
-    )
+    figure.axes[0].scatter(*np.transpose(pumps.to_numpy()), marker="^", c="white", ec="black", s=90, zorder=5)
     figure.supxlabel("Triangles: the pumps.", fontsize=8.5)
     figure.savefig(options.output / "soho_cholera.png", dpi=150, bbox_inches="tight")
