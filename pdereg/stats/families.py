@@ -80,8 +80,9 @@ class Family(ABC):
         return f"{self.name}, {self.link} link"
 
 
-class Gaussian(Family):
-    name = "gaussian"
+class Additive(Family):
+    """The response is η plus an error."""
+
     links = ("identity",)
     free_scale = True
 
@@ -96,6 +97,10 @@ class Gaussian(Family):
 
     def support(self) -> str:
         return "finite"
+
+
+class Gaussian(Additive):
+    name = "gaussian"
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return (y - eta) ** 2

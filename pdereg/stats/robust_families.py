@@ -8,29 +8,14 @@ from scipy import special
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
-from pdereg.stats.families import Family
+from pdereg.stats.families import Additive
 
 _LEAST_BEND = 0.25  # of the weight with which a step is sure to descend
 _ON_THE_FIT = 1e-5  # of the scale
 
 
-class Robust(Family):
-    """The response is η plus an error."""
-
-    links = ("identity",)
-    free_scale = True
-
-    def mean(self, eta: Floats) -> Floats:
-        return eta
-
-    def predictor(self, mean: Floats) -> Floats:
-        return mean
-
-    def accepts(self, y: Floats) -> Booleans:
-        return np.isfinite(y)
-
-    def support(self) -> str:
-        return "finite"
+class Robust(Additive):
+    """Its loss grows more slowly than a square."""
 
 
 @dataclass(frozen=True)

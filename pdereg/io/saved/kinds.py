@@ -117,7 +117,7 @@ def _density_figures(document: dict[str, Any], fit: Result) -> tuple[dict[str, A
 
 def _component_figures(document: dict[str, Any], fit: Result) -> tuple[dict[str, Any], int]:
     subjects, count = document["scores"].shape
-    _require(count > 0, "there is no component")
+    _require(0 < count < subjects and 0 < float(document["observed"]) <= 1, "a figure is out of range")
     lams = finite_array(document, "lams", count, *np.shape(fit.lam)).tolist()
     figures = {
         "scores": saved_array(document, "scores", "f", subjects, count),
