@@ -140,6 +140,11 @@ def owned_cell_tags(mesh: Mesh, tags: MeshTags) -> Integers:
     return values[: len(owned_cells(mesh))]
 
 
+def corner_opposite(facets: Integers, dim: int) -> Integers:
+    """For the numbers of facets within their cells. Those of a segment are numbered as the corners that they are."""
+    return 1 - facets if dim == 1 else facets
+
+
 def owned_tagged_facets(mesh: Mesh, tags: MeshTags) -> tuple[Integers, Integers, Integers]:
     """For each tagged facet that this rank owns: a cell, the corner opposite, and the tag. Collective."""
     dim = mesh.topology.dim
@@ -150,7 +155,7 @@ def owned_tagged_facets(mesh: Mesh, tags: MeshTags) -> tuple[Integers, Integers,
     to_cells = mesh.topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[facets]]
     sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    return cells, (sides[cells] == facets[:, None]).argmax(axis=1), tags.values[owned]
+    return cells, corner_opposite((sides[cells] == facets[:, None]).argmax(axis=1), dim), tags.values[owned]
 
 
 def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> MeshArrays | None:

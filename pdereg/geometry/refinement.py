@@ -68,8 +68,8 @@ def _tagged_sides(mesh: Mesh, piece: Piece, tags: MeshTags | None) -> tuple[Inte
     mesh.topology.create_connectivity(dim, dim - 1)
     sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: len(piece.cells)]
     _, first, tagged = np.intersect1d(sides, tags.indices, return_indices=True)
-    cells, opposite = np.divmod(first, dim + 1)
-    on_facet = np.arange(dim + 1) != opposite[:, None]
+    cells, numbers = np.divmod(first, dim + 1)
+    on_facet = np.arange(dim + 1) != distribution.corner_opposite(numbers, dim)[:, None]
     return piece.cells[cells][on_facet].reshape(-1, dim), tags.values[tagged]
 
 

@@ -88,7 +88,7 @@ class Observed:
         most = _MOST_MARKS if near is None else _MOST_NEAR_SLICES
         least = np.unique(np.concatenate(rows.comm.allgather(np.unique(keys[wanted])[:most])))[:most]
         chosen = np.flatnonzero(wanted & (keys <= least.max(initial=0)))
-        where = result.where[chosen]
+        where: Any = result.where[chosen]
         points, at_sites, factors = self._places_and_field(chosen)
         figures = [
             at_sites,
@@ -106,7 +106,8 @@ class Observed:
         with np.errstate(divide="ignore", invalid="ignore"):
             link = result.family.predictor
             gaps = np.where(observed == fitted, 0.0, link(observed) - link(fitted))
-        shapes = region_polygons(result.domain, where, MOST_TRIANGLES) if isinstance(where, Regions) else []
+        has_borders = isinstance(where, Regions) and result.domain.cell_dim > 1
+        shapes = region_polygons(result.domain, where, MOST_TRIANGLES) if has_borders else []
         count = int(rows.sum(wanted))
         return Marks(
             count,

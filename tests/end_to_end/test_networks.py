@@ -2,6 +2,7 @@
 
 import pickle
 
+import geopandas
 import meshio
 import numpy as np
 import pandas as pd
@@ -185,3 +186,25 @@ def test_what_a_network_cannot_do_is_refused(river):
         fit.field(Regions([[(0, 0), (1, 0), (0, 1)]]))
     with pytest.raises(InputError, match="snap is for networks"):
         Domain.from_arrays([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)], snap=1.0)
+
+
+@pytest.mark.tiny
+def test_a_tagged_end_stays_where_it_is(comm):
+    domain = Domain.from_arrays(
+        [(0, 0), (1, 0), (2, 0), (1, 1)], [(0, 1), (1, 2), (1, 3)], facets=[[0], [3]], facet_tags=[5, 6]
+    )
+    for one in (domain, domain.refine().refine()):
+        arrays = comm.bcast(one.to_arrays())
+        ends = dict(zip(arrays["facet_tags"], arrays["nodes"][arrays["facets"][:, 0]].tolist(), strict=True))
+        assert ends == {5: [0, 0], 6: [1, 1]}
+        model = Model(one, PDE(boundary=Dirichlet(3.0, 5)))
+        assert messages(lambda model=model: model.fit([(1, 0), (2, 0)], [1, 2], lam=1.0))[0].field(
+            [(0, 0)]
+        ) == pytest.approx(3)
+
+
+def test_whole_lines_are_drawn_and_written(river, folder):
+    fit = Model(river).fit(Regions.from_tags([0, 1, 2]), [1.0, 2.0, 4.0], lam=10.0)
+    fit.plot(folder / "lines.png")
+    fit.write(folder / "lines.gpkg")
+    assert geopandas.read_file(folder / "lines.gpkg").length.tolist() == pytest.approx([10, 10, 10])

@@ -203,6 +203,8 @@ def test_what_these_families_cannot_do_is_refused(square):
     points, z = scattered(100)
     with pytest.raises(InputError, match="60% of the responses are the same"):
         Model(square, family="student").fit(points, np.where(np.arange(100) < 60, 0, z))
+    with pytest.warns(pdereg.FitWarning, match="Only 0.1 of 100 rows"):
+        Model(square, family="quantile", quantile=0.999).fit(points, z, lam=1.0)
     fit = Model(square, family="quantile").fit(points, z, lam=0.01)
     with pytest.raises(InputError, match="Fit two"):
         fit.interval(points, kind="prediction")

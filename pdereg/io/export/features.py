@@ -77,7 +77,7 @@ def _figures(estimates: Estimates, rows: Rows) -> Any:
 
 
 def region_polygons(domain: MeshedDomain, regions: Regions, most_cells: float = np.inf) -> list[Any]:
-    """All ranks' regions as polygons on rank 0; none in 3D, or if they are made of a mesh with over `most_cells`."""
+    """All ranks' regions on rank 0, as polygons or a network's lines. None in 3D, or of a mesh over `most_cells`."""
     import shapely
 
     if term_dim(domain) > 2:
@@ -95,6 +95,8 @@ def region_polygons(domain: MeshedDomain, regions: Regions, most_cells: float = 
             shape = np.flatnonzero(np.isin(mesh["cell_tags"], tags))
         if isinstance(shape, np.ndarray):
             corners = mesh["nodes"][mesh["cells"][shape]]
+            if domain.cell_dim == 1:
+                return shapely.line_merge(shapely.multilinestrings(corners))
             return shapely.union_all(
                 shapely.polygons(unrolled(corners) if domain.geography.is_globe else corners)
             )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pdereg.base import progress
-from pdereg.base.errors import ConvergenceError, InputError
+from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.spelling import option
 from pdereg.smoother import Theta
 from pdereg.stats.families import Gaussian
@@ -32,17 +32,27 @@ _SETTLED = 0.05  # the root mean square change of the fit, in σ
 _SCALE_SETTLED = 0.02
 _CALIBRATION_ERRORS = 2.0
 _CALIBRATION_STEPS = 4
+_FEWEST_BEYOND = 3
 _MOST_LOSS = 1.1  # times the least
 
 
 def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choice:
     """The same as `choose`, which also finds the family's own parameters at a given λ."""
     if isinstance(problem.family, Quantile):
+        _warn_of_a_bare_tail(problem.family.quantile, problem.rows.count)
         choice = _for_quantile(problem, request, survey)
     else:
         _refuse_ties(problem)
         choice = _for_student(problem, request, survey)
     return replace(choice, curve=None, score=np.nan, iterations=problem.smoother.iterations)
+
+
+def _warn_of_a_bare_tail(alpha: float, count: int) -> None:
+    if (beyond := count * min(alpha, 1 - alpha)) < _FEWEST_BEYOND:
+        warn(
+            f"Only {beyond:.2g} of {count:,} rows are expected beyond the {alpha:g} quantile, so the fit is little more "
+            "than their envelope. Use a quantile nearer to 0.5."
+        )
 
 
 def _refuse_ties(problem: Problem) -> None:
