@@ -17,6 +17,7 @@ project = "pdereg"
 copyright = "2026, the pdereg developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "code"
+smartquotes = False  # quotes in docstrings are Python's
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist"]
 autodoc_member_order = "bysource"

@@ -50,8 +50,8 @@ def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choic
 def _warn_of_a_bare_tail(alpha: float, count: int) -> None:
     if (beyond := count * min(alpha, 1 - alpha)) < _FEWEST_BEYOND:
         warn(
-            f"Only {beyond:.2g} of {count:,} rows are expected beyond the {alpha:g} quantile, so the fit is little more "
-            "than their envelope. Use a quantile nearer to 0.5."
+            f"Only {beyond:.2g} of {count:,} rows are expected beyond the {alpha:g} quantile, so the fit is little "
+            "more than their envelope. Use a quantile nearer to 0.5."
         )
 
 
