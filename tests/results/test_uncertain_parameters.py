@@ -96,3 +96,10 @@ def test_a_transport_whose_sense_is_open_is_warned_of():
         lambda: pdereg.Model(unit_box(10), PDE(transport=Unknown())).fit(points, z, lam="reml")
     )
     assert "from its reverse" in said
+
+
+def test_a_transport_whose_reverse_is_clearly_likelier_is_warned_of(monkeypatch):
+    monkeypatch.setattr("pdereg.stats.checks.of_search.likelihood_gap", lambda state, rival: -13.0)
+    model = pdereg.Model(unit_box(6), PDE(transport=Unknown()))
+    _, said = messages(lambda: model.fit(POINTS, np.cos(9 * POINTS[:, 1]) + COVARIATES[:, 0], lam="reml"))
+    assert "prefers the reverse of the transport, by 13.0" in said and "cannot tell" not in said

@@ -72,10 +72,14 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
 
 
 def _of_sense(state: State, vector: Tunable) -> Iterator[str]:
-    if (gap := likelihood_gap(state, reversed_state(state, vector))) < _CLEAR_SENSE:
+    gain = -likelihood_gap(state, reversed_state(state, vector))
+    remedy = "Trust its line, but take its direction from what you know: Unknown(times=direction)."
+    if gain > _CLEAR_SENSE:
+        yield f"The likelihood prefers the reverse of the {vector.name}, by {gain:.1f} in its logarithm. {remedy}"
+    elif gain > -_CLEAR_SENSE:
         yield (
-            f"The data cannot tell the {vector.name} from its reverse, whose log-likelihood differs by {-gap:+.1f}. "
-            "Trust its line, but take its sense from what you know: Unknown(times=direction)."
+            f"The data cannot tell the {vector.name} from its reverse, "
+            f"whose log-likelihood differs by {gain:+.1f}. {remedy}"
         )
 
 
