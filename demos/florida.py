@@ -4,6 +4,7 @@ This is section 6 of Tomasetto, Arnone and Sangalli (2024). Its data are not our
 (buoys.csv, current.csv, satellite_sst.csv, mesh_nodes.csv, mesh_triangles.csv). Without one, a jet is simulated.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -59,17 +60,22 @@ models = {
     "η by REML": (estimated, "reml"),
 }
 
-pdereg.echo(f"{'':<14}{'temperature':<34}oxygen on temperature")
-pdereg.echo(f"{'':<14}{'η':<9}{'edf':<7}{'RMSE (°C)':<18}{'η':<9}β, 95% interval")
+# The paper works in plain degrees, and so must we to compare with its η.
+warnings.filterwarnings("ignore", "The coordinates are degrees")
+lines = [
+    f"{'':<14}{'temperature':<34}oxygen on temperature",
+    f"{'':<14}{'η':<9}{'edf':<7}{'RMSE (°C)':<18}{'η':<9}β, 95% interval",
+]
 for name, (pde, lam) in models.items():
     model = pdereg.Model(domain, pde)
     warmth, oxygen = model.fit(sites, buoys.SST, lam=lam), model.fit(sites, buoys.DO, buoys.SST, lam=lam)
     error = np.sqrt(np.mean((warmth.field(satellite[["lon", "lat"]]) - satellite.SST) ** 2))
     etas = [f"{fit.parameters['diffusion']:.3g}" if fit.parameters else "" for fit in (warmth, oxygen)]
     lower, upper = oxygen.test().intervals[0]
-    pdereg.echo(
+    lines.append(
         f"{name:<14}{etas[0]:<9}{warmth.edf:<7.1f}{error:<18.2f}{etas[1]:<9}"
         f"{oxygen.beta[0]:.3f} ({lower:.3f}, {upper:.3f})"
     )
     if name.startswith("η ="):
         warmth.plot(options.output / "florida.png", title="Sea surface temperature", label="°C")
+pdereg.echo("\n".join(lines))
