@@ -177,7 +177,7 @@ def test_a_transport_direction(solver, lam):
 
 
 @pytest.mark.filterwarnings("ignore:The estimate of transport ran to its")
-@pytest.mark.filterwarnings("ignore:The data cannot tell the transport from its reverse")
+@pytest.mark.filterwarnings("ignore:.*Trust its line")
 @pytest.mark.parametrize(("angle", "lam"), [(5.8, "gcv"), (3.5, "reml"), (1.2, "reml")])
 def test_a_strong_transport_fits_no_better_reversed(angle, lam):
     """From b = 0, one descent falls into the worse of the two valleys, or stalls on the way."""
