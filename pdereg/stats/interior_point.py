@@ -3,6 +3,10 @@
 With r = y − η split as u − v, it is the quadratic programme min Σ w(αu + (1 − α)v) + λ·penalty over u, v ≥ 0.
 The multiplier ψ of each row lies between α − 1 and α, and the gap Σ w(u(α − ψ) + v(ψ + 1 − α)) bounds what is
 left to gain. Each step is one weighted regression, with two right-hand sides.
+
+The weights of the rows that the fit passes through would grow without bound. A damping of ψ bounds them, as in the
+proximal method of multipliers: it changes the steps, and not their limit. Factors bear next to none. Multigrid
+needs much, so there it falls only when it holds the steps back.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +25,10 @@ _MOST_STEPS = 150
 _GAP, _ROUGH_GAP = 1e-10, 2e-3  # of the objective
 _TO_BOUNDARY = 0.995
 _CLIPPED = 5.0  # spreads, beyond which a response does not move the start
-_DAMPING = 1e-4  # of the typical residual
+_LEAST_DAMPING = 1e-4  # of the typical residual, over the number of rows
+_FIRST_DAMPING = 1e-2  # of the typical residual
+_SLOW = 0.3  # the share of the misfit that a step leaves
+_LOOSEST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +60,10 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
     slacks = np.maximum([residuals, -residuals], 0.0) + margin
     # Equal products u(α − ψ) and v(ψ + 1 − α) centre the start.
     point = _Point(state.estimate, slacks, slacks[::-1] / slacks.sum(axis=0))
-    enough, tolerance = (_ROUGH_GAP, PROBE_TOLERANCE) if problem.is_rough else (_GAP, TOLERANCE)
+    enough, finest = (_ROUGH_GAP, PROBE_TOLERANCE) if problem.is_rough else (_GAP, TOLERANCE)
     imbalance = 1.0
+    least_damping, damping = _LEAST_DAMPING * margin / rows.count, _FIRST_DAMPING * margin
+    misfit = np.inf
     for _ in range(_MOST_STEPS):
         residuals = data - point.estimate.fitted[:, 0]
         # Wild rows would let any gap pass for a small one.
@@ -63,10 +72,17 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
         gap = rows.dot(weights, np.sum(point.slacks * point.rooms, axis=0))
         unexplained = residuals - point.slacks[0] + point.slacks[1]
         missed = np.maximum(np.abs(unexplained) - 1e-14 * (np.abs(data) + np.abs(residuals)), 0.0)
-        if max(gap, rows.dot(weights, missed)) <= enough * size and imbalance <= enough:
+        misfit_before, misfit = misfit, rows.dot(weights, missed)
+        distance = max(gap / size, misfit / size, imbalance)
+        if distance <= enough:
             return replace(state, estimate=point.estimate, doubt=problem.doubt)
-        # The damping bounds the weights of the rows that the fit passes through. It changes steps, not their limit.
-        softness = np.sum(point.slacks / point.rooms, axis=0) + _DAMPING * margin / rows.count
+        if problem.smoother.factorised:
+            damping = least_damping
+        elif misfit > max(gap, _SLOW * misfit_before):
+            damping = max(damping / 4, least_damping)
+        softness = np.sum(point.slacks / point.rooms, axis=0) + damping
+        # A solve errs by a share of its step, and the steps shrink.
+        tolerance = min(finest / np.sqrt(min(distance, 1.0)), _LOOSEST)
         setting = Setting(weights / (2 * softness), lam, theta)
         regression = Regression(problem.smoother, problem.design, setting, tolerance=tolerance)
         lag = alpha - point.rooms[0] - balanced
@@ -75,7 +91,8 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
         predictor = newton.change(np.zeros_like(slacks))
         ahead = point.after(predictor, _longest_step(problem, point, predictor))
         centring = (rows.dot(weights, np.sum(ahead.slacks * ahead.rooms, axis=0)) / gap) ** 3
-        change = newton.change(centring * gap / (2 * rows.sum(weights)) - predictor.slacks * predictor.rooms)
+        products = centring * gap / (2 * rows.sum(weights)) - predictor.slacks * predictor.rooms
+        change = newton.change(products, predictor.estimate)
         step = _TO_BOUNDARY * _longest_step(problem, point, change)
         point = point.after(change, step)
         balanced = balanced + step * (lag - change.rooms[0])
@@ -98,12 +115,13 @@ class _Newton:
     lag: Floats
     tolerance: float
 
-    def change(self, products: Floats) -> _Point:
+    def change(self, products: Floats, guess: LinearFit | None = None) -> _Point:
         """The step after which the slacks times the rooms would be `products` (2, n)."""
         slacks, rooms = self.point.slacks, self.point.rooms
         own = products / rooms - slacks
         target = self.unexplained - own[0] + own[1]
-        moved = self.regression.fit((target + self.softness * self.lag)[:, None], tolerance=self.tolerance)
+        data = (target + self.softness * self.lag)[:, None]
+        moved = self.regression.fit(data, guess=guess, tolerance=self.tolerance)
         of_rooms = np.outer([-1, 1], (target - moved.fitted[:, 0]) / self.softness)
         return _Point(moved, own - slacks / rooms * of_rooms, of_rooms)
 
