@@ -8,8 +8,8 @@ import numpy as np
 from pdereg.base import progress
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats, as_floats, listing
-from pdereg.base.errors import InputError, positive_count, warn
-from pdereg.base.parallel import together, total
+from pdereg.base.errors import InputError, held_back, positive_count, warn
+from pdereg.base.parallel import anywhere, together, total
 from pdereg.base.rows import Sharing
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import FieldValues
@@ -79,6 +79,9 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
             raise InputError(
                 f"components={count} is more than the {most} that these subjects and sites allow."
             )
+        differs = np.fmax.reduce(data, axis=1) > np.fmin.reduce(data, axis=1)
+        if anywhere(comm, (seen[kept] > 1).any()) and not anywhere(comm, differs.any()):
+            raise InputError("The subjects have the same values at every site, so there is no component.")
 
         call = replace(call, intercept=not call.model.fields[0].penalty.pde.boundary)  # those set the level
         request = call.request(observations)
@@ -91,12 +94,14 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
             design=Design(problem.rows, np.zeros((problem.rows.size, 0)), [], smoother.free),
             weights=np.ones(problem.rows.size),
         )
-        found = Decomposition(problem, request, estimation.survey, data, count)
+        found = Decomposition(problem, request, estimation.survey, data, estimation.state.eta, count)
         if (observed := inputs.rows.sum(seen[kept]) / (problem.rows.count * len(is_seen))) < 1:
             # A site's own subjects may have been unusual ones.
             means = means.copy()
             means[kept] = found.means
-            estimation.refit(y=means)
+            observations = replace(observations, y=means)
+            with held_back():  # it would only repeat the first one's warnings
+                estimation = Estimation(estimation.plan, observations)
     for number, component in enumerate(found.components, start=1):
         if component.doubt:
             warn(f"Component {number}: {component.doubt}")

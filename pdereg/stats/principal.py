@@ -2,7 +2,7 @@
 
 With X the centred data (sites by subjects) and S the smoother, one component minimises ‖X − Ψf·sᵀ‖² + λ·penalty
 over f and over s of length 1. So s is the leading eigenvector of XᵀSX, and f smooths Xs. The next one does the same
-for what is left. Gaps are filled, in rounds, with their best linear prediction from the components.
+for what is left. Any gaps are first filled with their predictions.
 """
 
 from collections.abc import Callable
@@ -12,25 +12,22 @@ import numpy as np
 
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
-from pdereg.base.errors import ConvergenceError, InputError, warn
+from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Theta
+from pdereg.stats.gaps import Filling, blocks_of
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.limits import first_lam
-from pdereg.stats.search.request import Request
+from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 from pdereg.stats.traces.spectrum import gcv_score
 
 _EIGEN_TOLERANCE = 1e-9
 _ROUGH = 1e-3
 _MOST_VECTORS = 300
-_MOST_ROUNDS = 200
-_CHOOSING_ROUNDS = (0, 2, 6)
-_SETTLED = 1e-3  # the change of the filled values, over the residuals
-_ADRIFT, _STALLED = 1e-2, 0.97  # nearly equal components turn into each other for long, to no effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,32 +46,38 @@ class Component:
 class Decomposition:
     """The `components`, and the `means` (n,) of this rank's sites. The `data` (n, subjects) are overwritten.
 
-    `problem` has the weights 1 and a smoother without forcing. Its response is not used.
+    `problem` has the weights 1 and a smoother without forcing. Its response is not used. `smooth_mean` (n,) is a first
+    guess at the means.
     """
 
-    def __init__(self, problem: Problem, request: Request, survey: Survey, data: Floats, count: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        request: Request,
+        survey: Survey,
+        data: Floats,
+        smooth_mean: Floats,
+        count: int,
+    ) -> None:
         self._problem = problem
         self._request = request
         self._survey = survey
         self._rows = problem.rows
+        self._data = data
+        self.components: list[Component] = []
         gaps = np.isnan(data)
         self._gaps: Booleans | None = gaps if anywhere(self._rows.comm, gaps.any()) else None
-        data[gaps] = 0.0
-        self.means = data.sum(axis=1) / (data.shape[1] - gaps.sum(axis=1))
-        data -= self.means[:, None]
-        data[gaps] = 0.0
-        self._data = data
-        self._size = self._rows.sum(np.einsum("ij,ij->i", data, data))
-        self.components: list[Component] = []
-        if self._gaps is None:
-            self._extract(count, chooses=True, tolerance=_EIGEN_TOLERANCE)
-        else:
-            self._fill(count)
+        data -= smooth_mean[:, None]
+        choices = [] if self._gaps is None else self._fill(gaps, count)
+        shifts = data.mean(axis=1)
+        data -= shifts[:, None]
+        self.means = smooth_mean + shifts
+        self._extract(count, lambda index: self._held(choices[index]) if choices else self._chosen())
 
     def shares(self) -> Floats:
         """By how much each component lowers the sum of squares of the observed, centred data, as a share of it."""
         sums = np.zeros(len(self.components) + 1)
-        for block in self._blocks():
+        for block in blocks_of(self._data):
             seen = True if self._gaps is None else ~self._gaps[block]
             left = self._data[block] * seen
             sums[0] += np.sum(left**2)
@@ -84,64 +87,58 @@ class Decomposition:
         sums = total(self._rows.comm, sums)
         return -np.diff(sums) / sums[0]
 
-    def _blocks(self) -> list[slice]:
-        step = 1 + 2_000_000 // self._data.shape[1]
-        return [slice(start, start + step) for start in range(0, self._rows.size, step)]
+    def _fill(self, gaps: Booleans, count: int) -> list[Choice]:
+        """The components of the data with the mean in their gaps are the start."""
+        problem = self._problem
+        self._data[gaps] = 0.0
+        theta = self._request.first_theta(problem.smoother.tunables)
+        self._extract(count, lambda _: self._at(first_lam(problem, theta), theta, None, _ROUGH))
+        observed = 1 - self._rows.sum(gaps.mean(axis=1)) / self._rows.count
+        start = self._loadings() / observed
+        return Filling(problem, self._request, self._survey, self._data, gaps, start).choices
 
-    def _extract(self, count: int, *, chooses: bool, tolerance: float) -> None:
-        earlier, self.components = self.components, []
+    def _extract(self, count: int, find: Callable[[int], Component]) -> None:
+        size = self._rows.sum(np.einsum("ij,ij->i", self._data, self._data))
+        self.components = []
         for index in range(count):
             progress.stage(f"Component {index + 1}")
-            before = earlier[index] if earlier else None
-            if before is not None and not chooses:
-                found = self._at(before.state.lam, before.state.theta, before.direction, tolerance)
-                self.components.append(replace(found, doubt=before.doubt))
-            else:
-                self.components.append(self._chosen(before, tolerance))
-            if not self._rows.sum(self.components[-1].at_sites ** 2) > 1e-20 * self._size:
+            self.components.append(find(index))
+            if not self._rows.sum(self.components[-1].at_sites ** 2) > 1e-20 * size:
                 raise InputError(
                     f"The data vary in only {index} smooth directions. Ask for fewer components."
                 )
 
-    def _chosen(self, before: Component | None, tolerance: float) -> Component:
+    def _chosen(self) -> Component:
         request = self._request
         problem = self._problem
         tunables = problem.smoother.tunables
-        theta = before.state.theta if before else request.first_theta(tunables)
-        start = before.direction if before else None
+        theta = request.first_theta(tunables)
         if not request.needs_search(tunables):
             assert request.given_lam is not None
-            return self._at(request.given_lam, theta, start, tolerance)
-        if request.lams is not None and not tunables and self._gaps is None:
-            return self._best_listed(request.lams, tolerance)
-        found = self._at(before.state.lam if before else first_lam(problem, theta), theta, start, _ROUGH)
-        choice = choose(self._observed(found.direction), request, self._survey)
-        found = self._at(choice.state.lam, choice.state.theta, found.direction, tolerance)
+            return self._at(request.given_lam, theta, None, _EIGEN_TOLERANCE)
+        if request.lams is not None and not tunables:
+            return self._best_listed(request.lams)
+        direction = self._at(first_lam(problem, theta), theta, None, _ROUGH).direction
+        return self._held(
+            choose(replace(problem, y=self._times(direction)), request, self._survey), direction
+        )
+
+    def _held(self, choice: Choice, start: Floats | None = None) -> Component:
+        """The next component, with the λ and the θ that were chosen for it."""
+        found = self._at(choice.state.lam, choice.state.theta, start, _EIGEN_TOLERANCE)
         return replace(
             found, doubt=choice.doubt if choice.converged else "The search for its λ did not converge."
         )
 
-    def _best_listed(self, lams: Floats, tolerance: float) -> Component:
+    def _best_listed(self, lams: Floats) -> Component:
         """By GCV, with the direction that each λ gives."""
         found: list[Component] = []
         for lam in lams:
-            found.append(self._at(float(lam), {}, found[-1].direction if found else None, tolerance))
+            found.append(self._at(float(lam), {}, found[-1].direction if found else None, _EIGEN_TOLERANCE))
         scores = [gcv_score(self._rows.count, one.state.deviance, one.state.edf) for one in found]
         best = found[int(np.argmin(scores))]
         is_at_end = lams.min() < lams.max() and best.state.lam in (lams.min(), lams.max())
         return replace(best, doubt="GCV is lowest at an end of the list of λ." if is_at_end else "")
-
-    def _observed(self, direction: Floats) -> Problem:
-        """The regression that gives the next loading for this direction, from the observed values alone."""
-        if self._gaps is None:
-            return replace(self._problem, y=self._times(direction))
-        sums, weights = np.zeros((2, self._rows.size))
-        for block in self._blocks():
-            seen = ~self._gaps[block]
-            left = self._data[block] - self._loadings()[block] @ self._directions()
-            sums[block], weights[block] = (left * seen) @ direction, seen @ direction**2
-        weights = np.maximum(weights, 1e-9)
-        return replace(self._problem, y=sums / weights, weights=weights)
 
     def _at(self, lam: float, theta: Theta, start: Floats | None, tolerance: float) -> Component:
         problem = self._problem
@@ -175,51 +172,6 @@ class Decomposition:
     def _times(self, direction: Floats) -> Floats:
         """What the components so far leave of the data, times a direction."""
         return self._data @ direction - self._loadings() @ (self._directions() @ direction)
-
-    def _fill(self, count: int) -> None:
-        change = np.inf
-        for turn in range(_MOST_ROUNDS):
-            self._extract(count, chooses=turn in _CHOOSING_ROUNDS, tolerance=_ROUGH / 10)
-            before, change = change, self._predict_gaps()
-            if turn > _CHOOSING_ROUNDS[-1] and (change < _SETTLED or _STALLED * before < change < _ADRIFT):
-                break
-        else:
-            warn(
-                f"The values in the gaps had not settled after {_MOST_ROUNDS} rounds. Ask for fewer components."
-            )
-        self._extract(count, chooses=False, tolerance=_ROUGH**2)
-
-    def _predict_gaps(self) -> float:
-        """Fill them and centre again. Returns their typical change, over that of the observed residuals."""
-        assert self._gaps is not None
-        data = self._data
-        loadings = self._loadings()
-        directions = self._directions()
-        count, subjects = directions.shape
-        grams = np.zeros((subjects, count * count))
-        sums = np.zeros((subjects, count))
-        misfit = np.zeros(2)
-        for block in self._blocks():
-            seen = (~self._gaps[block]).astype(float)
-            part = loadings[block]
-            grams += seen.T @ (part[:, :, None] * part[:, None, :]).reshape(len(part), -1)
-            sums += (seen * data[block]).T @ part
-            misfit += np.sum(seen * (data[block] - part @ directions) ** 2), seen.sum()
-        grams, sums, misfit = (total(self._rows.comm, part) for part in (grams, sums, misfit))
-        noise = max(misfit[0], 1e-12 * self._size) / misfit[1]
-        # Each score has the variance 1/subjects, which holds a subject with few values near the mean.
-        precision = grams.reshape(subjects, count, count) + noise * subjects * np.eye(count)
-        scores = np.linalg.solve(precision, sums[:, :, None])[:, :, 0]
-        change = np.zeros(2)
-        for block in self._blocks():
-            steps = (loadings[block] @ scores.T - data[block]) * self._gaps[block]
-            data[block] += steps
-            change += np.sum(steps**2), self._gaps[block].sum()
-        shifts = data.mean(axis=1)
-        data -= shifts[:, None]
-        self.means += shifts
-        change = total(self._rows.comm, change)
-        return float(np.sqrt(change[0] / change[1] / noise))
 
 
 def _leading_vector(

@@ -89,6 +89,25 @@ def test_subjects_with_different_gaps(square, solver):
     assert 0.9 < found.variance_shares.sum() < 1 and "missing" in found.summary()
 
 
+@pytest.mark.parametrize("per_site", [1, 2])
+def test_sites_that_few_subjects_share(square, per_site):
+    points, fields, z = subjects(sites=800 // per_site)
+    z[(np.arange(len(points)) - np.arange(40)[:, None]) % 40 >= per_site] = np.nan
+    found = Model(square).pca(points, z, components=2)
+    assert mismatch(found.loadings(PROBES), patterns(PROBES)) < 0.2
+    assert np.sqrt(np.mean((found.reconstruct(points) - fields) ** 2)) < 0.3
+    assert found.variance_shares == pytest.approx(np.array([4, 1]) / 5.25, abs=0.08)
+
+
+def test_a_level_of_each_site_does_not_leak_through_the_gaps(square):
+    points, fields, z = subjects()
+    rng = np.random.default_rng(1)
+    z[rng.random(z.shape) < 0.6] = np.nan
+    found, _ = messages(lambda: Model(square).pca(points, z + 10 * rng.normal(size=250), components=2))
+    anomalies = found.scores @ found.loadings(points).T
+    assert np.sqrt(np.mean((anomalies - (fields - fields.mean(axis=0))) ** 2)) < 0.12
+
+
 def test_boundary_values_bear_on_the_mean_alone(square):
     points, _, z = subjects()
     fits = [
@@ -133,7 +152,9 @@ def test_bad_subjects_are_refused(square):
         ({"z": z[0]}, r"shape \(subjects, 250\)"),
         ({"z": z[:3]}, "more than the 2"),
         ({"z": np.where(z > 11, np.inf, z)}, "infinite"),
-        ({"z": np.ones_like(z)}, "vary in only 0"),
+        ({"z": np.ones_like(z)}, "the same values at every site"),
+        ({"z": np.where(z > 8, np.nan, points[:, 0])}, "the same values at every site"),
+        ({"z": np.outer(np.arange(40), np.ones(250))}, "vary in only 1"),
         ({"z": np.full_like(z, np.nan)}, "None of the 250 rows"),
         ({"components": 0}, "positive whole number"),
     ]:
