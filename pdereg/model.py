@@ -224,7 +224,7 @@ class Model:
             weights: (n,) how many events each point stands for.
         """
         shared = {"outside": outside, "distributed": distributed, "seed": seed, "trace": trace}
-        call = self._call_without_family("density", lam=lam, **shared)
+        call = self._call_without_family("density", ("gaussian", "poisson"), lam=lam, **shared)
         return Density(estimate_density(call, points, covariates, times=times, weights=weights))
 
     def pca(
@@ -251,7 +251,7 @@ class Model:
             lam: As for `fit`. Unless it is one number, each component gets its own.
         """
         shared = {"outside": outside, "distributed": distributed, "seed": seed, "trace": trace}
-        call = self._call_without_family("pca", lam=lam, **shared)
+        call = self._call_without_family("pca", ("gaussian",), lam=lam, **shared)
         return PrincipalComponents(estimate_components(call, points, z, components, times))
 
     def __repr__(self) -> str:
@@ -292,8 +292,8 @@ class Model:
             fields=self._fields, time=self.time, solver=self.solver, petsc_options=self.petsc_options
         )
 
-    def _call_without_family(self, method: str, **options: Any) -> FitCall:
-        if self.family not in ("gaussian", *["poisson"] * (method == "density")):
+    def _call_without_family(self, method: str, harmless: tuple[str, ...], **options: Any) -> FitCall:
+        if self.family not in harmless:
             raise InputError(
                 f"{method}() has no use for the {self.family} family. Make the Model without one."
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdereg.base import progress
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError, warn
+from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.spelling import option
 from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.estimation.field_values import FieldValues
@@ -32,6 +32,7 @@ _ALWAYS_EXACT = 500  # coefficients. The usual rule would count the many rows of
 _MOST_ROUNDS = 40
 _SETTLED = 1e-5  # of the mass
 _MOST_MISSED = 0.01
+_TOO_TIGHT = "Use a finer mesh, or a larger λ. Events that lie on lines belong on a network."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,9 +122,11 @@ def estimate_density(
         observations = with_covariates(rows.observations(first_weights / repeats.size), stacked)
         if call.trace == "auto" and basis.dofs.count * events.time.size <= _ALWAYS_EXACT:
             call = replace(call, trace="exact")
-        estimation = Estimation(
-            call.plan(observations, request, Events("log"), names=list(fields)), observations
-        )
+        try:
+            plan = call.plan(observations, request, Events("log"), names=list(fields))
+            estimation = Estimation(plan, observations)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"The density did not converge. {_TOO_TIGHT}") from error
         warn_of(estimation.findings)
         if first_weights is not own_weights:
             estimation.refit(weights=rows.weights(own_weights / repeats.size))
@@ -131,7 +134,7 @@ def estimate_density(
             _correct_the_rule(estimation, rows, stacked, own_weights / repeats.size)
         mass = _integral(estimation.field, _summed(estimation.field, stacked, estimation.beta))
     if abs(mass - 1) > _MOST_MISSED:
-        warn("The density changes too steeply within the cells of the mesh. Use a finer mesh, or a larger λ.")
+        warn(f"The density changes too steeply within the cells of the mesh. {_TOO_TIGHT}")
     result = finished(estimation, Columns(list(fields), named=True), layout.coordinates)
     return DensityEstimate(
         result=result,

@@ -35,7 +35,9 @@ def repeats_among(rows: Rows, points: Floats, weights: Floats) -> Repeats:
     usual = weighted_quantile(rows, at_place, of_its_place, _USUAL)
     capped = np.minimum(at_place, usual)
     share = rows.max(at_place) / rows.sum(weights)
-    if share > _HEAP_SHARE and rows.max(at_place) > _HEAP_FACTOR * usual:
+    if share > 1 - 1e-9:
+        warn("All the points are at one place, which says nothing of how far the density spreads.")
+    elif share > _HEAP_SHARE and rows.max(at_place) > _HEAP_FACTOR * usual:
         warn(
             f"One place has {share:.0%} of all the points, which makes a peak there. If it stands for positions "
             "that are not known, remove them."

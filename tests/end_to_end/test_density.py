@@ -241,6 +241,12 @@ def test_a_few_events_give_a_density(square, count):
     assert found.density(CENTRES).mean() == pytest.approx(1, abs=0.01)
 
 
+def test_events_without_any_spread_are_not_passed_in_silence(square):
+    assert "at one place" in messages(lambda: Model(square).density([(0.31, 0.4)] * 20))[1]
+    on_a_line = np.outer(np.linspace(0, 1, 300), [1, 0.7])
+    assert "on a network" in messages(lambda: Model(unit_box(20)).density(on_a_line))[1]
+
+
 def test_events_that_snap_to_a_dead_end_count_as_repeats():
     rng = np.random.default_rng(0)
     street = Domain.from_lines([[(0, 0), (1, 0)]], h=0.01, snap=0.5)
