@@ -82,8 +82,7 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             points, system = _placed(nodes, "nodes", crs)
             mesh = checked_mesh(replace(arrays, nodes=points))
-            if mesh.cells.shape[1] > 2:  # lines may pass over each other
-                warn_of_seams(mesh)
+            warn_of_seams(mesh)
             return Seed(mesh, crs=system)
 
         return cls._build(comm, make, is_checked=True)
@@ -266,16 +265,26 @@ class Domain(MeshedDomain):
         return cls._build(comm, make)
 
     @classmethod
-    def read(cls, path: str | PathLike[str], *, crs: Any = None, comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        crs: Any = None,
+        snap: float | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> Self:
         """The mesh in a file, with its tags: gmsh, XDMF, VTK, Abaqus, Exodus, Medit and more; or an STL, PLY or OBJ.
 
         Other shapes of cell are split into triangles or tetrahedra, and curved cells are made straight, with a
         warning. All ranks read a big XDMF file together. `crs` defaults to that in a file such as mesh.vtu.prj.
+        A file of lines alone gives a network. `snap` is as for `from_arrays`.
         """
         system = from_root(comm, lambda: read_sidecar(path) if crs is None else crs)
         if (mesh := read_in_shares(comm, path)) is not None:
-            return cls(*mesh, crs=system)
-        return cls._build(comm, lambda: Seed(read_mesh(path), crs=system), is_checked=True)
+            return cls(*mesh, crs=system, snap=comm.bcast(snap))
+        return cls._build(
+            comm, lambda: Seed(replace(read_mesh(path), snap=snap), crs=system), is_checked=True
+        )
 
     @classmethod
     def _build(cls, comm: MPI.Comm, make: Callable[[], Seed], is_checked: bool = False) -> Self:

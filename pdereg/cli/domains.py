@@ -27,17 +27,18 @@ def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) 
     is_network = suffix not in _SURFACES + _MESHES and from_root(comm, lambda: _holds_lines(path, options))
     if is_network and not (options.globe or options.invert or options.surface or options.margin is not None):
         return Domain.from_lines(path, options.h, **network_options(options), crs=options.crs, comm=comm)
-    _refuse_network_options(options)
+    is_mesh = suffix in _MESHES or options.surface
+    _refuse_network_options(options, but=("snap",) if is_mesh else ())
     if options.globe or options.invert:
         return globe(comm, path, options)
     if options.margin is not None:
         raise InputError(f"--margin is for a hull around the data, but {path} is the domain. Leave it out.")
     if options.surface and suffix not in _SURFACES + _MESHES:
         raise InputError(f"--surface is for an STL, PLY or OBJ file, but the domain is {path}.")
-    if suffix in _MESHES or options.surface:
+    if is_mesh:
         if options.h is not None:
             raise InputError(f"--h does not apply to {path}, whose mesh is used as it is. Leave it out.")
-        return Domain.read(path, crs=options.crs, comm=comm)
+        return Domain.read(path, **network_options(options), crs=options.crs, comm=comm)
     if suffix in _SURFACES:
         try:
             return Domain.from_surface(path, h=options.h, crs=options.crs, comm=comm)
@@ -58,9 +59,9 @@ def network_options(options: Namespace) -> dict[str, Any]:
     }
 
 
-def _refuse_network_options(options: Namespace) -> None:
-    for name in network_options(options):
-        raise InputError(f"--{name} is for a network. Give a file of lines as --domain, or leave it out.")
+def _refuse_network_options(options: Namespace, but: tuple[str, ...] = ()) -> None:
+    if stray := [name for name in network_options(options) if name not in but]:
+        raise InputError(f"--{stray[0]} is for a network. Give a file of lines as --domain, or leave it out.")
 
 
 def _holds_lines(path: str, options: Namespace) -> bool:

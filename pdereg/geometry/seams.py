@@ -27,6 +27,8 @@ def first_copies(nodes: Floats, distance: float) -> Integers:
 
 def warn_of_seams(mesh: MeshArrays) -> None:
     """Warn if cells of a checked mesh lie face to face without sharing their nodes."""
+    if mesh.cells.shape[1] == 2:  # lines may pass over each other
+        return
     count = len(mesh.nodes)
     firsts = first_copies(mesh.nodes, SEAM_WIDTH * np.ptp(mesh.nodes, axis=0).max())
     has_copy = np.bincount(firsts, minlength=count)[firsts] > 1

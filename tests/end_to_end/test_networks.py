@@ -208,3 +208,18 @@ def test_whole_lines_are_drawn_and_written(river, folder):
     fit.plot(folder / "lines.png")
     fit.write(folder / "lines.gpkg")
     assert geopandas.read_file(folder / "lines.gpkg").length.tolist() == pytest.approx([10, 10, 10])
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
+def test_a_written_river_is_read_with_its_direction(folder, suffix):
+    river = Domain.from_lines([[(-6, 8), (0, 0)], [(6, 8), (0, 0)], [(0, 0), (0, -10)]], h=0.5)
+    gauges = np.array([(-4.5, 6), (-1.5, 2), (4.5, 6), (1.5, 2), (0.1, -3), (0.1, -8)])
+
+    def fitted(domain):
+        return Model(domain, PDE(transport=2.0)).fit(gauges, [9, 8, 1, 2, 5, 5], lam=0.1)
+
+    fit = fitted(river)
+    fit.write(folder / f"river{suffix}")
+    again = Domain.read(folder / f"river{suffix}", snap=0.2)
+    assert (again.cell_dim, again.dim) == (1, 2)
+    assert fitted(again).fitted == pytest.approx(fit.fitted)

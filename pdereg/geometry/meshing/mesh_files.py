@@ -11,7 +11,7 @@ import numpy as np
 from pdereg.base.arrays import Integers, listing
 from pdereg.base.errors import InputError, held_back, warn
 from pdereg.base.spelling import option
-from pdereg.geometry.cell_kinds import CELL_KINDS
+from pdereg.geometry.cell_kinds import CELL_KINDS, kind_of
 from pdereg.geometry.checks import checked_mesh
 from pdereg.geometry.meshing.formats.abaqus import read_abaqus
 from pdereg.geometry.meshing.formats.contents import CellGroup, Contents
@@ -84,7 +84,7 @@ def surface_arrays(nodes: Any, triangles: Any) -> tuple[Any, Any]:
     with held_back():  # The surface is meshed anew, so its own cells and tags do not matter.
         mesh = _read(nodes)
     if mesh.cells.shape[1] != 3:
-        raise InputError(f"{os.fspath(nodes)!r} already holds tetrahedra. Use Domain.read.")
+        raise InputError(f"{os.fspath(nodes)!r} already holds {kind_of(mesh.cells).plural}. Use Domain.read.")
     return mesh.nodes, mesh.cells
 
 
@@ -99,7 +99,7 @@ def _read(path: Any) -> MeshArrays:
     if suffix not in READERS:
         raise InputError(f"{name} has an unknown format. Convert it to one of {', '.join(READERS)}.")
     try:
-        return _assembled(READERS[suffix](path), suffix in _WITH_REPEATED_NODES)
+        return _assembled(READERS[suffix](path), suffix)
     except (ImportError, MemoryError):
         raise
     except InputError as error:
@@ -108,11 +108,12 @@ def _read(path: Any) -> MeshArrays:
         raise InputError(f"{name} cannot be read ({error}). It may be damaged: write it again.") from None
 
 
-def _assembled(contents: Contents, weld: bool) -> MeshArrays:
+def _assembled(contents: Contents, suffix: str) -> MeshArrays:
+    weld = suffix in _WITH_REPEATED_NODES
     nodes = contents.nodes
     blocks = [block for block in contents.blocks if len(block.corners)]
     dim = max((block.dim for block in blocks), default=0)
-    if dim < 2:
+    if dim == 0 or (dim == 1 and suffix == ".msh" and _has_no_ends(blocks)):
         raise InputError(
             "holds no triangles or tetrahedra. Generate the mesh before writing it, or for a network use "
             "Domain.from_lines or Domain.from_arrays."
@@ -137,6 +138,13 @@ def _assembled(contents: Contents, weld: bool) -> MeshArrays:
             mesh.facet_tags = tags[tags >= 0]
     mesh.tag_names = {name: group for name, group in contents.names.items() if group[0] >= corners - 2}
     return mesh
+
+
+def _has_no_ends(blocks: list[CellGroup]) -> bool:
+    """Then the lines are the edges of a shape that gmsh has not meshed yet."""
+    lines = np.concatenate([block.corners for block in blocks if block.dim == 1])
+    segments = np.unique(np.sort(lines, axis=1), axis=0)
+    return bool(np.unique(segments, return_counts=True)[1].min() > 1)
 
 
 def _counted_from_zero(blocks: list[CellGroup], num_nodes: int) -> list[CellGroup]:
