@@ -52,6 +52,9 @@ class Draws:
     def __len__(self) -> int:
         return len(self.beta)
 
+    def __repr__(self) -> str:
+        return f"<Draws: {len(self):,} fields>"
+
     def __getitem__(self, index: int) -> Field:
         """One draw, as a field."""
         centre = self._centre.coefficients

@@ -1,16 +1,15 @@
 """The fits of several quantiles, as users hold them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import held_back
-from pdereg.estimation.field_values import FieldValues
 from pdereg.fit import Fit
 from pdereg.keeping import Kept
+from pdereg.results.quantile_maps import has_only_fields, uncrossed
 from pdereg.results.result import Result
 from pdereg.results.summary import in_figures, report, setting_lines, table_section
 
@@ -40,7 +39,7 @@ class Quantiles(Kept[list[Result]]):
         self.lam = [fit.lam for fit in self]
         self.edf = np.array([fit.edf for fit in self])
         self.beta = np.array([fit.beta for fit in self])
-        self.fitted = self._sorted([fit.fitted for fit in self])
+        self.fitted = uncrossed(estimate, [fit.fitted for fit in self])
 
     def __len__(self) -> int:
         return len(self._fits)
@@ -53,12 +52,14 @@ class Quantiles(Kept[list[Result]]):
 
     def predict(self, points: Any, covariates: Any = None, **options: Any) -> Floats:
         """(n, k). The arguments are those of `Fit.predict`."""
-        return self._sorted(self._from_each("predict", points, covariates, **options))
+        return uncrossed(self._estimate, self._from_each("predict", points, covariates, **options))
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """(n, k) f alone. Beside an intercept or covariates it is no quantile, and is not sorted."""
         values = self._from_each("field", points, times, distributed=distributed)
-        return self._sorted(values) if self._is_plain and not self.names else np.column_stack(values)
+        if has_only_fields(self._estimate) and not self.names:
+            return uncrossed(self._estimate, values)
+        return np.column_stack(values)
 
     def summary(self) -> str:
         """The model, and a column of figures for each quantile."""
@@ -78,45 +79,28 @@ class Quantiles(Kept[list[Result]]):
         return report("Quantile regression with PDE regularisation", facts, [table_section(table)])
 
     def plot(self, path: Any = None, **options: Any) -> Any:
-        """A panel for each quantile, on one scale. The options are those of `Field.plot`."""
-        from pdereg.plotting.pictures import plot_fields
+        """A panel for each quantile, on one scale. The options are those of `Field.plot`, and `covariates`.
 
-        response = self._estimate[0].response or "the response"
-        label = response if self._is_plain else f"f of {response}"
-        fields = {
-            f"{level:g} quantile": one for level, one in zip(self.quantiles, self._fields(), strict=True)
-        }
-        return plot_fields(fields, "Estimated quantiles", label, path, options)
+        Where the fit has covariates that are not known everywhere, the panels show f alone.
+        """
+        from pdereg.plotting.pictures import plot_quantiles
+
+        return plot_quantiles(self._estimate, path, options)
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
-        """Write the fields as `Field.write` does, under names such as q0_9. With covariates, each is f alone."""
-        from pdereg.io.export.writing import write_fields
+        """Write the quantiles as `Field.write` does, under names such as q0_9.
 
-        names = [f"q{level:g}".replace(".", "_") for level in self.quantiles]
-        write_fields(
-            dict(zip(names, self._fields(), strict=True)), path, {"times": times, "grid": grid, **options}
-        )
+        Rasters and tables take `covariates`, as in `Fit.grid`. Without those that are needed, and for ParaView,
+        there is f alone, under names such as f_q0_9.
+        """
+        from pdereg.io.export.writing import write_quantiles
+
+        write_quantiles(self._estimate, path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<Quantiles: {', '.join(f'{level:g}' for level in self.quantiles)}, {self.n:,} rows>"
-
-    @property
-    def _is_plain(self) -> bool:
-        first = self._estimate[0]
-        return not (first.encoder.names or first.effects)
 
     def _from_each(self, method: str, *arguments: Any, **options: Any) -> list[Floats]:
         first = getattr(self[0], method)(*arguments, **options)
         with held_back():  # the others would only repeat its warnings
             return [first, *(getattr(fit, method)(*arguments, **options) for fit in self._fits[1:])]
-
-    def _sorted(self, values: list[Floats]) -> Floats:
-        return np.sort(np.stack(values, axis=-1), axis=-1)[..., np.argsort(np.argsort(self.quantiles))]
-
-    def _fields(self) -> list[FieldValues]:
-        if not self._is_plain:
-            return [result.field for result in self._estimate]
-        levels = self._sorted([result.field.coefficients + result.intercept for result in self._estimate])
-        return [
-            replace(self._estimate[0].field, coefficients=levels[..., index]) for index in range(len(self))
-        ]

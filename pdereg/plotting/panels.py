@@ -18,12 +18,13 @@ from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.slicing import Slicing
 from pdereg.plotting.world import around_middle, flat_patch, middle_of
-from pdereg.results.map_rows import MapRows
 
 _PANELS = 6
 _DETAIL_OF_COVARIATES = 12
 
 type Scale = Callable[[Floats], Floats]
+type Predict = Callable[[Floats, float], Floats]
+"""The linear predictor (n,) at rank 0's points and one time. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,13 @@ def panels_of(
     observed: Observed | None,
     scale: Scale,
     slicing: Slicing | None,
-    rows: MapRows | None,
+    predict: Predict | None,
 ) -> list[Panel]:
     """One panel for each time; a solid is cut as `slicing` says, if that is given. Collective.
 
-    With `rows`, they show the prediction, which `scale` gives from the linear predictor.
+    With `predict`, they show the prediction, which `scale` gives from the linear predictor.
     """
-    detail = 1 if rows is None else _DETAIL_OF_COVARIATES
+    detail = 1 if predict is None else _DETAIL_OF_COVARIATES
     basis = field.basis
     time = field.time
     solid = field.domain.cell_dim == 3
@@ -66,8 +67,8 @@ def panels_of(
 
     def predictor(points: Floats, moment: float) -> Floats:
         """Only rank 0 has points."""
-        assert rows is not None
-        return rows.predictor(points, moment)[: len(points)]
+        assert predict is not None
+        return predict(points, moment)[: len(points)]
 
     panels = []
     for moment, frame in zip(moments, frames, strict=True):
@@ -79,13 +80,13 @@ def panels_of(
                 patches = [sections.cross_section(basis, frame, slicing, axis, detail) for axis in range(3)]
             else:
                 patches = [sections.sheet(basis, frame, detail)]
-            if rows is not None:
+            if predict is not None:
                 patches = [replace(patch, values=predictor(patch.points, moment)) for patch in patches]
             patches = [replace(patch, values=scale(patch.values)) for patch in patches]
         marks = dots = None
         if observed is not None and options.data and (slicing is not None or not solid):
             marks = observed.marks(None if time.is_steady else moment, near=slicing)
-            levels = marks.levels if rows is None else predictor(marks.points, moment) + marks.gaps
+            levels = marks.levels if predict is None else predictor(marks.points, moment) + marks.gaps
             dots = None if options.kind == "standard_error" or not observed.has_values else scale(levels)
         if options.is_world:
             middle = middle_of(field.domain)

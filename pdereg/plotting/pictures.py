@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from pdereg.base.agreement import agreed
+from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import on_root
 from pdereg.effects.grouped import Grouped
@@ -27,13 +29,14 @@ from pdereg.plotting.figures import Caption, Stage
 from pdereg.plotting.glyphs import Glyphs, glyphs_of, glyphs_on
 from pdereg.plotting.marks import Observed
 from pdereg.plotting.options import Options, read_density_options, read_effect_options, read_options
-from pdereg.plotting.panels import Scale, panels_of
+from pdereg.plotting.panels import Predict, Scale, panels_of
 from pdereg.plotting.slicing import slicing_of
 from pdereg.plotting.world import around_middle, flat_patch, middle_of, world_bounds
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.checks import residual_variogram
 from pdereg.results.draws import draw, error_map, monte_carlo_error
 from pdereg.results.map_rows import MapRows
+from pdereg.results.quantile_maps import QuantileRows, fields_of_quantiles, has_only_fields, levels_of
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
 from pdereg.stats.families import Binomial
@@ -71,16 +74,40 @@ def plot_field(field: FieldValues, path: Any, given: Mapping[str, Any]) -> Figur
 
 
 def plot_fields(
-    fields: Mapping[str, FieldValues], title: str, label: str, path: Any, given: Mapping[str, Any]
+    fields: Mapping[str, FieldValues],
+    title: str,
+    label: str,
+    path: Any,
+    given: Mapping[str, Any],
+    predictors: Mapping[str, Predict] | None = None,
 ) -> Figure | None:
     """Fields in one basis, each in a panel under its name."""
     first = next(iter(fields.values()))
-    options = read_options(first.domain, first.basis.geography, first.time, path, None, given)
+    kind = None if predictors is None else "prediction"
+    options = read_options(first.domain, first.basis.geography, first.time, path, kind, given)
     if options.ax is not None and len(fields) > 1:
         raise InputError(
             f"ax= holds one panel, but there are {len(fields)} fields. Plot one of them, as in result[0]."
         )
-    return _field(fields, options, Caption(title, label))
+    return _field(fields, options, Caption(title, label), predictors=predictors)
+
+
+def plot_quantiles(results: list[Result], path: Any, given: Mapping[str, Any]) -> Figure | None:
+    """See `Quantiles.plot`."""
+    titles = [f"{level:g} quantile" for level in levels_of(results)]
+    fields = dict(zip(titles, fields_of_quantiles(results), strict=True))
+    response = results[0].response or "the response"
+    if has_only_fields(results):
+        return plot_fields(fields, "Estimated quantiles", response, path, given)
+    rows = QuantileRows(results, given.get("covariates"))
+    if not rows.first.is_complete():
+        return plot_fields(fields, "Fields of the quantiles", f"f of {response}", path, given)
+
+    def predict(index: int, points: Floats, moment: float) -> Floats:
+        return rows.predictions(points, moment)[:, index]
+
+    predictors = {title: partial(predict, index) for index, title in enumerate(titles)}
+    return plot_fields(fields, "Estimated quantiles", response, path, given, predictors)
 
 
 def plot_density(estimate: DensityEstimate, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
@@ -173,8 +200,9 @@ def _field(
     observed: Observed | None = None,
     scale: Scale = np.asarray,
     glyphs: Glyphs | None = None,
-    rows: MapRows | None = None,
+    predictors: Mapping[str, Predict] | None = None,
 ) -> Figure | None:
+    """`predictors` have the titles of the `fields`, and are drawn in their place."""
     by_title = {"": fields} if isinstance(fields, FieldValues) else fields
     domain = next(iter(by_title.values())).domain
     skin = sections.map_skin(domain) if domain.dim == 3 and not options.is_world else None
@@ -184,7 +212,9 @@ def _field(
     panels = [
         replace(panel, title=" · ".join(filter(None, [title, panel.title])))
         for title, field in by_title.items()
-        for panel in panels_of(field, options, observed, scale, slicing, rows)
+        for panel in panels_of(
+            field, options, observed, scale, slicing, predictors[title] if predictors else None
+        )
     ]
     stage = Stage(
         world_bounds(panels[0].patches[0], middle_of(domain))
@@ -235,7 +265,9 @@ def _prediction(result: Result, options: Options, covariates: Any) -> Figure | N
         _mean_label(result) + " at zero offset" * result.has_offset,
         adjusted="offset" * result.has_offset,
     )
-    return _field(result.field, options, caption, Observed(result), result.family.mean, rows=rows)
+    return _field(
+        result.field, options, caption, Observed(result), result.family.mean, predictors={"": rows.predictor}
+    )
 
 
 def _mean_label(result: Result) -> str:

@@ -36,6 +36,7 @@ class MapRows:
         self._result = result
         self._constants: dict[str, Any] = {}
         self._rasters: dict[str, Raster] = {}
+        self._has_given = result.domain.comm.bcast(covariates is not None)
         self.missing: list[str] = result.domain.comm.bcast(
             on_root(result.domain.comm, lambda: self._take(covariates))
         )
@@ -46,6 +47,12 @@ class MapRows:
         name = self.missing[0]
         example = spelled(f"covariates={{{name!r}: ...}}", f"--covariate {name}=FILE")
         return f"A map of the prediction needs {self.missing} everywhere: give a raster or a constant, as in {example}."
+
+    def is_complete(self) -> bool:
+        """Whether none is `missing`. To give some and not all is an error."""
+        if self.missing and self._has_given:
+            raise InputError(self.remedy)
+        return not self.missing
 
     def at(self, points: Any, moment: float) -> tuple[Inputs, Sampler]:
         """For points (n, d) of the mesh. If any covariate is `missing`, they have none."""

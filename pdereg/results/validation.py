@@ -32,6 +32,9 @@ class CrossValidation:
     rmse: float
     mean_deviance: float
 
+    def __repr__(self) -> str:
+        return f"<CrossValidation: RMSE {self.rmse:.4g}, mean deviance {self.mean_deviance:.4g}>"
+
     def _repr_html_(self) -> str:
         rows = [("RMSE", f"{self.rmse:.5g}"), ("Mean deviance", f"{self.mean_deviance:.5g}")]
         return html.block("Cross-validation", html.facts(rows))

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from cases import grouped_table, hills, load, messages, unit_box
 from scipy import stats
 
@@ -54,6 +55,18 @@ def test_the_reference_quantiles(solver):
     assert fits.beta == pytest.approx(np.array(expected["beta"]), abs=1e-6)
     assert fits.edf.tolist() == expected["interpolated"]
     assert [np.sum(fit.residuals < -1e-6) for fit in fits] == expected["below"]
+
+
+def test_multigrid_finds_a_quantile_in_a_volume():
+    points, z = scattered(1501, dim=3)
+    cube = unit_box(12, 3)
+    direct, iterative = (
+        Model(cube, family="quantile", quantile=0.8, solver=solver).fit(points, z, lam=0.02)
+        for solver in ("direct", "iterative")
+    )
+    assert iterative.fitted == pytest.approx(direct.fitted, abs=1e-4)
+    assert abs(iterative.edf - direct.edf) <= 1  # a row may lie nearer to the fit than its error
+    assert iterative.iterations < 100
 
 
 @pytest.mark.accuracy
@@ -212,3 +225,25 @@ def test_what_these_families_cannot_do_is_refused(square):
         fit.loo()
     assert 0.05 < fit.cross_validate(3).mean_deviance < 0.15
     assert np.isnan(fit.loglik) and "Pinball loss" in fit.summary()
+
+
+def test_maps_of_quantiles_have_their_covariates(square, folder, comm):
+    points, z = scattered(80)
+    table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": np.cos(np.arange(80))})
+    model = Model(square, family="quantile", quantile=[0.55, 0.45])
+    fits, _ = messages(
+        lambda: model.fit_table(table.assign(z=z + 3 * table.a), "z ~ a", ("x", "y"), lam=0.003)
+    )
+    fits.write(folder / "map.csv", grid=9, covariates={"a": 10})
+    fits.write(folder / "map.nc", resolution=0.1, covariates={"a": 10})
+    with xarray.open_dataset(folder / "map.nc") as raster:
+        cells = raster.to_dataframe().reset_index()
+    for written in (pd.read_csv(folder / "map.csv"), cells):
+        expected = fits.predict(written[["x", "y"]].assign(a=10))
+        assert written[["q0_55", "q0_45"]].to_numpy() == pytest.approx(expected, abs=1e-5)
+    figure = fits.plot(covariates={"a": 10})
+    assert comm.rank > 0 or min(figure.axes[-1].get_ylim()) > 25
+
+    _, said = messages(lambda: fits.write(folder / "alone.nc", resolution=0.1))
+    with xarray.open_dataset(folder / "alone.nc") as raster:
+        assert "f alone" in said and list(raster) == ["f_q0_55", "f_q0_45"]

@@ -1,6 +1,6 @@
 """A field on a regular grid, as a table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,13 @@ from pdereg.geometry.meshed import shape_name
 from pdereg.io.export.staging import explaining
 from pdereg.io.sidecars import write_sidecar
 from pdereg.io.tables import write_table
-from pdereg.results.map_rows import MapRows
 from pdereg.solvers.matrix import Matrix
 
 _DEFAULT_POINTS = {2: 200, 3: 50}
 _MOST_ROWS = 50_000_000
+
+type Predicted = Callable[[Floats, float], Mapping[str, Floats]]
+"""Columns (n,) by name, at rank 0's points and one time. Collective."""
 
 
 def write_grid(
@@ -28,10 +30,10 @@ def write_grid(
     fields: Mapping[str, FieldValues],
     moments: Floats,
     grid: Any,
-    rows: MapRows | None,
+    predicted: Predicted | None,
     time_name: str,
 ) -> None:
-    """Write the coordinates, the time if any, the fields, and the prediction if there are `rows`. Collective."""
+    """Write the coordinates, the time if any, the fields, and what is `predicted`. Collective."""
     field = next(iter(fields.values()))
     domain = field.domain
     values = np.column_stack([one.at_dofs(moment) for one in fields.values() for moment in moments])
@@ -51,7 +53,7 @@ def write_grid(
     if not domain.comm.bcast(len(whole)):
         raise InputError(f"No point of the grid is inside the domain. Use a larger grid= than {grid!r}.")
     points, values = np.hsplit(whole[np.lexsort(whole[:, : domain.dim].T)], [domain.dim])
-    predictions = None if rows is None else [rows.prediction(points, moment) for moment in moments]
+    predictions = [predicted(points, moment) if predicted else {} for moment in moments]
 
     def write() -> None:
         import pandas as pd
@@ -62,8 +64,7 @@ def write_grid(
         if not field.time.is_steady:
             columns.append((time_name, field.time.clock.as_given(np.repeat(moments, len(points)))))
         columns += zip(fields, values.T.reshape(len(fields), -1), strict=True)
-        if predictions is not None:
-            columns.append(("prediction", np.concatenate(predictions)))
+        columns += [(name, np.concatenate([one[name] for one in predictions])) for name in predictions[0]]
         with explaining(path):
             write_table(pd.concat([pd.Series(column, name=name) for name, column in columns], axis=1), path)
             write_sidecar(path, geography.shown_crs)

@@ -43,9 +43,7 @@ def fit_on_grid(result: Result, options: GridOptions) -> Any:
     """Whole on every rank."""
     rows = MapRows(result, options.covariates)
     estimates = estimates_for(result, options)
-    if rows.missing and estimates.kind != "field":
-        if result.domain.comm.bcast(options.covariates is not None):
-            raise InputError(rows.remedy)
+    if estimates.kind != "field" and not rows.is_complete():
         warn(f"The grid has f alone, on the link scale. {rows.remedy}")
         estimates = replace(estimates, kind="field")
 
@@ -62,7 +60,7 @@ def fit_on_grid(result: Result, options: GridOptions) -> Any:
         f"standard error of {subject}",
         *(f"{end} end of the {share} {interval}" for end in ("lower", "upper")),
     ]
-    return _on_grid(
+    return on_grid(
         result.field, options, dict(zip(estimates.names, titles, strict=False)), at, result.time_name
     )
 
@@ -88,7 +86,7 @@ def fields_on_grid(fields: Mapping[str, FieldValues], options: GridOptions) -> A
         inputs, sampler = located_rows(first, points, moment)
         return inputs.sharing.give(np.column_stack([field.values(sampler) for field in fields.values()]))
 
-    return _on_grid(first, options, {name: name for name in fields}, at, "time")
+    return on_grid(first, options, {name: name for name in fields}, at, "time")
 
 
 def moments_of(field: FieldValues, options: GridOptions) -> Floats:
@@ -98,7 +96,7 @@ def moments_of(field: FieldValues, options: GridOptions) -> Floats:
     )
 
 
-def _on_grid(
+def on_grid(
     field: FieldValues,
     options: GridOptions,
     titles: dict[str, str],

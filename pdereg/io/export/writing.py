@@ -8,19 +8,28 @@ from typing import Any
 
 from mpi4py import MPI
 
-from pdereg.base.errors import InputError
+from pdereg.base.arrays import Floats
+from pdereg.base.errors import InputError, warn
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.spelling import option
 from pdereg.estimation.components import components_of
 from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.features import write_features
-from pdereg.io.export.grids import write_grid
+from pdereg.io.export.grids import Predicted, write_grid
 from pdereg.io.export.paraview import WRITERS, ByName, write_paraview
 from pdereg.io.export.raster_files import write_raster
-from pdereg.io.export.rasters import GridOptions, estimates_for, fields_on_grid, fit_on_grid, moments_of
+from pdereg.io.export.rasters import (
+    GridOptions,
+    estimates_for,
+    fields_on_grid,
+    fit_on_grid,
+    moments_of,
+    on_grid,
+)
 from pdereg.io.sidecars import write_sidecar
 from pdereg.physics.learnt import LearntTerm
 from pdereg.results.map_rows import MapRows
+from pdereg.results.quantile_maps import QuantileRows, fields_of_quantiles, has_only_fields, levels_of
 from pdereg.results.result import Result
 from pdereg.tables.rasters import TIFF_SUFFIXES
 
@@ -30,12 +39,19 @@ _FEATURES = (".gpkg",)
 FIT_SUFFIXES = (*WRITERS, *_TABLES, *_RASTERS, *_FEATURES)
 _OF_ERRORS = ("kind", "level", "draws", "seed")
 _OF_LATTICE = ("times", "grid", "resolution", "like", "depths", "crs")
+_OF_FIELDS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(WRITERS, ("times",)),
+    **dict.fromkeys(_TABLES, ("times", "grid")),
+    **dict.fromkeys(_RASTERS, _OF_LATTICE),
+}
+_WITH_COVARIATES = _OF_FIELDS | {
+    suffix: (*_OF_FIELDS[suffix], "covariates") for suffix in (*_TABLES, *_RASTERS)
+}
 
 
 def write_fit(result: Result, path: Any, given: Mapping[str, Any]) -> None:
     """See `Fit.write`."""
-    accepted = dict.fromkeys(WRITERS, ("times",)) | dict.fromkeys(_TABLES, ("times", "grid", "covariates"))
-    by_suffix = accepted | dict.fromkeys(_RASTERS, (*_OF_LATTICE, "covariates", *_OF_ERRORS))
+    by_suffix = _WITH_COVARIATES | dict.fromkeys(_RASTERS, (*_OF_LATTICE, "covariates", *_OF_ERRORS))
     comm = result.domain.comm
     target, options = _read(comm, path, given, by_suffix | dict.fromkeys(_FEATURES, _OF_ERRORS))
     suffix = target.suffix.lower()
@@ -46,9 +62,13 @@ def write_fit(result: Result, path: Any, given: Mapping[str, Any]) -> None:
         write_features(target, estimates_for(result, options))
     elif suffix in _TABLES:
         rows = MapRows(result, options.covariates)
-        if rows.missing and comm.bcast(options.covariates is not None):
-            raise InputError(rows.remedy)
-        _write_table(target, {"f": result.field}, options, None if rows.missing else rows, result.time_name)
+
+        def predicted(points: Floats, moment: float) -> dict[str, Floats]:
+            return {"prediction": rows.prediction(points, moment)}
+
+        _write_table(
+            target, {"f": result.field}, options, predicted if rows.is_complete() else None, result.time_name
+        )
     else:
         _write_mesh(target, {"f": result.field, "g": result.misfit} | _separate_fields(result), options)
 
@@ -56,11 +76,42 @@ def write_fit(result: Result, path: Any, given: Mapping[str, Any]) -> None:
 def write_fields(fields: ByName, path: Any, given: Mapping[str, Any]) -> None:
     """See `Field.write`. They share their bases."""
     field = next(iter(fields.values()))
-    accepted = dict.fromkeys(WRITERS, ("times",)) | dict.fromkeys(_TABLES, ("times", "grid"))
-    target, options = _read(field.domain.comm, path, given, accepted | dict.fromkeys(_RASTERS, _OF_LATTICE))
+    target, options = _read(field.domain.comm, path, given, _OF_FIELDS)
+    _write_fields(target, fields, options)
+
+
+def write_quantiles(results: list[Result], path: Any, given: Mapping[str, Any]) -> None:
+    """See `Quantiles.write`."""
+    first = results[0]
+    names = [f"q{level:g}".replace(".", "_") for level in levels_of(results)]
+    if has_only_fields(results):
+        write_fields(dict(zip(names, fields_of_quantiles(results), strict=True)), path, given)
+        return
+    target, options = _read(first.domain.comm, path, given, _WITH_COVARIATES)
+    fields = {f"f_{name}": result.field for name, result in zip(names, results, strict=True)}
+    rows = QuantileRows(results, options.covariates)
+    suffix = target.suffix.lower()
+
+    def predicted(points: Floats, moment: float) -> dict[str, Floats]:
+        return dict(zip(names, rows.predictions(points, moment).T, strict=True))
+
+    if suffix in WRITERS or not rows.first.is_complete():
+        if suffix in _RASTERS:
+            warn(f"The grid has f alone. {rows.first.remedy}")
+        _write_fields(target, fields, options)
+    elif suffix in _TABLES:
+        _write_table(target, fields, options, predicted, first.time_name)
+    else:
+        grid = on_grid(
+            first.field, options, {name: name for name in names}, rows.predictions, first.time_name
+        )
+        on_root(first.domain.comm, lambda: write_raster(target, grid))
+
+
+def _write_fields(target: Path, fields: ByName, options: GridOptions) -> None:
     if target.suffix.lower() in _RASTERS:
         grid = fields_on_grid(fields, options)
-        on_root(field.domain.comm, lambda: write_raster(target, grid))
+        on_root(next(iter(fields.values())).domain.comm, lambda: write_raster(target, grid))
     elif target.suffix.lower() in _TABLES:
         _write_table(target, fields, options, None, "time")
     else:
@@ -83,11 +134,11 @@ def _separate_fields(result: Result) -> dict[str, FieldValues]:
 
 
 def _write_table(
-    path: Path, fields: ByName, options: GridOptions, rows: MapRows | None, time_name: str
+    path: Path, fields: ByName, options: GridOptions, predicted: Predicted | None, time_name: str
 ) -> None:
     field = next(iter(fields.values()))
     write_grid(
-        path, fields, moments_of(field, options), field.domain.comm.bcast(options.cells), rows, time_name
+        path, fields, moments_of(field, options), field.domain.comm.bcast(options.cells), predicted, time_name
     )
 
 
