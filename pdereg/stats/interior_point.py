@@ -15,7 +15,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Theta
+from pdereg.smoother import TOLERANCE, Setting, Theta
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import Problem, State, least_squares
 from pdereg.stats.regression import LinearFit, Regression
@@ -60,7 +60,7 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
     slacks = np.maximum([residuals, -residuals], 0.0) + margin
     # Equal products u(α − ψ) and v(ψ + 1 − α) centre the start.
     point = _Point(state.estimate, slacks, slacks[::-1] / slacks.sum(axis=0))
-    enough, finest = (_ROUGH_GAP, PROBE_TOLERANCE) if problem.is_rough else (_GAP, TOLERANCE)
+    enough, finest = (_ROUGH_GAP, _LOOSEST) if problem.is_rough else (_GAP, TOLERANCE)
     imbalance = 1.0
     least_damping, damping = _LEAST_DAMPING * margin / rows.count, _FIRST_DAMPING * margin
     misfit = np.inf
