@@ -15,6 +15,7 @@ from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import observe
+from pdereg.inputs.order import warn_of_other_orders
 from pdereg.inputs.time_quadrature import rule_in_time
 from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
@@ -57,7 +58,7 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
     comm = basis.domain.comm
     agreed(comm, components=count)
     count = positive_count("components", count)
-    data = _by_site(inputs.sharing, z)
+    data = _by_site(inputs.sharing, where, z)
     seen = (~np.isnan(data)).sum(axis=1)
     with progress.showing(comm, "Assembling"):
         means = np.sum(data, axis=1, where=~np.isnan(data)) / np.maximum(seen, 1)
@@ -124,7 +125,7 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
     )
 
 
-def _by_site(sharing: Sharing, z: Any) -> Floats:
+def _by_site(sharing: Sharing, where: Any, z: Any) -> Floats:
     """This rank's sites (n, subjects), as a copy."""
     rows = sharing.rows
     values = None
@@ -138,6 +139,8 @@ def _by_site(sharing: Sharing, z: Any) -> Floats:
                     f"z must have shape (subjects, {sites}), a column for each site; got {values.shape}.{hint}"
                 )
             values = values.T
+            if hasattr(z, "iloc"):
+                warn_of_other_orders({"the points": where, "z.T": z.T})
     if len(set(rows.comm.allgather(None if values is None else values.shape[1])) - {None}) != 1:
         raise InputError("z must have the same subjects on every rank that has sites.")
     data = sharing.take(values)

@@ -145,6 +145,13 @@ def test_saving_writing_and_drawing(square, folder, comm):
     assert (folder / "map.png").stat().st_size > 5000
 
 
+def test_columns_in_another_order_than_the_sites_are_warned_of(square):
+    points, _, z = subjects()
+    sites, table = pd.DataFrame(points, columns=["x", "y"]), pd.DataFrame(z)
+    assert not messages(lambda: Model(square).pca(sites, table, 1, lam=0.01))[1]
+    assert "another order" in messages(lambda: Model(square).pca(sites, table.iloc[:, ::-1], 1, lam=0.01))[1]
+
+
 def test_bad_subjects_are_refused(square):
     points, _, z = subjects()
     for arguments, message in [
