@@ -26,6 +26,7 @@ figure = Figure(figsize=(15, 4.4), layout="constrained")
 panels = figure.subplots(1, 3)
 
 
+# On ridges, the learnt K is compared with a constant one and with the true one.
 def ridges(seed):
     rng = np.random.default_rng(seed)
     height, phase = rng.uniform(0.1, 0.2), rng.uniform(0, 2 * np.pi)
@@ -48,6 +49,7 @@ def ridges(seed):
     return {name: rmse(fit.field(grid), truth(grid)) for name, fit in fits.items()}
 
 
+# On a field with one anisotropy throughout, it should fall back to the constant.
 def stationary(seed):
     rng = np.random.default_rng([1, seed])
     points = rng.random((count, 2))

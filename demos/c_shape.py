@@ -42,6 +42,7 @@ def inside(count, rng):
     return drawn[shapely.contains_xy(outline, drawn)][:count]
 
 
+# The sites and the times stay fixed, and each replicate draws new noise.
 rng = np.random.default_rng(0)
 points, times = np.tile(inside(sites, rng), (9, 1)), np.repeat(np.linspace(0, np.pi, 9), sites)
 probes, probe_times = inside(5000, rng), rng.uniform(0, np.pi, 5000)

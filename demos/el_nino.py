@@ -11,6 +11,7 @@ import pdereg
 from pdereg import echo
 
 options = make_parser(__doc__).parse_args()
+# The anomaly of a month is its difference from the mean of that month in all years.
 table = pdereg.datasets.equatorial_sst()
 sites = table[["lon", "lat"]]
 months = table.drop(columns=["lon", "lat"]).T
@@ -24,6 +25,7 @@ components = pdereg.Model(ocean).pca(sites, anomalies, components=2, outside="sn
 echo(components.summary())
 components.plot(options.output / "el_nino.png", title="Patterns of sea temperature, 2006 to 2010")
 
+# The components were told nothing of the index, which makes it a test of the first one.
 index = anomalies.loc[:, sites.lon.between(190, 240)].mean(axis=1)
 scores = components.scores[:, 0]
 echo(f"The first score's correlation with the index is {np.corrcoef(scores, index)[0, 1]:.2f}.")

@@ -1,7 +1,9 @@
-"""Folded layers under a field of boreholes. Run it as: mpiexec -n 2 python demos/folded_layers.py
+"""Folded layers under a field of boreholes.
 
 A constant anisotropy has one dip, so between the holes it smears the layers of every limb that dips another way. A
 learnt K follows the folds. The layers are simulated, so the error is known everywhere.
+
+    mpiexec -n 2 python demos/folded_layers.py
 """
 
 import numpy as np
@@ -27,12 +29,14 @@ def grade(points):
     return np.sin(level(points) / 28) + 0.5 * np.sin(level(points) / 75 + 1)
 
 
+# Each hole is vertical, and has evenly spaced samples with noise.
 rng = np.random.default_rng(0)
 collars = np.repeat(rng.random((holes, 2)), samples, axis=0)
 points = SIZE * np.column_stack([collars, np.tile((np.arange(samples) + 0.5) / samples, holes)])
 z = grade(points) + 0.3 * rng.normal(size=len(points))
 between = SIZE * rng.random((5000, 3))
 
+# K is learnt as a field. Its mean, as a constant, is the rival.
 domain = pdereg.Domain.box([0, 0, 0], SIZE, cells)
 echo(domain)
 with timed("Learning K"):
@@ -41,6 +45,7 @@ diffusion = fit.parameters["diffusion"]
 with timed("A constant K, at the mean of the learnt one"):
     constant = pdereg.Model(domain, PDE(diffusion.typical)).fit(points, z, lam="reml")
 
+# Both are judged between the holes. The shortest axis of K should be normal to the layers.
 for name, one in (("constant", constant), ("learnt", fit)):
     echo(f"RMSE between the holes with the {name} K: {np.std(one.field(between) - grade(between)):.3f}")
 normals = np.column_stack([level(between + step) - level(between) for step in np.eye(3)])
@@ -49,6 +54,7 @@ cosines = np.sum(np.linalg.eigh(diffusion(between))[1][:, :, 0] * normals, axis=
 )
 echo(f"The median error in the layers' attitude is {np.degrees(np.median(np.arccos(np.abs(cosines)))):.1f}°.")
 
+# A section through the middle shows where the constant K smears the limbs.
 east, up = np.meshgrid(np.linspace(0, SIZE[0], 200), np.linspace(0, SIZE[2], 100))
 section = np.column_stack([east.ravel(), np.full(east.size, SIZE[1] / 2), up.ravel()])
 pictures = {

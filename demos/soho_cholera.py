@@ -18,9 +18,11 @@ streets = pdereg.Domain.from_lines(
     datasets.path("soho_cholera/streets.geojson"), 30 if options.quick else None, snap=30
 )
 
+# The deaths at one address count as a cluster, so that no house makes a spike.
 deaths = pdereg.Model(streets).density(addresses[["x", "y"]], weights=addresses["deaths"])
 echo(deaths.summary())
 
+# The model knows nothing of the pumps. Which of them stands where the deaths are densest?
 pumps = pumps[streets.contains(pumps)]
 at_pumps = pd.Series(deaths.intensity(pumps), pumps.index).sort_values(ascending=False)
 echo(f"Deaths per 100 m of street: {100 * at_pumps[8]:.0f} at the Broad Street pump,")

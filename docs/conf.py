@@ -30,17 +30,25 @@ html_title = f"pdereg {release}"
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = False
+html_domain_indices = False
 
 
 def demo_page(script):
-    """Its docstring as prose, its picture, and its code."""
+    """Its docstring and its outer comments as prose, with its picture and its code."""
     source = script.read_text()
     tree = ast.parse(source)
-    story = ast.get_docstring(tree)
+    title, _, story = ast.get_docstring(tree).partition("\n\n")
     code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
     picture = f"images/{script.stem}.png"
     shown = f"![What the demo draws](../{picture})\n\n" if (DOCS / picture).exists() else ""
-    return f"---\norphan: true\n---\n# {script.name}\n\n{story}\n\n{shown}```python\n{code}\n```\n"
+    parts = [f"# {' '.join(title.split()).removesuffix('.')}", story, f"{shown}This is `demos/{script.name}`."]
+    for index, part in enumerate(re.split(r"((?:^# .*\n)+)", code, flags=re.MULTILINE)):
+        is_comment = index % 2 == 1
+        if is_comment:
+            parts.append(re.sub("^# ", "", part, flags=re.MULTILINE))
+        elif part.strip():
+            parts.append(f"```python\n{part.strip()}\n```")
+    return "---\norphan: true\n---\n" + "\n\n".join(parts) + "\n"
 
 
 def generate(_):
