@@ -116,7 +116,9 @@ class Density(Kept[DensityEstimate]):
     def summary(self) -> str:
         """The model, its figures, what was estimated and a table of β, as text."""
         result = replace(self._estimate.result, lam=self.lam)
-        events = f"{self.n:,}" + f", of total weight {self.total:.6g}" * (self.total != self.n)
+        events = f"{self.n:,}"
+        if self.total != self.n:
+            events += f", of total weight {self.total:.6g}"
         if abs(self.cluster_size - 1) > 0.005:
             events += f"; {self.cluster_size:.3g} count as one"
         how = "given" if self.criterion == "given" else f"by {self.criterion.upper()}"

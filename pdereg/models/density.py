@@ -109,9 +109,9 @@ def estimate_density(
             outside=call.outside,
         )
         fields = covariate_fields(covariates, basis, events.time)
-        stacked = np.stack([np.zeros((basis.dofs.size, events.time.size)), *fields.values()], axis=2)[
-            :, :, 1:
-        ]
+        stacked = np.empty((basis.dofs.size, events.time.size, len(fields)))
+        for index, values in enumerate(fields.values()):
+            stacked[:, :, index] = values
         rows = EventRows(events, model.fields[0].penalty.mass if model.leaves_constants_free() else None)
         own_weights = events.weights[events.kept]
         places = with_heaps_joined(rows.events, _as_located(events), basis.domain)

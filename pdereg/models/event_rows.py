@@ -111,9 +111,8 @@ class EventRows:
         is_node = ~self._is_event & self._kept
         step = (self._rows.indices[is_node] - self.events.count) % len(self._moments)
         both = np.stack([masses, np.exp(at_moments)], axis=2)
-        mass, height = basis.dofs.fetch(lambda own: both[own], self._first_dof[is_node])[
-            np.arange(len(step)), step
-        ].T
+        at_all_steps = basis.dofs.fetch(lambda own: both[own], self._first_dof[is_node])
+        mass, height = at_all_steps[np.arange(len(step)), step].T
         moved = self._rows.sum(np.abs(mass - self._measures[is_node] * height))
         is_felt = height * self._extent > 1e-12
         self._measures[np.flatnonzero(is_node)[is_felt]] = mass[is_felt] / height[is_felt]

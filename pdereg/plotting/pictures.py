@@ -116,7 +116,9 @@ def plot_density(estimate: DensityEstimate, path: Any, kind: str, given: Mapping
     agreed(field.domain.comm, kind=kind)
     one_of("kind", kind, ("intensity", "density", "log_density"))
     options = read_density_options(field.domain, field.basis.geography, field.time, path, given)
-    unit = f"per unit of {cell_kind(field.domain).extent}" + " and of time" * (not field.time.is_steady)
+    unit = f"per unit of {cell_kind(field.domain).extent}"
+    if not field.time.is_steady:
+        unit += " and of time"
     label, factor = (
         (f"events {unit}", estimate.total) if kind == "intensity" else (f"probability {unit}", 1.0)
     )
@@ -260,11 +262,9 @@ def _prediction(result: Result, options: Options, covariates: Any) -> Figure | N
     rows = MapRows(result, covariates)
     if rows.missing:
         raise InputError(rows.remedy)
-    caption = Caption(
-        "Prediction",
-        _mean_label(result) + " at zero offset" * result.has_offset,
-        adjusted="offset" * result.has_offset,
-    )
+    caption = Caption("Prediction", _mean_label(result))
+    if result.has_offset:
+        caption = Caption("Prediction", f"{_mean_label(result)} at zero offset", adjusted="offset")
     return _field(
         result.field, options, caption, Observed(result), result.family.mean, predictors={"": rows.predictor}
     )
