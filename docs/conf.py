@@ -41,7 +41,11 @@ def demo_page(script):
     code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
     picture = f"images/{script.stem}.png"
     shown = f"![What the demo draws](../{picture})\n\n" if (DOCS / picture).exists() else ""
-    parts = [f"# {' '.join(title.split()).removesuffix('.')}", story, f"{shown}This is `demos/{script.name}`."]
+    parts = [
+        f"# {' '.join(title.split()).removesuffix('.')}",
+        story,
+        f"{shown}This is `demos/{script.name}`.",
+    ]
     for index, part in enumerate(re.split(r"((?:^# .*\n)+)", code, flags=re.MULTILINE)):
         is_comment = index % 2 == 1
         if is_comment:
