@@ -26,8 +26,9 @@ test: test-serial test-parallel $(if $(PYTEST_ARGS),,test-three)
 test-all: test
 	$(LIMIT) scripts/pytest-mpi.sh 2 -m accuracy
 
+# The two workers fill the cores, and BLAS's own threads would only spin.
 test-serial: venv
-	$(LIMIT) python -m pytest --numprocesses 2 --dist worksteal $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(LIMIT) python -m pytest --numprocesses 2 --dist worksteal $(PYTEST_ARGS)
 
 test-parallel: venv
 	$(LIMIT) scripts/pytest-mpi.sh 2 -m 'not accuracy' $(PYTEST_ARGS)
