@@ -14,7 +14,7 @@ from pdereg.base.communicators import make_room
 from pdereg.base.parallel import collected
 from pdereg.base.rows import Rows
 from pdereg.geometry.cell_kinds import kind_of
-from pdereg.geometry.pieces import Piece, deal_cells, join_pieces
+from pdereg.geometry.pieces import Piece, Roll, deal_cells, join_pieces
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]
@@ -194,3 +194,19 @@ def gather_mesh(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
         arrays.facets = facets[order]
         arrays.facet_tags = whole["facet_tags"][order].astype(np.int32)
     return arrays
+
+
+def boundary_facets(mesh: Mesh) -> Integers:
+    """This rank's own facets that have only one cell. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    facets = dolfinx.mesh.exterior_facet_indices(topology)
+    if topology.dim > 1:
+        return facets
+    # DOLFINx takes a node at which a network passes to another rank for a dead end.
+    segments = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+    nodes = np.unique(segments)
+    roll = Roll(mesh.comm, topology.index_map(0).local_to_global(nodes))
+    ranks = np.full(len(nodes), mesh.comm.rank)
+    is_shared = roll.greatest(ranks) != -roll.greatest(-ranks)
+    return np.setdiff1d(facets, nodes[is_shared])

@@ -11,6 +11,7 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, together
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.distribution import boundary_facets
 from pdereg.physics.pde import Dirichlet, Neumann, Robin
 from pdereg.physics.terms import checked_expression, values_on_mesh
 
@@ -94,8 +95,7 @@ class Boundary:
     def _parts(self, conditions: tuple[Dirichlet | Neumann | Robin, ...]) -> list[Integers]:
         """The boundary facets of each condition; those that name none share out the rest."""
         domain = self._basis.domain
-        domain.mesh.topology.create_connectivity(domain.cell_dim - 1, domain.cell_dim)
-        exterior = mesh.exterior_facet_indices(domain.mesh.topology)
+        exterior = boundary_facets(domain.mesh)
         parts = {}
         left = exterior
         for index in sorted(range(len(conditions)), key=lambda index: conditions[index].where is None):

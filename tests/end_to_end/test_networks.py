@@ -124,6 +124,18 @@ def test_only_dead_ends_are_boundary():
     assert fit.field([(0, 0)]) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.tiny
+@pytest.mark.parametrize("segments", [2, 9])
+def test_a_cut_between_ranks_is_no_boundary(segments):
+    """The solution of −f″ = 2 with f = 0 at both ends is x(1 − x)."""
+    x = np.linspace(0, 1, segments + 1)
+    nodes = np.column_stack([x, x]) / np.sqrt(2)
+    line = Domain.from_arrays(nodes, np.arange(segments)[:, None] + [0, 1])
+    model = Model(line, PDE(forcing=2.0, boundary=Dirichlet(0.0)))
+    fit, _ = messages(lambda: model.fit(nodes, 0 * x, lam=1e8))
+    assert fit.field(nodes) == pytest.approx(x * (1 - x), abs=1e-6)
+
+
 def test_a_range_is_that_of_a_line():
     waves = np.linspace(0, 400, 400_001)
     spectrum = 1 / ((waves**2 + 2) * (waves**2 + 5)) / np.pi
