@@ -25,7 +25,7 @@ def test_it_answers_as_the_live_one_did_also_when_saved_again(kind, folder):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("kind", EXPECTED)
-@pytest.mark.parametrize("damage", [None, "text", [], -np.inf, np.zeros((1, 1))])
+@pytest.mark.parametrize("damage", [None, "text", [], -np.inf, np.zeros((1, 1)), np.ones(1)])
 def test_a_damaged_entry_is_refused(kind, damage, folder):
     document = read_archive(SAVED / f"version_2_{kind}.pdereg")
     for key in set(document) - {"format", "version"}:

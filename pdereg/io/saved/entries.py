@@ -40,7 +40,13 @@ def finite_array(entries: dict[str, Any], name: str, *shape: int) -> Any:
     return array
 
 
+def saved_number(entries: dict[str, Any], name: str) -> float:
+    if np.ndim(entries[name]):  # an older NumPy would take an array of one value for that value
+        raise ValueError(f"{name} is not a number")
+    return float(entries[name])
+
+
 def saved_count(entries: dict[str, Any], name: str, least: int = 0) -> int:
-    if not least <= (count := int(entries[name])) < 2**63:
+    if np.ndim(entries[name]) or not least <= (count := int(entries[name])) < 2**63:
         raise ValueError(f"{name} is out of range")
     return count
