@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import held_back
+from pdereg.base.errors import each_warning_once
 from pdereg.fit import Fit
 from pdereg.keeping import Kept
-from pdereg.results.quantile_maps import has_only_fields, uncrossed
+from pdereg.results.quantile_maps import has_only_fields, levels_of, uncrossed
 from pdereg.results.result import Result
 from pdereg.results.summary import in_figures, report, setting_lines, table_section
 
@@ -35,7 +35,7 @@ class Quantiles(Kept[list[Result]]):
         self.domain = first.domain
         self.n = first.n
         self.names = first.names
-        self.quantiles: Floats = np.array([fit.quantile for fit in self])
+        self.quantiles: Floats = np.array(levels_of(estimate))
         self.lam = [fit.lam for fit in self]
         self.edf = np.array([fit.edf for fit in self])
         self.beta = np.array([fit.beta for fit in self])
@@ -52,11 +52,12 @@ class Quantiles(Kept[list[Result]]):
 
     def predict(self, points: Any, covariates: Any = None, **options: Any) -> Floats:
         """(n, k). The arguments are those of `Fit.predict`."""
-        return uncrossed(self._estimate, self._from_each("predict", points, covariates, **options))
+        values = each_warning_once(lambda fit: fit.predict(points, covariates, **options), self._fits)
+        return uncrossed(self._estimate, values)
 
     def field(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
         """(n, k) f alone. Beside an intercept or covariates it is no quantile, and is not sorted."""
-        values = self._from_each("field", points, times, distributed=distributed)
+        values = each_warning_once(lambda fit: fit.field(points, times, distributed=distributed), self._fits)
         if has_only_fields(self._estimate) and not self.names:
             return uncrossed(self._estimate, values)
         return np.column_stack(values)
@@ -99,8 +100,3 @@ class Quantiles(Kept[list[Result]]):
 
     def __repr__(self) -> str:
         return f"<Quantiles: {', '.join(f'{level:g}' for level in self.quantiles)}, {self.n:,} rows>"
-
-    def _from_each(self, method: str, *arguments: Any, **options: Any) -> list[Floats]:
-        first = getattr(self[0], method)(*arguments, **options)
-        with held_back():  # the others would only repeat its warnings
-            return [first, *(getattr(fit, method)(*arguments, **options) for fit in self._fits[1:])]

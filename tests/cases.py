@@ -94,7 +94,7 @@ def state_before_search(fitting, lam=0.004):
         return Choice(fit_at(problem, lam, starting_theta(problem.smoother.tunables)))
 
     with (
-        mock.patch("pdereg.estimation.estimate.choose", unsearched),
+        mock.patch("pdereg.stats.search.choose.choose", unsearched),
         mock.patch.object(Estimation, "examined", return_value=[]),
     ):
         fitting()

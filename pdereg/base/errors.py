@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
@@ -63,6 +63,13 @@ def held_back() -> Iterator[list[str]]:
         yield messages
     finally:
         _held_back.reset(token)
+
+
+def each_warning_once[T, R](call: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`call` on each of the `items`, where the later ones would only repeat the warnings of the first."""
+    first = call(items[0])
+    with held_back():
+        return [first, *map(call, items[1:])]
 
 
 def _print_warnings_once() -> None:

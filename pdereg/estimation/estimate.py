@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.effects.effect import split_columns
@@ -28,7 +27,6 @@ from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
 from pdereg.stats.checks.of_rows import check_places
 from pdereg.stats.design import Design
-from pdereg.stats.dispersion import with_best_alpha
 from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.inference.determination import Curvature, Shifts
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
@@ -36,9 +34,9 @@ from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likeli
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.robust_families import Quantile, Robust
-from pdereg.stats.search.choose import choose
+from pdereg.stats.search.choose import as_requested
 from pdereg.stats.search.lam import curve_over
-from pdereg.stats.search.request import Choice, Curve, Request
+from pdereg.stats.search.request import Curve
 from pdereg.stats.search.robust import choose_robustly
 from pdereg.stats.span import Span
 
@@ -63,10 +61,8 @@ class Estimation:
         try:
             if isinstance(plan.family, Robust) and not plan.request.is_final:
                 self.choice = choose_robustly(problem, plan.request, self.survey)
-            elif plan.request.needs_search(self.smoother.tunables):
-                self.choice = choose(problem, plan.request, self.survey)
             else:
-                self.choice = _as_given(problem, plan.request)
+                self.choice = as_requested(problem, plan.request, self.survey)
         except ConvergenceError as error:
             if cause := check_places(self.survey).warning:
                 raise ConvergenceError(f"{error} {cause}") from None
@@ -249,12 +245,3 @@ def _absorbs_constants(smoother: MixedSmoother) -> bool:
     rows = smoother.rows
     absorbed = Span(rows, smoother.free).coordinates(np.ones((rows.size, 1)))[:, 0]
     return bool(absorbed @ absorbed >= (1 - 1e-10) * rows.count)
-
-
-def _as_given(problem: Problem, request: Request) -> Choice:
-    assert request.given_lam is not None
-    progress.stage("Fitting")
-    state = fit_at(problem, request.given_lam, request.first_theta(problem.smoother.tunables))
-    if not request.is_final:
-        state = with_best_alpha(state)
-    return Choice(state, iterations=problem.smoother.iterations)

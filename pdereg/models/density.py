@@ -126,7 +126,7 @@ def estimate_density(
             plan = call.plan(observations, request, Events("log"), names=list(fields))
             estimation = Estimation(plan, observations)
         except ConvergenceError as error:
-            raise ConvergenceError(f"The density did not converge. {_TOO_TIGHT}") from error
+            raise ConvergenceError(f"The density did not converge. {_TOO_TIGHT} The cause: {error}") from None
         warn_of(estimation.findings)
         if first_weights is not own_weights:
             estimation.refit(weights=rows.weights(own_weights / repeats.size))

@@ -103,8 +103,14 @@ def plot_quantiles(results: list[Result], path: Any, given: Mapping[str, Any]) -
     if not rows.first.is_complete():
         return plot_fields(fields, "Fields of the quantiles", f"f of {response}", path, given)
 
+    # Every panel asks for the same places, and keeping one quantile in order takes them all.
+    known: dict[tuple[int, float], Floats] = {}
+
     def predict(index: int, points: Floats, moment: float) -> Floats:
-        return rows.predictions(points, moment)[:, index]
+        places = results[0].domain.comm.bcast(hash(points.tobytes()))
+        if (places, moment) not in known:
+            known[places, moment] = rows.predictions(points, moment)
+        return known[places, moment][:, index]
 
     predictors = {title: partial(predict, index) for index, title in enumerate(titles)}
     return plot_fields(fields, "Estimated quantiles", response, path, given, predictors)

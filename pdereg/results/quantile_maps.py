@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import held_back
+from pdereg.base.errors import each_warning_once
 from pdereg.estimation.field_values import FieldValues
 from pdereg.results.map_rows import MapRows
 from pdereg.results.result import Result
@@ -46,7 +46,5 @@ class QuantileRows:
 
     def predictions(self, points: Any, moment: float) -> Floats:
         """(n, k), whole on every rank."""
-        values = [self.first.prediction(points, moment)]
-        with held_back():  # the others would only repeat its warnings
-            values += [rows.prediction(points, moment) for rows in self._rows[1:]]
+        values = each_warning_once(lambda rows: rows.prediction(points, moment), self._rows)
         return uncrossed(self._results, values)

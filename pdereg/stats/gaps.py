@@ -17,7 +17,7 @@ from pdereg.base.errors import warn
 from pdereg.base.parallel import total
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
-from pdereg.stats.search.choose import choose
+from pdereg.stats.search.choose import as_requested
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 
@@ -170,15 +170,10 @@ class Filling:
 
     def _smoothed(self, column: int, y: Floats, weights: Floats, chooses: bool) -> Floats:
         problem = replace(self._problem, y=y, weights=weights)
-        request = self._request
-        tunables = problem.smoother.tunables
-        if not chooses:
+        if chooses:
+            choice = as_requested(problem, self._request, self._survey)
+        else:
             choice = self._choices[column]
             choice = replace(choice, state=fit_at(problem, choice.state.lam, choice.state.theta))
-        elif request.needs_search(tunables):
-            choice = choose(problem, request, self._survey)
-        else:
-            assert request.given_lam is not None
-            choice = Choice(fit_at(problem, request.given_lam, request.first_theta(tunables)))
         self._choices[column] = choice
         return choice.state.estimate.fitted[:, 0]

@@ -3,6 +3,7 @@
 import io
 
 import cases
+import meshio
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +95,12 @@ def test_lines_as_the_domain(table, run, report, comm, folder):
     assert "with the domain's --snap" in run(line)[2]
     assert "--snap is for a network" in run(f"density data.csv {MESH} --snap 1")[2]
     assert "need no mesh" in run("mesh streets.geojson -o streets.vtu")[2]
+
+
+def test_a_mesh_of_segments_as_the_domain(table, run, report, comm, folder):
+    nodes = [[0.5, 0.5], [0, 0], [1, 0], [1, 1], [0, 1]]
+    cross = meshio.Mesh(np.column_stack([nodes, np.zeros(5)]), [("line", [[0, end] for end in range(1, 5)])])
+    on_root(comm, lambda: cross.write(folder / "cross.vtu"))
+    line = "fit data.csv --formula 'z ~ a' --domain cross.vtu --lam 1"
+    assert report(f"{line} --snap 0.4")["domain"]["measure"] == pytest.approx(2 * np.sqrt(2))
+    assert "with the domain's --snap" in run(line)[2]

@@ -40,10 +40,10 @@ def finite_array(entries: dict[str, Any], name: str, *shape: int) -> Any:
     return array
 
 
-def saved_number(entries: dict[str, Any], name: str) -> float:
-    if np.ndim(entries[name]):  # an older NumPy would take an array of one value for that value
-        raise ValueError(f"{name} is not a number")
-    return float(entries[name])
+def saved_number(entry: Any) -> float:
+    if np.ndim(entry):  # an older NumPy would take an array of one value for that value
+        raise ValueError("an array stands where a number should")
+    return float(entry)
 
 
 def saved_count(entries: dict[str, Any], name: str, least: int = 0) -> int:

@@ -103,7 +103,7 @@ def _require(condition: Any, fault: str) -> None:
 
 
 def _density_figures(document: dict[str, Any], fit: Result) -> tuple[dict[str, Any], int]:
-    total, size, level = (saved_number(document, name) for name in ("total", "cluster_size", "level"))
+    total, size, level = (saved_number(document[name]) for name in ("total", "cluster_size", "level"))
     _require(isinstance(fit.family, Events), "the fit is no density")
     _require(np.isfinite([total, size, level]).all() and min(total, size) > 0, "a figure is out of range")
     figures = {
@@ -117,13 +117,13 @@ def _density_figures(document: dict[str, Any], fit: Result) -> tuple[dict[str, A
 
 def _component_figures(document: dict[str, Any], fit: Result) -> tuple[dict[str, Any], int]:
     subjects, count = document["scores"].shape
-    _require(0 < count < subjects and 0 < saved_number(document, "observed") <= 1, "a figure is out of range")
+    _require(0 < count < subjects and 0 < saved_number(document["observed"]) <= 1, "a figure is out of range")
     lams = finite_array(document, "lams", count, *np.shape(fit.lam)).tolist()
     figures = {
         "scores": saved_array(document, "scores", "f", subjects, count),
         "shares": finite_array(document, "shares", count),
         "lams": [tuple(lam) if isinstance(lam, list) else lam for lam in lams],
-        "observed": saved_number(document, "observed"),
+        "observed": saved_number(document["observed"]),
     }
     return figures, count
 

@@ -18,7 +18,7 @@ from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import MeshArrays
 from pdereg.inputs.covariates import Columns, Encoder
 from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES
-from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_count
+from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_count, saved_number
 from pdereg.io.saved.orders import SavedOrder
 from pdereg.io.saved.parameters import checked_estimates, checked_parameters
 from pdereg.io.saved.places import checked_crs, checked_regions, checked_saved_mesh, restored_domain
@@ -171,12 +171,12 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
 
 
 def _family(saved: dict[str, Any]) -> Family:
-    parameters = {name: float(saved[name]) for name in ("scale", "df", "quantile") if name in saved}
+    parameters = {name: saved_number(saved[name]) for name in ("scale", "df", "quantile") if name in saved}
     if not all(0 < value < np.inf for value in parameters.values()) or parameters.get("quantile", 0) >= 1:
         raise ValueError("a parameter of the family is out of range")
     if saved["name"] == Events.name:
         return Events("log")
-    return make_family(saved["name"], saved["link"], float(saved["alpha"]), **parameters)
+    return make_family(saved["name"], saved["link"], saved_number(saved["alpha"]), **parameters)
 
 
 def _time(saved: dict[str, Any]) -> TimeBasis:
@@ -238,17 +238,17 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
         "chosen": str(saved["chosen"]),
         "criterion": str(saved["criterion"]),
         "reason": str(saved.get("reason", "")),
-        "deviance": float(saved["deviance"]),
+        "deviance": saved_number(saved["deviance"]),
         "path": [Candidate(*(step[name] for name in Candidate._fields)) for step in saved["path"]],
         "solver": str(saved["solver"]),
         "iterations": saved_count(saved, "iterations"),
         "probes": saved_count(saved, "probes"),
         "coordinates": [str(name) for name in saved.get("coordinates") or ()] or None,
         "response": str(saved.get("response") or "") or None,
-        "inflation": _inflation(float(saved.get("inflation", 1.0))),
+        "inflation": _inflation(saved_number(saved.get("inflation", 1.0))),
         "source": StoredFigures(
-            edf=float(saved["edf"]),
-            sigma2=float(saved["sigma2"]),
+            edf=saved_number(saved["edf"]),
+            sigma2=saved_number(saved["sigma2"]),
             beta_covariance=saved_array(saved, "beta_covariance", "f", width, width),
             estimated=checked_estimates(saved.get("estimated", {})),
             bayesian_covariance=None
@@ -262,7 +262,7 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
             records={term.name: term.record for term in terms if term.record is not None},
             likelihood=None
             if likelihood is None
-            else Likelihood(*(float(likelihood[name]) for name in Likelihood._fields)),
+            else Likelihood(*(saved_number(likelihood[name]) for name in Likelihood._fields)),
         ),
     }
 
@@ -274,7 +274,9 @@ def _inflation(factor: float) -> float:
 
 
 def _finding(saved: dict[str, Any]) -> Finding:
-    return Finding(str(saved["name"]), float(saved["value"]), str(saved["figures"]), str(saved["warning"]))
+    return Finding(
+        str(saved["name"]), saved_number(saved["value"]), str(saved["figures"]), str(saved["warning"])
+    )
 
 
 def _pde(saved: dict[str, Any]) -> PDE:

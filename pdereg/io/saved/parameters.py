@@ -7,7 +7,7 @@ import numpy as np
 from pdereg.base.errors import one_of
 from pdereg.estimation.estimated import SCALES, Estimated
 from pdereg.geometry.geography import Geography
-from pdereg.io.saved.entries import finite_array, saved_array
+from pdereg.io.saved.entries import finite_array, saved_array, saved_number
 from pdereg.physics.cosines import Cosines
 from pdereg.physics.learnt import Chart, LearntTerm
 from pdereg.physics.pde import MOST_FUNCTIONS
@@ -33,7 +33,7 @@ def checked_parameters(saved: dict[str, Any], dim: int, coordinates: int) -> dic
             found[name] = _learnt(value, dim, coordinates)
             continue
         order = 0 if np.ndim(value) == 0 else 2 if name.startswith("diffusion") else 1
-        found[name] = finite_array(saved, name, *[dim] * order) if order else float(value)
+        found[name] = finite_array(saved, name, *[dim] * order) if order else saved_number(value)
         if order == 2:
             np.linalg.cholesky(found[name])
     return found
@@ -41,7 +41,7 @@ def checked_parameters(saved: dict[str, Any], dim: int, coordinates: int) -> dic
 
 def checked_estimates(saved: dict[str, Any]) -> dict[str, Estimated]:
     return {
-        name: Estimated(float(value), float(spread), one_of("a scale", scale, SCALES))
+        name: Estimated(saved_number(value), saved_number(spread), one_of("a scale", scale, SCALES))
         for name, (value, spread, scale) in saved.items()
     }
 
@@ -56,7 +56,9 @@ def _learnt(saved: dict[str, Any], dim: int, coordinates: int) -> LearntTerm:
     is_sound = 0 < count <= MOST_FUNCTIONS and ((orders >= 0) & (orders <= MOST_FUNCTIONS)).all()
     if not (is_sound and (box[1] > box[0]).all() and ((reach > 0) & (reach < 100)).all()):
         raise ValueError("a field of a coefficient is out of range")
-    frame = np.array(float(saved["frame"])) if kind == "factor" else finite_array(saved, "frame", dim, dim)
+    frame = (
+        np.array(saved_number(saved["frame"])) if kind == "factor" else finite_array(saved, "frame", dim, dim)
+    )
     axes = np.clip(finite_array(saved, "axes", components, dim, dim), -1, 1) if kind == "tensor" else None
     return LearntTerm(
         Chart(kind, frame, reach, axes),
@@ -64,5 +66,5 @@ def _learnt(saved: dict[str, Any], dim: int, coordinates: int) -> LearntTerm:
         finite_array(saved, "centre", components),
         finite_array(saved, "coefficients", components, count),
         Geography(),
-        float(saved["size"]),
+        saved_number(saved["size"]),
     )

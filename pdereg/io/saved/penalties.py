@@ -7,7 +7,7 @@ import numpy as np
 from pdereg.base.parallel import from_root, on_root
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import term_dim
-from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array
+from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_number
 from pdereg.io.saved.orders import SavedOrder
 from pdereg.physics.pde import PDE, TERMS
 from pdereg.physics.penalty import Penalty, Position
@@ -36,7 +36,7 @@ def restored_penalty(entry: Any, basis: Basis, suffix: str, steps: int) -> Penal
 
     @reporting_damage()
     def read() -> PDE | tuple[float, bool, Any]:
-        pde = PDE(tension=float(entry["tension"]))
+        pde = PDE(tension=saved_number(entry["tension"]))
         if entry["constants"] is not None:
             terms = {name: np.array(entry["constants"][name], dtype=float) for name in TERMS}
             return PDE(**terms, tension=pde.tension)

@@ -11,7 +11,7 @@ from pdereg.effects.effect import Blocked, Effect
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.estimation.term_figures import TermFigures
-from pdereg.io.saved.entries import finite_array, saved_array, saved_count
+from pdereg.io.saved.entries import finite_array, saved_array, saved_count, saved_number
 from pdereg.physics.time_bases import Steady
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.result import BlockRecord, Result
@@ -114,11 +114,11 @@ def _checked_blocks(entry: dict[str, Any], effect: Blocked, theta: Theta) -> Sav
 
 def _figures(entry: dict[str, Any], columns: int, dim: int) -> TermFigures:
     """For a term with as many standard deviations as `columns`."""
-    edf = float(entry["edf"])
+    edf = saved_number(entry["edf"])
     if columns > 1:
         correlation = saved_array(entry, "correlation", "f", columns, columns)
         return TermFigures(edf, saved_array(entry, "sd", "f", columns), None, correlation)
-    sd = None if entry["sd"] is None else float(entry["sd"])
+    sd = None if entry["sd"] is None else saved_number(entry["sd"])
     if np.ndim(entry["range"]):
         return TermFigures(edf, sd, saved_array(entry, "range", "f", dim))
-    return TermFigures(edf, sd, None if entry["range"] is None else float(entry["range"]))
+    return TermFigures(edf, sd, None if entry["range"] is None else saved_number(entry["range"]))

@@ -44,6 +44,19 @@ def choose(problem: Problem, request: Request, survey: Survey) -> Choice:
     return choice
 
 
+def as_requested(problem: Problem, request: Request, survey: Survey) -> Choice:
+    """`choose`, or the one fit if the request leaves nothing to search for."""
+    tunables = problem.smoother.tunables
+    if request.needs_search(tunables):
+        return choose(problem, request, survey)
+    assert request.given_lam is not None
+    progress.stage("Fitting")
+    state = fit_at(problem, request.given_lam, request.first_theta(tunables))
+    if not request.is_final:
+        state = with_best_alpha(state)
+    return Choice(state, iterations=problem.smoother.iterations)
+
+
 def _by_criterion(problem: Problem, request: Request, survey: Survey, criterion: str) -> Choice:
     search = _search
     if criterion == "cv":
