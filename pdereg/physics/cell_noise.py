@@ -3,6 +3,7 @@
 The normals of a cell depend on its original index, and so not on the number of ranks.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -35,20 +36,18 @@ class CellNoise:
         # Basix expands the basis in polynomials that are orthonormal on the reference cell.
         root = self._basis.space.element.basix_element.coefficient_matrix
         sizes = self._cell_sizes
-        return np.column_stack(
-            [self._summed(sizes * (self._normals(seed, purpose, j) @ root.T)) for j in draws]
-        )
+        return self._summed((sizes * (self._normals(seed, purpose, j) @ root.T) for j in draws), len(draws))
 
     def independent(self, seed: int, purpose: str, draws: Integers) -> Floats:
         """With the identity as their covariance."""
-        scale = self._summed(np.ones(self._basis.cell_dofs.shape)) ** -0.5
-        return np.column_stack([scale * self._summed(self._normals(seed, purpose, j)) for j in draws])
+        scale = self._summed([np.ones(self._basis.cell_dofs.shape)], 1) ** -0.5
+        return scale * self._summed((self._normals(seed, purpose, j) for j in draws), len(draws))
 
     def of_energy(self, theta: Theta, seed: int, purpose: str, draws: Integers) -> Floats:
         """With the covariance E, the matrix that the tension multiplies."""
         roots = self._energy_roots(theta)
         shares = (np.einsum("cij,cj->ci", roots, self._normals(seed, purpose, j)) for j in draws)
-        return np.column_stack([self._summed(share) for share in shares])
+        return self._summed(shares, len(draws))
 
     def forget(self) -> None:
         self._kept.clear()
@@ -88,9 +87,12 @@ class CellNoise:
             self._kept[key] = normals
         return normals
 
-    def _summed(self, shares: Floats) -> Floats:
+    def _summed(self, shares: Iterable[Floats], count: int) -> Floats:
+        """(N, count) from so many arrays (cells, dofs of a cell), in one exchange between the ranks."""
         basis = self._basis
-        vector = la.vector(basis.space.dofmap.index_map)
-        vector.array[:] = np.bincount(basis.cell_dofs.ravel(), shares.ravel(), len(vector.array))
+        vector = la.vector(basis.space.dofmap.index_map, count)
+        columns = vector.array.reshape(-1, count)
+        for index, share in enumerate(shares):
+            columns[:, index] = np.bincount(basis.cell_dofs.ravel(), share.ravel(), len(columns))
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: basis.dofs.size].copy()
+        return columns[: basis.dofs.size].copy()
