@@ -1,3 +1,4 @@
+import gc
 import json
 import shlex
 import shutil
@@ -16,6 +17,8 @@ import dolfinx.jit
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    # The modules and the tests live to the end, so the garbage collector need not walk them again and again.
+    gc.freeze()
 
 
 @pytest.fixture

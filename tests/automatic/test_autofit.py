@@ -56,6 +56,7 @@ def test_the_swiss_stations_are_predicted_better_than_by_kriging(swiss):
     assert fit.criterion == "reml"
 
 
+@pytest.mark.accuracy
 def test_the_summary_has_a_model_that_repeats_the_fit(swiss):
     fit, stations = swiss
     fitted = stations[stations.train == 1]
@@ -83,6 +84,7 @@ def test_units_do_not_matter(swiss):
     assert np.std(10 * other.predict(moved) - fit.predict(stations)) < 1.0
 
 
+@pytest.mark.accuracy
 def test_a_plain_field_gets_a_plain_model_and_its_range():
     points = np.random.default_rng(0).random((900, 2))
     table = table_of(points, matern(points, 0.1, seed=1))
@@ -168,6 +170,7 @@ def test_proportions_become_quasibinomial_only_if_they_are_overdispersed(correla
     assert 0.93 < coverage(fit.interval(table[200:], kind="prediction"), table.z[200:]) < 0.995
 
 
+@pytest.mark.accuracy
 def test_rows_entered_twice_do_not_hide_the_noise():
     points = np.random.default_rng(0).random((60, 2))
     table = table_of(points, hills(points))
@@ -185,6 +188,7 @@ def test_a_thin_cloud_with_a_round_field_gets_rounder_cells():
     assert error(fit, table[300:]) < 0.12
 
 
+@pytest.mark.accuracy
 def test_regions_that_were_not_fitted_are_in_the_domain():
     corners = np.stack(np.meshgrid(*[np.arange(7) / 7] * 2), axis=-1).reshape(-1, 2)
     table = table_of(corners, hills(corners + 1 / 14), noise=0.05)
@@ -223,6 +227,7 @@ def test_layers_between_wells():
     assert error(fit, table[320:]) < 0.4 * table["mean"].std()
 
 
+@pytest.mark.accuracy
 def test_without_a_determinant_the_left_out_rows_choose():
     points = np.random.default_rng(0).random((400, 2))
     table = table_of(points, matern(points * [1, 0.15], 0.1, seed=1, smoothness=2))

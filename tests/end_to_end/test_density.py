@@ -63,6 +63,7 @@ def test_the_rule_at_the_nodes_reaches_the_same_minimum(monkeypatch):
     assert found.log_density(case["probes"]) == pytest.approx(case["expected"]["log_density"], abs=1e-4)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("options", [{}, {"degree": 2}, {"pde": PDE(Unknown(), reaction=Unknown())}])
 def test_the_defaults_recover_a_density(square, options):
     found, _ = messages(lambda: Model(square, **options).density(drawn(1500)))
@@ -96,6 +97,7 @@ def test_a_flat_density_has_the_error_of_a_count(square):
     assert found.density(Regions([shapely.box(0, 0, 0.5, 1)])) == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.accuracy
 def test_repeated_places_make_no_spikes(square):
     points = drawn(400)
     model = Model(square)
@@ -262,6 +264,7 @@ def test_heaps_with_some_jitter_count_as_repeats(square):
     assert Model(square).density(np.vstack([points, heaps])).lam > Model(square).density(points).lam / 3
 
 
+@pytest.mark.accuracy
 def test_a_true_peak_is_no_heap():
     peak = 0.5 + 0.03 * np.random.default_rng(0).normal(size=(3000, 2))
     found = Model(unit_box(60)).density(np.vstack([peak, drawn(300)]))

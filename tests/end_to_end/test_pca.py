@@ -89,6 +89,7 @@ def test_subjects_with_different_gaps(square, solver):
     assert 0.9 < found.variance_shares.sum() < 1 and "missing" in found.summary()
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("per_site", [1, 2])
 def test_sites_that_few_subjects_share(square, per_site):
     points, fields, z = subjects(sites=800 // per_site)

@@ -181,6 +181,7 @@ def test_a_formula_with_penalised_terms(family):
     assert np.sqrt(np.mean((fit.fitted - table["mean"]) ** 2)) < 0.5
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("family", ["quantile", "student"])
 @pytest.mark.parametrize("kind", ["time", "volume", "unknown"])
 def test_any_penalty(family, kind):

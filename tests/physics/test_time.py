@@ -83,6 +83,7 @@ def test_convergence_to_the_heat_equation():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     "time",
     [Splines(5), Splines(5, "coefficient"), Parabolic(6)],
@@ -219,6 +220,7 @@ def test_rows_that_are_left_out_do_not_place_the_knots():
     assert_allclose(fit.fitted[:250], plain.fitted, atol=1e-10)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("unknown", [Unknown(), Unknown(times=1.0)], ids=["tensor", "factor"])
 def test_the_diffusivity_of_a_heat_equation(unknown):
     domain, heat = unit_box(8), Parabolic(np.linspace(0, 2, 6), initial=hills)
@@ -259,6 +261,7 @@ def test_gaps_that_move_about(lam_in_time, needs_reserve):
     assert fits[1].iterations < 170
 
 
+@pytest.mark.accuracy
 def test_a_field_that_swings_where_there_are_no_data_warns():
     z = np.sin(6 * TIMES) + hills(POINTS) / 5 + 0.05 * X[:, 0]
     with pytest.warns(FitWarning, match="Do not trust it in the gaps"):

@@ -5,11 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from cases import hills, messages, sample, unit_box
+from cases import hills, messages, sample, state_before_search, unit_box
 
 import pdereg
 from pdereg import PDE, Unknown
-from pdereg.fit import result_of
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.descent import moved
 from pdereg.stats.search.likelihood import reml_by_factors, reml_by_traces
@@ -53,7 +52,7 @@ def test_the_gradient_is_that_of_the_likelihood(pde, options):
     z = np.round(np.exp(np.tanh(z) + 1)) if "family" in options else z
     timing = {"times": np.linspace(0, 1, 50), "lam": (0.01, 0.01)} if "time" in options else {"lam": 0.01}
     model = pdereg.Model(unit_box(3), pde, **options)
-    start = result_of(messages(lambda: model.fit(points, z, covariates, **timing))[0]).source.state
+    start = state_before_search(lambda: model.fit(points, z, covariates, **timing), lam=0.01)
     tunables = start.problem.smoother.tunables
     size = sum(len(one.start) for one in tunables)
     step, direction = 0.2 * np.random.default_rng(0).normal(size=(2, size))
@@ -112,6 +111,7 @@ def test_the_field_is_saved_written_drawn_and_reused(fit, folder, comm):
     assert comm.rank > 0 or any(one.get_gid() == "diffusion" for one in figure.axes[0].collections)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("kind", ["iterative", "surface", "binomial", "gcv"])
 def test_other_domains_families_and_solvers(kind):
     points, z = survey(600, 0.25)

@@ -88,6 +88,7 @@ def test_the_bayesian_test_has_the_covariance_of_generalised_least_squares():
     assert (fit.test("bayesian").standard_errors > fit.test().standard_errors).all()
 
 
+@pytest.mark.accuracy
 def test_a_transport_whose_sense_is_open_is_warned_of():
     # A half turn leaves the mesh and these rows as they are, and reverses the transport.
     points = np.vstack([POINTS, 1 - POINTS])

@@ -73,6 +73,7 @@ def test_gcv_takes_a_few_solves_and_one_set_of_coarse_matrices(domain):
     assert fit.lam == pytest.approx(direct.lam, rel=0.01)
 
 
+@pytest.mark.accuracy
 def test_a_large_cascade_stops_beyond_its_valley_with_the_same_answer(monkeypatch):
     points, _, _ = sample(4000)
     rng = np.random.default_rng(1)

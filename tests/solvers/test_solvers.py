@@ -156,6 +156,7 @@ def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
     assert fit.solver == "direct"
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     ("rows", "transport", "solver"),
     [(2500, [0, 0, 0], "iterative"), (400, [0, 0, 0], "direct"), (2500, [1, 0, 0], "direct")],

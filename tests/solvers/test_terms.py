@@ -171,6 +171,7 @@ def test_a_hundred_thousand_levels():
     assert fit.sigma2 / fit.lam[1] == pytest.approx(0.5**2, rel=0.03)
 
 
+@pytest.mark.accuracy
 def test_terms_with_time():
     table = grouped_table(900).assign(t=np.linspace(0, 1, 900))
     change = np.cos(4 * table.t) * table.x

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import shapely
-from cases import hills, sample, unit_box
+from cases import hills, sample, state_before_search, unit_box
 from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
 
@@ -107,10 +107,10 @@ def test_cells_of_a_volume():
 @pytest.mark.parametrize("criterion", ["deviance", "gcv", "reml"])
 @pytest.mark.parametrize("timed", [False, True])
 def test_the_criteria_have_exact_slopes(criterion, timed):
-    options = {"times": np.arange(25) * 7 % 25, "lam": (1e-2, 1.0)} if timed else {"lam": 1e-2}
+    options = {"times": np.arange(25) * 7 % 25} if timed else {}
     pde = PDE(transport=[1, 0]) if timed else PDE(Unknown())
     fitter = Model(unit_box(4), pde, family="poisson", time=Splines(2) if timed else None)
-    state = result_of(fitter.fit(TOTALS, Z, X, offset=OFFSET, **options)).source.state
+    state = state_before_search(lambda: fitter.fit(TOTALS, Z, X, offset=OFFSET, **options), lam=1e-2)
     tunables = state.problem.smoother.tunables
     theta = state.theta if timed else {"diffusion": np.array([0.3, -0.2])}
 

@@ -119,6 +119,7 @@ def test_wald_errors_of_a_glm():
     assert_allclose(fit.beta_covariance, ridge.sampling[:2, :2], rtol=1e-6)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_lambda_minimises_its_criterion(criterion):
     _, fit = fitted("poisson", "log", criterion)
@@ -190,6 +191,7 @@ def test_zeros_beside_millions(lam, solver):
     assert_allclose(score, lam * MESH.penalty() @ fit.field(MESH.nodes), atol=1e-6 * z.sum() / 49)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("link", ["log", "inverse"])
 def test_gamma_has_no_units(link):
     z = stats.gamma(2, scale=np.exp(2 * hills(POINTS))).rvs(random_state=0)

@@ -26,6 +26,7 @@ def fit(family, z, covariates, link=None, lam=0.1, solver="direct"):
     return Model(unit_box(5), family=family, link=link, solver=solver).fit(POINTS, z, covariates, lam=lam)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(("lam", "solver"), [("reml", "direct"), ("gcv", "direct"), (0.1, "iterative")])
 @pytest.mark.parametrize(("family", "link"), DISCRETE)
 def test_a_reference_level_of_zeros(family, link, lam, solver):

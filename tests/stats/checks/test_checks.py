@@ -108,6 +108,7 @@ def test_a_large_exposure_dominates_nothing():
     assert Model(unit_box(10), family="poisson").fit(POINTS, counts, offset=np.log(exposure)).check().passed
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("lam", ["auto", 1.0])
 def test_overdispersion(lam):
     rng = np.random.default_rng(0)
@@ -124,6 +125,7 @@ def test_overdispersion(lam):
     assert finding(fit, "dispersion").value == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "gamma"])
 def test_well_specified_fits_get_no_warning(family):
     model = Model(unit_box(14), family=family)

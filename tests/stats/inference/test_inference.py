@@ -138,6 +138,7 @@ def test_refusals(fit):
             fit.test(**arguments)
 
 
+@pytest.mark.accuracy
 def test_coverage():
     covered, one = [], Model(unit_box(10))
     for seed in range(20):

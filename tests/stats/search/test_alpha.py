@@ -72,6 +72,7 @@ def test_poisson_counts_have_next_to_no_alpha():
     assert model().fit(points, counts(points, 20, 1e-9), lam="reml").dispersion < 0.01
 
 
+@pytest.mark.accuracy
 def test_gcv_cannot_collapse():
     rng = np.random.default_rng(0)
     points = rng.random((80, 2))

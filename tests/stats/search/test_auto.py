@@ -38,6 +38,7 @@ def sound_case(name):
     return Model(unit_box(12)), (points, z, x), {}
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("name", ["plain", "counts", "probes", "unknown", "time", "repeated", "lines"])
 def test_a_sound_fit_is_that_of_gcv(name, comm):
     model, data, options = sound_case(name)
@@ -51,6 +52,7 @@ def test_a_sound_fit_is_that_of_gcv(name, comm):
     assert fit.check().passed
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_rare_events_get_reml(family):
     rng = np.random.default_rng(3)
@@ -78,6 +80,7 @@ def test_a_small_sample_that_gcv_interpolates():
     assert np.sqrt(np.mean((fit.predict(rest) - rest.rainfall) ** 2)) < 63
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_correlated_tracks_get_cross_validation(solver, folder):
     points, z, _ = tracks()
@@ -117,6 +120,7 @@ def test_groups_are_left_out_even_where_the_rows_look_even():
     assert fit.criterion == "cv" and "left-out groups" in fit.reason and fit.edf < 30
 
 
+@pytest.mark.accuracy
 def test_the_choice_has_no_units():
     points, z, _ = tracks()
     plain = Model(unit_box(24)).fit(points, z)

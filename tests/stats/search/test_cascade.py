@@ -145,6 +145,7 @@ def test_swiss_training_stations_by_reml(swiss):
     assert np.sqrt(np.mean((fit.predict(points[~train]) - rain[~train]) ** 2)) < 57
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("lam", ["gcv", "reml"])
 def test_isotropic_data(lam):
     points = sample(300)[0]
@@ -163,6 +164,7 @@ def test_a_tensor_in_general_position(lam):
     assert shape.gamma[0] > 2 * shape.gamma[1] > 4
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(("solver", "lam"), [("direct", "gcv"), ("direct", "reml"), ("iterative", "gcv")])
 def test_a_transport_direction(solver, lam):
     domain, (points, noise, _) = unit_box(20), sample(200)
@@ -176,6 +178,7 @@ def test_a_transport_direction(solver, lam):
     assert angle_between(fit.parameters["transport"], wind) < 0.1
 
 
+@pytest.mark.accuracy
 @pytest.mark.filterwarnings("ignore:The estimate of transport ran to its")
 @pytest.mark.filterwarnings("ignore:.*Trust its line")
 @pytest.mark.parametrize(("angle", "lam"), [(5.8, "gcv"), (3.5, "reml"), (1.2, "reml")])
@@ -196,6 +199,7 @@ def test_a_strong_transport_fits_no_better_reversed(angle, lam):
     assert criterion_called(lam)(state, []).value < criterion_called(lam)(turned, []).value
 
 
+@pytest.mark.accuracy
 def test_a_factor_and_a_named_parameter_agree_and_find_the_truth():
     domain, points = unit_box(16), sample(150)[0]
     rest = {
@@ -215,6 +219,7 @@ def test_a_factor_and_a_named_parameter_agree_and_find_the_truth():
         Model(domain, PDE(Parameter(domain, "eta", (0.5, 10)), **rest)).fit(points, z, lam=100)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("lam", ["gcv", "reml"])
 def test_a_reaction(lam):
     domain, points, sides = unit_box(16), sample(150)[0], Dirichlet(1.0)

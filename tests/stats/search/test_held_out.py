@@ -36,6 +36,7 @@ def held_out_of(fit):
     return HeldOut(estimation.state.problem, folds_for(estimation.survey, 0)), estimation.state
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     ("family", "solver"), [*((name, "direct") for name in FAMILIES), ("poisson", "iterative")]
 )
@@ -73,6 +74,7 @@ def test_the_gradient_against_finite_differences(family):
     )
 
 
+@pytest.mark.accuracy
 def test_an_unknown_diffusion():
     z = np.sin(9 * (POINTS[:, 0] + POINTS[:, 1])) + 0.2 * X[:, 0]
     z = z + 0.5 * np.sin(4 * (POINTS[:, 0] - POINTS[:, 1]))
@@ -82,6 +84,7 @@ def test_an_unknown_diffusion():
     assert fit.cross_validate(5, groups=GROUPS).rmse < 0.8 * plain.cross_validate(5, groups=GROUPS).rmse
 
 
+@pytest.mark.accuracy
 def test_both_weights_of_a_model_with_time():
     times = POINTS[::-1, 0]
     z = hills(POINTS) + np.sin(6 * times) + 0.2 * X[:, 0]
@@ -97,6 +100,7 @@ def test_a_level_that_one_fold_holds_whole():
     assert fit.beta[0] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.accuracy
 @pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
 def test_blocks_match_the_wide_gaps_that_the_map_spans():
     points = sample(3000)[0]

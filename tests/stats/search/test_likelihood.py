@@ -133,6 +133,7 @@ def rough_sample(count, seed=0):
     return points, field + 0.2 * rng.normal(size=count)
 
 
+@pytest.mark.accuracy
 def test_newton_finds_the_optimum_of_dense_algebra_with_any_seed():
     mesh, (points, z) = Mesh(16), rough_sample(300)
     model = Model(Domain.from_arrays(mesh.nodes, mesh.cells), PDE(reaction=Unknown(), tension=Unknown()))
@@ -169,6 +170,7 @@ def test_a_handful_of_parameters_take_about_ten_factorisations():
     assert spy.call_count <= 14
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("seed", [4, 6])
 def test_short_waves_are_not_taken_for_noise(seed):
     rng = np.random.default_rng(seed)

@@ -66,6 +66,7 @@ def problem_of(domain, points, diffusion=1.0):
     return result_of(fit).source.state.problem
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("is_isotropic", [True, False])
 @pytest.mark.parametrize("name", DOMAINS)
 def test_the_range_runs_from_interpolation_to_a_constant(name, is_isotropic):
@@ -108,6 +109,7 @@ def layers(unit):
     return np.sin(3 * unit[:, 0]) * np.cos(2 * unit[:, 1]) + np.sin(5 * unit[:, 2])
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("unit", [wells(25), uniform(200, 3)], ids=["wells", "scattered"])
 def test_the_default_shows_the_layers(unit, folder):
     sides = [5000, 5000, 20]
@@ -159,6 +161,7 @@ def test_an_unknown_diffusion_starts_from_the_aspect_and_reaches_a_million():
     assert np.linalg.cond(ends[0]) > 1e6
 
 
+@pytest.mark.accuracy
 @pytest.mark.filterwarnings("ignore::pdereg.FitWarning")
 @pytest.mark.parametrize("term", ["reaction", "transport"])
 def test_unknown_terms_fit_alike_on_any_strip_made_round(term):
