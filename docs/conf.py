@@ -1,17 +1,21 @@
 """Sphinx's settings. The pages are plain Markdown, and each demo gets a page that is made from its script."""
 
 import ast
+import io
 import re
 import shutil
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from pdereg import __version__ as release
+from pdereg.cli import main
 
 DOCS = Path(__file__).parent
 ROOT = DOCS.parent
 GENERATED = DOCS / "generated"
 # Pages that live outside this folder.
 BORROWED = {"CHANGELOG.md": "changelog.md", "pdereg/data/README.md": "data.md"}
+COMMANDS = ("fit", "density", "pca", "predict", "mesh", "sample")
 
 project = "pdereg"
 copyright = "2026, the pdereg developers"
@@ -55,11 +59,22 @@ def demo_page(script):
     return "---\norphan: true\n---\n" + "\n\n".join(parts) + "\n"
 
 
+def options_page():
+    """What `--help` prints for each command."""
+    parts = ["# The command's options"]
+    for command in COMMANDS:
+        with redirect_stdout(io.StringIO()) as printed:
+            main([command, "--help"])
+        parts += [f"## pdereg {command}", f"```text\n{printed.getvalue()}```"]
+    return "\n\n".join(parts) + "\n"
+
+
 def generate(_):
     shutil.rmtree(GENERATED, ignore_errors=True)
     GENERATED.mkdir()
     for script in (ROOT / "demos").glob("[a-z]*.py"):
         (GENERATED / f"{script.stem}.md").write_text(demo_page(script))
+    (GENERATED / "options.md").write_text(options_page())
     for source, page in BORROWED.items():
         (GENERATED / page).write_text((ROOT / source).read_text().replace("](docs/", "](../"))
 
