@@ -86,6 +86,11 @@ def relink(_, __, source):
         source[0] = source[0].replace(f"](../{path})", f"](generated/{page})")
 
 
+def bind_units(_, __, source):
+    """A narrow column of a table must not part a number from its unit."""
+    source[0] = re.sub(r"(?<=\d) (?=(s|GB) \|)", "\N{NO-BREAK SPACE}", source[0])
+
+
 def as_plain_text(_, __, ___, ____, _____, lines):
     """Formulas hold bars and stars, which mean something else in reStructuredText."""
     for index, line in enumerate(lines):
@@ -97,4 +102,5 @@ def as_plain_text(_, __, ___, ____, _____, lines):
 def setup(app):
     app.connect("builder-inited", generate)
     app.connect("source-read", relink)
+    app.connect("source-read", bind_units)
     app.connect("autodoc-process-docstring", as_plain_text, priority=600)
