@@ -115,7 +115,7 @@ class SmoothTerm(WrittenTerm):
             coefficients=coefficients,
             span=(lowest, highest),
             cyclic=cyclic,
-            stiffness=float(saved["stiffness"]),
+            stiffness=float(saved_numbers(saved["stiffness"], 0)),
         )
         term.effects = [smooth]
         return term
