@@ -79,7 +79,7 @@ class Draws:
         variances = squares / len(self)
         if self._unresolved is not None and not isinstance(inputs.where, Regions):
             variances += np.maximum(sampler.observer @ self._unresolved[:, None], 0.0)[:, 0]
-        return inputs.sharing.give(sampler.masked(np.sqrt(variances)))
+        return inputs.sharing.give(sampler.masked(np.sqrt(np.asarray(variances))))
 
     def exceedance(
         self, threshold: float, points: Any, times: Any = None, *, distributed: bool = False

@@ -131,8 +131,8 @@ class _Judge:
         """Errors that neighbours share look like detail of the field, until whole blocks are left out."""
         state = best.estimation.state
         held_out = self._held_out[best]
-        losses = {}
-        for lam in state.lam * _STEP ** np.arange(_MOST_STEPS + 1):
+        losses: dict[float, float] = {}
+        for lam in (state.lam * _STEP ** np.arange(_MOST_STEPS + 1)).tolist():
             losses[lam] = held_out.loss(lam, state.theta)
             if losses[lam] > min(losses.values()):
                 break

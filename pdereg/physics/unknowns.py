@@ -271,7 +271,7 @@ def make_terms(
                 continue
             label = "diffusion size"
         start = rate / (rates[name] or rate)
-        upper = _FACTOR_RANGE
+        upper = float(_FACTOR_RANGE)
         if name == "reaction":
             start *= reaction_share
             upper = _reach(basis)

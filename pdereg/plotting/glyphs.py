@@ -58,7 +58,10 @@ def glyphs_on(basis: Basis, count: int, term: Callable[[str, Floats, Integers], 
         for middle, n in zip((lower + upper) / 2, counts, strict=True)
     ]
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    on_mesh = on_sphere if geography.is_globe else np.asarray
+
+    def on_mesh(places: Floats) -> Floats:
+        return on_sphere(places) if geography.is_globe else places
+
     location = domain.locator.locate(on_mesh(points))
     corners = points[:, None] + 0.2 * spacing * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     corners = corners.reshape(-1, 2)

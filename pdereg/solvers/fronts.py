@@ -81,7 +81,7 @@ class Fronts:
         passed: dict[int, tuple[int, Floats]] = {}
         for index, inverse, multiplier in self._eliminate(self._assembled(places, matrix.data[is_held])):
             front = tree.fronts[index]
-            low = min([ends[index], *(passed[child][0] for child in front.children)])
+            low = min([int(ends[index]), *(passed[child][0] for child in front.children)])
             high = ends[index + 1]
             block = np.zeros((2 * len(front.members), high - low))
             own = slice(loads.indptr[ends[index]], loads.indptr[high])

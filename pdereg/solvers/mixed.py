@@ -206,7 +206,7 @@ class MixedSmoother:
         level, level_at_data = free.absorb(weights, rest, field_load)
         known = known + level
         right[0] += system.psi.transposed(weights[:, None] * (rest - level_at_data))
-        if load is not None:
+        if load is not None and field_load is not None:
             right[0] += field_load
             right[1] += load[1]
         right[:, system.fixed] = 0.0

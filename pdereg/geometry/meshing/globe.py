@@ -97,13 +97,11 @@ def _lines(shape: Any) -> Any:
 def _conforming(lattice: Floats, coast: Floats) -> tuple[Floats, Any, Booleans]:
     """The nodes, their hull, and whether the side (m, 3) opposite each corner of a triangle is coast."""
     for _ in range(_MOST_SPLITS):
-        ends, segments = np.unique(
-            on_sphere(coast.reshape(-1, 2)).round(6) + 0.0, axis=0, return_inverse=True
-        )
+        ends, numbers = np.unique(on_sphere(coast.reshape(-1, 2)).round(6) + 0.0, axis=0, return_inverse=True)
         nodes = np.vstack([ends, lattice])
         hull = ConvexHull(nodes)
         sides = _keys(hull.simplices[:, [1, 2, 2, 0, 0, 1]].reshape(-1, 2), len(nodes))
-        segments = segments.reshape(-1, 2)
+        segments = numbers.reshape(-1, 2)
         wanted = _keys(segments, len(nodes))
         is_missing = ~np.isin(wanted, sides) & (segments[:, 0] != segments[:, 1])
         if not is_missing.any():

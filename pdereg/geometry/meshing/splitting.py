@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.geometry.meshing.formats.contents import CellGroup
 from pdereg.geometry.meshing.skins import dot, normals_of
 
@@ -37,14 +37,13 @@ def _fans(faces: Integers, starts: Integers | None = None) -> Integers:
     return turned[:, [(0, corner, corner + 1) for corner in range(1, count - 1)]]
 
 
-def _cones(cells: Integers) -> tuple[Integers, Integers]:
+def _cones(cells: Integers) -> tuple[Integers, Booleans]:
     """Tetrahedra (m, t, 4) from each cell's lowest corner to its faces, and which (m, t) have a volume."""
     apex = cells.min(axis=1)[:, None, None]
     bases = np.concatenate([_fans(cells[:, face]) for face in _FACES[cells.shape[1]]], axis=1)
+    apexes = np.broadcast_to(apex, (*bases.shape[:2], 1))
     # A face with the apex is fanned from it, so all its triangles have the apex.
-    return np.concatenate([np.broadcast_to(apex, (*bases.shape[:2], 1)), bases], axis=2), (bases != apex).all(
-        axis=2
-    )
+    return np.concatenate([apexes, bases], axis=2), (bases != apex).all(axis=2)
 
 
 def _better_halves(nodes: Floats, quads: Integers) -> Integers:

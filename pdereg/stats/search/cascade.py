@@ -74,7 +74,7 @@ class Cascade:
         given = self._request.levels
         # In a large problem each candidate costs many solves, and GCV along the levels is a smooth valley.
         is_frugal = given is None and self._problem.traces.probe_count > 0
-        scores = []
+        scores: list[float] = []
         for position in range(_LEVELS if given is None else len(given)):
             start = attempt(position, start)
             scores.append(self._problem.rows.count / 2 * np.log(candidates[position].gcv))

@@ -84,7 +84,8 @@ def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
         before, state = state, fit_at(replace(problem, is_rough=True), lam, theta, state)
         family = best_student(state, choice.edf)
         moved = np.sqrt(problem.rows.sum((state.eta - before.eta) ** 2) / problem.rows.count) / family.scale
-        is_settled = moved < _SETTLED and abs(np.log(family.scale / problem.family.scale)) < _SCALE_SETTLED
+        rescaled = abs(np.log(family.scale / problem.family.scale))
+        is_settled = bool(moved < _SETTLED and rescaled < _SCALE_SETTLED)
         problem = replace(problem, family=family)
         state = replace(state, problem=problem)
         if is_settled or is_explained_exactly(problem):
