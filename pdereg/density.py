@@ -14,7 +14,16 @@ from pdereg.keeping import Kept
 from pdereg.models.density import DensityEstimate
 from pdereg.models.density_values import DensityAt
 from pdereg.results.beta_tests import beta_test
-from pdereg.results.summary import edf_line, in_figures, report, sections_of, setting_lines, unknown_lines
+from pdereg.results.summary import (
+    Line,
+    brief,
+    edf_line,
+    in_figures,
+    report,
+    sections_of,
+    setting_lines,
+    unknown_lines,
+)
 from pdereg.stats.inference.hypotheses import BetaTest
 
 
@@ -116,19 +125,7 @@ class Density(Kept[DensityEstimate]):
     def summary(self) -> str:
         """The model, its figures, what was estimated and a table of β, as text."""
         result = replace(self._estimate.result, lam=self.lam)
-        events = f"{self.n:,}"
-        if self.total != self.n:
-            events += f", of total weight {self.total:.6g}"
-        if abs(self.cluster_size - 1) > 0.005:
-            events += f"; {self.cluster_size:.3g} count as one"
-        how = "given" if self.criterion == "given" else f"by {self.criterion.upper()}"
-        facts = [
-            ("Events", events),
-            *setting_lines(result),
-            ("λ", f"{in_figures(self.lam)}, {how}"),
-            edf_line(result),
-            *unknown_lines(result),
-        ]
+        facts = [*self._facts(), edf_line(result), *unknown_lines(result)]
         return report(
             "Density estimation with PDE regularisation", facts, sections_of(result, with_weights=False)
         )
@@ -142,6 +139,21 @@ class Density(Kept[DensityEstimate]):
 
         return plot_density(self._estimate, path, kind, options)
 
+    def grid(
+        self,
+        resolution: Any = None,
+        *,
+        like: Any = None,
+        times: Any = None,
+        depths: Any = None,
+        crs: Any = None,
+    ) -> Any:
+        """An xarray Dataset of `log_density`, `density` and `intensity`. The arguments are those of `Fit.grid`."""
+        from pdereg.io.export.rasters import GridOptions, fields_on_grid
+
+        options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
+        return fields_on_grid(self._estimate.by_name(), options)
+
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write `log_density`, `density` and `intensity`, as `Field.write` does."""
         from pdereg.io.export.writing import write_fields
@@ -150,3 +162,19 @@ class Density(Kept[DensityEstimate]):
 
     def __repr__(self) -> str:
         return f"<Density: {self.n:,} events, λ = {self.lam}>"
+
+    def _repr_html_(self) -> str:
+        return brief("Density", self._facts())
+
+    def _facts(self) -> list[Line]:
+        events = f"{self.n:,}"
+        if self.total != self.n:
+            events += f", of total weight {self.total:.6g}"
+        if abs(self.cluster_size - 1) > 0.005:
+            events += f"; {self.cluster_size:.3g} count as one"
+        how = "given" if self.criterion == "given" else f"by {self.criterion.upper()}"
+        return [
+            ("Events", events),
+            *setting_lines(self._estimate.result),
+            ("λ", f"{in_figures(self.lam)}, {how}"),
+        ]

@@ -11,7 +11,7 @@ from pdereg.field import Field, as_field
 from pdereg.keeping import Kept
 from pdereg.models.components import ComponentsEstimate
 from pdereg.results.prediction import read_rows
-from pdereg.results.summary import in_figures, report, setting_lines, table_section
+from pdereg.results.summary import brief, in_figures, report, setting_lines, table_section
 
 
 class PrincipalComponents(Kept[ComponentsEstimate]):
@@ -83,18 +83,46 @@ class PrincipalComponents(Kept[ComponentsEstimate]):
             dict(zip(titles, self._fields(), strict=True)), "Principal components", "loading", path, options
         )
 
+    def grid(
+        self,
+        resolution: Any = None,
+        *,
+        like: Any = None,
+        times: Any = None,
+        depths: Any = None,
+        crs: Any = None,
+    ) -> Any:
+        """An xarray Dataset of `mean`, `loading_1` and so on. The arguments are those of `Fit.grid`."""
+        from pdereg.io.export.rasters import GridOptions, fields_on_grid
+
+        options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
+        return fields_on_grid(self._by_name(), options)
+
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write `mean`, `loading_1` and so on, as `Field.write` does."""
         from pdereg.io.export.writing import write_fields
 
-        fields = {f"loading_{number}": one for number, one in enumerate(self._fields(), start=1)}
-        write_fields({"mean": self.mean, **fields}, path, {"times": times, "grid": grid, **options})
+        write_fields(self._by_name(), path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<PrincipalComponents: {len(self)}, with {self.variance_shares.sum():.0%} of the variance>"
 
+    def _repr_html_(self) -> str:
+        shares = ", ".join(f"{share:.1%}" for share in self.variance_shares)
+        facts = [
+            ("Subjects", f"{len(self.scores):,}"),
+            *setting_lines(self._estimate.mean),
+            ("Variance", shares),
+        ]
+        return brief("Principal components", facts)
+
     def _fields(self) -> list[FieldValues]:
         return [self._estimate.loading(index) for index in range(len(self))]
+
+    def _by_name(self) -> dict[str, FieldValues]:
+        return {"mean": self.mean} | {
+            f"loading_{number}": one for number, one in enumerate(self._fields(), start=1)
+        }
 
     def _with_mean(self, points: Any, times: Any, distributed: bool) -> Floats:
         inputs = read_rows(

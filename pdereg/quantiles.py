@@ -11,7 +11,7 @@ from pdereg.fit import Fit
 from pdereg.keeping import Kept
 from pdereg.results.quantile_maps import has_only_fields, levels_of, uncrossed
 from pdereg.results.result import Result
-from pdereg.results.summary import in_figures, report, setting_lines, table_section
+from pdereg.results.summary import brief, in_figures, report, setting_lines, table_section
 
 
 class Quantiles(Kept[list[Result]]):
@@ -88,6 +88,24 @@ class Quantiles(Kept[list[Result]]):
 
         return plot_quantiles(self._estimate, path, options)
 
+    def grid(
+        self,
+        resolution: Any = None,
+        *,
+        like: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        depths: Any = None,
+        crs: Any = None,
+    ) -> Any:
+        """An xarray Dataset of the quantiles, named as by `write`. The arguments are those of `Fit.grid`."""
+        from pdereg.io.export.rasters import GridOptions, quantiles_on_grid
+
+        options = GridOptions(
+            resolution=resolution, like=like, covariates=covariates, times=times, depths=depths, crs=crs
+        )
+        return quantiles_on_grid(self._estimate, options)
+
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write the quantiles as `Field.write` does, under names such as q0_9.
 
@@ -100,3 +118,8 @@ class Quantiles(Kept[list[Result]]):
 
     def __repr__(self) -> str:
         return f"<Quantiles: {', '.join(f'{level:g}' for level in self.quantiles)}, {self.n:,} rows>"
+
+    def _repr_html_(self) -> str:
+        levels = ", ".join(f"{level:g}" for level in self.quantiles)
+        facts = [("Levels", levels), ("Observations", f"{self.n:,}"), *setting_lines(self._estimate[0])]
+        return brief("Quantiles", [*facts, ("λ", in_figures(self.lam))])

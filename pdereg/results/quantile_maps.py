@@ -48,3 +48,15 @@ class QuantileRows:
         """(n, k), whole on every rank."""
         values = each_warning_once(lambda rows: rows.prediction(points, moment), self._rows)
         return uncrossed(self._results, values)
+
+
+def names_of(results: list[Result]) -> list[str]:
+    """In files, such as q0_9."""
+    return [f"q{level:g}".replace(".", "_") for level in levels_of(results)]
+
+
+def named_fields(results: list[Result]) -> dict[str, FieldValues]:
+    """The quantiles, if they are fields. Otherwise each one's f, under names such as f_q0_9."""
+    if has_only_fields(results):
+        return dict(zip(names_of(results), fields_of_quantiles(results), strict=True))
+    return {f"f_{name}": result.field for name, result in zip(names_of(results), results, strict=True)}

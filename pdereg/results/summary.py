@@ -74,7 +74,12 @@ def overview(result: Result) -> str:
     """As HTML, the part of the summary that takes no solve and no other rank."""
     coefficients = [(name, in_figures(value)) for name, value in zip(result.names, result.beta, strict=True)]
     facts = [*_model(result), ("λ", in_figures(result.lam)), *unknown_lines(result), *coefficients]
-    return html.block("Fit", html.facts(facts), html.note("summary() has more."))
+    return brief("Fit", facts)
+
+
+def brief(title: str, facts: list[Line]) -> str:
+    """What a notebook shows of a result itself."""
+    return html.block(title, html.facts(facts), html.note("summary() has more."))
 
 
 def in_figures(value: Any) -> str:

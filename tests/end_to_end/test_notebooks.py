@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from cases import sample, unit_box
 
@@ -24,6 +25,16 @@ def test_html_escapes_what_users_wrote():
     for one in (model.pde, fit.check(), fit.cross_validate(2)):
         assert "<table>" in one._repr_html_()
     assert isinstance(fit.summary(), str) and HOSTILE in json.loads(json.dumps(fit.summary()))
+
+
+def test_the_other_results_have_tables():
+    points, z, _ = sample(60)
+    model = pdereg.Model(unit_box(4))
+    quantiles = pdereg.Model(model.domain, family="quantile", quantile=[0.25, 0.75]).fit(points, z, lam=0.01)
+    components = model.pca(points, np.outer([1, 2, -1, 4], z), components=1, lam=0.01)
+    assert "0.25, 0.75" in quantiles._repr_html_()
+    assert f"{components.variance_shares[0]:.1%}" in components._repr_html_()
+    assert "0.01, given" in model.density(points, lam=0.01)._repr_html_()
 
 
 @pytest.mark.serial

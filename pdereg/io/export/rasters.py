@@ -17,6 +17,7 @@ from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.lattice import CELLS_AT_ONCE, MOST_CELLS, Lattice
 from pdereg.results.estimates import Estimates
 from pdereg.results.map_rows import MapRows, located_rows
+from pdereg.results.quantile_maps import QuantileRows, has_only_fields, named_fields, names_of
 from pdereg.results.result import Result
 
 MAPPING = "spatial_ref"
@@ -87,6 +88,18 @@ def fields_on_grid(fields: Mapping[str, FieldValues], options: GridOptions) -> A
         return inputs.sharing.give(np.column_stack([field.values(sampler) for field in fields.values()]))
 
     return on_grid(first, options, {name: name for name in fields}, at, "time")
+
+
+def quantiles_on_grid(results: list[Result], options: GridOptions) -> Any:
+    first = results[0]
+    rows = QuantileRows(results, options.covariates)
+    if has_only_fields(results):
+        return fields_on_grid(named_fields(results), options)
+    if not rows.first.is_complete():
+        warn(f"The grid has f alone. {rows.first.remedy}")
+        return fields_on_grid(named_fields(results), options)
+    titles = {name: name for name in names_of(results)}
+    return on_grid(first.field, options, titles, rows.predictions, first.time_name)
 
 
 def moments_of(field: FieldValues, options: GridOptions) -> Floats:

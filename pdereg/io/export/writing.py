@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import InputError, warn
+from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.spelling import option
 from pdereg.estimation.components import components_of
@@ -24,12 +24,12 @@ from pdereg.io.export.rasters import (
     fields_on_grid,
     fit_on_grid,
     moments_of,
-    on_grid,
+    quantiles_on_grid,
 )
 from pdereg.io.sidecars import write_sidecar
 from pdereg.physics.learnt import LearntTerm
 from pdereg.results.map_rows import MapRows
-from pdereg.results.quantile_maps import QuantileRows, fields_of_quantiles, has_only_fields, levels_of
+from pdereg.results.quantile_maps import QuantileRows, has_only_fields, named_fields, names_of
 from pdereg.results.result import Result
 from pdereg.tables.rasters import TIFF_SUFFIXES
 
@@ -83,29 +83,22 @@ def write_fields(fields: ByName, path: Any, given: Mapping[str, Any]) -> None:
 def write_quantiles(results: list[Result], path: Any, given: Mapping[str, Any]) -> None:
     """See `Quantiles.write`."""
     first = results[0]
-    names = [f"q{level:g}".replace(".", "_") for level in levels_of(results)]
-    if has_only_fields(results):
-        write_fields(dict(zip(names, fields_of_quantiles(results), strict=True)), path, given)
-        return
-    target, options = _read(first.domain.comm, path, given, _WITH_COVARIATES)
-    fields = {f"f_{name}": result.field for name, result in zip(names, results, strict=True)}
-    rows = QuantileRows(results, options.covariates)
+    accepted = _OF_FIELDS if has_only_fields(results) else _WITH_COVARIATES
+    target, options = _read(first.domain.comm, path, given, accepted)
     suffix = target.suffix.lower()
+    if suffix in _RASTERS:
+        grid = quantiles_on_grid(results, options)
+        on_root(first.domain.comm, lambda: write_raster(target, grid))
+        return
+    rows = QuantileRows(results, options.covariates)
 
     def predicted(points: Floats, moment: float) -> dict[str, Floats]:
-        return dict(zip(names, rows.predictions(points, moment).T, strict=True))
+        return dict(zip(names_of(results), rows.predictions(points, moment).T, strict=True))
 
-    if suffix in WRITERS or not rows.first.is_complete():
-        if suffix in _RASTERS:
-            warn(f"The grid has f alone. {rows.first.remedy}")
-        _write_fields(target, fields, options)
-    elif suffix in _TABLES:
-        _write_table(target, fields, options, predicted, first.time_name)
+    if suffix in WRITERS or has_only_fields(results) or not rows.first.is_complete():
+        _write_fields(target, named_fields(results), options)
     else:
-        grid = on_grid(
-            first.field, options, {name: name for name in names}, rows.predictions, first.time_name
-        )
-        on_root(first.domain.comm, lambda: write_raster(target, grid))
+        _write_table(target, named_fields(results), options, predicted, first.time_name)
 
 
 def _write_fields(target: Path, fields: ByName, options: GridOptions) -> None:
