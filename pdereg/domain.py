@@ -13,7 +13,7 @@ from pdereg.base.parallel import from_root, on_root
 from pdereg.base.systems import WGS84, Places
 from pdereg.geometry.checks import as_coordinates, checked_mesh
 from pdereg.geometry.distribution import scatter_mesh
-from pdereg.geometry.geography import Geography
+from pdereg.geometry.geography import Geography, enclosed
 from pdereg.geometry.meshed import MeshedDomain, describe, domain_lines
 from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
@@ -231,7 +231,7 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.clouds import mesh_around
 
-            sites, system = _placed(points, "points", crs)
+            sites, system = _placed(points, "points", crs, is_cloud=True)
             return mesh_around(sites, margin, h)._replace(crs=system)
 
         return cls._build(comm, make)
@@ -259,7 +259,7 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.graded import mesh_graded
 
-            sites, system = _placed(points, "points", crs)
+            sites, system = _placed(points, "points", crs, is_cloud=True)
             return Seed(mesh_graded(sites, nodes, flatness), crs=system)
 
         return cls._build(comm, make)
@@ -331,13 +331,14 @@ class Domain(MeshedDomain):
         return f"<Domain: {describe(self)}>"
 
 
-def _placed(points: Any, name: str, crs: Any) -> tuple[Floats, Any]:
-    """The coordinates of a new domain's `points`, and its system."""
+def _placed(points: Any, name: str, crs: Any, *, is_cloud: bool = False) -> tuple[Floats, Any]:
+    """The coordinates of a new domain's nodes, or of the cloud that it is to hold, and its system."""
     if isinstance(points, str | PathLike):
         from pdereg.formulas.roles import places_in_file
 
         points = places_in_file(points)
     places = corners_of(points) if isinstance(points, Regions) else Places.of(points, name)
+    places = enclosed(places) if is_cloud else places
     dim = as_coordinates(places.coordinates, name).shape[1]
     geography = Geography.for_source(places, crs)
     return geography.located(places, dim, name), geography.crs

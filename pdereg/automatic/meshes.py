@@ -12,7 +12,7 @@ from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import collected, from_root, together
 from pdereg.base.systems import WGS84, Places, as_crs
 from pdereg.domain import Domain
-from pdereg.geometry.geography import Geography, is_local_request
+from pdereg.geometry.geography import Geography, enclosed, is_local_request
 from pdereg.geometry.projections import MOST_DISTORTION
 from pdereg.geometry.regions import Regions, shapes_of
 
@@ -172,10 +172,11 @@ def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Places, int]:
     with together(comm):
         if len({(share.crs, share.coordinates.shape[1]) for share in shares if not share.is_guess}) > 1:
             raise InputError("The ranks' tables differ in their CRS. Convert them to one.")
-    places = Places(np.zeros((0, 0)))
-    if shares:
-        first = min(shares, key=lambda share: share.is_guess)
-        places = replace(first, coordinates=np.concatenate([share.coordinates for share in shares]))
+        places = Places(np.zeros((0, 0)))
+        if shares:
+            first = min(shares, key=lambda share: share.is_guess)
+            coordinates = np.concatenate([share.coordinates for share in shares])
+            places = enclosed(replace(first, coordinates=coordinates))
     return places, comm.allreduce(regions) or from_root(
         comm, lambda: len(np.unique(places.coordinates, axis=0))
     )

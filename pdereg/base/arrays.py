@@ -77,7 +77,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def as_shapes(values: Any) -> NDArray[Any]:
-    """An array of objects, in which well-known text or binary has become shapely geometries."""
+    """An array of objects, in which well-known text or binary has become shapely geometries.
+
+    A multipoint of one point, which is how many GIS layers hold points, becomes that point.
+    """
     import shapely
 
     shapes = np.array(values, dtype=object, ndmin=1)
@@ -86,6 +89,11 @@ def as_shapes(values: Any) -> NDArray[Any]:
             shapes.shape
         )
         shapes[is_encoded] = decode(shapes[is_encoded], on_invalid="ignore")
+    known = shapes.copy()
+    known[~shapely.is_geometry(shapes)] = None
+    is_multipoint = shapely.get_type_id(known) == shapely.GeometryType.MULTIPOINT
+    is_single = is_multipoint & (shapely.get_num_geometries(known) == 1)
+    shapes[is_single] = shapely.get_geometry(shapes[is_single], 0)
     return shapes
 
 

@@ -39,4 +39,4 @@ def file_and_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """The file, and the sheet, the layer or the variable that follows it in a name such as `survey.xlsx:2024`."""
     whole = Path(path).expanduser()
     file, colon, part = str(whole).rpartition(":")
-    return (Path(file), part) if colon and not whole.exists() and Path(file).is_file() else (whole, None)
+    return (Path(file), part) if colon and not whole.exists() and Path(file).exists() else (whole, None)

@@ -131,6 +131,11 @@ class Places:
         return places
 
     @property
+    def has_heights(self) -> bool:
+        """Whether they are the points of a GIS with a z, which a receiver records whether it matters or not."""
+        return self.crs is not None and not self.is_guess and self.coordinates.shape[1:] == (3,)
+
+    @property
     def is_swapped(self) -> bool:
         """Whether the names put the latitude first."""
         names = self.names or ()

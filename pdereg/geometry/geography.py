@@ -97,6 +97,8 @@ class Geography:
     def located(self, given: Any, dim: int, name: str) -> Floats:
         """The user's points in the coordinates (n, dim) of the mesh. Those of the mesh stay as they are."""
         places = Places.of(given, name) if given is not None else Places(as_points(None, dim, name))
+        if places.has_heights and (dim == 2 or self.is_globe):
+            places = replace(places, coordinates=places.coordinates[:, :2])
         if self.is_globe:
             return self._on_globe(places, name)
         if self._takes_as_they_are(places):
@@ -173,7 +175,7 @@ class Geography:
 
     def _on_globe(self, places: Places, name: str) -> Floats:
         given = places.ordered
-        if given.ndim == 2 and given.shape[1] == 3 and places.crs is not None:
+        if given.shape[1:] == (3,) and places.is_guess:
             given = given[:, :2]
         elif given.shape[-1:] == (3,) and (np.abs(np.linalg.norm(given, axis=-1) / RADIUS - 1) < 0.3).all():
             return given.reshape(-1, 3).copy()
@@ -184,6 +186,21 @@ class Geography:
         degrees = converted(as_points(given, 2, name), places.crs or self.crs, self.crs)
         require_latitudes(degrees[:, 1])
         return on_sphere(degrees)
+
+
+def enclosed(places: Places) -> Places:
+    """Those that a new domain is to hold. Heights make it a volume, unless they are all the same."""
+    if not places.has_heights:
+        return places
+    flat, heights = places.coordinates[:, :2], places.coordinates[:, 2]
+    if len(np.unique(heights[~np.isnan(heights)])) <= 1:
+        return replace(places, coordinates=flat)
+    if len(np.unique(flat, axis=0)) == len(np.unique(places.coordinates, axis=0)):
+        warn(
+            "The points have heights, so the domain is a volume, though no point lies above another. For a map, "
+            "give a border as the domain, or drop the heights, as with geopandas' force_2d."
+        )
+    return places
 
 
 def is_local_request(crs: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Shapes with their properties: GeoJSON, and through GDAL shapefiles, GeoPackages, KML and FlatGeobuf."""
+"""Shapes with their properties: GeoJSON, and through GDAL shapefiles, GeoPackages, KML and their like."""
 
 import json
 import warnings
@@ -15,7 +15,7 @@ from pdereg.base.extras import geo_library
 from pdereg.tables.stored import FeatureTable
 from pdereg.tables.table import chosen_parts, cut_short
 
-_GIS_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".zip")
+_GIS_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".gdb", ".zip")
 _TOY = 5.0  # Degrees this near (0, 0) are open sea, and such coordinates are a drawing.
 
 

@@ -28,6 +28,7 @@ _OTHER_FORMATS = {
     "a workbook in the old .xls format, or one with a password": (b"\xd0\xcf\x11\xe0",),
     "a NetCDF or HDF5 file": (b"CDF\x01", b"CDF\x02", b"\x89HDF"),
     "a TIFF raster": (b"II*\0", b"MM\0*"),
+    "XML, such as GML or GPX": (b"<?xml ", b"\xef\xbb\xbf<?xml "),
 }
 _KML = re.compile(rb"(<\?xml[^<>]*>\s*)?(<!--[^<>]*-->\s*)*<kml\b")
 _REMEDY = "Save the table as CSV, .xlsx or Parquet."
@@ -41,6 +42,8 @@ def open_parts(
 ) -> tuple[Mapping[str, Table], str]:
     """The tables of a file by their names, and what such a part is called. The `wanted` names tell the header."""
     file, part = file_and_part(path)
+    if file.suffix.lower() == ".gdb" and file.is_dir():
+        return _layers(file, part, "a file geodatabase")
     try:
         with file.open("rb") as stream:
             raw = stream.read(16)
@@ -63,9 +66,7 @@ def open_parts(
         return workbook_sheets(raw, part, wanted), "sheet"
     start = raw[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
     if kind or _KML.match(start):
-        from pdereg.tables.features import gis_layers
-
-        return gis_layers(file, part, kind or "KML"), "layer"
+        return _layers(file, part, kind or "KML")
     if part is not None:
         raise InputError(f"it has no sheets or layers, so leave out ':{part}'.")
     if is_parquet:
@@ -108,6 +109,12 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None
+
+
+def _layers(file: Path, part: str | None, kind: str) -> tuple[Mapping[str, Table], str]:
+    from pdereg.tables.features import gis_layers
+
+    return gis_layers(file, part, kind), "layer"
 
 
 def _zipped(raw: bytes) -> str | None:

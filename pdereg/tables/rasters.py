@@ -62,6 +62,7 @@ class Raster:
 
     def _arranged(self, whole: Any) -> Any:
         """One DataArray with rising axes. It also notes what the axes and the system are."""
+        whole = _in_usual_calendar(whole)
         dims = _axes_of(whole, self._names)
         if not {"x", "y"} <= dims.keys() or not all(dims[axis] in whole.coords for axis in "xy"):
             raise InputError(
@@ -78,6 +79,10 @@ class Raster:
         for dim in self.dims.values():
             if dim not in grid.coords or grid.sizes[dim] < 2 or not grid.indexes[dim].is_unique:
                 raise InputError(f"{self.name} needs two or more distinct coordinates along {dim!r}.")
+            if grid[dim].dtype.kind not in "iufMm":
+                raise InputError(
+                    f"{self.name} must have numbers or times along {dim!r}, but has {grid[dim].dtype}."
+                )
             self.falls[dim] = grid.indexes[dim].is_monotonic_decreasing
             grid = grid.isel({dim: np.s_[::-1] if self.falls[dim] else np.s_[:]})
             grid = grid if grid.indexes[dim].is_monotonic_increasing else grid.sortby(dim)
@@ -97,7 +102,7 @@ class Raster:
             part = grid.isel({self.dims[axis]: cut for axis, cut in cuts.items()})
             values = _decoded(part.compute().transpose(*self.dims.values(), ...))
         axes = {axis: nodes[cuts.get(axis, slice(None))] for axis, nodes in self.axes.items()}
-        axes |= {axis: nodes.astype(float) for axis, nodes in axes.items() if nodes.dtype.kind != "M"}
+        axes |= {axis: nodes.astype(float) for axis, nodes in axes.items() if nodes.dtype.kind not in "Mm"}
         if self.is_global and len(axes["x"]) == len(self.axes["x"]):
             axes["x"] = np.concatenate([axes["x"][-1:] - 360, axes["x"], axes["x"][:1] + 360])
             values = np.concatenate([values[-1:], values, values[:1]])
@@ -131,6 +136,20 @@ def in_order_of(axes: Sequence[Any], grid: Any) -> Floats:
         holders = [[dim for dim in order if np.array_equal(grid[dim], axis)] for axis in axes]
         order = [found[0] for found in holders] if {len(found) for found in holders} == {1} else order
     return _decoded(grid.transpose(*order, ...) if len(order) == len(axes) else grid)
+
+
+def _in_usual_calendar(grid: Any) -> Any:
+    """Climate models' years lack leap days, or have 360 days. Those are spread evenly over the real year."""
+    xarray = geo_library("xarray", "A raster")
+    for dim in [dim for dim in grid.dims if isinstance(grid.indexes.get(dim), xarray.CFTimeIndex)]:
+        # Converting the grid itself would read all of it.
+        steps = xarray.DataArray(np.arange(grid.sizes[dim]), {dim: grid.indexes[dim]})
+        try:
+            steps = steps.convert_calendar("standard", dim, align_on="year", use_cftime=False)
+        except ValueError as error:
+            raise InputError(f"The raster's {dim!r} cannot be read as ordinary dates ({error}).") from None
+        grid = grid.isel({dim: steps.to_numpy().astype(int)}).assign_coords({dim: steps[dim].to_numpy()})
+    return grid
 
 
 def _axes_of(grid: Any, names: Sequence[str]) -> dict[str, Any]:

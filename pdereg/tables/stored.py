@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from pdereg.base.errors import InputError
+from pdereg.base.extras import geo_library
 from pdereg.tables.delimited.cells import Column
 from pdereg.tables.delimited.numbers import whole_numbers
 from pdereg.tables.delimited.structure import BLANKS, find_columns
@@ -22,7 +23,7 @@ _ARROW_ERRORS = (pa.ArrowException, OSError, ValueError, OverflowError, LookupEr
 
 
 class ParquetTable(Table):
-    """The shapes of GeoParquet stay as the well-known binary that it stores."""
+    """The shapes of GeoParquet are given as well-known binary, however it stores them."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -33,6 +34,7 @@ class ParquetTable(Table):
             self._shapes = geo.get("primary_column")
             if self._shapes is not None:
                 self.crs = geo["columns"][self._shapes].get("crs", "OGC:CRS84")
+                self._encoding = geo["columns"][self._shapes].get("encoding", "WKB")
         except (*_ARROW_ERRORS, AttributeError, TypeError) as error:
             raise cut_short(error) from None
         self.names = [" ".join(name.split()) for name in self._stored]
@@ -74,6 +76,13 @@ class ParquetTable(Table):
             with pyarrow.parquet.ParquetFile(self._path) as file:
                 table = file.read(list(dict.fromkeys(names)))
             table.validate(full=True)
+            if self._shapes in names and self._encoding != "WKB":
+                geopandas = geo_library("geopandas", f"GeoParquet with the encoding {self._encoding!r}")
+                shapes = geopandas.read_parquet(self._path, columns=[self._shapes]).geometry
+                position = table.column_names.index(self._shapes)
+                table = table.set_column(position, self._shapes, pa.array(shapes.to_wkb(), pa.binary()))
+        except InputError:
+            raise
         except _ARROW_ERRORS as error:
             raise cut_short(error) from None
         return table

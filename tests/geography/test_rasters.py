@@ -82,6 +82,30 @@ def test_a_raster_in_degrees_is_read_at_the_same_places(model, table):
     np.testing.assert_allclose(fits[0].fitted, fits[1].fitted, atol=1e-4)
 
 
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "elapsed"])
+def test_a_raster_keeps_time_in_any_calendar(calendar):
+    points, z, _ = sample(100)
+    days = np.arange(100) % 50
+    if calendar == "elapsed":
+        axis, times = pd.to_timedelta(np.arange(60), "D"), pd.to_timedelta(days, "D")
+    else:
+        axis = xr.date_range("2023-01-01", periods=60, calendar=calendar, use_cftime=True)
+        times = np.datetime64("2023-01-01") + days.astype("timedelta64[D]")
+    raster = xr.DataArray(np.arange(60.0), {"time": axis}).expand_dims(y=[0.0, 1.0], x=[0.0, 1.0])
+    fit = pdereg.Model(unit_box(3), time=pdereg.Parabolic(3)).fit(
+        points, z, {"a": raster * (1 + raster.x)}, times=times, lam=(0.1, 0.1)
+    )
+    read = (fit.fitted - fit.field(points, times)) / fit.beta / (1 + points[:, 0])
+    # A year of 360 days falls behind by five days in all, and by one in these months.
+    np.testing.assert_allclose(read, days, atol=1.001 if calendar == "360_day" else 1e-6)
+
+
+def test_an_axis_of_words_is_refused(model, table, dem):
+    with pytest.raises(pdereg.InputError, match="numbers or times"):
+        raster = dem.assign_coords(x=[f"column {number}" for number in range(dem.sizes["x"])])
+        model.fit(table[["east", "north"]], table.rain, {"height": raster}, lam=1e3)
+
+
 def test_no_data_is_missing(model, table, dem, folder, comm):
     holed = dem.where(dem.x < ORIGIN[0] + 800, -9999).astype("int16").rio.write_nodata(-9999)
     on_root(comm, lambda: holed.rio.to_raster(folder / "holed.tif"))
@@ -172,6 +196,22 @@ def test_errors_are_on_the_scale_of_the_response():
     np.testing.assert_allclose(
         cells.standard_error, cells.prediction * fit.standard_error(cells[["x", "y"]].to_numpy())
     )
+
+
+def test_the_other_results_have_grids(model, table, dem):
+    points = table[["east", "north"]]
+    density = model.density(points, lam=1e3)
+    cells = cells_of(density.grid(250))
+    places = cells[["east", "north"]]
+    np.testing.assert_allclose(cells.intensity, density.intensity(places))
+    components = model.pca(points, np.outer([1, 2, -1, 4], table.rain), components=1, lam=1e3)
+    np.testing.assert_allclose(cells_of(components.grid(250))[["loading_1"]], components.loadings(places))
+    quantile_model = pdereg.Model(model.domain, family="quantile", quantile=[0.25, 0.75])
+    for covariates in (None, {"height": dem}):
+        quantiles = quantile_model.fit(points, table.rain, covariates, lam=1e3)
+        np.testing.assert_allclose(
+            cells_of(quantiles.grid(250))[["q0_25", "q0_75"]], quantiles.predict(places)
+        )
 
 
 def test_depth_and_time(folder):

@@ -9,6 +9,7 @@ import shapely
 from cases import messages, sample, unit_box
 
 import pdereg
+from pdereg.base.parallel import on_root
 
 UTM = 32632
 BOX = shapely.box(499e3, 5099e3, 504e3, 5104e3)
@@ -48,6 +49,49 @@ def test_columns_named_as_degrees_are_converted_in_either_order(domain, stations
     for coords in (("Longitude", "Latitude"), ("Latitude", "Longitude")):
         fit = pdereg.Model(domain).fit_table(table, "z ~ 1", coords, lam=1e4)
         np.testing.assert_allclose(fit.predict(table), expected, atol=1e-4)
+
+
+def test_points_with_heights_or_as_multipoints_lie_on_the_map(domain, stations):
+    model = pdereg.Model(domain)
+    expected = model.fit(stations, stations.z, lam=1e4).fitted
+    with_heights = stations.force_3d(np.arange(80.0))
+    for shapes in (
+        with_heights,
+        with_heights.to_crs(4326),
+        shapely.multipoints(coordinates(stations)[:, None]),
+    ):
+        table = stations.set_geometry(shapes)
+        fit = model.fit_table(table, "z ~ 1", lam=1e4)
+        np.testing.assert_allclose(fit.predict(table), expected, atol=1e-4)
+
+
+def test_heights_make_a_volume_only_if_they_differ(stations):
+    level = stations.set_geometry(stations.force_3d(0.0))
+    assert pdereg.Domain.around(level, h=900).bounds.shape == (2, 2)
+    assert messages(lambda: pdereg.autofit(level, "z ~ 1", degree=1))[0].domain.bounds.shape == (2, 2)
+    hilly = stations.force_3d(np.arange(80.0) * 30)
+    volume, said = messages(lambda: pdereg.Domain.around(hilly, h=1500))
+    assert volume.bounds.shape == (2, 3) and "force_2d" in said
+    wells = pd.concat([hilly, hilly.translate(zoff=-500)])
+    assert pdereg.Domain.around(wells, h=1500).bounds.shape == (2, 3)
+
+
+@pytest.mark.parametrize("name", ["survey.gdb", "survey.gdb:wells", "survey.parquet"])
+def test_geodatabases_and_geoarrow(name, domain, stations, folder, comm):
+    def write():
+        stations.to_crs(23032).to_file(folder / "survey.gdb", layer="wells", driver="OpenFileGDB")
+        stations.to_crs(23032).to_parquet(folder / "survey.parquet", geometry_encoding="geoarrow")
+
+    on_root(comm, write)
+    model = pdereg.Model(domain)
+    fit = model.fit_table(f"{folder}/{name}", "z ~ 1", lam=1e4)
+    np.testing.assert_allclose(fit.fitted, model.fit(stations, stations.z, lam=1e4).fitted, atol=1e-4)
+
+
+def test_gml_is_not_read_as_a_table(domain, stations, folder, comm):
+    on_root(comm, lambda: stations.to_file(folder / "survey.gml", driver="GML"))
+    with pytest.raises(pdereg.InputError, match="GML"):
+        pdereg.Model(domain).fit_table(folder / "survey.gml", "z ~ 1")
 
 
 def test_a_domain_without_a_system_takes_that_of_its_data(stations, folder):
