@@ -22,12 +22,12 @@ from pdereg.stats.regression import LinearFit, Regression
 from pdereg.stats.robust_families import Quantile
 
 _MOST_STEPS = 150
-_GAP, _ROUGH_GAP = 1e-10, 2e-3  # of the objective
+_GAP, _TIED_GAP, _ROUGH_GAP = 1e-10, 1e-7, 2e-3  # of the objective
 _TO_BOUNDARY = 0.995
 _CLIPPED = 5.0  # spreads, beyond which a response does not move the start
 _LEAST_DAMPING = 1e-4  # of the typical residual, over the number of rows
 _FIRST_DAMPING = 1e-2  # of the typical residual
-_SLOW = 0.3  # the share of the misfit that a step leaves
+_SLOW, _STALLED = 0.3, 0.8  # the share of the misfit that a step leaves
 _LOOSEST = 1e-3
 
 
@@ -74,7 +74,9 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
         missed = np.maximum(np.abs(unexplained) - 1e-14 * (np.abs(data) + np.abs(residuals)), 0.0)
         misfit_before, misfit = misfit, rows.dot(weights, missed)
         distance = max(gap / size, misfit / size, imbalance)
-        if distance <= enough:
+        # Where the fit lies along more tied rows than it can pass through, the damping leaves a misfit.
+        is_stalled = max(gap / size, imbalance) <= enough and misfit > _STALLED * misfit_before
+        if distance <= enough or (is_stalled and distance <= _TIED_GAP):
             return replace(state, estimate=point.estimate, doubt=problem.doubt)
         if problem.smoother.factorised:
             damping = least_damping
