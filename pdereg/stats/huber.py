@@ -5,6 +5,7 @@ import numpy as np
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import Problem, State, least_squares
+from pdereg.stats.tied_responses import least_scale
 
 _MOST_STEPS = 30
 _CORNER = 1.5  # scales
@@ -18,8 +19,11 @@ def huber_fit(problem: Problem, lam: float, theta: Theta, scale: float | None = 
     fitted = weighted_quantile(rows, data / problem.extents, problem.weights, 0.5) * problem.extents
     state = None
     for _ in range(_MOST_STEPS):
-        spread = scale or robust_spread(rows, data - fitted, problem.weights)
-        shares = _CORNER * spread / np.maximum(np.abs(data - fitted), _CORNER * spread)
+        residuals = data - fitted
+        spread = scale or max(
+            robust_spread(rows, residuals, problem.weights), least_scale(problem, residuals)
+        )
+        shares = _CORNER * spread / np.maximum(np.abs(residuals), _CORNER * spread)
         state = least_squares(
             problem, Setting(problem.working(shares), lam, theta), data, state, PROBE_TOLERANCE
         )

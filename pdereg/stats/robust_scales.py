@@ -10,6 +10,7 @@ from pdereg.base.arrays import Floats
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import State
 from pdereg.stats.robust_families import Quantile, Student
+from pdereg.stats.tied_responses import least_scale
 
 _DF_LIMITS = (1.0, 100.0)
 _WILD = 6.0  # spreads
@@ -30,7 +31,8 @@ def best_student(state: State, edf: float) -> Student:
     leverage = min(edf / rows.count, 0.9)
     pull = family.slopes(problem.y, state.eta)[0] / family.information(state.eta)
     residuals = (problem.y - state.eta + leverage / (1 - leverage) * pull) * np.sqrt(1 - leverage)
-    spread = robust_spread(rows, residuals, problem.weights)
+    least = least_scale(problem, residuals)
+    spread = max(robust_spread(rows, residuals, problem.weights), least)
     sizes = np.abs(residuals) / spread
     shares = problem.weights / rows.sum(problem.weights)
     is_wild = sizes > _WILD
@@ -48,7 +50,7 @@ def best_student(state: State, edf: float) -> Student:
     bounds = np.log([(0.2, 5.0), (_DF_LIMITS[0], _GUARDED_DF if wild > _CONTAMINATED else _DF_LIMITS[1])])
     found = scipy.optimize.minimize(loss, np.log([0.9, 4.0]), bounds=bounds, jac="3-point", tol=1e-12)
     scale, df = np.exp(found.x)
-    return replace(family, scale=float(scale * spread), df=float(df))
+    return replace(family, scale=float(max(scale * spread, least)), df=float(df))
 
 
 def with_sparsity(state: State) -> State:

@@ -112,6 +112,38 @@ def test_rows_that_mostly_tie(square, family, wet):
     assert np.median(np.abs(fit.field(PROBES))) < 0.02
 
 
+@pytest.mark.parametrize("lam", [1e4, 1e7, 1e10])
+def test_a_stiff_quantile_lies_along_the_tied_rows(square, lam):
+    points, z = scattered(200)
+    wet = np.maximum(z - np.median(z), 0.0)
+    fit, _ = messages(lambda: Model(square, family="quantile", quantile=0.1).fit(points, wet, lam=lam))
+    # A flat 0 has no penalty, so the minimum's loss is no larger. What the field may bend falls as 1/λ.
+    residuals = wet - fit.fitted
+    assert np.maximum(0.1 * residuals, -0.9 * residuals).sum() <= 0.1 * wet.sum() * (1 + 1e-7)
+    assert fit.field(PROBES) == pytest.approx(0.0, abs=1 / lam + 1e-7)
+
+
+@pytest.mark.parametrize(("dry", "lam"), [(0.45, "reml"), (0.8, "reml"), (0.93, "cv")])
+@pytest.mark.accuracy
+def test_a_quantile_finds_the_rain_among_dry_rows(square, dry, lam):
+    points, z = scattered(400)
+    level = np.quantile(z, dry)
+    model = Model(square, family="quantile", quantile=0.9)
+    fit, _ = messages(lambda: model.fit(points, np.maximum(z - level, 0.0), lam=lam))
+    truth = np.maximum(hills(PROBES) + 0.2 * stats.norm.ppf(0.9) - level, 0.0)
+    assert np.sqrt(np.mean((fit.field(PROBES) - truth) ** 2)) < 0.7 * truth.std()
+
+
+@pytest.mark.parametrize("tied", [np.round, lambda z: np.maximum(z, np.quantile(z, 0.45))])
+def test_ties_do_not_take_the_scale_of_student_to_zero(square, tied):
+    points, z = scattered(400)
+    z = tied(1.5 * z)
+    wild = z + np.where(np.arange(400) < 20, 30.0, 0.0)
+    clean, _ = messages(lambda: Model(square).fit(points, z))
+    fit, _ = messages(lambda: Model(square, family="student").fit(points, wild))
+    assert np.sqrt(np.mean((fit.field(PROBES) - clean.field(PROBES)) ** 2)) < 0.1
+
+
 def test_listed_quantiles_never_cross(square, folder):
     points, z = scattered(80)
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z})
