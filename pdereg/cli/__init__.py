@@ -39,6 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with ExitStack() as stack:
         stack.enter_context(as_command())
         stack.enter_context(warnings.catch_warnings())
+        # What libraries announce to programmers would pass for a doubt about the fit.
+        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = show
         if comm.rank > 0:

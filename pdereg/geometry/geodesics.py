@@ -57,7 +57,7 @@ class _Graph:
         """One more node, from which each is as far as its present distance, is the start of all ways."""
         lengths = self._lengths
         reached = np.flatnonzero(np.isfinite(distances))
-        starts = np.append(lengths.indptr, lengths.nnz + len(reached))
+        starts = np.append(lengths.indptr, [lengths.nnz + len(reached)])
         entries = (np.append(lengths.data, distances[reached]), np.append(lengths.indices, reached), starts)
         return dijkstra(csr_array(entries, (len(distances) + 1,) * 2), indices=len(distances))[:-1]
 

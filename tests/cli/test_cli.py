@@ -5,6 +5,7 @@ import json
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import cases
@@ -215,6 +216,19 @@ def test_warnings_are_single_lines_beside_the_json(table, run, comm):
     assert len(err.splitlines()) == 2
     assert "pass --outside drop or snap" in run(FIT)[2]
     assert "the coordinate 'z' is missing or infinite in rows 3," in run(f"{FIT} --coords x,z")[2]
+
+
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning])
+def test_a_library_s_notices_are_no_warnings_of_the_fit(table, run, monkeypatch, category):
+    fit_table = pdereg.Model.fit_table
+
+    def with_notices(*arguments, **options):
+        warnings.warn("This will change.", category, stacklevel=1)
+        warnings.warn("An overflow.", RuntimeWarning, stacklevel=1)
+        return fit_table(*arguments, **options)
+
+    monkeypatch.setattr(pdereg.Model, "fit_table", with_notices)
+    assert json.loads(run(f"{FIT} --lam 1 --json")[1])["warnings"] == ["An overflow."]
 
 
 @pytest.mark.parametrize(
