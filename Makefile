@@ -13,7 +13,7 @@ CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_P
 
 venv: $(STAMP)
 
-$(STAMP): pyproject.toml scripts/venv.sh scripts/system-packages.sh
+$(STAMP): pyproject.toml docker/requirements.txt scripts/venv.sh scripts/system-packages.sh
 	scripts/venv.sh
 	@touch $@
 

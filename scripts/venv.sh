@@ -40,7 +40,8 @@ else
 fi
 
 echo "Installing pdereg and its dependencies (a few minutes the first time)"
-.venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[dev]"
+# With the image's versions, a new release of a dependency cannot change what the tests and mypy find.
+.venv/bin/python -m pip install --quiet --disable-pip-version-check -c docker/requirements.txt -e ".[dev]"
 
 if ! .venv/bin/python -c 'import pdereg, dolfinx, gmsh'; then
     echo "pdereg is installed but does not load. The last line above names the missing module or library." >&2
