@@ -125,13 +125,13 @@ def estimate_density(
         try:
             plan = call.plan(observations, request, Events("log"), names=list(fields))
             estimation = Estimation(plan, observations)
+            warn_of(estimation.findings)
+            if first_weights is not own_weights:
+                estimation.refit(weights=rows.weights(own_weights / repeats.size))
+            if not rows.is_exact:
+                _correct_the_rule(estimation, rows, stacked, own_weights / repeats.size)
         except ConvergenceError as error:
             raise ConvergenceError(f"The density did not converge. {_TOO_TIGHT} The cause: {error}") from None
-        warn_of(estimation.findings)
-        if first_weights is not own_weights:
-            estimation.refit(weights=rows.weights(own_weights / repeats.size))
-        if not rows.is_exact:
-            _correct_the_rule(estimation, rows, stacked, own_weights / repeats.size)
         mass = _integral(estimation.field, _summed(estimation.field, stacked, estimation.beta))
     if abs(mass - 1) > _MOST_MISSED:
         warn(f"The density changes too steeply within the cells of the mesh. {_TOO_TIGHT}")

@@ -249,6 +249,12 @@ def test_events_without_any_spread_are_not_passed_in_silence(square):
     assert "on a network" in messages(lambda: Model(unit_box(20)).density(on_a_line))[1]
 
 
+def test_a_density_that_runs_away_names_its_cause(square):
+    on_the_edge = np.outer(np.random.default_rng(0).random(200), [1, 0])
+    with pytest.raises(pdereg.ConvergenceError, match="on a network"):
+        messages(lambda: Model(square).density(on_the_edge, lam=1e-6))
+
+
 def test_events_that_snap_to_a_dead_end_count_as_repeats():
     rng = np.random.default_rng(0)
     street = Domain.from_lines([[(0, 0), (1, 0)]], h=0.01, snap=0.5)
