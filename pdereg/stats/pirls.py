@@ -18,6 +18,7 @@ _ROUGH_DECREASE = 1e-4
 _ROUGH = 1e-5  # the solver's tolerance while the steps are large
 _INEXACT = 1e-3  # the relative error that a step on curved rows may have
 _PATIENCE = 6  # steps that may gain nothing while η still moves
+_CIRCLING = 0.8  # of the last step's gain: steps that shrink less may be going to and fro
 _MOST_DRIFT = 0.1  # of the weights, up to which a step keeps the last one's factors
 _ROUGH_DRIFT = 0.3
 _LEFT = 1e-16  # of the objective, that such a step may leave to gain
@@ -84,6 +85,10 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         if keeps_factors:
             settled = settled and gain * drift**2 <= most_left * objective
         is_gaining = not keeps_factors or gain < last_gain / 4
+        if not settled and _CIRCLING * last_gain < gain < 1e-2 * objective:
+            proposal = min(
+                proposal, *(_part_way(state, proposal, step) for step in (0.5, 0.25)), key=_objective
+            )
         last_gain = gain
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
@@ -179,6 +184,10 @@ def _straightened(state: State, candidate: State) -> State:
     return candidate
 
 
+def _part_way(state: State, proposal: State, step: float) -> State:
+    return State(state.problem, proposal.last, state.estimate.towards(proposal.estimate, step))
+
+
 def _descend(state: State, proposal: State, slack: float) -> State:
     step = 1.0
     candidate = proposal
@@ -190,7 +199,7 @@ def _descend(state: State, proposal: State, slack: float) -> State:
             if _objective(candidate) <= _objective(state) + slack:
                 return candidate
         step /= 2
-        candidate = State(state.problem, proposal.last, state.estimate.towards(proposal.estimate, step))
+        candidate = _part_way(state, proposal, step)
     raise ConvergenceError(
         f"PIRLS could not lower its objective at λ = {state.lam:.3g}, even with halved steps."
     )
