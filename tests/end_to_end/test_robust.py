@@ -144,6 +144,21 @@ def test_ties_do_not_take_the_scale_of_student_to_zero(square, tied):
     assert np.sqrt(np.mean((fit.field(PROBES) - clean.field(PROBES)) ** 2)) < 0.1
 
 
+def test_student_without_noise_still_leaves_out_the_wild_rows(square):
+    points, _ = scattered(300)
+    z = points[:, 0] + np.where(np.arange(300) < 12, 5.0, 0.0)
+    fit, said = messages(lambda: Model(square, family="student").fit(points, z))
+    assert "scale could not be estimated" in said
+    assert np.sqrt(np.mean((fit.field(PROBES) - PROBES[:, 0]) ** 2)) < 0.005
+
+
+@pytest.mark.parametrize("seed", [47, 51, 84])
+def test_steps_that_overshoot_do_not_go_to_and_fro(square, seed):
+    points, z = scattered(300, lambda rng, count: 0.05 * rng.standard_cauchy(count), seed)
+    fit, _ = messages(lambda: Model(square, family="student").fit(points, z, lam=1e-4))
+    assert np.median(np.abs(fit.field(PROBES) - hills(PROBES))) < 0.05
+
+
 def test_listed_quantiles_never_cross(square, folder):
     points, z = scattered(80)
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z})

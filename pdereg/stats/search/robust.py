@@ -1,8 +1,6 @@
 """Choosing λ and θ for the robust families. All of it is collective.
 
-Near its fit, Student's loss is a squared error for the pseudo-data η + score/information, in which no row is wild
-(Oh, Nychka and Lee, 2007). So the usual search runs on those, in rounds with the fit and its σ and ν. A quantile
-takes θ from that search, and λ from its own held-out loss.
+A quantile takes θ from the search under Student's loss, and λ from its own held-out loss.
 """
 
 from dataclasses import replace
@@ -14,22 +12,17 @@ from pdereg.base import progress
 from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.spelling import option
 from pdereg.smoother import Theta
-from pdereg.stats.families import Gaussian
 from pdereg.stats.huber import huber_fit
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.problem import Problem, State
+from pdereg.stats.problem import Problem
 from pdereg.stats.robust_families import Quantile, Student
-from pdereg.stats.robust_scales import best_student, with_sparsity
-from pdereg.stats.search.choose import choose
+from pdereg.stats.robust_scales import with_sparsity
 from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
 from pdereg.stats.search.limits import first_lam, is_explained_exactly, lam_limits
-from pdereg.stats.search.request import Choice, Request, Start
+from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.student import for_student
 from pdereg.stats.survey import Survey
 
-_MOST_ROUNDS = 20
-_SEARCHING_ROUNDS = 6  # later ones would only hop between choices that are equally good
-_SETTLED = 0.05  # the root mean square change of the fit, in σ
-_SCALE_SETTLED = 0.02
 _CALIBRATION_ERRORS = 2.0
 _CALIBRATION_STEPS = 4
 _FEWEST_BEYOND = 3
@@ -43,7 +36,7 @@ def choose_robustly(problem: Problem, request: Request, survey: Survey) -> Choic
         choice = _for_quantile(problem, request, survey)
     else:
         _refuse_ties(problem)
-        choice = _for_student(problem, request, survey)
+        choice = for_student(problem, request, survey)
     return replace(choice, curve=None, score=np.nan, iterations=problem.smoother.iterations)
 
 
@@ -65,44 +58,6 @@ def _refuse_ties(problem: Problem) -> None:
         )
 
 
-def _for_student(problem: Problem, request: Request, survey: Survey) -> Choice:
-    theta = request.first_theta(problem.smoother.tunables)
-    pilot, spread = huber_fit(problem, request.given_lam or first_lam(problem, theta), theta)
-    problem = replace(problem, family=replace(problem.family, scale=spread))
-    state = replace(pilot, problem=problem)
-    searches = request.needs_search(problem.smoother.tunables)
-    is_settled = False
-    searched = None
-    for turn in range(_MOST_ROUNDS):
-        working = _pseudo_data(state)
-        if searches and turn < _SEARCHING_ROUNDS:
-            searched = choice = choose(working, request, survey)
-        else:
-            choice = Choice(fit_at(working, state.lam, theta, state))
-        lam, theta = choice.state.lam, choice.state.theta
-        request = replace(request, start=Start(lam, theta, 1.0)) if turn else request
-        before, state = state, fit_at(replace(problem, is_rough=True), lam, theta, state)
-        family = best_student(state, choice.edf)
-        moved = np.sqrt(problem.rows.sum((state.eta - before.eta) ** 2) / problem.rows.count) / family.scale
-        rescaled = abs(np.log(family.scale / problem.family.scale))
-        is_settled = bool(moved < _SETTLED and rescaled < _SCALE_SETTLED)
-        problem = replace(problem, family=family)
-        state = replace(state, problem=problem)
-        if is_settled or is_explained_exactly(problem):
-            is_settled = True
-            break
-    # The loss may have several valleys. A cold start finds the one that a loaded fit will find again.
-    state = fit_at(problem, lam, theta)
-    choice = searched or choice
-    return replace(choice, state=state, known_edf=np.nan, converged=choice.converged and is_settled)
-
-
-def _pseudo_data(state: State) -> Problem:
-    problem = state.problem
-    weights = problem.weights * problem.family.information(state.eta)
-    return replace(problem, family=Gaussian("identity"), y=state.eta + state.score / weights, weights=weights)
-
-
 def _for_quantile(problem: Problem, request: Request, survey: Survey) -> Choice:
     tunables = problem.smoother.tunables
     theta = request.first_theta(tunables)
@@ -118,7 +73,7 @@ def _for_quantile(problem: Problem, request: Request, survey: Survey) -> Choice:
         held = {name: theta[name] for name in (*request.held, *request.weights)}
         criterion = "auto" if request.criterion == "cv" else request.criterion
         free = replace(request, criterion=criterion, lams=None, weights={}, held=held, start=None)
-        choice = _for_student(as_student, free, survey)
+        choice = for_student(as_student, free, survey)
         theta, spread = choice.state.theta, choice.state.problem.family.scale
     else:
         pilot, spread = huber_fit(as_student, first_lam(as_student, theta), theta)
