@@ -5,7 +5,7 @@ import numpy as np
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import Problem, State, least_squares
-from pdereg.stats.tied_responses import least_scale
+from pdereg.stats.tied_responses import LargestTie
 
 _MOST_STEPS = 30
 _CORNER = 1.5  # scales
@@ -17,12 +17,12 @@ def huber_fit(problem: Problem, lam: float, theta: Theta, scale: float | None = 
     rows = problem.rows
     data = problem.y - problem.offset
     fitted = weighted_quantile(rows, data / problem.extents, problem.weights, 0.5) * problem.extents
+    tie = None if scale else LargestTie(problem)
     state = None
     for _ in range(_MOST_STEPS):
         residuals = data - fitted
-        spread = scale or max(
-            robust_spread(rows, residuals, problem.weights), least_scale(problem, residuals)
-        )
+        least = tie.least_scale(residuals) if tie else 0.0
+        spread = scale or max(robust_spread(rows, residuals, problem.weights), least)
         shares = _CORNER * spread / np.maximum(np.abs(residuals), _CORNER * spread)
         state = least_squares(
             problem, Setting(problem.working(shares), lam, theta), data, state, PROBE_TOLERANCE

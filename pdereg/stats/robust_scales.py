@@ -10,7 +10,7 @@ from pdereg.base.arrays import Floats
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import State
 from pdereg.stats.robust_families import Quantile, Student
-from pdereg.stats.tied_responses import least_scale
+from pdereg.stats.tied_responses import LargestTie
 
 _DF_LIMITS = (1.0, 100.0)
 _WILD = 6.0  # spreads
@@ -31,7 +31,7 @@ def best_student(state: State, edf: float) -> Student:
     leverage = min(edf / rows.count, 0.9)
     pull = family.slopes(problem.y, state.eta)[0] / family.information(state.eta)
     residuals = (problem.y - state.eta + leverage / (1 - leverage) * pull) * np.sqrt(1 - leverage)
-    least = least_scale(problem, residuals)
+    least = LargestTie(problem).least_scale(residuals)
     spread = max(robust_spread(rows, residuals, problem.weights), least)
     sizes = np.abs(residuals) / spread
     shares = problem.weights / rows.sum(problem.weights)

@@ -14,17 +14,26 @@ _LEAST_SHARE, _FEWEST_ROWS = 0.2, 10
 _OF_THE_OTHERS = 0.5  # of their spread
 
 
-def least_scale(problem: Problem, residuals: Floats) -> float:
-    """A floor for the scale of the `residuals` (n,), which is 0 without a large tie.
+class LargestTie:
+    """The response that most rows share, if it is shared by enough of them to matter."""
 
-    It is set by the rows outside the largest tie, and by the error of rounding to the nearest other response.
-    """
-    rows, y, weights = problem.rows, problem.y, problem.weights
-    candidates = [weighted_quantile(rows, y, weights, share) for share in _SOUGHT_AT]
-    tie = max(candidates, key=lambda value: rows.dot(weights, y == value))
-    is_other = y != tie
-    share = rows.dot(weights, ~is_other) / rows.sum(weights)
-    if share < _LEAST_SHARE or not _FEWEST_ROWS <= rows.sum(~is_other) < rows.count:
-        return 0.0
-    step = -rows.max(-np.abs(y[is_other] - tie))
-    return float(max(step / np.sqrt(12), _OF_THE_OTHERS * robust_spread(rows, residuals, weights * is_other)))
+    def __init__(self, problem: Problem) -> None:
+        rows, y, weights = problem.rows, problem.y, problem.weights
+        candidates = [weighted_quantile(rows, y, weights, share) for share in _SOUGHT_AT]
+        tie = max(candidates, key=lambda value: rows.dot(weights, y == value))
+        is_other = y != tie
+        share = rows.dot(weights, ~is_other) / rows.sum(weights)
+        self._matters = share >= _LEAST_SHARE and _FEWEST_ROWS <= rows.sum(~is_other) < rows.count
+        self._rows = rows
+        self._weights_of_others = weights * is_other
+        self._step = -rows.max(-np.abs(y[is_other] - tie))
+
+    def least_scale(self, residuals: Floats) -> float:
+        """A floor for the scale of the `residuals` (n,), which is 0 without a large tie.
+
+        It is set by the rows outside the tie, and by the error of rounding to the nearest other response.
+        """
+        if not self._matters:
+            return 0.0
+        of_others = robust_spread(self._rows, residuals, self._weights_of_others)
+        return float(max(self._step / np.sqrt(12), _OF_THE_OTHERS * of_others))
