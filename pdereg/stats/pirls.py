@@ -85,7 +85,8 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         if keeps_factors:
             settled = settled and gain * drift**2 <= most_left * objective
         is_gaining = not keeps_factors or gain < last_gain / 4
-        if not settled and _CIRCLING * last_gain < gain < 1e-2 * objective:
+        is_near = gain < 1e-2 * objective
+        if is_near and not settled and gain > _CIRCLING * last_gain:
             proposal = min(
                 proposal, *(_part_way(state, proposal, step) for step in (0.5, 0.25)), key=_objective
             )
@@ -93,7 +94,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         if gain < 1e-3 * objective:
             tolerance = TOLERANCE
         # Near the minimum the objective's change is less than the solver's error in it.
-        state = _descend(state, proposal, objective * (1e-3 if gain < 1e-2 * objective else 0.0))
+        state = _descend(state, proposal, objective * (1e-3 if is_near else 0.0))
         if settled:
             unit = (
                 np.abs(state.eta)
