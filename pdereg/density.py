@@ -10,9 +10,11 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import checked_level, one_of
 from pdereg.coefficient import coefficients_among
 from pdereg.domain import Domain
+from pdereg.estimation.field_values import FieldValues
 from pdereg.keeping import Kept
 from pdereg.models.density import DensityEstimate
 from pdereg.models.density_values import DensityAt
+from pdereg.named_fields import NamedFields
 from pdereg.results.beta_tests import beta_test
 from pdereg.results.summary import (
     Line,
@@ -27,12 +29,12 @@ from pdereg.results.summary import (
 from pdereg.stats.inference.hypotheses import BetaTest
 
 
-class Density(Kept[DensityEstimate]):
+class Density(Kept[DensityEstimate], NamedFields):
     """What `Model.density` returns. Its methods are collective.
 
     They take points, and `times` if the model has time. Over `Regions` they give the mean, or for
     `Regions(kind="integral")` the probability and the expected number of events. Values outside the domain are NaN,
-    with a warning.
+    with a warning. Grids and files hold `log_density`, `density` and `intensity`.
 
     Attributes:
         n, total: The number of events, and the sum of their weights.
@@ -139,32 +141,14 @@ class Density(Kept[DensityEstimate]):
 
         return plot_density(self._estimate, path, kind, options)
 
-    def grid(
-        self,
-        resolution: Any = None,
-        *,
-        like: Any = None,
-        times: Any = None,
-        depths: Any = None,
-        crs: Any = None,
-    ) -> Any:
-        """An xarray Dataset of `log_density`, `density` and `intensity`. The arguments are those of `Fit.grid`."""
-        from pdereg.io.export.rasters import GridOptions, fields_on_grid
-
-        options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
-        return fields_on_grid(self._estimate.by_name(), options)
-
-    def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
-        """Write `log_density`, `density` and `intensity`, as `Field.write` does."""
-        from pdereg.io.export.writing import write_fields
-
-        write_fields(self._estimate.by_name(), path, {"times": times, "grid": grid, **options})
-
     def __repr__(self) -> str:
         return f"<Density: {self.n:,} events, λ = {self.lam}>"
 
     def _repr_html_(self) -> str:
         return brief("Density", self._facts())
+
+    def _by_name(self) -> dict[str, FieldValues]:
+        return self._estimate.by_name()
 
     def _facts(self) -> list[Line]:
         events = f"{self.n:,}"

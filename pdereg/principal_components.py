@@ -10,14 +10,16 @@ from pdereg.estimation.field_values import FieldValues
 from pdereg.field import Field, as_field
 from pdereg.keeping import Kept
 from pdereg.models.components import ComponentsEstimate
+from pdereg.named_fields import NamedFields
 from pdereg.results.prediction import read_rows
 from pdereg.results.summary import brief, in_figures, report, setting_lines, table_section
 
 
-class PrincipalComponents(Kept[ComponentsEstimate]):
+class PrincipalComponents(Kept[ComponentsEstimate], NamedFields):
     """What `Model.pca` returns: each subject's field is `mean` + Σ score × loading. Its methods are collective.
 
     A loading has ∫f² = 1, and its largest value at the sites is positive. `self[i]` is the i-th, as a `Field`.
+    Grids and files hold `mean`, `loading_1` and so on.
 
     Attributes:
         mean: The mean of the subjects, as a `Field`: call it on points.
@@ -82,27 +84,6 @@ class PrincipalComponents(Kept[ComponentsEstimate]):
         return plot_fields(
             dict(zip(titles, self._fields(), strict=True)), "Principal components", "loading", path, options
         )
-
-    def grid(
-        self,
-        resolution: Any = None,
-        *,
-        like: Any = None,
-        times: Any = None,
-        depths: Any = None,
-        crs: Any = None,
-    ) -> Any:
-        """An xarray Dataset of `mean`, `loading_1` and so on. The arguments are those of `Fit.grid`."""
-        from pdereg.io.export.rasters import GridOptions, fields_on_grid
-
-        options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
-        return fields_on_grid(self._by_name(), options)
-
-    def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
-        """Write `mean`, `loading_1` and so on, as `Field.write` does."""
-        from pdereg.io.export.writing import write_fields
-
-        write_fields(self._by_name(), path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<PrincipalComponents: {len(self)}, with {self.variance_shares.sum():.0%} of the variance>"

@@ -35,6 +35,7 @@ LAYERS = [
         "fit_figures",
         "fit",
         "keeping",
+        "named_fields",
         "quantiles",
         "density",
         "principal_components",
