@@ -1,11 +1,13 @@
 """A term of the PDE that was learnt as a field, as users hold it."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pdereg.estimation.components import components_of
 from pdereg.geometry.basis import Basis
 from pdereg.physics.learnt import LearntTerm
+from pdereg.results.maps import FieldsMap
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,9 +35,9 @@ class Coefficient(LearntTerm):
 
     def write(self, path: Any, **options: Any) -> None:
         """Write its components, in any format that `Field.write` has. Collective."""
-        from pdereg.io.export.writing import write_fields
+        from pdereg.io.export.writing import write_map
 
-        write_fields(components_of(self, self.name, self._basis), path, options)
+        write_map(FieldsMap(components_of(self, self.name, self._basis)), path, options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without its mesh, it can still be called and be a term."""
@@ -55,6 +57,6 @@ class Coefficient(LearntTerm):
 def coefficients_among(parameters: dict[str, Any], basis: Basis) -> dict[str, Any]:
     """The estimates by name, with a `Coefficient` for each that may vary in space."""
     return {
-        name: Coefficient.of(value, name, basis) if isinstance(value, LearntTerm) else value
+        name: Coefficient.of(value, name, basis) if isinstance(value, LearntTerm) else copy(value)
         for name, value in parameters.items()
     }

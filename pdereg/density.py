@@ -10,12 +10,12 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import checked_level, one_of
 from pdereg.coefficient import coefficients_among
 from pdereg.domain import Domain
-from pdereg.estimation.field_values import FieldValues
 from pdereg.keeping import Kept
 from pdereg.models.density import DensityEstimate
 from pdereg.models.density_values import DensityAt
 from pdereg.named_fields import NamedFields
 from pdereg.results.beta_tests import beta_test
+from pdereg.results.maps import Map
 from pdereg.results.summary import (
     Line,
     brief,
@@ -43,6 +43,8 @@ class Density(Kept[DensityEstimate], NamedFields):
         parameters: The estimate of each unknown term of the PDE.
         cluster_size: How many events count as one for λ and the intervals, because places repeat.
     """
+
+    _is_per_area = True
 
     def __init__(self, estimate: DensityEstimate) -> None:
         """Not for users: it comes from a `Model`, or from `pdereg.load`."""
@@ -147,8 +149,8 @@ class Density(Kept[DensityEstimate], NamedFields):
     def _repr_html_(self) -> str:
         return brief("Density", self._facts())
 
-    def _by_name(self) -> dict[str, FieldValues]:
-        return self._estimate.by_name()
+    def _on_map(self) -> Map:
+        return self._estimate.on_map()
 
     def _facts(self) -> list[Line]:
         events = f"{self.n:,}"

@@ -5,25 +5,27 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
+import numpy as np
 from mpi4py import MPI
 
 from pdereg.base import html
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root, on_root
-from pdereg.base.systems import WGS84, Places
-from pdereg.geometry.checks import as_coordinates, checked_mesh
+from pdereg.base.systems import WGS84, Places, converted
+from pdereg.geometry.checks import as_coordinates, checked_mesh, positive_number
 from pdereg.geometry.distribution import scatter_mesh
 from pdereg.geometry.geography import Geography, enclosed
 from pdereg.geometry.meshed import MeshedDomain, describe, domain_lines
 from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.meshing.shared_reading import read_in_shares
+from pdereg.geometry.projections import DEGREE
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.regions import Regions, corners_of
 from pdereg.geometry.seams import warn_of_seams
 from pdereg.geometry.simplices import MeshArrays, Seed
 from pdereg.io.pickling import packed_domain, unpacked_domain
-from pdereg.io.sidecars import read_sidecar
+from pdereg.tables.sidecars import read_sidecar
 
 type Lengths = float | Sequence[float] | Floats
 type MeshSize = Lengths | Callable[[Floats], Any] | None
@@ -40,7 +42,8 @@ class Domain(MeshedDomain):
     The figures and the operations are those of `MeshedDomain`.
 
     A domain has the coordinate system of its source. `crs=`, in any form that pyproj reads, says which that is, or
-    converts a source that has one. `crs="local"` takes degrees, and makes a metric projection that suits them.
+    converts a source that has one. Degrees are projected, with a degree of latitude as the unit of length.
+    `crs="local"` makes that unit the metre.
     """
 
     @classmethod
@@ -80,10 +83,10 @@ class Domain(MeshedDomain):
         )
 
         def make() -> Seed:
-            points, system = _placed(nodes, "nodes", crs)
+            points, geography = _placed(nodes, "nodes", crs)
             mesh = checked_mesh(replace(arrays, nodes=points))
             warn_of_seams(mesh)
-            return Seed(mesh, crs=system)
+            return Seed(mesh, crs=geography.crs)
 
         return cls._build(comm, make, is_checked=True)
 
@@ -95,7 +98,7 @@ class Domain(MeshedDomain):
 
         `cells` is the number of steps along every axis, or one number for each axis.
         """
-        return cls(box_mesh(comm, lower, upper, cells), crs=crs)
+        return cls(box_mesh(comm, lower, upper, cells), crs=crs)._projected()
 
     @classmethod
     def from_polygon(
@@ -116,9 +119,12 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.areas import placed_area
             from pdereg.geometry.meshing.polygons import mesh_polygon
+            from pdereg.geometry.meshing.sizing import DEFAULT_NODES
 
-            area, system = placed_area(shape, "shape", crs)
-            return mesh_polygon(area, h)._replace(crs=system)
+            area, geography = placed_area(shape, "shape", crs)
+            if geography.is_globe:
+                return _on_globe(h, DEFAULT_NODES[2] * 360 * 180 / area.area, area)
+            return mesh_polygon(area, _sizes_on(geography, h))._replace(crs=geography.crs)
 
         return cls._build(comm, make)
 
@@ -229,10 +235,12 @@ class Domain(MeshedDomain):
         """
 
         def make() -> Seed:
-            from pdereg.geometry.meshing.clouds import mesh_around
+            from pdereg.geometry.meshing.clouds import mesh_around, usual_node_count
 
-            sites, system = _placed(points, "points", crs, is_cloud=True)
-            return mesh_around(sites, margin, h)._replace(crs=system)
+            sites, geography = _placed(points, "points", crs, is_cloud=True)
+            if geography.is_globe:
+                return _on_globe(h, usual_node_count(len(sites), 2))
+            return mesh_around(sites, margin, _sizes_on(geography, h))._replace(crs=geography.crs)
 
         return cls._build(comm, make)
 
@@ -257,10 +265,12 @@ class Domain(MeshedDomain):
         """
 
         def make() -> Seed:
-            from pdereg.geometry.meshing.graded import mesh_graded
+            from pdereg.geometry.meshing.graded import mesh_graded, usual_nodes
 
-            sites, system = _placed(points, "points", crs, is_cloud=True)
-            return Seed(mesh_graded(sites, nodes, flatness), crs=system)
+            sites, geography = _placed(points, "points", crs, is_cloud=True)
+            if geography.is_globe:
+                return _on_globe(None, nodes or usual_nodes(len(sites), 2))
+            return Seed(mesh_graded(sites, nodes, flatness), crs=geography.crs)
 
         return cls._build(comm, make)
 
@@ -281,10 +291,10 @@ class Domain(MeshedDomain):
         """
         system = from_root(comm, lambda: read_sidecar(path) if crs is None else crs)
         if (mesh := read_in_shares(comm, path)) is not None:
-            return cls(*mesh, crs=system, snap=comm.bcast(snap))
+            return cls(*mesh, crs=system, snap=comm.bcast(snap))._projected()
         return cls._build(
             comm, lambda: Seed(replace(read_mesh(path), snap=snap), crs=system), is_checked=True
-        )
+        )._projected()
 
     @classmethod
     def _build(cls, comm: MPI.Comm, make: Callable[[], Seed], is_checked: bool = False) -> Self:
@@ -305,6 +315,19 @@ class Domain(MeshedDomain):
         mesh = scatter_mesh(comm, seed.mesh if seed else None)
         mesh = refine_mesh(*mesh, halvings) if halvings else mesh
         return cls(*mesh, tag_names=tag_names, crs=seed and seed.crs, snap=snap)
+
+    def _projected(self) -> Self:
+        """A new mesh in degrees, moved to the projection that suits its bounds."""
+        if not self.geography.is_flat_in_degrees:
+            return self
+        west, south, east, north = self.bounds[:, :2].ravel()
+        spread = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1)
+        crs = Geography.for_source(Places(spread.reshape(-1, 2)), self.crs).crs
+        if crs.is_geographic:
+            return self
+        self.mesh.geometry.x[:] = converted(self.mesh.geometry.x, self.crs, crs)
+        tags = (self.cell_tags, self.facet_tags)
+        return type(self)(self.mesh, *tags, tag_names=self.tag_names, crs=crs, snap=self.snap)
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """Draw the mesh, as `Fit.plot` does: a matplotlib Figure on rank 0, else None. Collective."""
@@ -331,14 +354,28 @@ class Domain(MeshedDomain):
         return f"<Domain: {describe(self)}>"
 
 
-def _placed(points: Any, name: str, crs: Any, *, is_cloud: bool = False) -> tuple[Floats, Any]:
-    """The coordinates of a new domain's nodes, or of the cloud that it is to hold, and its system."""
+def _placed(points: Any, name: str, crs: Any, *, is_cloud: bool = False) -> tuple[Floats, Geography]:
+    """The coordinates of a new domain's nodes, or of the cloud that it is to hold, and where it lies."""
     if isinstance(points, str | PathLike):
-        from pdereg.formulas.roles import places_in_file
+        from pdereg.formulas.files import places_in_file
 
         points = places_in_file(points)
     places = corners_of(points) if isinstance(points, Regions) else Places.of(points, name)
     places = enclosed(places) if is_cloud else places
     dim = as_coordinates(places.coordinates, name).shape[1]
-    geography = Geography.for_source(places, crs)
-    return geography.located(places, dim, name), geography.crs
+    geography = Geography.for_source(places, crs, may_be_globe=is_cloud)
+    return geography.located(places, dim, name), geography
+
+
+def _sizes_on(geography: Geography, h: MeshSize) -> MeshSize:
+    return (
+        (lambda points: h(geography.for_functions(points))) if callable(h) and geography.speaks_degrees else h
+    )
+
+
+def _on_globe(h: MeshSize, nodes: float, area: Any = None) -> Seed:
+    """For degrees that no projection suits. `h` is in degrees, and `nodes` are for the whole Earth."""
+    from pdereg.geometry.meshing.globe import edge_for, mesh_globe
+
+    edge = edge_for(int(nodes)) if h is None else positive_number(h, "On the globe, h") * DEGREE / 1000
+    return Seed(mesh_globe(edge, area), crs=WGS84)

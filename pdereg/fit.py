@@ -8,7 +8,7 @@ from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import checked_level, one_of
 from pdereg.domain import Domain
-from pdereg.field import Draws, Field, as_field
+from pdereg.field import Draws, Field, FieldOfFit
 from pdereg.fit_figures import FitFigures
 from pdereg.io.pickling import packed_result, unpacked_result
 from pdereg.io.saved.saving import save
@@ -58,8 +58,8 @@ class Fit(FitFigures):
         return prediction.mean_at(self._result, inputs)
 
     def at(self, time: Any) -> Field:
-        """The field at one time, as a field in space: call it on points, or take its function `.f`."""
-        return as_field(self._result.field.at(time))
+        """f at one time: call it on points, or take its function `.f`. Its pictures and files show the prediction."""
+        return FieldOfFit.of(self._result).at(time)
 
     def curve(self, point: Any, times: Any) -> Floats:
         """f at one place, at each of `times`."""
@@ -203,9 +203,9 @@ class Fit(FitFigures):
         variance: str = "bayesian",
         unconditional: bool | None = None,
     ) -> Draws:
-        """Random fields around the estimate, at one solve each. They do not depend on the number of ranks."""
+        """Random maps around the estimate, at one solve each. They do not depend on the number of ranks."""
         agreed(self.domain.comm, count=count, seed=seed, variance=variance, unconditional=unconditional)
-        return Draws(self._result.field, *draw(self._result, count, seed, variance, unconditional))
+        return Draws(draw(self._result, count, seed, variance, unconditional))
 
     def loo(self) -> Floats:
         """Leave-one-out residuals (n,) at the fitted λ and parameters, without refitting.
@@ -249,7 +249,8 @@ class Fit(FitFigures):
         """Draw the fit, and save the picture to `path` if that is given. Collective.
 
         Args:
-            kind: "field", "prediction", "standard_error", "residuals", "variogram", "gcv" or "mesh".
+            kind: "field" or "prediction" for the map, in the response's units unless `scale="link"`;
+                "standard_error", "residuals", "variogram", "gcv" or "mesh".
             options: `title`, `label`, `cmap`, `limits`, `ax`, `times`, `scale`, `data`, `physics`, `view`,
                 `through`, `levels`, `camera`, `covariates`, `draws` and `seed`; docs/pictures.md describes them.
 
@@ -283,26 +284,26 @@ class Fit(FitFigures):
             resolution: The side of the square cells in the unit of the CRS, or one length for each axis.
             like: A raster whose cells and CRS to take, in place of a `resolution`.
             covariates: A dict of rasters and constants. The rasters that were fitted need not be given again.
+                The others are held at their means over the fitted rows, which the attribute `comment` says.
             times, depths: The values along those axes. By default the knots, and cubes.
             crs: That of the grid, if it is not to be the domain's.
             kind, level, draws, seed: As for `interval`. With `level=None` there is only the prediction.
         """
-        from pdereg.io.export.rasters import GridOptions, fit_on_grid
+        from pdereg.io.export.rasters import GridOptions, estimates_for, on_grid
 
         lattice = {"resolution": resolution, "like": like, "times": times, "depths": depths, "crs": crs}
-        options = GridOptions(
-            **lattice, covariates=covariates, kind=kind, level=level, draws=draws, seed=seed
-        )
-        return fit_on_grid(self._result, options)
+        options = GridOptions(**lattice, kind=kind, level=level, draws=draws, seed=seed)
+        return on_grid(estimates_for(self._result, options).on_map(covariates), options)
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write the fit in the format that the suffix names. Collective.
 
         - .tif and .nc have what the method `grid` gives, and take its `options`.
         - .gpkg has the same figures for the regions or the points that were fitted.
-        - .csv, .tsv and .parquet have the grid points inside the domain (a surface's nodes), f and, if the
-          covariates are known there, the `prediction` at offset 0.
-        - .xdmf, .pvd, .vtu and .bp have f, g, each of several fields and each varying coefficient, for ParaView.
+        - .csv, .tsv and .parquet have the grid points inside the domain (a surface's nodes), f and the `prediction`.
+        - .xdmf, .pvd, .vtu and .bp have the `prediction`, f, g and each further field, for ParaView.
+
+        All but .gpkg take `covariates`, as `grid` does.
 
         Args:
             times: The times to write; by default the knots or steps.
@@ -322,7 +323,7 @@ class Fit(FitFigures):
         return Fit(self._result)
 
     def __deepcopy__(self, _: Any) -> "Fit":
-        return Fit(self._result.copied())
+        return Fit(self._result)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.family}, {self.n:,} rows, λ = {self.lam}>"

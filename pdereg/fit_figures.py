@@ -1,5 +1,6 @@
 """The figures of a fit, as users read them."""
 
+from copy import deepcopy
 from typing import cast
 
 import numpy as np
@@ -44,22 +45,22 @@ class FitFigures:
         self.link = result.family.link
         self.df: float | None = getattr(result.family, "df", None)
         self.quantile: float | None = getattr(result.family, "quantile", None)
-        self.f = result.field.f
-        self.g = result.misfit.f
-        self.beta = result.beta
+        self.f = result.field.functions("f")
+        self.g = result.misfit.functions("g")
+        self.beta = result.beta.copy()
         self.names = result.names
-        self.n = result.n
+        self.n = result.n + result.copies
         self.lam = result.lam
         self.rho = result.rho
         self.criterion = result.criterion
         self.reason = result.reason
         self.deviance = result.deviance
         self.parameters = coefficients_among(result.parameters, result.field.basis)
-        self.path = result.path
-        self.fitted = result.fitted
-        self.residuals = result.residuals
-        self.deviance_residuals = result.deviance_residuals
-        self.pearson_residuals = result.pearson_residuals
+        self.path = deepcopy(result.path)
+        self.fitted = result.fitted.copy()
+        self.residuals = result.residuals.copy()
+        self.deviance_residuals = result.deviance_residuals.copy()
+        self.pearson_residuals = result.pearson_residuals.copy()
         self.solver = result.solver
         self.iterations = result.iterations
         self.probes = result.probes
@@ -77,7 +78,7 @@ class FitFigures:
     @property
     def beta_covariance(self) -> Floats:
         """(q, q), as the Wald test uses it."""
-        return self._result.beta_covariance
+        return self._result.beta_covariance.copy()
 
     @property
     def gcv(self) -> float:
@@ -110,7 +111,7 @@ class FitFigures:
 
         With time it is around λ_S, which λ_T follows in proportion for splines. So do the weights of further terms.
         """
-        return self._result.gcv_curve
+        return deepcopy(self._result.gcv_curve)
 
     @property
     def anisotropy(self) -> Anisotropy:
@@ -127,7 +128,7 @@ class FitFigures:
 
         They come from the curvature of the restricted likelihood. Collective.
         """
-        return uncertainty_of(self._result, level)
+        return deepcopy(uncertainty_of(self._result, level))
 
     def _estimated(self, term: str) -> Floats:
         value = self.parameters.get(term, 0.0)

@@ -196,6 +196,7 @@ class Model:
             "encoder": reading.formula,
             "roles": reading.roles,
             "rasters": reading.rasters,
+            "typical": reading.typical,
         }
         fits = fitted if isinstance(fitted, Quantiles) else [fitted]
         return self._held([replace(result_of(fit), **named, response=reading.response.label) for fit in fits])

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from pdereg.estimation.field_values import FieldValues
+from pdereg.results.maps import Map
 
 
 class NamedFields(ABC):
     """Grids and files with one variable for each field. Its methods are collective."""
+
+    _is_per_area: bool = False
 
     def grid(
         self,
@@ -19,16 +21,18 @@ class NamedFields(ABC):
         crs: Any = None,
     ) -> Any:
         """An xarray Dataset of the fields. The arguments are those of `Fit.grid`."""
-        from pdereg.io.export.rasters import GridOptions, fields_on_grid
+        from pdereg.io.export.rasters import GridOptions, on_grid
 
         options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
-        return fields_on_grid(self._by_name(), options)
+        return on_grid(self._on_map(), options, with_areas=self._is_per_area)
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write the fields, as `Field.write` does."""
-        from pdereg.io.export.writing import write_fields
+        from pdereg.io.export.writing import write_map
 
-        write_fields(self._by_name(), path, {"times": times, "grid": grid, **options})
+        write_map(
+            self._on_map(), path, {"times": times, "grid": grid, **options}, with_areas=self._is_per_area
+        )
 
     @abstractmethod
-    def _by_name(self) -> dict[str, FieldValues]: ...
+    def _on_map(self) -> Map: ...

@@ -11,6 +11,7 @@ from pdereg.field import Field, as_field
 from pdereg.keeping import Kept
 from pdereg.models.components import ComponentsEstimate
 from pdereg.named_fields import NamedFields
+from pdereg.results.maps import FieldsMap, Map
 from pdereg.results.prediction import read_rows
 from pdereg.results.summary import brief, in_figures, report, setting_lines, table_section
 
@@ -76,14 +77,13 @@ class PrincipalComponents(Kept[ComponentsEstimate], NamedFields):
 
     def plot(self, path: Any = None, **options: Any) -> Any:
         """A panel for each loading, on one scale. The options are those of `Field.plot`."""
-        from pdereg.plotting.pictures import plot_fields
+        from pdereg.plotting.pictures import plot_panels
 
         titles = [
             f"{number}: {share:.1%} of the variance" for number, share in enumerate(self.variance_shares, 1)
         ]
-        return plot_fields(
-            dict(zip(titles, self._fields(), strict=True)), "Principal components", "loading", path, options
-        )
+        loadings = FieldsMap(dict(zip(titles, self._fields(), strict=True)))
+        return plot_panels(loadings, "Principal components", "loading", path, options)
 
     def __repr__(self) -> str:
         return f"<PrincipalComponents: {len(self)}, with {self.variance_shares.sum():.0%} of the variance>"
@@ -100,16 +100,16 @@ class PrincipalComponents(Kept[ComponentsEstimate], NamedFields):
     def _fields(self) -> list[FieldValues]:
         return [self._estimate.loading(index) for index in range(len(self))]
 
-    def _by_name(self) -> dict[str, FieldValues]:
-        return {"mean": self.mean} | {
-            f"loading_{number}": one for number, one in enumerate(self._fields(), start=1)
-        }
+    def _on_map(self) -> Map:
+        loadings = {f"loading_{number}": one for number, one in enumerate(self._fields(), start=1)}
+        return FieldsMap({"mean": self._estimate.mean_field} | loadings)
 
     def _with_mean(self, points: Any, times: Any, distributed: bool) -> Floats:
         inputs = read_rows(
             self._estimate.mean, points, None, whole=False, times=times, distributed=distributed
         )
-        sampler = self.mean.sampler(inputs)
+        mean = self._estimate.mean_field
+        sampler = mean.sampler(inputs)
         return inputs.sharing.give(
-            np.column_stack([field.values(sampler) for field in (self.mean, *self._fields())])
+            np.column_stack([field.values(sampler) for field in (mean, *self._fields())])
         )

@@ -9,7 +9,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import each_warning_once
 from pdereg.fit import Fit
 from pdereg.keeping import Kept
-from pdereg.results.quantile_maps import has_only_fields, levels_of, uncrossed
+from pdereg.results.quantile_maps import has_only_fields, levels_of, map_of_quantiles, uncrossed
 from pdereg.results.result import Result
 from pdereg.results.summary import brief, in_figures, report, setting_lines, table_section
 
@@ -80,13 +80,13 @@ class Quantiles(Kept[list[Result]]):
         return report("Quantile regression with PDE regularisation", facts, [table_section(table)])
 
     def plot(self, path: Any = None, **options: Any) -> Any:
-        """A panel for each quantile, on one scale. The options are those of `Field.plot`, and `covariates`.
+        """A panel for each quantile, on one scale. The options are those of `Field.plot`, and `covariates`."""
+        from pdereg.plotting.pictures import plot_panels
 
-        Where the fit has covariates that are not known everywhere, the panels show f alone.
-        """
-        from pdereg.plotting.pictures import plot_quantiles
-
-        return plot_quantiles(self._estimate, path, options)
+        shown = map_of_quantiles(self._estimate, options.pop("covariates", None))
+        return plot_panels(
+            shown, "Estimated quantiles", self._estimate[0].response or "the response", path, options
+        )
 
     def grid(
         self,
@@ -99,22 +99,17 @@ class Quantiles(Kept[list[Result]]):
         crs: Any = None,
     ) -> Any:
         """An xarray Dataset of the quantiles, named as by `write`. The arguments are those of `Fit.grid`."""
-        from pdereg.io.export.rasters import GridOptions, quantiles_on_grid
+        from pdereg.io.export.rasters import GridOptions, on_grid
 
-        options = GridOptions(
-            resolution=resolution, like=like, covariates=covariates, times=times, depths=depths, crs=crs
-        )
-        return quantiles_on_grid(self._estimate, options)
+        options = GridOptions(resolution=resolution, like=like, times=times, depths=depths, crs=crs)
+        return on_grid(map_of_quantiles(self._estimate, covariates), options)
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
-        """Write the quantiles as `Field.write` does, under names such as q0_9.
+        """Write the quantiles as `Field.write` does, under names such as q0_9. It also takes `covariates`."""
+        from pdereg.io.export.writing import write_map
 
-        Rasters and tables take `covariates`, as in `Fit.grid`. Without those that are needed, and for ParaView,
-        there is f alone, under names such as f_q0_9.
-        """
-        from pdereg.io.export.writing import write_quantiles
-
-        write_quantiles(self._estimate, path, {"times": times, "grid": grid, **options})
+        shown = map_of_quantiles(self._estimate, options.pop("covariates", None))
+        write_map(shown, path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<Quantiles: {', '.join(f'{level:g}' for level in self.quantiles)}, {self.n:,} rows>"

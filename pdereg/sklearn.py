@@ -41,7 +41,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         fit_: The `Fit`.
-        coef_: For each column that is not a coordinate; 0 for one that repeats the others.
+        coef_: For each column of X. It is NaN for a coordinate, and 0 for one that repeats the others.
     """
 
     def __init__(
@@ -84,7 +84,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.fit_ = self._fitted(X, y, weights)
         result = result_of(self.fit_)
         slopes = dict(zip(self._covariates, result.beta[result.has_intercept :], strict=True))
-        self.coef_ = np.array([slopes.get(column, 0.0) for column in others])
+        self.coef_ = np.array(
+            [np.nan if one in self._coords else slopes.get(one, 0.0) for one in range(X.shape[1])]
+        )
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

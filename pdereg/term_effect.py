@@ -1,5 +1,6 @@
 """One term of a fit, as users hold it."""
 
+from copy import copy, deepcopy
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from pdereg.effects.grouped import Grouped
 from pdereg.estimation.term_figures import TermFigures
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.field_effects import FieldEffect
+from pdereg.results.maps import FieldsMap
 from pdereg.results.result import Result
 from pdereg.results.term_names import find_terms
 
@@ -72,12 +74,12 @@ class TermEffect:
     @property
     def x(self) -> Any:
         """A grid over a smooth's span, the labels of the levels, or the first mesh's nodes on the map."""
-        return self._source.x
+        return copy(self._source.x)
 
-    @cached_property
+    @property
     def estimate(self) -> Floats:
         """At `x`. It has a second axis for the columns of a random effect, or for the knots in time."""
-        return self()
+        return self._estimate.copy()
 
     @property
     def lower(self) -> Floats:
@@ -141,14 +143,18 @@ class TermEffect:
 
     def write(self, path: Any, *, times: Any = None, grid: Any = None, **options: Any) -> None:
         """Write a field or a varying coefficient under the name f, as `Field.write` does."""
-        from pdereg.io.export.writing import write_fields
+        from pdereg.io.export.writing import write_map
 
         if not isinstance(self._source, FieldEffect):
             raise InputError(f"{self.name} is not a field. For a table of it, use to_frame().")
-        write_fields({"f": self._source.field}, path, {"times": times, "grid": grid, **options})
+        write_map(FieldsMap({"f": self._source.field}), path, {"times": times, "grid": grid, **options})
 
     def __repr__(self) -> str:
         return f"<Effect: {self.name}>"
+
+    @cached_property
+    def _estimate(self) -> Floats:
+        return self()
 
     @cached_property
     def _errors(self) -> Floats:
@@ -158,7 +164,7 @@ class TermEffect:
     def _figures(self) -> TermFigures:
         parts = [self._result.source.term_figures[index] for index in self._indices]
         if len(parts) == 1:
-            return parts[0]
+            return deepcopy(parts[0])
         known = [part.sd for part in parts if part.sd is not None]
         sd = float(np.linalg.norm(np.array(known))) if len(known) == len(parts) else None
         return TermFigures(sum(part.edf for part in parts), sd)

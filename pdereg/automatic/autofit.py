@@ -74,9 +74,9 @@ def autofit(
         )
     with together(comm):
         if isinstance(table, str | PathLike) and (comm.rank == 0 or options.get("distributed")):
-            from pdereg.formulas.columns import as_frame
+            from pdereg.formulas.table_arguments import read_sources
 
-            table = as_frame(table)
+            table = read_sources(table, formula, coords, options, options.get("context"))[0]
 
     with progress.showing(comm, "Meshing"):
         arguments = {"table": table, "formula": formula, "coords": coords, **options}

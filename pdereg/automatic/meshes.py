@@ -151,8 +151,8 @@ def _globe_edge(nodes: int) -> float:
 def _places(comm: MPI.Comm, arguments: Mapping[str, Any]) -> tuple[Places, int]:
     """On rank 0, the points that the domain must cover; and on all, the number of distinct sites."""
     from pdereg.formulas.columns import as_frame
+    from pdereg.formulas.reading import checked_coords
     from pdereg.formulas.roles import Roles
-    from pdereg.formulas.table_arguments import checked_coords
 
     table = arguments["table"]
     points = None

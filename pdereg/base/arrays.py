@@ -1,11 +1,16 @@
 """Array types, and the conversion of what users pass into them."""
 
+import json
+from collections.abc import Sequence
+from io import BytesIO
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pdereg.base.errors import InputError, warn
+from pdereg.base.labels import paired
+from pdereg.base.packing import is_xarray, unpacked
 
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.integer[Any]]
@@ -26,15 +31,43 @@ def as_pandas(value: Any) -> Any:
     native = native.collect() if isinstance(native, narwhals.LazyFrame) else native
     arrow = native.to_arrow() if isinstance(native, narwhals.DataFrame | narwhals.Series) else value
     # Beside a gap, whole numbers would become floats.
-    converted = arrow.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get, date_as_object=False)
+    options = {"types_mapper": {pa.int64(): pd.Int64Dtype()}.get, "date_as_object": False}
+    if isinstance(arrow, pa.Table) and (features := as_features(arrow, options)) is not None:
+        return features
+    converted = arrow.to_pandas(**options)
     return (
         converted.rename(value.name or None) if hasattr(value, "name") and converted.ndim == 1 else converted
     )
 
 
+def as_features(table: Any, options: dict[str, Any]) -> Any:
+    """An Arrow table as a GeoDataFrame, if GeoParquet's or GeoArrow's metadata say that it has shapes; or None."""
+    kinds = [
+        getattr(
+            field.type, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+        )
+        for field in table.schema
+    ]
+    geo = json.loads((table.schema.metadata or {}).get(b"geo", "{}"))
+    is_geoparquet = geo.get("primary_column") in table.column_names
+    if not (is_geoparquet or any(kind.startswith("geoarrow.") for kind in kinds)):
+        return None
+    import geopandas
+    import pyarrow.parquet
+
+    if not is_geoparquet:
+        return geopandas.GeoDataFrame.from_arrow(table, to_pandas_kwargs=options)
+    pyarrow.parquet.write_table(
+        table, stream := BytesIO(), compression=None
+    )  # geopandas reads it only from files
+    return geopandas.read_parquet(stream, to_pandas_kwargs=options)
+
+
 def as_floats(values: Any, name: str) -> Floats:
     """Copy lists, pandas objects or arrays of any real type into float64, with NaN where missing."""
-    values = as_pandas(values)
+    if hasattr(values, "ufl_shape"):  # NumPy would index it without end
+        raise InputError(f"{name} must be numbers. A DOLFINx function can be a covariate, by name in a dict.")
+    values = unpacked(values) if is_xarray(values) else as_pandas(values)
     try:
         if hasattr(values, "to_numpy") and hasattr(values, "isna"):
             values = np.where(values.isna(), np.nan, values.to_numpy())
@@ -76,11 +109,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def as_shapes(values: Any) -> NDArray[Any]:
-    """An array of objects, in which well-known text or binary has become shapely geometries.
-
-    A multipoint of one point, which is how many GIS layers hold points, becomes that point.
-    """
+def decoded_shapes(values: Any) -> NDArray[Any]:
+    """An array of shapely geometries, also from well-known text or binary, with None for anything else."""
     import shapely
 
     shapes = np.array(values, dtype=object, ndmin=1)
@@ -89,10 +119,17 @@ def as_shapes(values: Any) -> NDArray[Any]:
             shapes.shape
         )
         shapes[is_encoded] = decode(shapes[is_encoded], on_invalid="ignore")
-    known = shapes.copy()
-    known[~shapely.is_geometry(shapes)] = None
-    is_multipoint = shapely.get_type_id(known) == shapely.GeometryType.MULTIPOINT
-    is_single = is_multipoint & (shapely.get_num_geometries(known) == 1)
+    shapes[~shapely.is_geometry(shapes)] = None
+    return shapes
+
+
+def as_shapes(values: Any) -> NDArray[Any]:
+    """`decoded_shapes`, where a multipoint of one point, as many GIS layers hold points, becomes that point."""
+    import shapely
+
+    shapes = decoded_shapes(values)
+    is_multipoint = shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOINT
+    is_single = is_multipoint & (shapely.get_num_geometries(shapes) == 1)
     shapes[is_single] = shapely.get_geometry(shapes[is_single], 0)
     return shapes
 
@@ -147,3 +184,18 @@ def column_names(table: Any) -> list[str] | None:
     """The names of a table's columns, if it has any that are text."""
     names = list(getattr(table, "column_names", None) or getattr(table, "columns", []))
     return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def selected(table: Any, names: Sequence[str] | None) -> Any:
+    """The columns `names` of a table or a dict that has them all. Anything else stays as it is."""
+    if isinstance(table, dict) and names and set(names) <= set(table):
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                name: np.atleast_1d(column)
+                for name, column in paired({name: table[name] for name in names}).items()
+            }
+        )
+    table = as_pandas(table)
+    return table[list(names)] if names and set(names) <= set(column_names(table) or ()) else table

@@ -20,6 +20,10 @@ MOST_LONGITUDE = 720.0
 
 LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+_EASTING, _NORTHING = (
+    re.compile(rf"(.*[\W_])?{word}(ing)?([\W_].*)?", re.IGNORECASE) for word in ("east", "north")
+)
+_STEP = 1.0  # metres
 _FAR = 1e30  # stands for a place that a projection cannot reach
 
 
@@ -66,21 +70,60 @@ def converted(points: Floats, source: Any, target: Any) -> Floats:
     return np.hstack([moved, points[:, 2:]])
 
 
-def north_of(points: Floats, source: Any, target: Any) -> Floats:
-    """At `points` (n, 2) of the `target`, the direction (n, 2) in which the `source`'s y rises."""
-    there = converted(points[:, :2], target, source)
-    step = np.array([0.0, 1e-4 if source.is_geographic else 10.0])
-    # Towards the equator, since no step passes a pole.
-    sense = np.where(source.is_geographic & (there[:, 1:] > 0), -1.0, 1.0)
-    change = sense * (converted(there + sense * step, source, target) - converted(there, source, target))
-    if target.is_geographic:
-        change[:, 0] = wrapped(change[:, 0]) * np.cos(np.radians(points[:, 1]))
-    return change / np.linalg.norm(change, axis=1, keepdims=True)
+def ground_frames(points: Floats, crs: Any) -> Floats:
+    """At `points` (n, 2) of a system, the Jacobian (n, 2, 2) of its coordinates in lengths east and north.
+
+    It is scaled to keep areas, so it is a rotation wherever the projection keeps angles.
+    """
+    frames = ground_jacobians(points, crs)
+    return frames / np.sqrt(np.abs(np.linalg.det(frames)))[:, None, None]
 
 
-def wrapped(longitudes: Floats, centre: float = 0.0) -> Floats:
+def ground_jacobians(points: Floats, crs: Any) -> Floats:
+    """The same, per metre and unscaled. A longitude counts as the length along its parallel."""
+    if crs.is_geographic and not crs.is_derived:
+        return np.tile(np.eye(2), (len(points), 1, 1))
+    earth = as_crs(WGS84)
+    degrees = converted(points[:, :2], crs, earth)
+    degrees[np.abs(degrees) >= _FAR] = np.nan
+    start = converted(degrees, earth, crs)
+    columns = []
+    for azimuth in (90.0, 0.0):
+        steps = []
+        for distance in (_STEP, -_STEP):
+            moved = earth.get_geod().fwd(
+                *degrees.T, np.full(len(start), azimuth), np.full(len(start), distance)
+            )
+            step = converted(np.column_stack(moved[:2]), earth, crs) - start
+            if crs.is_geographic:
+                step[:, 0] = wrapped(step[:, 0]) * np.cos(np.radians(start[:, 1]))
+            steps.append(step / distance)
+        # One of the two may cross the projection's cut.
+        is_shorter = np.linalg.norm(steps[0], axis=1) <= np.linalg.norm(steps[1], axis=1)
+        columns.append(np.where(is_shorter[:, None], *steps))
+    return np.stack(columns, axis=2)
+
+
+def turned(values: Floats, turns: Floats) -> Floats:
+    """Vectors (n, d) or tensors (n, d, d) under maps (n, 2, 2) of their first two axes."""
+    whole = np.tile(np.eye(values.shape[1]), (len(values), 1, 1))
+    whole[:, :2, :2] = turns
+    return (whole @ values[:, :, None])[:, :, 0] if values.ndim == 2 else whole @ values @ whole.mT
+
+
+def wrapped(longitudes: Floats, centre: Floats | float = 0.0) -> Floats:
     """The same meridians within 180° of the `centre`. Those that are so already keep every digit."""
     return longitudes - 360 * np.round((longitudes - centre) / 360)
+
+
+def longitude_span(longitudes: Floats) -> tuple[float, float]:
+    """The middle and the width of the shortest stretch of longitude that holds them all."""
+    distinct = np.unique(longitudes % 360)
+    gaps = np.diff(distinct, append=distinct[0] + 360)
+    width = 360 - float(gaps.max())
+    centre = float(distinct[gaps.argmax()]) - width / 2
+    # In the convention of the data, be that from 0 to 360 or from −180 to 180.
+    return float(wrapped(np.array(centre), float(np.median(longitudes)))), width
 
 
 def require_latitudes(latitudes: Floats) -> None:
@@ -100,13 +143,14 @@ def could_be_degrees(points: Floats) -> Any:
 class Places:
     """Coordinates as the user gave them, with their system and the names of their columns if they have any.
 
-    `is_guess` says that only those names and the range tell of degrees.
+    `is_guess` says that only those names and the range tell of degrees. `row_labels` is the index of their table.
     """
 
     coordinates: Floats
     crs: Any = None
     names: Sequence[str] | None = None
     is_guess: bool = False
+    row_labels: Any = None
 
     @classmethod
     def of(cls, given: Any, name: str) -> "Places":
@@ -137,9 +181,12 @@ class Places:
 
     @property
     def is_swapped(self) -> bool:
-        """Whether the names put the latitude first."""
+        """Whether the names put the latitude, or the northing, first."""
         names = self.names or ()
-        return len(names) > 1 and bool(LATITUDE.fullmatch(names[0]) and LONGITUDE.fullmatch(names[1]))
+        pairs = ((LATITUDE, LONGITUDE), (_NORTHING, _EASTING))
+        return len(names) > 1 and any(
+            north.fullmatch(names[0]) and east.fullmatch(names[1]) for north, east in pairs
+        )
 
     @property
     def ordered(self) -> Floats:

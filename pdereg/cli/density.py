@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from pdereg.base.parallel import on_root
 from pdereg.cli import outputs, places, settings
-from pdereg.cli.sources import Source
+from pdereg.cli.sources import open_rows
 
 _FIGURES = ("n", "total", "cluster_size", "lam", "criterion", "edf", "names", "beta", "parameters", "solver")
 
@@ -29,7 +29,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
 
 
 def _read(options: Namespace) -> dict[str, Any]:
-    source = Source(options.data, options)
+    source = open_rows(options.data, options)
     roles = places.roles_in(source, options)
     table = places.read_rows_of(source, roles, [options.weights] if options.weights else [])
     return {

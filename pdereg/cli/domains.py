@@ -11,10 +11,11 @@ from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.systems import Places
-from pdereg.cli.sources import Source
+from pdereg.cli.sources import open_rows
 from pdereg.domain import Domain
 from pdereg.geometry.meshing.mesh_files import READERS
 from pdereg.geometry.regions import Regions
+from pdereg.tables.opening import TableFile
 
 _SURFACES = (".stl", ".ply", ".obj", ".off")
 # A .dat file is more often the table of a ring than a mesh of Tecplot's.
@@ -45,9 +46,7 @@ def from_file(comm: MPI.Comm, path: str, coords: list[str], options: Namespace) 
         except InputError as error:
             raise InputError(f"{error} (To fit on the surface itself, pass --surface.)") from None
     shape = on_root(comm, lambda: read_side_table(path, options, lambda source: _border(source, coords)))
-    return Domain.from_polygon(
-        shape, options.h, crs=options.crs or _usual_crs(comm, shape, options), comm=comm
-    )
+    return Domain.from_polygon(shape, options.h, crs=options.crs, comm=comm)
 
 
 def network_options(options: Namespace) -> dict[str, Any]:
@@ -91,16 +90,6 @@ def globe(comm: MPI.Comm, mask: str | None, options: Namespace) -> Domain:
     return Domain.globe(**size, mask=mask, invert=options.invert, comm=comm)
 
 
-def _usual_crs(comm: MPI.Comm, shape: Any, options: Namespace) -> str | None:
-    """An automatic fit projects a border in degrees, unless --h is in those degrees."""
-    from pdereg.geometry.areas import united_area
-
-    if not getattr(options, "auto", False) or options.h is not None:
-        return None
-    crs = from_root(comm, lambda: united_area(shape, "shape")[1].crs)
-    return "local" if crs is not None and crs.is_geographic else None
-
-
 def around(comm: MPI.Comm, where: Any, options: Namespace) -> Domain:
     """A hull around rank 0's points, or the union of its regions. Collective."""
     _refuse_network_options(options)
@@ -116,19 +105,19 @@ def around(comm: MPI.Comm, where: Any, options: Namespace) -> Domain:
 def read_side_table(path: str, options: Namespace, read: Any) -> Any:
     """`read(source)` for a table other than the data, which takes the reading options only if it needs them."""
     try:
-        return read(Source(path))
+        return read(open_rows(path))
     except InputError:
-        return read(Source(path, options))
+        return read(open_rows(path, options))
 
 
-def _border(source: Source, coords: list[str]) -> str | Places:
+def _border(source: TableFile, coords: list[str]) -> str | Places:
     """The path of a file of shapes, or the ring of a table's rows."""
     choices = [names for names in (coords, ["x", "y"]) if len(names) == 2]
     names = next(filter(source.has, choices), choices[0])
     if source.has_shapes(names):
-        return source.path
+        return str(source.path)
     if not source.has(names) and len(source.header()) == 2:
         names = source.header()
-    ring = source.read(names)
+    ring = source.read(names, quantities=names)
     columns = [as_floats(ring[name], f"{source.path}: the column {name!r}") for name in names]
     return Places.named(np.column_stack(columns), names)

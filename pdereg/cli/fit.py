@@ -1,7 +1,7 @@
 """`pdereg fit`."""
 
-import re
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,17 @@ from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root, together
 from pdereg.cli import domains, outputs, settings
-from pdereg.cli.sources import ROW_SUFFIXES, Source, split_names
+from pdereg.cli.sources import ROW_SUFFIXES, open_rows, rows_beside, split_names
 from pdereg.domain import Domain
 from pdereg.fit import Fit, result_of
-from pdereg.formulas.table_arguments import Reading
+from pdereg.formulas.files import read_to_fit
 from pdereg.geometry.meshed import term_dim
 from pdereg.geometry.regions import Regions
 from pdereg.io.tables import write_table
 from pdereg.model import Model
-from pdereg.physics.clock import dates_in_digits
 from pdereg.quantiles import Quantiles
-from pdereg.results.map_rows import MapRows
 from pdereg.stats.family_names import make_families
-from pdereg.tables.delimited.decoding import name_key
+from pdereg.tables.opening import TableFile
 
 _MODEL_DEFAULTS = {"degree": 1, "solver": "auto"}
 
@@ -45,7 +43,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     make_families(family, options.link, quantile)
     on_root(comm, lambda: outputs.check_files(options, {"--fitted": (options.fitted, ROW_SUFFIXES)}))
 
-    source = Source(options.data, options)
+    source = open_rows(options.data, options)
     coords = coords or from_root(comm, lambda: [] if source.has_shapes() else ["x", "y"])
     table, where = on_root(comm, lambda: _read(source, options, coords, named)) or (None, None)
     dim = comm.bcast(2 if where is None or isinstance(where, Regions) else where.coordinates.shape[1])
@@ -72,11 +70,8 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     outputs.save_and_print(fit, options, lambda: {"formula": options.formula} | _report(fit))
     with together(comm):
         if options.fitted and table is not None:
-            write_table(source.beside(table, _by_row(fit), options.fitted, coords), options.fitted)
-    has_map = (
-        isinstance(fit, Fit) and options.plot and options.covariate and not MapRows(result_of(fit)).missing
-    )
-    outputs.write_and_plot(fit, options, **{"kind": "prediction"} if has_map else {})
+            write_table(rows_beside(source, table, _by_row(fit), options.fitted, coords), options.fitted)
+    outputs.write_and_plot(fit, options)
 
 
 def _by_row(fit: Fit | Quantiles) -> dict[str, Any]:
@@ -100,49 +95,17 @@ def _domain(comm: MPI.Comm, where: Any, places: list[str], options: Namespace) -
 
 
 def _read(
-    source: Source, options: Namespace, coords: list[str], named: dict[str, Any]
+    source: TableFile, options: Namespace, coords: list[str], named: dict[str, Any]
 ) -> tuple[pd.DataFrame, Any]:
     """The columns that the fit uses, and where their rows are."""
-
-    def read(header: list[str]) -> Reading:
-        return Reading.of(options.formula, header, coords=coords or None, kind=options.regions, options=named)
-
-    # An option such as `--weights 'cell area'` is a column if the file has it, and otherwise an expression.
-    vectors = [named[name] for name in ("weights", "offset", "trials")]
-    texts = [text for text in vectors if text and not text.isidentifier()]
-    known = [text for text in texts if source.has([text])] + split_names(options.time, "--time", (1, 2))
-    rasters = list(settings.rasters(options))
-    reading = read(known)
-    if re.search(r"(?<![\w`])\.(?![\w`])", options.formula):
-        spelled = {name_key(name): name for name in reading.columns}
-        reading = read([spelled.get(name_key(name), name) for name in source.header()] + rasters)
+    reading, table = read_to_fit(
+        source, options.formula, coords or None, named, None, list(settings.rasters(options))
+    )
     if not reading.formula.penalised:
         settings.refuse_further_weights(options)
-    expressions = [*reading.expressions.values(), *reading.formula.expressions]
-    for expression in expressions if options.save else ():
+    for expression in [*reading.expressions.values(), *reading.formula.expressions] if options.save else ():
         expression.describe()
-
-    numeric = {name for one in expressions for name in one.columns if name not in one.factors}
-    numeric |= {*coords, *reading.roles.times}
-    factors = [name for one in expressions for name in one.factors if name not in (*numeric, *rasters)]
-    if reading.groups is not None and reading.groups not in numeric:
-        factors.append(reading.groups)
-    try:
-        table = source.read(
-            [*(name for name in reading.columns if name not in rasters), *([] if coords else ["geometry"])],
-            factors,
-        )
-    except InputError as error:
-        if options.coords is None and not source.has(coords):
-            raise InputError(f"{error} Name the coordinates with --coords.") from None
-        raise
-    for name in factors:
-        table[name] = _numbered(table[name])
-    for name in reading.roles.times:
-        is_covariate = any(name in one.columns for one in expressions)
-        if not is_covariate and (dates := dates_in_digits(table[name], (8,))) is not None:
-            table[name] = dates
-    where = reading.roles.where(table)
+    where = replace(reading.roles, kind=options.regions).where(table)
     for name in coords:
         if len(rows := np.flatnonzero(~np.isfinite(table[name].astype(float)))):
             raise InputError(
@@ -150,12 +113,6 @@ def _read(
                 "counted from 0. Fill them in, or remove them."
             )
     return table, where
-
-
-def _numbered(levels: pd.Series) -> pd.Series:
-    """Levels that are all whole numbers, as numbers: 2 then sorts before 10, and `Treatment(2)` finds it."""
-    whole = re.compile(r"-?(0|[1-9]\d{0,14})(\.0+)?", re.ASCII)
-    return levels.astype(float) if all(whole.fullmatch(str(x)) for x in levels.dropna().unique()) else levels
 
 
 def _report(fit: Fit | Quantiles) -> dict[str, Any]:

@@ -11,14 +11,14 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root, together
 from pdereg.cli import domains
 from pdereg.cli.arguments import UsageError
-from pdereg.cli.sources import Source, check_outputs, split_names
+from pdereg.cli.sources import check_outputs, open_rows, split_names
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.meshed import describe
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays, upright
-from pdereg.io.atomic import replacing
 from pdereg.io.export.mesh_xdmf import write_mesh_xdmf
-from pdereg.io.sidecars import write_sidecar
+from pdereg.io.staging import replacing
+from pdereg.tables.opening import TableFile
 
 # VTK cannot read the tags in meshio's newer form of .vtk.
 _FORMATS = {"msh": "gmsh22", "vtk": "vtk42", "vtu": "vtu"}
@@ -34,7 +34,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     if options.source is None:
         domain = domains.globe(comm, None, options)
     elif options.around:
-        where = on_root(comm, lambda: _places(Source(options.source, options), coords))
+        where = on_root(comm, lambda: _places(open_rows(options.source, options), coords))
         domain = domains.around(comm, where, options)
     else:
         domain = domains.from_file(comm, options.source, coords, options)
@@ -49,17 +49,16 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         with together(comm):
             if arrays is not None:
                 arrays.pop("crs", None)
-                _write(MeshArrays(**arrays), options.output)
-    on_root(comm, lambda: write_sidecar(options.output, domain.crs))
+                _write(MeshArrays(**arrays), options.output, domain.crs)
     print(f"{options.output}: {describe(domain)}")
 
 
-def _places(source: Source, coords: list[str]) -> Any:
+def _places(source: TableFile, coords: list[str]) -> Any:
     roles = Roles(coords or (["geometry"] if source.has_shapes() else ["x", "y"]), "mean", [], {})
-    return roles.where(source.read(roles.coords))
+    return roles.where(source.read(roles.coords, quantities=roles.coords))
 
 
-def _write(arrays: MeshArrays, path: str) -> None:
+def _write(arrays: MeshArrays, path: str, crs: Any) -> None:
     import meshio
 
     cell_tags = np.full(len(arrays.cells), UNTAGGED) if arrays.cell_tags is None else arrays.cell_tags
@@ -81,5 +80,5 @@ def _write(arrays: MeshArrays, path: str) -> None:
         mesh.field_data = {name: np.array([tag, dim]) for name, (dim, tag) in arrays.tag_names.items()}
     elif any((values >= 0).any() for values in tags):
         mesh.cell_data = {"tags": tags}
-    with replacing(path) as temporary:
-        meshio.write(temporary, mesh, _FORMATS[kind], binary=kind != "msh")
+    with replacing(path, crs=crs) as staged:
+        meshio.write(staged, mesh, _FORMATS[kind], binary=kind != "msh")

@@ -12,7 +12,7 @@ from pdereg.cli import settings
 from pdereg.cli.sources import check_outputs
 from pdereg.io.export.writing import FIT_SUFFIXES
 from pdereg.physics.learnt import LearntTerm
-from pdereg.tables.rasters import is_raster
+from pdereg.tables.rasters.raster import is_raster
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -47,12 +47,12 @@ def save_and_print(result: Any, options: Namespace, report: Callable[[], dict[st
     )
 
 
-def write_and_plot(result: Any, options: Namespace, **of_picture: Any) -> None:
+def write_and_plot(result: Any, options: Namespace) -> None:
     """Collective."""
     if options.write:
         result.write(options.write, resolution=options.resolution, like=options.like)
     if options.plot:
-        result.plot(options.plot, **of_picture)
+        result.plot(options.plot)
 
 
 def _plain(value: Any) -> Any:

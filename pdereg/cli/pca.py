@@ -11,10 +11,11 @@ from pdereg.base.arrays import as_floats, listing
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
 from pdereg.cli import outputs, places, settings
-from pdereg.cli.sources import Source
+from pdereg.cli.sources import open_rows
 from pdereg.io.table_writing import TABLE_SUFFIXES
 from pdereg.io.tables import write_table
-from pdereg.tables.delimited.decoding import name_key
+from pdereg.tables.opening import TableFile
+from pdereg.tables.text.cells import name_key
 
 _FIGURES = ("lam", "variance_shares", "variances", "scores", "solver")
 
@@ -42,7 +43,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
 
 def _read(options: Namespace) -> tuple[dict[str, Any], list[str]]:
     """The arguments of `Model.pca`, and the subjects' names."""
-    source = Source(options.data, options)
+    source = open_rows(options.data, options)
     roles = places.roles_in(source, options)
     if options.subject is None:
         subjects = _subject_columns(source, options.subjects, roles.columns)
@@ -69,7 +70,7 @@ def _read(options: Namespace) -> tuple[dict[str, Any], list[str]]:
     }, subjects
 
 
-def _subject_columns(source: Source, given: str | None, taken: list[str]) -> list[str]:
+def _subject_columns(source: TableFile, given: str | None, taken: list[str]) -> list[str]:
     """`given` is a list of columns, or FIRST..LAST."""
     header = source.header()
     keys = [name_key(name) for name in header]

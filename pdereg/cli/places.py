@@ -10,17 +10,17 @@ from mpi4py import MPI
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root
 from pdereg.cli import domains, settings
-from pdereg.cli.sources import Source, split_names
+from pdereg.cli.sources import split_names
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.regions import Regions
 from pdereg.model import Model
-from pdereg.physics.clock import dates_in_digits
+from pdereg.tables.opening import TableFile
 
 
-def roles_in(source: Source, options: Namespace) -> Roles:
+def roles_in(source: TableFile, options: Namespace) -> Roles:
     """The columns of the places and the times. Not collective."""
     coords = split_names(options.coords, "--coords", (2, 3))
-    source.look_for(coords or ["x", "y"])
+    source.parts(coords or ["x", "y"])  # they tell the header
     if not (coords or source.has_shapes() or source.has(["x", "y"])):
         raise InputError(f"{source.path} has no columns x and y. Name the coordinates with --coords.")
     coords = coords or (["geometry"] if source.has_shapes() else ["x", "y"])
@@ -28,14 +28,11 @@ def roles_in(source: Source, options: Namespace) -> Roles:
 
 
 def read_rows_of(
-    source: Source, roles: Roles, columns: Sequence[str], text: Sequence[str] = ()
+    source: TableFile, roles: Roles, columns: Sequence[str], text: Sequence[str] = ()
 ) -> pd.DataFrame:
     """The places, the times and the `columns`. Not collective."""
-    table = source.read([*roles.columns, *columns], text)
-    for name in roles.times:
-        if (dates := dates_in_digits(table[name], (8,))) is not None:
-            table[name] = dates
-    return table
+    wanted = [*roles.columns, *columns]
+    return source.read(wanted, text=text, quantities=[name for name in wanted if name not in text])
 
 
 def model_for(comm: MPI.Comm, where: Any, options: Namespace) -> Model:

@@ -15,11 +15,11 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError, checked_level
 from pdereg.base.parallel import on_root, together
 from pdereg.cli import settings
-from pdereg.cli.sources import ROW_SUFFIXES, Source, check_outputs, split_names
+from pdereg.cli.sources import ROW_SUFFIXES, check_outputs, open_rows, rows_beside, split_names
 from pdereg.density import Density
 from pdereg.fit import Fit
 from pdereg.formulas.expression import Expression
-from pdereg.formulas.formula import Formula
+from pdereg.formulas.files import read_to_predict
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import term_dim
 from pdereg.io.saved.kinds import Saved, read_saved
@@ -31,6 +31,7 @@ from pdereg.quantiles import Quantiles
 from pdereg.results.estimates import Estimates
 from pdereg.results.prediction import read_rows, response_sampler
 from pdereg.results.result import Result
+from pdereg.tables.opening import TableFile
 
 _NO_ROLES = Roles([], "mean", [], {})
 
@@ -70,7 +71,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         )
     with together(comm):
         if source is not None:
-            table = source.beside(table, results, options.output, roles.coords)
+            table = rows_beside(source, table, results, options.output, roles.coords)
             if options.output:
                 write_table(table, options.output)
     if source is not None and not options.output:
@@ -136,9 +137,9 @@ def _results(result: Result, table: Any, covariates: Any, options: Namespace) ->
     return dict(zip([name, *estimates.names[1:]], figures.T, strict=True))
 
 
-def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Roles]:
+def _read(result: Result, options: Namespace) -> tuple[TableFile, pd.DataFrame, Roles]:
     """The source, the columns that the prediction uses, and the fit's roles as the options change it."""
-    source = Source(options.data, options)
+    source = open_rows(options.data, options)
     saved = result.roles or _NO_ROLES
     coords = split_names(options.coords, "--coords", (2, 3))
     geography = result.field.basis.geography
@@ -157,19 +158,10 @@ def _read(result: Result, options: Namespace) -> tuple[Source, pd.DataFrame, Rol
     if options.interval == "prediction" and weights is not None and source.has(weights.columns):
         vectors["weights"] = weights
     roles = Roles(coords, saved.kind, split_names(options.time, "--time", (1, 2)) or saved.times, vectors)
-    text = []
-    if isinstance(formula := result.encoder, Formula):
-        for factor, levels in formula.categorical:
-            if not any(isinstance(level, str) for level in levels):
-                continue
-            if factor.factors:
-                text += factor.factors
-            elif factor.columns == [factor.label]:
-                text.append(factor.label)
     covariates = (
         [] if options.field else [x for x in result.encoder.columns if x not in settings.rasters(options)]
     )
-    return source, source.read([*roles.columns, *covariates], text), roles
+    return source, read_to_predict(source, [*roles.columns, *covariates], result.encoder), roles
 
 
 def _print(table: pd.DataFrame) -> None:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from pdereg import datasets
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import on_root
-from pdereg.io.atomic import replacing
+from pdereg.io.staging import replacing
 
 _SAMPLES = {
     "swiss_rainfall": "rain at 467 stations; Dubois, Malczewski and De Cort (2003), EUR 20667 EN",

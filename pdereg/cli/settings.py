@@ -10,13 +10,13 @@ import numpy as np
 from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
 from pdereg.cli.domains import read_side_table
-from pdereg.cli.sources import Source
 from pdereg.inputs.smoothing_options import CRITERIA
 from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.pde import PDE, TERMS, Dirichlet, Unknown
 from pdereg.physics.time import Parabolic, Splines
-from pdereg.tables.delimited.decoding import name_key
-from pdereg.tables.rasters import as_raster, is_raster
+from pdereg.tables.opening import TableFile
+from pdereg.tables.rasters.raster import as_raster, is_raster
+from pdereg.tables.text.cells import name_key
 
 _DEFAULT_KNOTS = 8
 _UNKNOWN = re.compile(r"(?:unknown|varying)(?::(.+))?", re.IGNORECASE)
@@ -184,12 +184,12 @@ def _term(name: str, text: str, coords: list[str], options: Namespace) -> Any:
             f"but is {text!r}."
         )
 
-    def read(source: Source) -> tuple[Any, Any]:
+    def read(source: TableFile) -> tuple[Any, Any]:
         places = coords if source.has(coords) else ["x", "y", "z"][: len(coords)]
         names = columns or [x for x in source.header() if name_key(x) not in map(name_key, places)]
         dim = len(coords)
         counts = {"transport": (dim,), "diffusion": (1, dim, dim * dim)}.get(name, (1,))
-        table = source.read([*places, *names])
+        table = source.read([*places, *names], quantities=[*places, *names])
         if len(names) not in counts:
             raise InputError(
                 f"--{name} takes {' or '.join(map(str, counts))} columns of values, but {path} offers {names}. "

@@ -17,6 +17,15 @@ SMALLEST_SIZE = 3
 _DEGREE = 3
 
 
+def cycle_of(values: Floats) -> tuple[float, float]:
+    """Their range, and one step more if they come in even steps, since December is not January."""
+    distinct = np.unique(values)
+    gaps = np.diff(distinct)
+    step = gaps.min() if len(gaps) else 0.0
+    is_even = len(gaps) and np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=1e-3)
+    return float(distinct[0]), float(distinct[-1] + step * bool(is_even))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smooth(Blocked):
     """f(x) = B(x)·`coefficients`·u, for the cubic B-splines B, with |Ru|² = `stiffness`·∫f″².
@@ -51,9 +60,11 @@ class Smooth(Blocked):
         """For the finite `values`, which `counts` rows have each.
 
         The basis has `size` functions with the constant, so `width` is one less, or as many as there are
-        distinct values. The `period` of a cyclic smooth is the range of the values unless it is given.
+        distinct values. The `period` of a cyclic smooth is the `cycle_of` the values unless it is given.
         """
-        lowest, highest = period or (float(values.min()), float(values.max()))
+        lowest, highest = period or (
+            cycle_of(values) if cyclic else (float(values.min()), float(values.max()))
+        )
         length = highest - lowest
         if cyclic and length > 0:
             values = _wrapped(values, lowest, length)

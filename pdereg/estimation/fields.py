@@ -12,8 +12,10 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.simplices import longest_edges
+from pdereg.physics.freezing import frozen
 from pdereg.physics.pde import PDE
 from pdereg.physics.penalty import Penalty, Position
+from pdereg.physics.terms import holds_ufl
 from pdereg.physics.time_bases import TimeBasis
 
 _REACTION_SHARES = (3.0, 0.03)  # at which the first and the last of several fields start
@@ -28,16 +30,20 @@ class FieldPlan:
     transfer: csr_array | None = None
 
     def during(self, time: TimeBasis, rate: float) -> "FieldPlan":
-        """Once the model's `time` is known, and the size of its term ∂/∂t if that is given. See `Penalty`."""
+        """Once the model's `time` is known, and the size of its term ∂/∂t if that is given. See `Penalty`.
+
+        It is for one fit, which keeps the values that the user's DOLFINx functions have now.
+        """
         old = self.penalty
-        if old.schedule or (rate and old.tunables):
-            return replace(self, penalty=Penalty(old.basis, old.pde, rate, old.position, time))
+        if old.schedule or (rate and old.tunables) or holds_ufl(old.pde):
+            return replace(self, penalty=Penalty(old.basis, frozen(old.pde), rate, old.position, time))
         return self
 
 
 def plan_fields(domains: Sequence[MeshedDomain], pdes: Sequence[PDE], degree: int) -> list[FieldPlan]:
     """One field for each PDE, on its domain."""
     first = Basis(domains[0], degree)
+    pdes = frozen(list(pdes), with_functions=False)
     if len(pdes) == 1:
         return [FieldPlan("field", Penalty(first, pdes[0]))]
     plans = []

@@ -18,7 +18,7 @@ from pdereg.solvers.terms.blocks import BlockTerm
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.stats.problem import State
 from pdereg.stats.stationary import stationary_range, stationary_variance
-from pdereg.tables.rasters import is_raster
+from pdereg.tables.rasters.raster import is_raster
 
 
 class TermFigures(NamedTuple):

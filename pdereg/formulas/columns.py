@@ -1,6 +1,5 @@
 """Taking columns out of whatever a user passes as a table. Nothing here is collective."""
 
-import os
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -10,8 +9,8 @@ import pandas as pd
 
 from pdereg.base.arrays import Booleans, as_floats, as_pandas, listing
 from pdereg.base.errors import InputError
-from pdereg.tables.delimited.values import Conventions
-from pdereg.tables.opening import frame_of, naming, open_table
+from pdereg.base.labels import paired
+from pdereg.base.packing import is_xarray, unpacked
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -22,25 +21,31 @@ def is_table(value: Any) -> bool:
 
 
 def as_frame(table: Any, name: str = "table") -> pd.DataFrame:
-    """A DataFrame as it is; a dict of columns, a record array, another library's table or a file as one."""
+    """A DataFrame as it is; a dict of columns, a record array or another library's table as one."""
     if isinstance(table := as_pandas(table), pd.DataFrame):
         return table
-    if isinstance(table, str | os.PathLike):
-        with naming(table):
-            return frame_of(open_table(table), None, Conventions(keeps_zones=True))
     try:
         if hasattr(table, "to_pandas"):
-            return table.to_pandas()
-        if isinstance(table, Mapping):
-            return pd.DataFrame(dict(table), index=[0] if all(map(np.isscalar, table.values())) else None)
+            return (unpacked(table) if hasattr(table, "data_vars") else table).to_pandas()
         if isinstance(table, np.ndarray) and table.dtype.names:
-            return pd.DataFrame(table)
+            table = {column: table[column] for column in table.dtype.names}
+        if isinstance(table, Mapping):
+            columns = paired({name: {key: _as_column(values) for key, values in table.items()}})[name]
+            index = next((one.index for one in columns.values() if isinstance(one, pd.Series)), None)
+            arrays = {key: one.array if isinstance(one, pd.Series) else one for key, one in columns.items()}
+            return pd.DataFrame(arrays, index=[0] if all(map(np.isscalar, arrays.values())) else index)
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{name} is not a regular table ({error}). Give every column one length.") from None
     raise InputError(
         f"{name} must be a DataFrame or a dict of columns, as formulas go by name, "
         f"but is a {type(table).__name__}."
     )
+
+
+def _as_column(values: Any) -> Any:
+    return unpacked(values).to_numpy() if is_xarray(values) else as_pandas(values)
 
 
 def column(frame: pd.DataFrame, name: str, purpose: str) -> pd.Series:

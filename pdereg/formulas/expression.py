@@ -17,7 +17,7 @@ from pdereg.base.parallel import together
 from pdereg.base.spelling import spelled
 from pdereg.formulas.columns import complete, plain, variables
 from pdereg.formulas.dialect import in_python
-from pdereg.formulas.levels import Categories
+from pdereg.formulas.levels import Categories, as_numbers
 from pdereg.formulas.syntax import Syntax, quoted
 from pdereg.formulas.transforms import STATEFUL, Memory, Transform
 
@@ -40,6 +40,8 @@ class Expression:
         self._context = {name: value for name, value in (context or {}).items() if name in code}
         self.columns = list(dict.fromkeys(self._syntax.columns.values()))
         self.factors = self._syntax.factors
+        self.worded = self._syntax.worded
+        self.labels = [column for name, column in self._syntax.columns.items() if name in self._syntax.labels]
         self.hazard = self._syntax.hazard
 
     @classmethod
@@ -79,6 +81,10 @@ class Expression:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.label, self.code, self._context, self.states), {"is_exact": self.is_exact}
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self._syntax.tree, ast.Name) and len(self.columns) == 1
 
     def learn(self, comm: MPI.Comm, frame: pd.DataFrame, distributed: bool) -> None:
         """Remember what the transforms need from each rank's complete rows."""
@@ -140,6 +146,8 @@ class Expression:
         known = complete(frame)
         if known.any():
             values = self.evaluate(frame[known])
+            if isinstance(values, Categories) and (spelled_out := as_numbers(values.data)) is not None:
+                values = spelled_out
             if not isinstance(values, np.ndarray):
                 is_factor = isinstance(values, Categories)
                 found = f"holds {next(iter(values.data))!r}" if is_factor else "is a matrix"

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
 from pdereg.effects.effect import Effect, split_columns
+from pdereg.effects.grouped import UNSEEN
 from pdereg.formulas.columns import as_frame, is_table, variables
 from pdereg.formulas.expression import Expression
 from pdereg.formulas.grouped_term import GroupedTerm
@@ -89,6 +90,11 @@ class Formula:
         return {name for one in self.expressions for name in one.factors}
 
     @property
+    def labels(self) -> set[str]:
+        """Those, and the columns that it compares for equality."""
+        return {name for one in self.expressions for name in one.labels}
+
+    @property
     def only_groups(self) -> list[str]:
         """The columns that do nothing but label the levels of random effects."""
         terms = [term for term in self.penalised if isinstance(term, GroupedTerm)]
@@ -135,6 +141,23 @@ class Formula:
         matrix = np.hstack([self.linear.encode(frame), *(term.encode(frame) for term in self.penalised)])
         matrix[np.isnan(matrix).any(axis=1)] = np.nan
         return matrix
+
+    def multiplies(self, some: Collection[str], others: Collection[str]) -> bool:
+        """Whether a term has both one of `some` columns and one of the `others`."""
+        terms = [
+            {name for label in term for name in part.factors[label].columns}
+            for part in self.parts
+            for term in part.terms
+        ]
+        return any(term & set(some) and term & set(others) for term in terms)
+
+    def mark_new_levels(self, matrix: Floats, held: Collection[str]) -> None:
+        """In what `encode` gave, put each random effect at a new level if its group is among the `held` columns."""
+        terms = [term for term in self.penalised for _ in term.effects]
+        for term, values in zip(terms, split_columns(matrix, self.effects)[1], strict=True):
+            if isinstance(term, GroupedTerm):
+                is_held = any(name in held for group in term.groups for name in group.columns)
+                values[:, 0] = UNSEEN if is_held else values[:, 0].round()
 
     def values_for(self, effect_name: str, x: Any) -> Floats:
         """The values (n, arity) of one effect, with NaN where one is missing.

@@ -135,13 +135,7 @@ class GroupedTerm(WrittenTerm):
     def _learn_levels(self, comm: MPI.Comm, group: Expression, frame: pd.DataFrame) -> list[Level]:
         with together(comm):
             mine = survey(self._labels(group, frame)) if len(frame) else None
-        surveys = [one for one in comm.allgather(mine) if one is not None]
-        kinds = [{isinstance(level, str) for level in seen} for seen, _ in surveys]
-        if {True} in kinds and {False} in kinds and {True, False} not in kinds:
-            raise InputError(
-                f"{group.label!r} is text on some ranks and numbers on others. Give it one type."
-            )
-        return unite(surveys)
+        return unite([one for one in comm.allgather(mine) if one is not None])
 
     def _codes(self, frame: pd.DataFrame) -> Floats:
         """(n, len(groups)) for complete rows, with −1 for a new level and NaN where a group is undefined."""

@@ -1,6 +1,15 @@
-"""The levels of a factor: finding them in the fitted rows, and recognising them in new ones."""
+"""The levels of a factor, and the one rule by which a value is known as one of them.
 
+A value is the level that it equals. Failing that, it is the level that says the same in another type: 7 and "007",
+True and "yes", a date and its ISO text, 0.1 in single and in double precision. Two texts that spell numbers are
+different levels, even if the numbers are equal.
+"""
+
+import re
 import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -9,8 +18,14 @@ import pandas as pd
 
 from pdereg.base.arrays import Floats, Integers, listing
 from pdereg.base.errors import InputError
+from pdereg.tables.text.values import TRUE_AND_FALSE
 
 type Level = str | int | float | bool
+
+_TRUTHS = {word: word == pair[0] for pair in TRUE_AND_FALSE for word in pair}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d.*)?")
+_NEW = -1
 
 
 class Categories(NamedTuple):
@@ -26,12 +41,12 @@ def interaction(first: Any, *others: Any) -> Categories:
     labels = []
     for values in (first, *others):
         index, distinct = pd.factorize(pd.Series(values.data if isinstance(values, Categories) else values))
-        names = np.array([*(str(_level(value)) for value in distinct), None], dtype=object)
+        names = np.array([*(str(as_level(value)) for value in distinct), None], dtype=object)
         labels.append(pd.Series(names[index], dtype="string"))
     return Categories(labels[0].str.cat(labels[1:], sep=":") if others else labels[0])
 
 
-def _level(value: Any) -> Level:
+def as_level(value: Any) -> Level:
     """A missing value turns a column of integers into floats, which must not rename its levels."""
     if isinstance(value, str):
         return str(value)
@@ -44,14 +59,35 @@ def _level(value: Any) -> Level:
     return str(value)
 
 
-def _spelling(level: Level) -> str:
-    """One spelling for a number or a boolean, whether or not it was read as text."""
+def _meaning(level: Level, knows_truths: bool = False) -> Hashable:
+    """What it says, whatever its type."""
+    if isinstance(level, float):
+        with np.errstate(over="ignore"):
+            single = np.float32(level)
+        return float(str(single)) if float(single) == level else level
     if not isinstance(level, str):
-        return str(level).lower()
-    try:
-        return str(int(level) if level.removeprefix("-").isdecimal() else _level(float(level)))
-    except ValueError:
-        return level.lower() if level.lower() in ("true", "false") else level
+        return level
+    text = " ".join(unicodedata.normalize("NFC", level).split())
+    with suppress(ValueError):
+        if _NUMBER.fullmatch(text):
+            return int(text) if text.lstrip("+-").isdecimal() else _meaning(float(text))
+        if _ISO_DATE.fullmatch(text):
+            return pd.Timestamp(text)
+    return _TRUTHS.get(text.lower(), text) if knows_truths else text
+
+
+def are_words(levels: list[Level]) -> bool:
+    """Whether any is text. Dates are held as text, but are not."""
+    return any(isinstance(level, str) and not _ISO_DATE.fullmatch(level) for level in levels)
+
+
+def as_numbers(values: Any) -> Floats | None:
+    """The numbers that text spells, with 0 and 1 for no and yes; or None if some of it spells none."""
+    index, distinct = pd.factorize(pd.Series(values))
+    numbers = [_meaning(as_level(value), knows_truths=True) for value in distinct.tolist()]
+    return (
+        np.array([*numbers, np.nan], float)[index] if all(isinstance(one, Real) for one in numbers) else None
+    )
 
 
 def survey(factor: Categories) -> tuple[list[Level], list[Level]]:
@@ -60,11 +96,11 @@ def survey(factor: Categories) -> tuple[list[Level], list[Level]]:
     order = factor.levels
     if order is None:
         order = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
-    seen = [_level(value) for value in values.dropna().unique().tolist()]
+    seen = [as_level(value) for value in values.dropna().unique().tolist()]
     if factor.levels is not None:
-        order = list(dict.fromkeys(_level(level) for level in order))
+        order = list(dict.fromkeys(as_level(level) for level in order))
         return [order[code] for code in codes(seen, order, "the factor")], order
-    return seen, [_level(level) for level in order]
+    return seen, [as_level(level) for level in order]
 
 
 def unite(surveys: list[tuple[list[Level], list[Level]]]) -> list[Level]:
@@ -72,8 +108,15 @@ def unite(surveys: list[tuple[list[Level], list[Level]]]) -> list[Level]:
     seen = {level for levels, _ in surveys for level in levels}
     order = surveys[0][1]
     if order and all(other == order for _, other in surveys):
-        return [level for level in order if level in seen]
-    return sorted(seen, key=lambda level: (isinstance(level, str), level))
+        levels = [level for level in order if level in seen]
+    else:
+        levels = sorted(seen, key=lambda level: (isinstance(level, str), level))
+    # Tables that were joined may hold one level in two types.
+    repeats = set()
+    for meaning, alike in _by_meaning(levels)[0].items():
+        texts = [level for level in alike if isinstance(level, str) and not isinstance(meaning, pd.Timestamp)]
+        repeats |= set(alike) - set(texts or alike[:1])
+    return [level for level in levels if level not in repeats]
 
 
 def restored(saved: Any) -> list[Level]:
@@ -96,36 +139,50 @@ def lookalikes(levels: list[Level]) -> list[str]:
 
 
 def codes_or_new(values: Any, levels: list[Level]) -> Floats:
-    """The position of each value among `levels`, −1 for a new level, and NaN where it is missing.
-
-    A number finds the level that spells it in text, and the reverse. Two texts, such as 007 and 7, differ.
-    """
+    """The position of each value among `levels`, −1 for a new level, and NaN where it is missing."""
     index, distinct = pd.factorize(pd.Series(values))
-    found = [_level(value) for value in distinct.tolist()]
+    found = [as_level(value) for value in distinct.tolist()]
     exact = {level: code for code, level in enumerate(levels)}
-    positions = np.array([*(exact.get(level, -1) for level in found), np.nan])
-    if len(new := np.flatnonzero(positions == -1)):
-        spelled = {(_spelling(level), isinstance(level, str)): code for code, level in enumerate(levels)}
-        if len(spelled) == len(levels):
-            positions[new] = [
-                spelled.get((_spelling(found[i]), not isinstance(found[i], str)), -1) for i in new
-            ]
-    return positions[index]
+    if strange := [level for level in found if level not in exact]:
+        groups, knows_truths = _by_meaning(levels)
+        for level in strange:
+            same = _same_among(level, groups.get(_meaning(level, knows_truths), []))
+            exact[level] = _NEW if same is None else exact[same]
+    return np.array([*(exact[level] for level in found), np.nan])[index]
 
 
 def codes(values: Any, levels: list[Level], label: str) -> Integers:
     """The position of each value among `levels`, or −1 where it is missing."""
-    index, distinct = pd.factorize(pd.Series(values))
-    exact = {level: code for code, level in enumerate(levels)}
-    spelled = {_spelling(level): code for code, level in enumerate(levels)}
-    if len(spelled) < len(levels):
-        spelled = {}
-    found = [_level(value) for value in distinct]
-    positions = [exact.get(level, spelled.get(_spelling(level))) for level in found]
-    if unseen := [repr(level) for level, code in zip(found, positions, strict=True) if code is None]:
+    positions = codes_or_new(values, levels)
+    if unseen := [repr(as_level(value)) for value in pd.Series(values)[positions == _NEW].unique().tolist()]:
         noun = "level" if len(unseen) == 1 else "levels"
         raise InputError(
             f"{label} has the {noun} {listing(unseen)}, but knows only "
             f"{listing([repr(level) for level in levels], most=20)}. Correct or remove those rows."
         )
-    return np.array([*positions, -1])[index]
+    return np.nan_to_num(positions, nan=-1).astype(np.int64)
+
+
+def _by_meaning(levels: list[Level]) -> tuple[dict[Hashable, list[Level]], bool]:
+    """And whether they are all true or false. Among other levels, N and T are just letters."""
+    knows_truths = all(_meaning(level, knows_truths=True) in (0, 1) for level in levels)
+    groups = defaultdict(list)
+    for level in levels:
+        groups[_meaning(level, knows_truths)].append(level)
+    return groups, knows_truths
+
+
+def _same_among(value: Level, alike: list[Level]) -> Level | None:
+    """The level that a `value` is, among those that mean the same and do not equal it."""
+    if isinstance(value, str) and isinstance(_meaning(value), Real):
+        # A gap turns the whole numbers of a table into floats, whose text then ends in .0.
+        if twins := [
+            one for one in alike if isinstance(one, str) and {value, one} & {f"{one}.0", f"{value}.0"}
+        ]:
+            raise InputError(
+                f"{value!r} may be the level {twins[0]!r} or another. Spell them alike, or rename it."
+            )
+        alike = [level for level in alike if not isinstance(level, str)]
+    if len(alike := [level for level in alike if str(level) == str(value)] or alike) > 1:
+        raise InputError(f"{value!r} may be any of the levels {alike}. Give it as one of those.")
+    return alike[0] if alike else None

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import anywhere, first_given, together
+from pdereg.base.parallel import anywhere, first_given, together, total
 from pdereg.formulas import levels
 from pdereg.formulas.columns import complete, variables
 from pdereg.formulas.expression import Expression
@@ -117,7 +117,14 @@ class LinearTerms:
 
         named = first_given(comm, len(frame) > 0, name)
         self.names, self.sources, spans_constant = ([], [], False) if named is None else named
+        count = total(comm, len(frame))
         for label, known in self.levels.items():
+            is_text = self.factors[label].is_column and levels.are_words(known)
+            if is_text and len(known) > count / 2 and levels.as_numbers(known) is not None:
+                raise InputError(
+                    f"{label!r} holds numbers that are stored as text, so nearly every row would be a level. "
+                    f"Write as.numeric({label}) for a slope, or C({label}) for a factor."
+                )
             if anywhere(comm, len(known) < 2 and self.intercept):
                 raise InputError(
                     f"{label!r} has only the level {known[0]!r} in the fitted rows. Drop the term."
@@ -165,9 +172,11 @@ class LinearTerms:
                 coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), categories))
                 values = C(coded, values.contrasts, levels=known)
             elif isinstance(values, Categories):
-                raise InputError(
-                    f"{label!r} was fitted as numbers, but holds {next(iter(values.data))!r}. Convert the column."
-                )
+                first = next(iter(values.data))
+                if (values := levels.as_numbers(values.data)) is None:
+                    raise InputError(
+                        f"{label!r} was fitted as numbers, but holds {first!r}. Convert the column."
+                    )
             elif label in self.reduced and isinstance(values, dict):
                 values = formulaic.FactorValues(
                     dict(values), kind="numerical", spans_intercept=True, drop_field=next(iter(values))

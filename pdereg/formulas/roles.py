@@ -1,6 +1,5 @@
 """Which columns of a table say where and when its rows are, and what else they bring. Not collective."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,10 @@ import pandas as pd
 from pdereg.base.arrays import as_floats, as_places, as_shapes, listing
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.spelling import option, spelled
-from pdereg.base.systems import LATITUDE, LONGITUDE, Places, crs_of
+from pdereg.base.systems import Places, crs_of
 from pdereg.formulas.columns import as_frame, column, is_table
 from pdereg.formulas.expression import Expression
 from pdereg.geometry.regions import Regions
-from pdereg.inputs.order import warn_of_other_orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +66,7 @@ class Roles:
     def when(self, frame: pd.DataFrame) -> Any:
         """The times (n,) or the intervals (n, 2) of the rows, or None."""
         found = [column(frame, name, "times") for name in self.times]
-        return np.column_stack(found) if len(found) > 1 else next(iter(found), None)
+        return pd.concat(found, axis=1) if len(found) > 1 else next(iter(found), None)
 
     def unpack(
         self, points: Any, covariates: Any, whole: bool, given: dict[str, Any], wants_covariates: bool
@@ -78,8 +76,6 @@ class Roles:
         Only the place and the time are needed unless it is for the `whole` predictor.
         """
         found = given | {"where": points, "covariates": covariates}
-        warn_of_other_orders({"the points": points, "covariates": covariates, **given})
-        points = as_frame(points) if isinstance(points, str | os.PathLike) else points
         tables = [as_frame(one) for one in (covariates, points) if is_table(one)]
         if is_table(points):
             found["where"] = self.where(tables[-1])
@@ -112,20 +108,6 @@ class Roles:
         return found
 
 
-def places_in_file(path: Any) -> Places | Regions:
-    """The shapes of a file, or else its columns x and y, or its longitudes and latitudes."""
-    frame = as_frame(path)
-    names = [str(name) for name in frame.columns]
-    guesses = [[name for name in names if pattern.fullmatch(name)] for pattern in (LONGITUDE, LATITUDE)]
-    if "geometry" in names:
-        coords = []
-    elif all(len(found) == 1 for found in guesses):
-        coords = [found[0] for found in guesses]
-    else:
-        coords = ["x", "y"]
-    return Roles(coords, "mean", [], {}).where(frame)
-
-
 def coords_example() -> str:
     return spelled("coords=('x', 'y')", "--coords x,y")
 
@@ -155,4 +137,4 @@ def _from_geometries(series: Any, kind: str) -> Places | Regions:
             f"The column {series.name!r} must hold only points or only polygons, but row {bad[0]} has a "
             f"{shapes[bad[0]].geom_type}. Remove or convert rows {listing(bad)}."
         )
-    return Regions(list(shapes), kind, series.index, crs=crs_of(series))
+    return Regions(pd.Series(shapes, series.index), kind, series.index, crs=crs_of(series))

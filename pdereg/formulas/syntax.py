@@ -98,6 +98,7 @@ class Syntax(ast.NodeTransformer):
         stateful: The name and the call of each transform that remembers, inner ones first.
         factors: The columns that are made factors as they are, as by `C`.
         labels: The generated names of those, and of columns that are only compared for equality.
+        worded: The columns that are compared with text.
         hazard: A part that could run any code, or None.
     """
 
@@ -107,6 +108,7 @@ class Syntax(ast.NodeTransformer):
         self.stateful: list[tuple[str, ast.Call]] = []
         self.factors: list[str] = []
         self.labels: set[str] = set()
+        self.worded: list[str] = []
         self.hazard: str | None = None
         self._code = code
         self._context = context
@@ -175,7 +177,10 @@ class Syntax(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
         if all(isinstance(operator, ast.Eq | ast.NotEq) for operator in node.ops):
-            self.labels.update(getattr(side, "id", "") for side in (node.left, *node.comparators))
+            sides = (node.left, *node.comparators)
+            self.labels.update(names := [getattr(side, "id", "") for side in sides])
+            if any(isinstance(getattr(side, "value", None), str) for side in sides):
+                self.worded += [self.columns[name] for name in names if name in self.columns]
         return node
 
     def _argument(self, function: str, node: ast.expr, may_be_contrasts: bool) -> ast.expr:

@@ -1,8 +1,8 @@
 """From a table and a formula to the arguments of `Model.fit`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from numbers import Real
+from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,88 +12,24 @@ from mpi4py import MPI
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Booleans, Floats, as_floats, warn_of_rounded_ids
 from pdereg.base.errors import InputError, one_of, warn
+from pdereg.base.labels import labels_of, paired
 from pdereg.base.parallel import anywhere, first_given, together
+from pdereg.base.systems import Places
 from pdereg.formulas.columns import as_frame, column, complete, variables
-from pdereg.formulas.expression import Expression
-from pdereg.formulas.formula import Formula
+from pdereg.formulas.files import read_to_fit
 from pdereg.formulas.levels import lookalikes
+from pdereg.formulas.means import typical_values
+from pdereg.formulas.reading import VECTORS, Reading, checked_coords, is_number
 from pdereg.formulas.redundancy import encode_independent
-from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.regions import Regions
-from pdereg.inputs.order import warn_of_other_orders
 from pdereg.inputs.placing import geography_for
 from pdereg.inputs.rasters import sampled, split_rasters
 from pdereg.inputs.sites import Where, as_where
 from pdereg.physics.clock import Clock
-from pdereg.tables.rasters import Raster
-
-_VECTORS = ("weights", "offset", "trials")
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """All that a fit takes from a table by name."""
-
-    response: Expression
-    formula: Formula
-    roles: Roles
-    groups: str | None
-    rasters: Mapping[str, Raster] = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls,
-        text: str,
-        header: list[str],
-        *,
-        coords: Any,
-        kind: str,
-        options: Mapping[str, Any],
-        context: Mapping[str, Any] | None = None,
-    ) -> "Reading":
-        """For a table with the columns `header`, where some of the `options` are names. Not collective."""
-        vectors = {
-            name: Expression.of(options[name], header, context)
-            for name in _VECTORS
-            if isinstance(options.get(name), str)
-        }
-        roles = Roles(checked_coords(coords), kind, _time_columns(options.get("times"), header), vectors)
-        groups = options["groups"] if isinstance(options.get("groups"), str) else None
-        taken = {"geometry", *roles.columns, groups}
-        response, formula = Formula.parse(
-            text, [name for name in header if name not in taken], context, header
-        )
-        if offsets := formula.offsets:
-            given = options.get("offset")
-            if isinstance(given, str):
-                offsets = [*offsets, vectors["offset"]]
-            elif _is_number(given):
-                offsets = [*offsets, Expression(str(given), repr(float(options["offset"])))]
-            roles = replace(roles, vectors=vectors | {"offset": Expression.total(offsets, context)})
-        return cls(response, formula, roles, groups)
-
-    @property
-    def columns(self) -> list[str]:
-        """All those that it names."""
-        names = [*self.roles.columns, *self.response.columns, *self.formula.columns, *_names(self.groups)]
-        return list(dict.fromkeys(names))
-
-    @property
-    def expressions(self) -> dict[str, Expression]:
-        """Those that give one number for each row, by their argument of `Model.fit`."""
-        return {"z": self.response, **self.roles.vectors}
-
-
-def checked_coords(coords: Any) -> list[str]:
-    places = _names(coords)
-    if coords is not None and not 1 <= len(places) <= 3:
-        raise InputError(
-            f"coords must name two or three columns, as in ('x', 'y'), or one of geometries, but is {coords!r}."
-        )
-    if len(set(places)) < len(places):
-        raise InputError(f"coords names a column twice: {places}. Name each coordinate once.")
-    return places
+from pdereg.physics.freezing import frozen
+from pdereg.tables.opening import TableFile
+from pdereg.tables.rasters.raster import Raster
 
 
 def table_arguments(
@@ -111,7 +47,7 @@ def table_arguments(
     comm = domain.comm
     distributed = bool(options.get("distributed"))
     named = {
-        name: value for name in (*_VECTORS, "times", "groups") if isinstance(value := options.get(name), str)
+        name: value for name in (*VECTORS, "times", "groups") if isinstance(value := options.get(name), str)
     }
     agreed(comm, formula=text, coords=coords, distributed=distributed, outside=options.get("outside"))
     agreed(comm, regions=kind, context=sorted(context or ()))
@@ -122,14 +58,12 @@ def table_arguments(
 
     passes = table is not None and (distributed or comm.rank == 0)
     with together(comm):
-        frame = as_frame(table) if passes else pd.DataFrame()
-        given = options.pop("covariates", None)
-        named_coords = replace(domain.geography, names=checked_coords(coords))
-        others, rasters = split_rasters(given if passes else None, named_coords)
-        if others is not None:
-            raise InputError(
-                "The formula takes the place of covariates=, except for rasters. Name columns there."
-            )
+        frame, rasters = (
+            read_sources(table, text, coords, options, context) if passes else (pd.DataFrame(), {})
+        )
+        options.pop("covariates", None)
+        ordered = paired({"the table": table, **options})
+        options = {name: ordered[name] for name in options}
         if clashes := [name for name in rasters if name in frame]:
             raise InputError(f"{clashes[0]!r} is both a column and a raster. Drop the column, or rename one.")
     header = first_given(comm, len(frame) > 0, lambda: [*_header(frame), *rasters])
@@ -137,16 +71,15 @@ def table_arguments(
         raise InputError("table has no rows. Pass a DataFrame (under MPI, at least on rank 0).")
     if len(frame) == 0:
         frame = pd.DataFrame(columns=header)
-    reading = Reading.of(text, header, coords=coords, kind=kind, options=options, context=context)
+    reading = Reading.of(text, header, coords=coords, kind=kind, options=options, context=frozen(context))
     formula = reading.formula
     roles = reading.roles
 
     with together(comm):
-        warn_of_other_orders({"the table": frame if passes and hasattr(table, "iloc") else table, **options})
         where = roles.where(frame) if len(frame) else np.zeros((0, domain.dim))
         if roles.times:
             options["times"] = roles.when(frame)
-    geography = geography_for(comm, domain.geography, where if len(frame) else None)[0]
+    geography = geography_for(comm, domain.geography, where if len(frame) else None)
     with together(comm):
         located = as_where(where, domain.dim, geography, "coords")
         if rasters and len(frame):
@@ -185,20 +118,34 @@ def table_arguments(
         if len(frame):
             options[name] = np.where(np.isnan(options[name]), 1.0, options[name])
     if distributed and len(frame) == 0:
-        options |= dict.fromkeys((*_VECTORS, "times", "groups"))
+        options |= dict.fromkeys((*VECTORS, "times", "groups"))
     reading = replace(
-        reading, rasters={name: one for name, one in rasters.items() if name in formula.columns}
+        reading,
+        typical=typical_values(comm, formula, values[usable]),
+        rasters={name: one for name, one in rasters.items() if name in formula.columns},
     )
+    # With the table's labels, later groups can be paired with these rows.
+    where = replace(where, row_labels=labels_of(table)) if isinstance(where, Places) else where
     return reading, dict(where=where, covariates=covariates, intercept=formula.intercept, **options)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and bool(np.isfinite(float(value)))
+def read_sources(
+    table: Any, text: str, coords: Any, options: Mapping[str, Any], context: Mapping[str, Any] | None
+) -> tuple[pd.DataFrame, dict[str, Raster]]:
+    """The table as a DataFrame, and the rasters among the `options`. Not collective."""
+    others, rasters = split_rasters(options.get("covariates"), checked_coords(coords))
+    if others is not None:
+        raise InputError(
+            "The formula takes the place of covariates=, except for rasters. Name columns there."
+        )
+    if isinstance(table, str | PathLike):
+        table = read_to_fit(TableFile(table), text, coords, options, context, list(rasters))[1]
+    return as_frame(table), rasters
 
 
 def _further_offset(given: Any, count: int) -> Floats | None:
     """An array of offsets, which has no place in the expression of those in the formula."""
-    if given is None or isinstance(given, str) or _is_number(given) or count == 0:
+    if given is None or isinstance(given, str) or is_number(given) or count == 0:
         return None
     offset = as_floats(given, "offset").ravel()
     if len(offset) not in (1, count):
@@ -244,7 +191,7 @@ def _learn(
             if further is not None:
                 options["offset"] += further
             with together(learners):
-                for name in ("z", *_VECTORS):
+                for name in ("z", *VECTORS):
                     given = options.get(name)
                     vector = np.ones(1) if given is None or not count else as_floats(given, name).ravel()
                     if len(vector) in (1, count):
@@ -289,16 +236,3 @@ def _inside(domain: MeshedDomain, where: Where) -> Booleans:
 def _header(frame: pd.DataFrame) -> list[str]:
     """The columns that a formula can use, which a GeoDataFrame's geometries are not, whatever their name."""
     return [str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry"]
-
-
-def _names(given: Any) -> list[str]:
-    if isinstance(given, str):
-        return [given]
-    is_names = isinstance(given, list | tuple | pd.Index) and all(isinstance(name, str) for name in given)
-    return list(given) if is_names else []
-
-
-def _time_columns(times: Any, header: list[str]) -> list[str]:
-    """Text is a column's name, unless it is a list of dates."""
-    names = _names(times)
-    return names if isinstance(times, str) or (len(names) <= 2 and set(names) & set(header)) else []

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
+from pdereg.effects.smooth import cycle_of
 from pdereg.formulas.limits import MOST_FUNCTIONS, require_at_most
 
 _MOST_DEGREE = 20  # of a spline
@@ -113,6 +114,8 @@ def _spline(name: str) -> Transform:
     def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> Memory:
         require_small(None, args, options)
         state: Memory = {}
+        if name == "cc" and len(args) < 4 and len(x):
+            options = {"upper_bound": cycle_of(x)[1]} | options
         TRANSFORMS[name](x, *args, _state=state, **options)
         return {key: np.asarray(value).tolist() for key, value in state.items()}
 

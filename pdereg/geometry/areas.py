@@ -9,26 +9,29 @@ import shapely
 
 from pdereg.base.arrays import as_pandas, as_shapes
 from pdereg.base.errors import InputError
-from pdereg.base.systems import WGS84, Places, as_crs, could_be_degrees, crs_of
+from pdereg.base.systems import WGS84, Places, as_crs, could_be_degrees, crs_of, longitude_span
+from pdereg.geometry.date_line import rejoined, unwrapped
 from pdereg.geometry.geography import Geography, is_local_request
-from pdereg.geometry.projections import longitude_span
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.geometry.shapes import (
     Features,
     describes_features,
     read_features,
-    rejoined,
     ring_polygon,
     valid_area,
 )
-from pdereg.tables.rasters import Raster, as_raster, is_raster
+from pdereg.tables.rasters.raster import Raster, as_raster, is_raster
 
 
-def united_area(shape: Any, name: str) -> tuple[Any, Places]:
-    """The one non-empty polygon or multipolygon that features, a list of them, or a ring describe; and its corners."""
+def united_area(shape: Any, name: str, usual_crs: Any = None) -> tuple[Any, Places]:
+    """The one non-empty polygon or multipolygon that features, a list of them, or a ring describe; and its corners.
+
+    Those without a system are in the `usual_crs`, if that is one in degrees and they could be.
+    """
     shape = as_pandas(shape)
     crs = crs_of(shape)
-    ring = None
+    is_guess = False
+    members: Any
     if isinstance(shape, Regions):
         members = shapes_of(shape)
     elif describes_features(shape):
@@ -39,13 +42,19 @@ def united_area(shape: Any, name: str) -> tuple[Any, Places]:
         members, crs = _in_one_system([read_features(source, name) for source in shape], crs)
     else:
         ring = Places.of(shape, name)
-        members = [ring_polygon(ring, name)]
+        members = [ring_polygon(ring if ring.crs is None else ring.ordered, name)]
+        crs, is_guess = ring.crs, ring.is_guess
+    shapes = np.array([shapely.Polygon() if one is None else one for one in members], dtype=object)
+    if (system := crs or usual_crs) is not None and system.is_geographic:
+        members = (
+            unwrapped(shapes) if could_be_degrees(shapely.get_coordinates(shapes).round(6)).all() else shapes
+        )
     several = len(members) > 1
     areas = [valid_area(one, f"Feature {i} of {name}" if several else name) for i, one in enumerate(members)]
     area = shapely.union_all(areas)
     if area.is_empty:
         raise InputError(f"{name} is empty. Pass a polygon that has an area.")
-    return area, ring or Places(shapely.get_coordinates(area), crs)
+    return area, Places(shapely.get_coordinates(area), crs, is_guess=is_guess)
 
 
 def _is_list_of_sources(shape: Any) -> bool:
@@ -61,31 +70,37 @@ def _in_one_system(sources: list[Features], crs: Any) -> tuple[list[Any], Any]:
     return [shape for shapes in moved for shape in shapes], crs
 
 
-def placed_area(shape: Any, name: str, crs: Any) -> tuple[Any, Any]:
-    """The `united_area` in the system of a domain whose `crs=` is that, and the system."""
-    area, corners = united_area(shape, name)
-    if is_local_request(crs):  # long edges count all along
-        along = shapely.segmentize(area, np.ptp(corners.coordinates, axis=0).max() / 200)
-        corners = replace(corners, coordinates=shapely.get_coordinates(along))
-    geography = Geography.for_source(corners, crs)
-    if geography.crs is None or (geography.is_flat_in_degrees and corners.is_guess):
-        return area, geography.crs
-    if corners.is_swapped:
-        area = shapely.transform(area, lambda points: points[:, ::-1])
-    is_in_degrees = geography.is_local if corners.crs is None else corners.crs.is_geographic
-    if is_in_degrees and geography.crs.is_projected:
-        area = rejoined(area, longitude_span(corners.ordered[:, 0])[0])
-    return geography.shapes(np.array([area]), corners.crs)[0], geography.crs
+def placed_area(shape: Any, name: str, crs: Any) -> tuple[Any, Geography]:
+    """The `united_area` as a domain with that `crs=` has it, which is in degrees for the globe."""
+    area, corners = united_area(shape, name, as_crs(WGS84 if is_local_request(crs) else crs))
+    along = shapely.segmentize(
+        area, np.ptp(corners.coordinates, axis=0).max() / 200
+    )  # long edges count all along
+    corners = replace(corners, coordinates=shapely.get_coordinates(along))
+    geography = Geography.for_source(corners, crs, may_be_globe=True)
+    if geography.crs is None:
+        return area, geography
+    source = None if corners.is_guess and geography.shown_crs.is_geographic else corners.crs
+    if geography.is_globe:
+        return _on_globe(area, source), geography
+    is_in_degrees = geography.is_local if source is None else source.is_geographic
+    if is_in_degrees and geography.crs.is_projected and np.ptp(corners.coordinates[:, 0]) > 180:
+        area = shapely.segmentize(rejoined(area, longitude_span(corners.coordinates[:, 0])[0]), 90.0)
+    return geography.shapes(np.array([area]), source)[0], geography
 
 
 def masked_area(mask: Any, invert: bool) -> Any:
     """The area in degrees between ±180 that a mask of the globe leaves to the field."""
     if is_raster(mask):
-        area, crs = _area_of_cells(as_raster(mask))
+        area = _on_globe(*_area_of_cells(as_raster(mask)))
     else:
-        area, corners = united_area(mask, "mask")
-        crs = corners.crs
-    area = Geography(as_crs(WGS84)).shapes(np.array([area]), crs)[0]
+        area, corners = united_area(mask, "mask", as_crs(WGS84))
+        area = _on_globe(area, corners.crs)
+    return shapely.box(-180, -90, 180, 90).difference(area) if invert else area
+
+
+def _on_globe(area: Any, crs: Any) -> Any:
+    area = Geography(as_crs(WGS84), is_globe=True).shapes(np.array([area]), crs)[0]
     if not could_be_degrees(np.round(shapely.get_coordinates(area), 6)).all():
         raise InputError(f"mask must be in degrees, or have a CRS, but spans {area.bounds}.")
     # Files stop a hair short of the date line and of the poles, which would leave a wall there.
@@ -93,8 +108,7 @@ def masked_area(mask: Any, invert: bool) -> Any:
     snapped = shapely.transform(
         area, lambda p: np.where(np.abs(np.abs(p) - edges) < 2e-3, np.sign(p) * edges, p)
     )
-    area = rejoined(shapely.make_valid(snapped, method="structure", keep_collapsed=False), 0.0)
-    return shapely.box(-180, -90, 180, 90).difference(area) if invert else area
+    return rejoined(shapely.make_valid(snapped, method="structure", keep_collapsed=False), 0.0)
 
 
 def _area_of_cells(raster: Raster) -> tuple[Any, Any]:
@@ -102,16 +116,15 @@ def _area_of_cells(raster: Raster) -> tuple[Any, Any]:
     if raster.shape or len(raster.axes) > 2:
         raise InputError(f"mask must have one value at each place, but {raster.name} has more. Select one.")
     axes, values = raster.window({})
-    x, y = (
-        np.r_[1.5 * a[0] - a[1] / 2, (a[1:] + a[:-1]) / 2, 1.5 * a[-1] - a[-2] / 2] for a in axes.values()
-    )
-    if raster.crs is None or raster.crs.is_geographic:
-        y = np.clip(y, -90, 90)
+    x, y = axes["x"], axes["y"]
+    is_in_degrees = raster.crs is None or raster.crs.is_geographic
+    south, north = (np.clip(ends, -90, 90) if is_in_degrees else ends for ends in (y.lower, y.upper))
     changes = np.diff(values.T > 0.5, prepend=False, append=False, axis=1)
     row, column = np.nonzero(changes)
-    runs = shapely.box(x[column[::2]], y[row[::2]], x[column[1::2]], y[row[::2] + 1])
+    runs = shapely.box(x.lower[column[::2]], south[row[::2]], x.upper[column[1::2] - 1], north[row[::2]])
     if not len(runs):
         raise InputError(
             f"mask has no value over 0.5 in {raster.name}. Give one that is true where the field is."
         )
-    return shapely.union_all(runs), raster.crs
+    area = shapely.union_all(runs)
+    return shapely.segmentize(area, 90.0) if is_in_degrees else area, raster.crs

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, as_points
+from pdereg.base.arrays import Floats, as_points, selected
 from pdereg.base.errors import InputError, warn
+from pdereg.base.spelling import option
 from pdereg.base.systems import (
     WGS84,
     Places,
@@ -16,13 +17,21 @@ from pdereg.base.systems import (
     converted,
     could_be_degrees,
     is_same_crs,
+    longitude_span,
     require_latitudes,
     wrapped,
 )
-from pdereg.geometry.projections import LOCAL_NAME, MOST_DISTORTION, local_projection
+from pdereg.geometry.projections import (
+    DEGREE,
+    LOCAL_NAME,
+    MOST_DISTORTION,
+    NEAR_EQUATOR,
+    WIDEST,
+    local_projection,
+)
 from pdereg.geometry.sphere import RADIUS, in_degrees, on_sphere
 
-_STRAIGHT = {True: 0.1, False: 10_000.0}  # the length of an edge that stays straight, in degrees or in metres
+_STRAIGHT = 10_000.0  # metres, or a tenth of a degree: the length of an edge that stays straight
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,7 @@ class Geography:
     Attributes:
         crs: That of the mesh, as a `pyproj.CRS`, or None. The globe's is that of its longitudes and latitudes.
         names: What the user calls the coordinates that `shown` gives, if anything.
-        middle: The longitude at the middle of a plane mesh in degrees.
+        middle: The first coordinate at the middle of a plane mesh, about which longitudes are wrapped.
     """
 
     crs: Any = None
@@ -41,12 +50,15 @@ class Geography:
     middle: float | None = None
 
     @classmethod
-    def for_source(cls, places: Places, wanted: Any) -> "Geography":
+    def for_source(cls, places: Places, wanted: Any, may_be_globe: bool = False) -> "Geography":
         """That of a mesh that is made from `places`, where `wanted` is the user's `crs=`."""
-        if wanted is None:
-            return cls(None if places.is_guess else places.crs)
         if not is_local_request(wanted):
-            return cls(as_crs(wanted))
+            crs = as_crs(wanted) or places.crs
+            return (
+                cls._for_degrees(places, crs, may_be_globe)
+                if crs is not None and crs.is_geographic
+                else cls(crs)
+            )
         geography, distortion = cls.local_to(places)
         if distortion > MOST_DISTORTION:
             warn(
@@ -56,7 +68,22 @@ class Geography:
         return geography
 
     @classmethod
-    def local_to(cls, places: Places) -> tuple["Geography", float]:
+    def _for_degrees(cls, places: Places, crs: Any, may_be_globe: bool) -> "Geography":
+        """A local projection whose unit is as long as a degree of latitude, so that sizes keep their meaning."""
+        points = places.ordered[np.isfinite(places.ordered).all(axis=1)]
+        degrees = points if places.crs is None or places.is_guess else converted(points, places.crs, crs)
+        if not len(degrees) or not could_be_degrees(degrees).all():
+            return cls(crs)
+        width = longitude_span(degrees[:, 0])[1]
+        if np.abs(degrees[:, 1]).max() <= NEAR_EQUATOR and np.ptp(degrees[:, 0]) < min(width + 1e-6, WIDEST):
+            return cls(crs)
+        geography, distortion = cls.local_to(Places(degrees, crs), DEGREE)
+        if distortion <= MOST_DISTORTION:
+            return geography
+        return cls(as_crs(WGS84), is_globe=True) if may_be_globe and degrees.shape[1] == 2 else cls(crs)
+
+    @classmethod
+    def local_to(cls, places: Places, unit: float = 1.0) -> tuple["Geography", float]:
         """A local projection for places in any system or in plain degrees, and its distortion."""
         source = places.crs or as_crs(WGS84)
         is_usual = source.is_geographic and source.axis_info[0].unit_name == "degree"
@@ -69,12 +96,22 @@ class Geography:
             )
         degrees = converted(points[:, :2], source, geodetic)
         require_latitudes(degrees[:, 1])
-        crs, distortion = local_projection(degrees, geodetic)
+        crs, distortion = local_projection(degrees, geodetic, unit)
         return cls(crs), distortion
 
     @cached_property
     def is_local(self) -> bool:
         return self.crs is not None and self.crs.name == LOCAL_NAME
+
+    @cached_property
+    def speaks_degrees(self) -> bool:
+        """Whether the user's functions and maps are in degrees, though the mesh is not."""
+        return self.is_globe or (self.is_local and self.crs.axis_info[0].unit_conversion_factor != 1)
+
+    @property
+    def functions_crs(self) -> Any:
+        """The system of the coordinates that `for_functions` gives."""
+        return self.shown_crs if self.speaks_degrees else self.crs
 
     @cached_property
     def is_flat_in_degrees(self) -> bool:
@@ -88,27 +125,36 @@ class Geography:
     def with_data(self, crs: Any, names: Sequence[str] | None, is_guess: bool) -> "Geography":
         """That of a fit to such data. A mesh without a system takes theirs, and their names label its axes."""
         places = Places(np.zeros((0, 2)), crs, names, is_guess)
-        if self._takes_as_they_are(places):
-            adopted = self.crs is None and not places.is_swapped
-            return replace(self, crs=crs if adopted else self.crs, names=names)
+        if self.crs is None and places.is_swapped and crs is not None:
+            raise InputError(
+                f"The domain has no coordinate system, so it is unclear which way round {list(names or ())} lie on it. "
+                f"Make it with {option('crs', 4326)} and the longitude first."
+            )
+        if self.crs is None:
+            return replace(self, crs=crs, names=names)
+        if crs is None:
+            return replace(self, names=places.ordered_names)
         shows_theirs = crs.is_geographic and self.shown_crs.is_geographic
         return replace(self, names=places.ordered_names if shows_theirs else None)
 
     def located(self, given: Any, dim: int, name: str) -> Floats:
         """The user's points in the coordinates (n, dim) of the mesh. Those of the mesh stay as they are."""
+        given = selected(given, self.names)
         places = Places.of(given, name) if given is not None else Places(as_points(None, dim, name))
         if places.has_heights and (dim == 2 or self.is_globe):
             places = replace(places, coordinates=places.coordinates[:, :2])
         if self.is_globe:
             return self._on_globe(places, name)
-        if self._takes_as_they_are(places):
-            points = as_points(places.coordinates, dim, name)
+        # Without a system, and in an older saved fit, the mesh's axes are in the order of the fitted columns.
+        is_swapped = self.crs is None or Places(places.coordinates, names=self.names).is_swapped
+        if self.crs is None or places.crs is None or (is_swapped and places.is_guess):
+            points = as_points(places.coordinates if is_swapped else places.ordered, dim, name)
             if self.is_local and places.crs is None and (is_plain := could_be_degrees(points)).any():
                 points[is_plain] = converted(points[is_plain], self.shown_crs, self.crs)
         else:
-            source = self.shown_crs if places.is_guess and self.is_local else places.crs
+            source = self.shown_crs if places.is_guess and self.shown_crs.is_geographic else places.crs
             points = converted(as_points(places.ordered, dim, name), source, self.crs)
-        if self.middle is not None and not places.is_swapped:
+        if self.is_flat_in_degrees and self.middle is not None and not is_swapped:
             points[:, 0] = np.where(
                 could_be_degrees(points), wrapped(points[:, 0], self.middle), points[:, 0]
             )
@@ -118,18 +164,26 @@ class Geography:
         """An array of shapely geometries in the mesh's system, or for the globe in degrees."""
         import shapely
 
-        if crs is None and self.is_local and could_be_degrees(shapely.get_coordinates(shapes)).all():
+        from pdereg.geometry.date_line import rejoined, unwrapped
+
+        takes_degrees = self.crs is not None and self.shown_crs.is_geographic
+        if crs is None and takes_degrees and could_be_degrees(shapely.get_coordinates(shapes)).all():
             crs = self.shown_crs
-        if crs is None or self.crs is None or is_same_crs(crs, self.crs):
+        if crs is None or self.crs is None:
             return shapes
-        middle = self.middle
-        shapes = shapely.segmentize(shapes, _STRAIGHT[crs.is_geographic])
-        moved = shapely.transform(shapes, lambda points: converted(points, crs, self.crs))
-        if middle is not None:
-            moved = shapely.transform(moved, lambda p: np.column_stack([wrapped(p[:, 0], middle), p[:, 1]]))
-        # Rounding may pinch a hairline gap.
-        broken = shapely.is_valid(shapes) & ~shapely.is_valid(moved)
-        moved[broken] = shapely.make_valid(moved[broken], method="structure", keep_collapsed=False)
+        moved = shapes = unwrapped(shapes) if crs.is_geographic else shapes
+        if not is_same_crs(crs, self.crs):
+            step = 0.1 if crs.is_geographic else _STRAIGHT / crs.axis_info[0].unit_conversion_factor
+            moved = shapely.transform(
+                shapely.segmentize(shapes, step), lambda points: converted(points, crs, self.crs)
+            )
+            moved = unwrapped(moved, is_dense=True) if self.crs.is_geographic else moved
+            # Rounding may pinch a hairline gap, and a cut along a meridian closes.
+            broken = shapely.is_valid(shapes) & ~shapely.is_valid(moved)
+            moved[broken] = shapely.make_valid(moved[broken], method="structure", keep_collapsed=False)
+        if self.is_flat_in_degrees and self.middle is not None:
+            is_beyond = (np.abs(shapely.bounds(moved)[:, ::2] - self.middle) > 180).any(axis=1)
+            moved[is_beyond] = [rejoined(area, self.middle) for area in moved[is_beyond]]
         return moved
 
     def shown(self, points: Floats) -> Floats:
@@ -143,8 +197,8 @@ class Geography:
         return np.column_stack([wrapped(degrees[:, 0], meridian), degrees[:, 1:]])
 
     def for_functions(self, points: Floats) -> Floats:
-        """Points of the mesh as the user's functions get them: in degrees on the globe."""
-        return in_degrees(points) if self.is_globe else points
+        """Points of the mesh as the user's functions get them."""
+        return self.shown(points) if self.speaks_degrees else points
 
     def column_names(self, dim: int) -> list[str]:
         """For the coordinates that `shown` gives, of a mesh that has `dim`."""
@@ -166,12 +220,10 @@ class Geography:
     @property
     def description(self) -> str:
         if self.is_local:
-            return f"local projection in metres ({self.crs.coordinate_operation.method_name})"
+            unit = "degrees of latitude" if self.speaks_degrees else "metres"
+            return f"local projection in {unit} ({self.crs.coordinate_operation.method_name})"
         code = self.crs.to_authority(min_confidence=100)
         return f"{self.crs.name} ({':'.join(code)})" if code else self.crs.name
-
-    def _takes_as_they_are(self, places: Places) -> bool:
-        return self.crs is None or places.crs is None or (places.is_guess and self.is_flat_in_degrees)
 
     def _on_globe(self, places: Places, name: str) -> Floats:
         given = places.ordered
@@ -189,11 +241,11 @@ class Geography:
 
 
 def enclosed(places: Places) -> Places:
-    """Those that a new domain is to hold. Heights make it a volume, unless they are all the same."""
+    """Those that a new domain is to hold. Heights make it a volume, if all have one and they differ."""
     if not places.has_heights:
         return places
     flat, heights = places.coordinates[:, :2], places.coordinates[:, 2]
-    if len(np.unique(heights[~np.isnan(heights)])) <= 1:
+    if len(np.unique(heights)) <= 1 or np.isnan(heights[~np.isnan(flat[:, 0])]).any():
         return replace(places, coordinates=flat)
     if len(np.unique(flat, axis=0)) == len(np.unique(places.coordinates, axis=0)):
         warn(

@@ -69,9 +69,13 @@ class MeshedDomain:
         """The length, the area or the volume. Collective on first use."""
         return total(self.comm, measures(self.mesh.geometry.x[:, : self.dim], owned_cells(self.mesh)).sum())
 
-    @cached_property
+    @property
     def bounds(self) -> Floats:
         """The lower and upper corners (2, dim) of the bounding box. Collective on first use."""
+        return self._bounds.copy()
+
+    @cached_property
+    def _bounds(self) -> Floats:
         nodes = self.mesh.geometry.x[:, : self.dim]
         lower = total(self.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
         return np.array([lower, total(self.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)])
@@ -143,7 +147,7 @@ class MeshedDomain:
 
 def _geography_of(domain: MeshedDomain) -> Geography:
     """Collective."""
-    if domain.crs is None or not domain.crs.is_geographic:
+    if domain.crs is not None and domain.crs.is_projected:
         return Geography(domain.crs)
     nodes = domain.mesh.geometry.x[:, : domain.dim]
     if not anywhere(domain.comm, not is_globe_mesh(domain.crs, nodes, domain.cell_dim)):

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.base.systems import wrapped
-from pdereg.geometry.sphere import in_degrees, on_sphere
+from pdereg.base.systems import longitude_span, wrapped
+from pdereg.geometry.sphere import RADIUS, in_degrees, on_sphere
 
 LOCAL_NAME = "pdereg local"
 MOST_DISTORTION = 0.25
+DEGREE = 1000 * np.radians(RADIUS)  # in metres
+NEAR_EQUATOR = 8.0  # the latitude up to which the plane of degrees is true to 1%
 
 # Its coordinates are then never small enough to pass for degrees.
 _FALSE_ORIGIN = "+x_0=20000000 +y_0=20000000"
-_WIDEST = 300.0  # degrees of longitude, beyond which a cut from pole to pole would part neighbours
+WIDEST = 300.0  # degrees of longitude, beyond which a cut from pole to pole would part neighbours
 _SAMPLE = 2000
 
 
@@ -24,10 +26,11 @@ class LocalProjection(NamedTuple):
     distortion: float
 
 
-def local_projection(degrees: Floats, geodetic: Any) -> LocalProjection:
+def local_projection(degrees: Floats, geodetic: Any, unit: float = 1.0) -> LocalProjection:
     """The conformal one whose scale varies least over longitudes and latitudes (n, 2) in the system `geodetic`.
 
     Angles are kept, so an isotropic field stays one. The scale is 1 in the middle of its range.
+    The `unit` is in metres.
     """
     import pyproj
 
@@ -41,7 +44,7 @@ def local_projection(degrees: Floats, geodetic: Any) -> LocalProjection:
     points = on_sphere(sample)
     pole = in_degrees(points.min(axis=0) + points.max(axis=0))
     candidates = [f"+proj=stere +lon_0={pole[0]:.4f} +lat_0={pole[1]:.4f}"]
-    if width < _WIDEST:
+    if width < WIDEST:
         meridian = f"+lon_0={wrapped(np.array(centre)):.4f}"
         candidates.append(f"+proj=merc {meridian}")
         if width < 120:
@@ -59,14 +62,7 @@ def local_projection(degrees: Floats, geodetic: Any) -> LocalProjection:
     scale = 1 / np.sqrt(least * most) if np.isfinite(most) else 1.0
     conversion = pyproj.CRS(f"{best} +k_0={scale:.8f} {_FALSE_ORIGIN} +ellps=WGS84").coordinate_operation
     crs = pyproj.crs.ProjectedCRS(conversion, name=LOCAL_NAME, geodetic_crs=geodetic)
-    return LocalProjection(pyproj.CRS(crs.to_wkt()), most / least - 1)
-
-
-def longitude_span(longitudes: Floats) -> tuple[float, float]:
-    """The middle and the width of the shortest stretch of longitude that holds them all."""
-    distinct = np.unique(longitudes % 360)
-    gaps = np.diff(distinct, append=distinct[0] + 360)
-    width = 360 - float(gaps.max())
-    centre = float(distinct[gaps.argmax()]) - width / 2
-    # In the convention of the data, be that from 0 to 360 or from −180 to 180.
-    return float(wrapped(np.array(centre), float(np.median(longitudes)))), width
+    definition = crs.to_json_dict()
+    for axis in definition["coordinate_system"]["axis"] if unit != 1 else ():
+        axis["unit"] = {"type": "LinearUnit", "name": "degree of a great circle", "conversion_factor": unit}
+    return LocalProjection(pyproj.CRS(pyproj.CRS.from_json_dict(definition).to_wkt()), most / least - 1)

@@ -115,7 +115,8 @@ def _checked_cells(domain: MeshedDomain, cells: Integers, label: str) -> Integer
 
 
 def _checked_polygon(domain: MeshedDomain, shape: Any, label: str) -> Any:
-    from pdereg.geometry.shapes import rejoined, valid_area
+    from pdereg.geometry.date_line import rejoined
+    from pdereg.geometry.shapes import valid_area
 
     if domain.geography.is_globe:
         # The cells at the date line reach beyond it.

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
+from pdereg.base.labels import labels_of
 from pdereg.base.systems import Places, as_crs, crs_of
 from pdereg.geometry.checks import as_integers
 from pdereg.geometry.geography import Geography
@@ -22,6 +23,7 @@ class Regions:
         kind: "mean" or "integral": what an observation says about the field over its region.
         names: One string for each region, used in messages.
         crs: The coordinate system of the polygons, as a `pyproj.CRS`, or None.
+        row_labels: The index of the pandas object that they came from, or None.
     """
 
     def __init__(self, shapes: Any, kind: str = "mean", names: Any = None, *, crs: Any = None) -> None:
@@ -40,6 +42,7 @@ class Regions:
         self.kind = kind
         self._shapes, found, carried = _shapes_and_names(shapes)
         self.crs = as_crs(crs) or carried
+        self.row_labels = labels_of(shapes)
         if names is None:
             names = [position if name is None else name for position, name in enumerate(found)]
         if isinstance(names, str) or not np.iterable(names) or len(names := list(names)) != len(self):
@@ -68,6 +71,7 @@ class Regions:
         selection = copy.copy(self)
         selection._shapes = [self._shapes[row] for row in rows]
         selection.names = tuple(self.names[row] for row in rows)
+        selection.row_labels = None if self.row_labels is None else self.row_labels[rows]
         return selection
 
     def __repr__(self) -> str:

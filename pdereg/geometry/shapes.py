@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import shapely
 
 from pdereg.base.arrays import as_floats, as_shapes
 from pdereg.base.errors import InputError
-from pdereg.base.systems import as_crs, crs_of
+from pdereg.base.systems import Places, crs_of
 from pdereg.geometry.checks import require_finite
 from pdereg.geometry.simplices import place
 
@@ -37,74 +36,75 @@ def read_features(source: Any, name: str, dim: int = 2) -> Features:
     if isinstance(source, shapely.Geometry):
         members = list(source.geoms) if isinstance(source, shapely.GeometryCollection) else [source]
         return Features(members, [None] * len(members))
-    from pdereg.tables.features import geojson_table, standard_crs
     from pdereg.tables.opening import naming
+    from pdereg.tables.text.cells import Conventions
 
-    if isinstance(source, str | os.PathLike):
-        with naming(f"{name}={os.fspath(source)!r}"):
-            return _features_of(_layer_of(source, dim))
-    with naming(name):
-        table = geojson_table(getattr(source, "__geo_interface__", source))
-    if isinstance(source, Mapping) and source.get("type") in ("Feature", "FeatureCollection"):
-        table.crs = standard_crs(table)
-    return _features_of(table)._replace(crs=crs_of(source) or _file_crs(table))
+    if hasattr(source, "iloc"):
+        return _features_of(source if hasattr(source, "columns") else source.to_frame("geometry"))
+    is_path = isinstance(source, str | os.PathLike)
+    content: Any = getattr(source, "__geo_interface__", source)
+    with naming(source if is_path else name):
+        if not is_path and content.get("type") not in ("Feature", "FeatureCollection"):
+            return read_features(_geometry_of(content), name)._replace(crs=crs_of(source))
+        table = _table_of(content, dim)
+        if table.has(["geometry"]):
+            wanted = ["geometry", *(label for label in ("id", "name") if table.has([label]))]
+            features = _features_of(table.read(wanted, Conventions(text=wanted)))
+            return features._replace(crs=crs_of(source) or features.crs)
+        if not (table.has(["x", "y"]) or len(table.names) == 2):
+            raise InputError("it is not GeoJSON or another GIS file, nor a ring with the columns x and y.")
+        names = ["x", "y"] if table.has(["x", "y"]) else table.names
+        ring = Places.of(table.read(names, Conventions(quantities=names)), "the ring")
+        return Features([ring_polygon(ring.ordered, "the ring")], [None], ring.crs)
 
 
 def feature_column(source: Any, column: str, name: str) -> list[Any]:
     """One property of each feature of a table, or of a file or a GeoJSON dict of lines."""
-    from pdereg.tables.delimited.values import Conventions
-    from pdereg.tables.features import geojson_table
+    from pdereg.tables.text.cells import Conventions
 
     if hasattr(source, "columns"):
         if column in source.columns:
             return list(source[column])
-    elif isinstance(source, str | os.PathLike | Mapping):
-        table = geojson_table(source) if isinstance(source, Mapping) else _layer_of(source, 1)
-        if table.has([column]):
-            return list(table.read([column], Conventions(text=[column]))[column])
+    elif isinstance(source, str | os.PathLike | Mapping) and (table := _table_of(source, 1)).has([column]):
+        return list(table.read([column], Conventions(text=[column]))[column])
     raise InputError(f"{name} has no column {column!r}.")
 
 
-def _layer_of(path: str | os.PathLike[str], dim: int) -> Any:
-    """The one layer of a file that has shapes of that dimension, or its only table."""
-    from pdereg.tables.opening import open_parts
-    from pdereg.tables.table import several
+def _table_of(source: Any, dim: int) -> Any:
+    """That of a GeoJSON dict; or the one layer of a file that has shapes of that dimension, or its only table."""
+    from pdereg.tables.features import Layer, geojson_layer
+    from pdereg.tables.opening import TableFile
 
-    parts, noun = open_parts(path)
-    suited = {name: part for name, part in parts.items() if _reaches(getattr(part, "shapes", None), dim)}
-    if len(chosen := suited or parts) > 1:
-        raise several(list(chosen), noun, Path(path).name)
-    return next(iter(chosen.values()))
+    if isinstance(source, Mapping):
+        return geojson_layer(source)
+    file = TableFile(source)
+    suited = {
+        name: part
+        for name, part in file.parts().items()
+        if isinstance(part, Layer) and (shapely.get_dimensions(part.geometries) == dim).any()
+    }
+    return file.only(suited or file.parts())
 
 
-def _reaches(shapes: Any, dim: int) -> bool:
-    return shapes is not None and bool((shapely.get_dimensions(shapes) == dim).any())
+def _geometry_of(content: Any) -> Any:
+    try:
+        return shapely.geometry.shape(content)
+    except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"it is not GeoJSON ({error}). Pass GeoJSON, a GIS file or a shapely polygon."
+        ) from None
 
 
-def _features_of(table: Any) -> Features:
-    """A table without shapes is the ring of its rows."""
-    from pdereg.tables.delimited.values import Conventions
-
-    if not table.has(["geometry"]):
-        if not (table.has(["x", "y"]) or len(table.names) == 2):
-            raise InputError("it is not GeoJSON or another GIS file, nor a ring with the columns x and y.")
-        ring = table.read(["x", "y"] if table.has(["x", "y"]) else table.names, Conventions())
-        return Features([ring_polygon(ring, "the ring")], [None])
-    shapes = as_shapes(table.read(["geometry"], Conventions(text=["geometry"]))["geometry"])
-    names = [None] * len(shapes)
+def _features_of(frame: Any) -> Features:
+    """A feature's name is its `name`, or else its `id` or its label."""
+    names = [str(label) for label in frame.index]
     for key in ("id", "name"):
-        for label in [label for label in table.names if label.lower() == key][:1]:
-            found = table.read([label], Conventions(text=[label]))[label]
+        for found in [frame[label] for label in frame if str(label).lower() == key][:1]:
             names = [
                 old if absent else new for old, new, absent in zip(names, found, found.isna(), strict=True)
             ]
-    return Features(
-        [shapely.Polygon() if shape is None else shape for shape in shapes], names, _file_crs(table)
-    )
-
-
-def _file_crs(table: Any) -> Any:
-    return as_crs(table.crs, "its CRS")
+    shapes = [shapely.Polygon() if shape is None else shape for shape in as_shapes(frame.geometry)]
+    return Features(shapes, list(names), crs_of(frame))
 
 
 def ring_polygon(ring: Any, name: str) -> Any:
@@ -136,18 +136,3 @@ def valid_area(geometry: Any, name: str) -> Any:
         f"{name} is not a valid polygon: {reason.lower()}{where}. "
         "Correct the vertices there, or repair it with shapely.make_valid."
     )
-
-
-def rejoined(area: Any, centre: float, reach: float = 180.0) -> Any:
-    """An area in degrees within `reach` of the `centre`. Parts that were cut at the date line become one again."""
-    west, _, east, _ = area.bounds
-    frame = shapely.box(centre - reach, -90, centre + reach, 90)
-    turns = range(
-        int(np.floor((centre - reach - east) / 360)), int(np.ceil((centre + reach - west) / 360)) + 1
-    )
-    copies = [
-        shapely.transform(area, lambda points, turn=turn: points + np.array([360 * turn, 0]))
-        for turn in turns
-    ]
-    parts = shapely.get_parts(shapely.intersection(shapely.make_valid(copies), frame))
-    return shapely.union_all(parts[shapely.area(parts) > 0])

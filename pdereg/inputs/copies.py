@@ -1,19 +1,21 @@
-"""Rows that were entered twice. All of it is collective."""
+"""Rows that repeat each other exactly. All of it is collective."""
+
+from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
-from pdereg.base.arrays import Booleans, Floats
-from pdereg.base.errors import warn
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.parallel import Exchange
+from pdereg.base.rows import Rows
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.observations import Observations
 
-_SUSPECT = 0.9  # the share of the repeated measurements that agree to the last digit
 
+def with_copies_joined(observations: Observations) -> Observations:
+    """If no repeated measurement differs from the first, they count once, and each has that one's fitted value.
 
-def without_copies(observations: Observations) -> Observations:
-    """Measurements of a continuous response that always agree would tell the likelihood that there is no noise."""
+    Otherwise they would prove that there is no noise. No place's mean changes, and one that differs keeps them all.
+    """
     inputs = observations.inputs
     if isinstance(inputs.where, Regions):
         return observations
@@ -21,26 +23,29 @@ def without_copies(observations: Observations) -> Observations:
     kept = observations.kept
     times = [] if inputs.times is None else [inputs.times]
     design = np.column_stack([inputs.where, *times, observations.covariates, observations.offset])
-    repeats = rows.sum(_are_repeats(rows.comm, design[kept]))
-    copies = np.zeros_like(kept)
-    if repeats:
-        copies[kept] = _are_repeats(rows.comm, np.column_stack([design, observations.y])[kept])
-    if rows.sum(copies) <= _SUSPECT * repeats:
+    originals = rows.indices
+    originals[kept] = _first_alike(rows, design[kept], originals[kept])
+    is_repeat = originals != rows.indices
+    if not rows.sum(is_repeat):
         return observations
-    warn(
-        f"Left out of the fit as exact copies of earlier rows, which would hide the noise: {rows.describe(copies)}."
-    )
-    return observations.without(copies)
+    measured = np.column_stack([observations.y, observations.weights])
+    if rows.sum((rows.fetch(measured.__getitem__, originals) != measured)[is_repeat].any(axis=1)):
+        return observations
+    return replace(observations.without(is_repeat), originals=originals)
 
 
-def _are_repeats(comm: MPI.Comm, table: Floats) -> Booleans:
-    """Whether an earlier row (n, k), on this rank or a lower one, is the same."""
+def _first_alike(rows: Rows, table: Floats, numbers: Integers) -> Integers:
+    """For each row of a `table` (n, k), the first of the `numbers` on any rank whose row is the same."""
     import pandas as pd
 
+    comm = rows.comm
     keys = pd.util.hash_pandas_object(pd.DataFrame(table), index=False).to_numpy()
     judges = (keys % np.uint64(comm.size)).astype(int)
     order = np.argsort(judges, kind="stable")
     exchange = Exchange(comm, np.bincount(judges, minlength=comm.size))
-    is_repeat = np.empty(len(keys), dtype=bool)
-    is_repeat[order] = exchange.back(pd.Index(exchange.forward(keys[order])).duplicated())
-    return is_repeat
+    received = pd.Series(exchange.forward(numbers[order]))
+    firsts = np.empty_like(numbers)
+    firsts[order] = exchange.back(
+        received.groupby(exchange.forward(keys[order])).transform("first").to_numpy()
+    )
+    return firsts

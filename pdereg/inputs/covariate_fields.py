@@ -14,9 +14,9 @@ from pdereg.geometry.simplices import place
 from pdereg.inputs.rasters import sampled, split_rasters
 from pdereg.inputs.time_quadrature import rule_in_time
 from pdereg.physics.changing import changes_in_time
-from pdereg.physics.terms import values_at, values_at_dofs
+from pdereg.physics.terms import values_at_dofs, values_on_mesh
 from pdereg.physics.time_bases import TimeBasis
-from pdereg.tables.rasters import Raster
+from pdereg.tables.rasters.raster import Raster
 
 
 def covariate_fields(covariates: Any, basis: Basis, time: TimeBasis) -> dict[str, Floats]:
@@ -24,7 +24,7 @@ def covariate_fields(covariates: Any, basis: Basis, time: TimeBasis) -> dict[str
     with together(basis.domain.comm):
         if isinstance(covariates, list | tuple):
             covariates = {f"x{index}": one for index, one in enumerate(covariates)}
-        others, rasters = split_rasters(covariates, basis.geography)
+        others, rasters = split_rasters(covariates, basis.geography.names)
         others = {} if others is None else others if isinstance(others, Mapping) else {"x0": others}
         given = {str(name): one for name, one in others.items()} | rasters
         for name, one in given.items():
@@ -64,9 +64,7 @@ def _at_dofs(label: str, given: Any, basis: Basis, time: TimeBasis, moment: floa
                 values = sampled({label: given}, points, basis.geography, moments, time.clock, ())[label]
             else:
                 when = time.clock.as_given(np.array([moment]))[0]
-                values = values_at(
-                    label, lambda where: given(where, when), basis.geography.for_functions(points)
-                )
+                values = values_on_mesh(label, lambda where: given(where, when), points, basis.geography)
     with together(basis.domain.comm):
         if len(missing := points[np.isnan(values)]):
             where = place(basis.geography.shown(missing[:1])[0])

@@ -7,17 +7,19 @@ from numpy.typing import NDArray
 
 from pdereg.base.arrays import as_pandas, listing, warn_of_rounded_ids
 from pdereg.base.errors import InputError, warn
+from pdereg.base.labels import paired
 from pdereg.base.parallel import together
-from pdereg.base.rows import Sharing
-from pdereg.inputs.order import warn_of_other_orders
+from pdereg.inputs.reading import Inputs
 
 
-def read_labels(sharing: Sharing, groups: Any, beside: Any = None) -> NDArray[np.str_] | None:
-    """This rank's share of `groups`, as text; None if no rank passed any. They go with `beside`. Collective."""
+def read_labels(inputs: Inputs, groups: Any) -> NDArray[np.str_] | None:
+    """This rank's share of `groups`, as text; None if no rank passed any. Collective."""
+    sharing = inputs.sharing
     rows = sharing.rows
     with together(rows.comm):
-        labels = None if groups is None else _as_text(groups)
-        warn_of_other_orders({"z": beside, "groups": groups})
+        labels = (
+            None if groups is None else _as_text(paired({"the rows": inputs, "groups": groups})["groups"])
+        )
         expected = rows.size if sharing.distributed else rows.count
         if labels is not None and labels.shape != (expected,):
             raise InputError(

@@ -12,8 +12,8 @@ from pdereg.geometry.geography import Geography
 from pdereg.inputs.covariates import Columns, Encoded, Encoder
 from pdereg.inputs.placing import geography_for
 from pdereg.inputs.rasters import split_rasters
-from pdereg.physics.clock import Clock, warn_of_digits
-from pdereg.tables.rasters import Raster
+from pdereg.physics.clock import Clock
+from pdereg.tables.rasters.raster import Raster
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,12 +21,10 @@ class Layout:
     """All is the same on every rank, but for this rank's `covariates` and the `rasters` that were among them.
 
     Attributes:
-        is_in_degrees: Whether the fit is on a plane of longitudes and latitudes.
         coordinates, response: The names of the points' columns and of z, if they have any.
     """
 
     geography: Geography
-    is_in_degrees: bool
     encoder: Encoder
     covariates: Any
     rasters: dict[str, Raster]
@@ -40,31 +38,25 @@ class Layout:
     ) -> "Layout":
         """The arguments count only on a rank that `passes` its own. Collective."""
         has_places = passes and _has_rows(where)
-        geography, is_in_degrees = geography_for(comm, mesh, where if has_places else None)
+        geography = geography_for(comm, mesh, where if has_places else None)
         rasters: dict[str, Raster] = {}
         encoder: Encoder | None
         if isinstance(covariates, Encoded):
             encoder, others = covariates, covariates.matrix
         else:
             with together(comm):
-                others, rasters = split_rasters(covariates if passes else None, geography)
+                others, rasters = split_rasters(covariates if passes else None, geography.names)
             has_any = bool(rasters) or _has_rows(others)
             encoder = first_given(comm, has_any, lambda: _columns_of(covariates, others, rasters))
         return cls(
             geography=geography,
-            is_in_degrees=is_in_degrees,
             encoder=encoder or Columns.of(None),
             covariates=others,
             rasters=rasters,
-            clock=first_given(comm, passes and _has_rows(times), lambda: _clock_of(times)) or Clock(),
+            clock=first_given(comm, passes and _has_rows(times), lambda: Clock.of(times)) or Clock(),
             coordinates=first_given(comm, has_places, lambda: _coordinate_names(where)),
             response=first_given(comm, passes and z is not None, lambda: _name_of(z)),
         )
-
-
-def _clock_of(times: Any) -> Clock:
-    warn_of_digits(times)
-    return Clock.of(times)
 
 
 def _coordinate_names(where: Any) -> list[str] | None:
@@ -84,5 +76,8 @@ def _columns_of(given: Any, others: Any, rasters: Mapping[str, Raster]) -> Colum
 
 def _has_rows(values: Any) -> bool:
     return values is not None and (
-        not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) > 0
+        not hasattr(values, "__len__")
+        or hasattr(values, "ufl_shape")
+        or getattr(values, "ndim", 1) == 0
+        or len(values) > 0
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Booleans, Floats
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError, warn
 from pdereg.base.spelling import option, response, spelled
 from pdereg.geometry.basis import Basis
@@ -20,7 +20,10 @@ from pdereg.stats.families import Binomial, Family
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial."""
+    """This rank's input rows, of which those `kept` are fitted. `y` is a proportion for the binomial.
+
+    If some are copies, `originals` has for each row the one that stands for it.
+    """
 
     inputs: Inputs
     basis: Basis
@@ -31,6 +34,7 @@ class Observations:
     weights: Floats
     offset: Floats
     kept: Booleans
+    originals: Integers | None = None
 
     @property
     def names(self) -> Any:
@@ -43,9 +47,13 @@ class Observations:
 
     def aligned(self, values: Floats) -> Floats:
         """Values for the kept rows, in the caller's layout and with NaN in the others. Collective."""
-        full = np.full(len(self.kept), np.nan)
+        return self.inputs.sharing.give(self.for_all_rows(values))
+
+    def for_all_rows(self, values: Floats) -> Floats:
+        """The same for this rank's rows. A copy has its original's. Collective."""
+        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
         full[self.kept] = values
-        return self.inputs.sharing.give(full)
+        return full if self.originals is None else self.inputs.rows.fetch(full.__getitem__, self.originals)
 
 
 def observe(

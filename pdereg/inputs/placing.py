@@ -1,15 +1,20 @@
-"""What the data tell of where a fit lies, and the warning about degrees."""
+"""What the data tell of where a fit lies, and the check for degrees."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from mpi4py import MPI
 
-from pdereg.base.errors import warn
+from pdereg.base.errors import InputError
 from pdereg.base.parallel import first_given
+from pdereg.base.rows import Rows
 from pdereg.base.spelling import option
 from pdereg.base.systems import Places
+from pdereg.geometry.basis import Basis
 from pdereg.geometry.geography import Geography
-from pdereg.geometry.regions import Regions
+from pdereg.geometry.projections import NEAR_EQUATOR
+from pdereg.geometry.regions import Regions, shapes_of
+from pdereg.inputs.sites import Where
 
 
 class _Told(NamedTuple):
@@ -18,8 +23,8 @@ class _Told(NamedTuple):
     is_guess: bool = False
 
 
-def geography_for(comm: MPI.Comm, mesh: Geography, where: Any) -> tuple[Geography, bool]:
-    """That of a fit, and whether it is on a plane of degrees. `where` is None on a rank without rows. Collective."""
+def geography_for(comm: MPI.Comm, mesh: Geography, where: Any) -> Geography:
+    """That of a fit. `where` is None on a rank without rows. Collective."""
 
     def read() -> _Told:
         if isinstance(where, Regions):
@@ -28,12 +33,21 @@ def geography_for(comm: MPI.Comm, mesh: Geography, where: Any) -> tuple[Geograph
         return _Told(places.crs, places.names, places.is_guess)
 
     told = first_given(comm, where is not None, read) or _Told()
-    geography = mesh.with_data(*told)
-    return geography, geography.is_flat_in_degrees or (geography.crs is None and told.is_guess)
+    return mesh.with_data(*told)
 
 
-def warn_of_degrees() -> None:
-    warn(
-        "The coordinates are degrees of longitude and latitude, which distort distances away from the equator. "
-        f"Project them: make the domain with {option('crs', 'local')}."
-    )
+def refuse_plane_of_degrees(basis: Basis, rows: Rows, where: Where) -> None:
+    """Away from the equator it would distort the distances. Collective."""
+    if not basis.geography.is_flat_in_degrees:
+        return
+    latitudes = basis.domain.bounds[:, 1]
+    if isinstance(where, Regions):
+        corners = [shape.bounds[1::2] for shape in shapes_of(where) if hasattr(shape, "bounds")]
+        latitudes = latitudes if len(corners) < len(where) else np.ravel(corners)
+    else:
+        latitudes = np.clip(where[:, 1], *latitudes)
+    if rows.max(np.nan_to_num(np.abs(latitudes))) > NEAR_EQUATOR:
+        raise InputError(
+            "The coordinates are degrees of longitude and latitude, but the domain is a plane, which would distort the "
+            f"distances. Make it from coordinates with {option('crs', 4326)}, which projects them, or use the globe."
+        )

@@ -1,6 +1,7 @@
 """Covariates that are given as rasters, and read at each row's place and time. Nothing here is collective."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -8,23 +9,21 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, as_pandas
 from pdereg.base.errors import InputError
-from pdereg.base.systems import converted
+from pdereg.base.systems import converted, wrapped
 from pdereg.geometry.geography import Geography
 from pdereg.geometry.regions import Regions, shapes_of
+from pdereg.inputs.raster_means import MOST_AT_ONCE, over_area, over_intervals
 from pdereg.physics.clock import Clock
-from pdereg.tables.rasters import Raster, as_raster, is_raster
-
-_ACROSS_REGION = 24  # points along each side of a region's box
-_MOST_AT_ONCE = 20_000_000  # nodes of a raster
+from pdereg.tables.rasters.axes import Axis, dims_by_axis
+from pdereg.tables.rasters.raster import Raster, as_raster, is_raster, variables_on
 
 
-def split_rasters(covariates: Any, geography: Geography) -> tuple[Any, dict[str, Raster]]:
-    """What is left of `covariates`, or None, and those that are rasters, by name."""
-    names = geography.names or ()
-    if hasattr(covariates, "data_vars") and is_raster(covariates):
-        kept = [name for name, one in covariates.data_vars.items() if one.ndim >= 2]
-        mappings = [name for name, one in covariates.data_vars.items() if one.ndim == 0]
-        covariates = {name: covariates[[name, *mappings]] for name in kept}
+def split_rasters(covariates: Any, names: Sequence[str] | None) -> tuple[Any, dict[str, Raster]]:
+    """What is left of `covariates`, or None, and those that are rasters, by name. `names` are the coordinates'."""
+    names = names or ()
+    if hasattr(covariates, "data_vars") and {"x", "y"} <= (dims := dims_by_axis(covariates, names)).keys():
+        on_grid = variables_on(covariates, [dims["x"], dims["y"]])
+        covariates = {name: Raster(covariates, names, [name]) for name in on_grid}
     elif is_raster(covariates):
         covariates = {getattr(covariates, "name", None) or "x0": covariates}
     if not isinstance(covariates, Mapping):
@@ -64,109 +63,126 @@ def sampled(
     clock: Clock,
     factors: Collection[str],
 ) -> dict[str, Floats]:
-    """Each raster at points (n, d) of the mesh, or its mean over regions. NaN where it has no data.
+    """Each raster at points (n, d) of the mesh, or its mean over regions and intervals. NaN where it has no data.
 
-    Those that are `factors` hold classes, so they give the value of the nearest node.
+    Those that are `factors` hold classes, so they give the value of the cell.
     """
     if not rasters:
         return {}
-    points, row = _within(where) if isinstance(where, Regions) else (geography.for_functions(where), None)
-    if times is not None:
-        times = np.broadcast_to(times.mean(axis=1) if times.ndim == 2 else times, len(where))
-        times = times if row is None else times[row]
+    times = None if times is None else np.broadcast_to(times, (len(where), *times.shape[1:]))
     columns = {}
     for name, raster in rasters.items():
-        if row is not None and name in factors:
+        known = "xy" if isinstance(where, Regions) or geography.is_globe else "xyz"[: where.shape[1]]
+        if extra := [
+            one.dim for axis, one in raster.axes.items() if axis not in known + "t" * (times is not None)
+        ]:
             raise InputError(
-                f"The raster {name!r} holds classes, which have no mean over a region. Give a column."
+                f"The covariate {name!r} varies along {extra[0]!r}, which the model lacks. Select one."
             )
-        values = _at(raster, _along_axes(name, raster, points, geography, times), clock, name in factors)
-        if row is not None:
-            known = ~np.isnan(values)
-            with np.errstate(invalid="ignore"):
-                values = np.bincount(row[known], values[known], len(where)) / np.bincount(
-                    row, known, len(where)
+        moments = times if "t" in raster.axes else None
+        if moments is not None:
+            clock.require_kind(raster.axes["t"].kind, f"The times of {raster.name}")
+        if name in factors and (isinstance(where, Regions) or (moments is not None and moments.ndim > 1)):
+            raise InputError(
+                f"The raster {name!r} holds classes, which have no mean over a region or an interval. Give a column."
+            )
+        crs = raster.system_beside(geography.shown_crs if geography.is_local else None) or geography.crs
+        with raster.held_open() as held:
+            if isinstance(where, Regions):
+                columns[name] = _over_regions(held, where, geography, crs, moments)
+            else:
+                columns[name] = _at_points(
+                    held, _along_axes(held, where, geography, crs), moments, name in factors
                 )
-        columns[name] = values
     return columns
 
 
-def _within(regions: Regions) -> tuple[Floats, Any]:
-    """Evenly spread points in the regions, and the row of each."""
+def _over_regions(
+    raster: Raster, regions: Regions, geography: Geography, crs: Any, times: Floats | None
+) -> Floats:
     import shapely
 
-    shares = (np.arange(_ACROSS_REGION) + 0.5) / _ACROSS_REGION
-    unit = np.array(list(product(shares, shares)))
-    found = [np.zeros((0, 2))]
-    for shape in shapes_of(regions):
-        if not isinstance(shape, shapely.Geometry):
-            raise InputError(
-                "A raster is averaged only over polygons. For cells, give the covariate as a column."
-            )
-        lower, upper = np.reshape(shape.bounds, (2, 2))
-        points = lower + unit * (upper - lower)
-        points = points[shapely.contains_xy(shape, points)]
-        found.append(points if len(points) else shapely.get_coordinates(shape.representative_point()))
-    return np.vstack(found), np.repeat(np.arange(len(regions)), [len(points) for points in found[1:]])
+    from pdereg.geometry.shapes import valid_area
 
-
-def _along_axes(
-    name: str, raster: Raster, points: Floats, geography: Geography, times: Floats | None
-) -> dict[str, Floats]:
-    own = raster.crs
-    if own is None and geography.is_local and np.abs(raster.axes["y"]).max() <= 90:
-        own = geography.shown_crs
-    if own is not None and geography.crs is not None:
-        points = converted(points, geography.crs, own)
-    along = dict(zip("xyz", points.T, strict=False)) | ({} if times is None else {"t": times})
-    if (system := own or geography.crs) is not None and system.is_geographic:
-        along["x"] = raster.own_longitudes(along["x"])
-    if extra := [raster.dims[axis] for axis in raster.axes if axis not in along]:
+    if not all(isinstance(shape, shapely.Geometry) for shape in shapes_of(regions)):
         raise InputError(
-            f"The covariate {name!r} varies along {extra[0]!r}, which the model lacks. Select one."
+            "A raster is averaged only over polygons. For cells, give the covariate as a column."
         )
-    return {axis: along[axis] for axis in raster.axes}
-
-
-def _at(raster: Raster, along: dict[str, Floats], clock: Clock, is_factor: bool) -> Floats:
-    """Multilinear among the nodes that have data. A place counts as missing if its nearest node is."""
-    values = np.full(len(along["x"]), np.nan)
-    rows = np.flatnonzero(np.isfinite(np.column_stack(list(along.values()))).all(axis=1))
-    if not len(rows):
-        return values
-    spans = {axis: (along[axis][rows].min(), along[axis][rows].max()) for axis in along if axis != "t"}
-    if raster.is_global:
-        del spans["x"]
-    counts = [np.ptp(np.searchsorted(raster.axes[axis], span)) + 2 for axis, span in spans.items()]
-    if np.prod(counts, dtype=float) > _MOST_AT_ONCE and counts[-1] > 8:
-        axis = list(spans)[-1]
-        is_lower = along[axis] <= np.clip(spans[axis], *raster.axes[axis][[0, -1]]).mean()
-        for half in (is_lower, ~is_lower):
-            values[half] = _at(raster, {name: one[half] for name, one in along.items()}, clock, is_factor)
-        return values
-    axes, grid = raster.window(spans)
-    if "t" in axes:
-        axes["t"] = Clock(clock.dated, elapsed=clock.elapsed).read(axes["t"], f"The times of {raster.name}")
-    values[rows] = _interpolated(list(axes.values()), grid, [along[axis][rows] for axis in axes], is_factor)
+    rows_of = defaultdict(list)  # A region often has many rows, one for each time.
+    for row, shape in enumerate(shapes_of(regions)):
+        if times is None or np.isfinite(times[row]).all():
+            rows_of[shape].append(row)
+    values = np.full(len(regions), np.nan)
+    for shape, rows in rows_of.items():
+        area = valid_area(shape, f"Region {regions.names[rows[0]]}")
+        area = valid_area(Geography(crs).shapes(np.array([area]), geography.crs)[0], "A region")
+        spans = {} if times is None else {"t": (times[rows].min(), times[rows].max())}
+        series, axis = over_area(raster, area, crs, spans)
+        if times is None or axis is None:
+            values[rows] = series[0]
+        elif times.ndim == 2:
+            values[rows] = over_intervals(axis, series[None], times[rows])
+        else:
+            values[rows] = _interpolated([axis], series, [times[rows]], False)
     return values
 
 
-def _interpolated(axes: list[Floats], grid: Floats, along: list[Floats], is_factor: bool) -> Floats:
-    lows = [
-        np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2) for axis, x in zip(axes, along, strict=True)
-    ]
-    shares = np.array(
-        [(x - axis[low]) / np.diff(axis)[low] for axis, x, low in zip(axes, along, lows, strict=True)]
+def _along_axes(raster: Raster, points: Floats, geography: Geography, crs: Any) -> dict[str, Floats]:
+    points = geography.shown(points) if geography.is_globe else points
+    points = points if geography.crs is None else converted(points, geography.crs, crs)
+    along = {axis: column for axis, column in zip("xyz", points.T, strict=False) if axis in raster.axes}
+    if crs is not None and crs.is_geographic:
+        along["x"] = wrapped(along["x"], raster.axes["x"].middle)
+    return along
+
+
+def _at_points(raster: Raster, along: dict[str, Floats], times: Floats | None, is_factor: bool) -> Floats:
+    """At moments (n,), or over intervals (n, 2). A window that would be too large is halved."""
+    spread = along | ({} if times is None else {"t": times})
+    values = np.full(len(along["x"]), np.nan)
+    rows = np.flatnonzero(np.isfinite(np.column_stack(list(spread.values()))).all(axis=1))
+    if not len(rows):
+        return values
+    spans = {axis: (places[rows].min(), places[rows].max()) for axis, places in spread.items()}
+    counts = {axis: len(raster.axes[axis].around(*span)) for axis, span in spans.items()}
+    has_series = times is not None and times.ndim == 2
+    size = max(np.prod(list(counts.values()), dtype=float), len(rows) * counts["t"] if has_series else 0)
+    if size > MOST_AT_ONCE and len(rows) > 1:
+        longest = spread[max(counts, key=counts.__getitem__)].reshape(len(values), -1)[rows, 0]
+        for half in np.array_split(rows[np.argsort(longest)], 2):
+            part = {axis: places[half] for axis, places in along.items()}
+            values[half] = _at_points(raster, part, None if times is None else times[half], is_factor)
+        return values
+    axes, grid = raster.window(spans)
+    at = along if has_series else spread
+    found = _interpolated(
+        [axes[axis] for axis in at], grid, [places[rows] for places in at.values()], is_factor
     )
-    # A node stands for the cell around it, which reaches half a step beyond the last.
-    is_covered = (np.abs(shares - 0.5) <= 1 + 1e-9).all(axis=0)
-    shares = np.clip(shares.round() if is_factor else shares, 0, 1)
-    is_covered &= ~np.isnan(grid[tuple(np.array(lows) + (shares > 0.5))])
-    sums, weights = np.zeros((2, len(is_covered)))
+    values[rows] = over_intervals(axes["t"], found, spread["t"][rows]) if has_series else found
+    return values
+
+
+def _interpolated(axes: list[Axis], grid: Floats, along: list[Floats], is_factor: bool) -> Floats:
+    """Multilinear among the nodes that have data, along the first axes of `grid`. It is NaN where a place's cell is."""
+    lows, shares, cells = [], [], []
+    is_covered = np.ones(len(along[0]), dtype=bool)
+    for axis, x in zip(axes, along, strict=True):
+        low = np.clip(np.searchsorted(axis.nodes, x) - 1, 0, len(axis) - 2)
+        step = np.diff(axis.nodes)[low]
+        cell = low + (x >= axis.lower[low + 1])
+        is_covered &= (x >= axis.lower[cell] - 1e-6 * step) & (x <= axis.upper[cell] + 1e-6 * step)
+        lows.append(low)
+        cells.append(cell)
+        shares.append(np.clip((x - axis.nodes[low]) / step, 0, 1))
+    by_row = (slice(None), *[None] * (grid.ndim - len(axes)))
+    own = np.where(is_covered[by_row], grid[tuple(cells)], np.nan)
+    if is_factor:
+        return own
+    sums, weights = np.zeros((2, *own.shape))
     for corner in product((0, 1), repeat=len(axes)):
         steps = np.array(corner)[:, None]
         at_corner = grid[tuple(np.array(lows) + steps)]
-        weight = np.where(steps, shares, 1 - shares).prod(axis=0) * ~np.isnan(at_corner)
+        weight = np.where(steps, shares, 1 - np.array(shares)).prod(axis=0)[by_row] * ~np.isnan(at_corner)
         sums += weight * np.nan_to_num(at_corner)
         weights += weight
-    return np.where(is_covered, sums / np.where(is_covered, weights, 1.0), np.nan)
+    return np.divide(sums, weights, out=own, where=~np.isnan(own) & (weights > 0))

@@ -9,21 +9,27 @@ import numpy as np
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import together
+from pdereg.base.labels import labels_of, paired
+from pdereg.base.parallel import anywhere, together
 from pdereg.base.rows import Rows, Sharing
 from pdereg.base.spelling import response
 from pdereg.geometry.basis import Basis
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.covariates import Encoder
-from pdereg.inputs.order import warn_of_other_orders
 from pdereg.inputs.rasters import sampled, with_columns
-from pdereg.inputs.sites import Where, as_where
+from pdereg.inputs.sites import Where, as_where, find_sites
 from pdereg.physics.clock import Clock
-from pdereg.tables.rasters import Raster
+from pdereg.physics.terms import values_at_dofs
+from pdereg.solvers.matrix import Matrix
+from pdereg.tables.rasters.raster import Raster
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """This rank's rows of each argument, as copies; None if it was not given."""
+    """This rank's rows of each argument, as copies; None if it was not given.
+
+    `row_labels` is the index of the rows that this rank passed, if they had one.
+    """
 
     sharing: Sharing
     where: Where
@@ -33,6 +39,7 @@ class Inputs:
     weights: Floats | None = None
     offset: Floats | None = None
     trials: Floats | None = None
+    row_labels: Any = None
 
     @property
     def rows(self) -> Rows:
@@ -59,12 +66,17 @@ def read_inputs(
     comm = basis.domain.comm
     agreed(comm, distributed=distributed)
     arrays: dict[str, Any] = {}
+    labels = None
+    covariates = _with_functions_read(covariates, basis, where, distributed)
     passes = (where is not None or vectors.get("z") is not None) if distributed else comm.rank == 0
     with together(comm):
         if passes:
             arrays["where"] = as_where(where, basis.domain.dim, basis.geography)
             count = len(arrays["where"])
-            warn_of_other_orders({"the points": where, **vectors, "covariates": covariates, "times": times})
+            given = {"the points": where, **vectors, "covariates": covariates, "times": times}
+            labels = next((one for one in map(labels_of, given.values()) if one is not None), None)
+            _, *in_order, covariates, times = paired(given).values()
+            vectors = dict(zip(vectors, in_order, strict=True))
             moments = None if times is None else _column(clock.read(times, "times"), "times", count)
             if rasters and encoder is not None and (moments is None or len(moments) == count):
                 columns = sampled(rasters, arrays["where"], basis.geography, moments, clock, encoder.factors)
@@ -91,12 +103,50 @@ def read_inputs(
     sharing = Sharing(comm, count, distributed)
     inputs = Inputs(
         sharing,
+        row_labels=labels,
         **{name: sharing.take(arrays.get(name)) for name in ("where", "covariates", "times", *vectors)},
     )
     if inputs.where is None:
         raise InputError("No rank passed any points or regions.")
     _check_values(inputs)
     return inputs
+
+
+def _with_functions_read(covariates: Any, basis: Basis, where: Any, distributed: bool) -> Any:
+    """With the values at the rows in place of each DOLFINx function in a dict, which all ranks pass. Collective."""
+    comm = basis.domain.comm
+    names = (
+        [name for name, one in covariates.items() if hasattr(one, "ufl_shape")]
+        if isinstance(covariates, dict)
+        else []
+    )
+    if not anywhere(comm, len(names)):
+        return covariates
+    agreed(comm, **{"Each function among the covariates": names})
+    rows = read_inputs(basis, where, distributed=distributed, clock=Clock())
+    observer = Matrix(comm, find_sites(basis, rows.rows, rows.where, snap=True).space, basis.dofs.size)
+    nodal = np.column_stack(
+        [values_at_dofs(f"The covariate {name!r}", covariates[name], basis) for name in names]
+    )
+    return covariates | dict(zip(names, rows.sharing.give(observer @ nodal).T, strict=True))
+
+
+def refuse_totals(inputs: Inputs) -> None:
+    """A spreadsheet's row of totals has the sum or the mean of the other rows for its place too. Collective."""
+    if isinstance(inputs.where, Regions):
+        return
+    rows, dim = inputs.rows, inputs.where.shape[1]
+    values = np.nan_to_num(
+        np.column_stack([inputs.where, *([] if inputs.z is None else [inputs.z])]), posinf=0, neginf=0
+    )
+    # The corners of a square add up by chance.
+    if (rows.sum(values != 0) <= 4).any():
+        return
+    is_total = np.isclose(values, rows.sum(values) - values, rtol=1e-3, atol=0) & (values != 0)
+    if inputs.z is not None:
+        from_mean = np.abs(values - rows.sum(values) / rows.count)
+        is_total[:, :dim] |= (from_mean < 1e-2 * rows.sum(from_mean) / rows.count)[:, :dim]
+    rows.refuse(is_total.all(axis=1), "The totals of all the other rows stand in {rows}. Delete it.")
 
 
 def _for_all_rows(covariates: Any, count: int) -> Any:

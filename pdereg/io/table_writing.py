@@ -1,7 +1,10 @@
 """Writing a table in the format that its suffix names. Nothing here is collective."""
 
-import json
 import os
+import sqlite3
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +16,18 @@ import pyarrow.parquet
 import shapely
 
 from pdereg.base.errors import InputError
-from pdereg.base.extras import geo_library
-from pdereg.io.atomic import replacing
-from pdereg.tables.delimited.values import guard_formulas
+from pdereg.base.systems import WGS84, as_crs
+from pdereg.io.staging import replacing
+from pdereg.tables.table import with_shapes
+from pdereg.tables.text.values import guard_formulas
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 TABLE_SUFFIXES = (*_DELIMITERS, ".parquet", ".pq")
 FEATURE_SUFFIXES = (".geojson", ".gpkg")
 
 
-def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """See `write_table`."""
+def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str], crs: Any = None) -> None:
+    """See `write_table`. `crs` is that of columns of coordinates."""
     suffix = Path(path).suffix.lower()
     if suffix not in (*TABLE_SUFFIXES, *FEATURE_SUFFIXES):
         raise InputError(
@@ -31,20 +35,39 @@ def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         )
     names = [str(name) for name in frame.columns]
     columns = [column for _, column in frame.items()]
-    shaped = next((position for position, column in enumerate(columns) if _holds_shapes(column)), None)
-    if shaped is None and suffix in FEATURE_SUFFIXES:
+    shaped = [position for position, column in enumerate(columns) if _holds_shapes(column)]
+    shaped.sort(key=lambda position: names[position] != getattr(frame, "active_geometry_name", None))
+    if not shaped and suffix in FEATURE_SUFFIXES:
         raise InputError(f"Cannot write {path}: the table has no column of shapes. Write .csv or .parquet.")
-    crs = None if shaped is None else getattr(columns[shaped].array, "crs", frame.attrs.get("crs"))
-    with replacing(path) as temporary:
+    if shaped:
+        crs = as_crs(getattr(columns[shaped[0]].array, "crs", frame.attrs.get("crs")))
+    with replacing(path, crs=crs if suffix in _DELIMITERS or not shaped else None) as staged:
         if suffix in _DELIMITERS:
-            _write_text(names, columns, temporary, _DELIMITERS[suffix])
+            _write_text(names, columns, staged, _DELIMITERS[suffix])
             return
-        table = pa.table([_as_arrow(column, shapely.to_wkb) for column in columns], names=_distinct(names))
-        if shaped is None:
-            pyarrow.parquet.write_table(table, temporary)
+        names = distinct_names(names, ignores_case=suffix == ".gpkg")
+        table = pa.table([_as_arrow(column, shapely.to_wkb) for column in columns], names=names)
+        if not shaped:
+            pyarrow.parquet.write_table(table, staged)
+            return
+        features = with_shapes(table.to_pandas(types_mapper=pd.ArrowDtype), names[shaped[0]], crs)
+        if suffix == ".gpkg":
+            _write_layer(features, staged, Path(path).expanduser())
+        elif suffix == ".geojson":
+            _write_geojson(features, staged)
         else:
-            write = {".geojson": _write_geojson, ".gpkg": _write_geopackage}.get(suffix, _write_geoparquet)
-            write(table, table.column_names[shaped], crs, temporary, Path(path).stem)
+            features.to_parquet(staged, index=False)
+
+
+def distinct_names(names: Sequence[str], taken: Sequence[str] = (), ignores_case: bool = True) -> list[str]:
+    """With underscores after those that come twice, or are `taken`."""
+    key = str.lower if ignores_case else str
+    distinct: list[str] = []
+    for name in names:
+        while key(name) in map(key, [*taken, *distinct]):
+            name += "_"
+        distinct.append(name)
+    return distinct
 
 
 def _write_text(names: list[str], columns: list[pd.Series], path: Path, delimiter: str) -> None:
@@ -56,57 +79,35 @@ def _write_text(names: list[str], columns: list[pd.Series], path: Path, delimite
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(delimiter=delimiter))
 
 
-def _write_geoparquet(table: Any, shapes: str, crs: Any, path: Path, _: str) -> None:
-    import pyproj
-
-    system = None if crs is None else pyproj.CRS(crs).to_json_dict()
-    columns: dict[str, Any] = {shapes: {"encoding": "WKB", "geometry_types": [], "crs": system}}
-    geo = {"version": "1.0.0", "primary_column": shapes, "columns": columns}
-    pyarrow.parquet.write_table(table.replace_schema_metadata({"geo": json.dumps(geo)}), path)
-
-
-def _write_geojson(table: Any, shapes: str, crs: Any, path: Path, _: str) -> None:
-    """The coordinates stay as they are, so any system but the standard's is named."""
-    import pyproj
-
-    geometries = shapely.from_wkb(table[shapes].to_pylist())
-    rows = table.drop_columns(shapes).to_pylist() or [{}] * len(table)
-    features = [
-        {
-            "type": "Feature",
-            "properties": {name: None if _is_not_finite(value) else value for name, value in row.items()},
-            "geometry": None if shape is None or shape.is_empty else shape.__geo_interface__,
-        }
-        for row, shape in zip(rows, geometries, strict=True)
-    ]
-    content: dict[str, Any] = {"type": "FeatureCollection"}
-    if crs is not None and not pyproj.CRS(crs).equals("OGC:CRS84", ignore_axis_order=True):
-        content["crs"] = {"type": "name", "properties": {"name": pyproj.CRS(crs).to_string()}}
-    path.write_text(json.dumps(content | {"features": features}, default=str), encoding="utf-8")
+def _write_geojson(features: Any, path: Path) -> None:
+    """GDAL would round the numbers. The format can name a system only by a code."""
+    if features.crs is not None and features.crs.to_authority("EPSG") is None:
+        features = features.to_crs(WGS84)
+    floats = [name for name, kind in features.dtypes.items() if kind.kind == "f"]
+    features[floats] = features[floats].astype(float).replace([np.inf, -np.inf], np.nan)
+    path.write_text(features.to_json(drop_id=True, default=str), encoding="utf-8")
 
 
-def _write_geopackage(table: Any, shapes: str, crs: Any, path: Path, layer: str) -> None:
-    import warnings
+def _write_layer(features: Any, path: Path, earlier: Path) -> None:
+    """Into a copy of the `earlier` GeoPackage, under the name of the file. Its other layers stay."""
+    import pyogrio
 
-    import pyproj
-
-    pyogrio = geo_library("pyogrio", "Writing a GeoPackage")
-    kinds = {shape.geom_type for shape in shapely.from_wkb(table[shapes].to_pylist()) if shape is not None}
-    # GDAL would take a column `fid` for the key of the rows.
-    key = next(name for name in ("fid", "fid_", "fid__") if name not in map(str.lower, table.column_names))
-    path.unlink()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.write_arrow(
-            table,
-            path,
-            layer=layer,
-            driver="GPKG",
-            geometry_name=shapes,
-            geometry_type=kinds.pop() if len(kinds) == 1 else "Unknown",
-            crs=None if crs is None else pyproj.CRS(crs).to_wkt(),
-            layer_options={"FID": key},
-        )
+    # GDAL would take a column with the name of its own for the key of the rows, or for their shapes.
+    key, shapes = distinct_names(["fid", "geom"], list(features))
+    try:
+        if earlier.is_file() and earlier.stat().st_size:
+            with closing(sqlite3.connect(earlier)) as source, closing(sqlite3.connect(path)) as copy:
+                source.execute("SELECT 1 FROM gpkg_contents").close()
+                source.backup(copy)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            warnings.simplefilter("error", RuntimeWarning)  # GDAL only warns of an index that found no room
+            options = {"FID": key, "GEOMETRY_NAME": shapes}
+            pyogrio.write_dataframe(
+                features, path, earlier.stem, "GPKG", use_arrow=True, layer_options=options
+            )
+    except (sqlite3.Error, RuntimeError, RuntimeWarning) as error:
+        raise OSError(str(error)) from None
 
 
 def _holds_shapes(column: pd.Series) -> bool:
@@ -136,17 +137,3 @@ def _as_cells(array: Any) -> Any:
     if pa.types.is_binary(kind):
         column = column.map(bytes.hex, na_action="ignore")
     return guard_formulas(pa.array(column.astype(str).where(column.notna()), pa.string(), from_pandas=True))
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """Only text files can name two columns alike."""
-    distinct: list[str] = []
-    for name in names:
-        while name in distinct:
-            name += "_"
-        distinct.append(name)
-    return distinct
-
-
-def _is_not_finite(value: Any) -> bool:
-    return isinstance(value, float) and not np.isfinite(value)

@@ -9,13 +9,13 @@ from pdereg.base import progress
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats, as_floats, listing
 from pdereg.base.errors import InputError, held_back, positive_count, warn
+from pdereg.base.labels import paired
 from pdereg.base.parallel import anywhere, together, total
-from pdereg.base.rows import Sharing
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import observe
-from pdereg.inputs.order import warn_of_other_orders
+from pdereg.inputs.reading import Inputs
 from pdereg.inputs.time_quadrature import rule_in_time
 from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
@@ -58,7 +58,7 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
     comm = basis.domain.comm
     agreed(comm, components=count)
     count = positive_count("components", count)
-    data = _by_site(inputs.sharing, where, z)
+    data = _by_site(inputs, z)
     seen = (~np.isnan(data)).sum(axis=1)
     with progress.showing(comm, "Assembling"):
         means = np.sum(data, axis=1, where=~np.isnan(data)) / np.maximum(seen, 1)
@@ -125,13 +125,15 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
     )
 
 
-def _by_site(sharing: Sharing, where: Any, z: Any) -> Floats:
+def _by_site(inputs: Inputs, z: Any) -> Floats:
     """This rank's sites (n, subjects), as a copy."""
+    sharing = inputs.sharing
     rows = sharing.rows
     values = None
     with together(rows.comm):
         if (rows.size > 0) if sharing.distributed else (rows.comm.rank == 0):
             sites = rows.size if sharing.distributed else rows.count
+            z = paired({"the points": inputs, "z.T": z.T})["z.T"].T if hasattr(z, "iloc") else z
             values = as_floats(z, "z")
             if values.ndim != 2 or values.shape[1] != sites:
                 hint = " Transpose it." if values.ndim == 2 and len(values) == sites else ""
@@ -139,8 +141,6 @@ def _by_site(sharing: Sharing, where: Any, z: Any) -> Floats:
                     f"z must have shape (subjects, {sites}), a column for each site; got {values.shape}.{hint}"
                 )
             values = values.T
-            if hasattr(z, "iloc"):
-                warn_of_other_orders({"the points": where, "z.T": z.T})
     if len(set(rows.comm.allgather(None if values is None else values.shape[1])) - {None}) != 1:
         raise InputError("z must have the same subjects on every rank that has sites.")
     data = sharing.take(values)

@@ -22,6 +22,7 @@ from pdereg.models.event_rows import EventRows, with_covariates
 from pdereg.models.repeats import repeats_among, with_heaps_joined
 from pdereg.models.specification import FitCall
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
+from pdereg.results.maps import ByName, FieldsMap, Map
 from pdereg.results.result import Result, finished
 from pdereg.stats.families import Events, Gaussian
 from pdereg.stats.search.request import Request
@@ -59,17 +60,20 @@ class DensityEstimate:
         coefficients = _summed(result.field, self.covariates, result.beta) + self.level
         return replace(result.field, coefficients=coefficients, unseen=np.zeros_like(result.field.unseen))
 
-    def by_name(self) -> dict[str, FieldValues]:
-        """For files: the last two are exact at the nodes and the knots, and interpolated between them."""
-        logs = replace(self.log_density, unseen=self.result.field.unseen)
-        time = logs.time if logs.time.is_steady else logs.time.between_knots()
-        at_knots = logs.coefficients @ logs.time.at_knots.T
-        density = replace(self.log_density, time=time, coefficients=np.exp(at_knots))
-        return {
-            "log_density": replace(logs, time=time, coefficients=at_knots),
-            "density": density,
-            "intensity": replace(density, coefficients=self.total * density.coefficients),
-        }
+    def on_map(self) -> Map:
+        """The logarithm is what the elements hold, so the others are its exponential at each place."""
+
+        def derived(values: ByName) -> ByName:
+            logs = values["log_density"]
+            is_empty = logs < 0.9 * NO_MASS
+            density = np.exp(logs)
+            return {
+                "log_density": np.where(is_empty, np.nan, logs),
+                "density": density,
+                "intensity": self.total * density,
+            }
+
+        return FieldsMap({"log_density": self.log_density}, derived)
 
     @property
     def lam(self) -> float | tuple[float, ...]:

@@ -9,13 +9,12 @@ from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
 from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.estimation.layers import with_layers
-from pdereg.inputs.copies import without_copies
+from pdereg.inputs.copies import with_copies_joined
 from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
 from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
 from pdereg.stats.families import Family
-from pdereg.stats.search.request import Request
 
 
 def regress(
@@ -36,10 +35,10 @@ def regress(
         observations = observe(
             inputs, basis, time=call.model.time, clock=layout.clock, family=families[0], outside=call.outside
         )
-        if isinstance(call.lam, Request) and call.lam.is_compared and not families[0].discrete:
-            observations = without_copies(observations)
         request = call.request(observations, encoder.effects)
-        labels = read_labels(inputs.sharing, groups, beside=vectors["z"])
+        if (request.is_compared or request.criterion == "auto") and not families[0].discrete:
+            observations = with_copies_joined(observations)
+        labels = read_labels(inputs, groups)
         if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
             raise InputError(
                 f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."

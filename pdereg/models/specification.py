@@ -17,8 +17,8 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.layout import Layout
 from pdereg.inputs.observations import Observations
-from pdereg.inputs.placing import warn_of_degrees
-from pdereg.inputs.reading import Inputs, read_inputs
+from pdereg.inputs.placing import refuse_plane_of_degrees
+from pdereg.inputs.reading import Inputs, read_inputs, refuse_totals
 from pdereg.inputs.smoothing_options import read_request
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT
@@ -95,8 +95,8 @@ class FitCall:
             rasters=layout.rasters,
             **vectors,
         )
-        if layout.is_in_degrees:
-            warn_of_degrees()
+        refuse_plane_of_degrees(basis, inputs.rows, inputs.where)
+        refuse_totals(inputs)
         return layout, basis, inputs
 
     def request(self, observations: Observations, effects: Sequence[Effect] = ()) -> Request:

@@ -12,7 +12,7 @@ from pdereg.base.errors import InputError
 from pdereg.physics.clock import Clock
 from pdereg.physics.known.interpolation import Gridded
 from pdereg.physics.pde import PDE, TERMS, Unknown
-from pdereg.tables.rasters import Raster, as_raster, is_raster
+from pdereg.tables.rasters.raster import Raster, as_raster, is_raster
 
 
 def changes_in_time(term: Any) -> bool:
@@ -97,18 +97,20 @@ def _at_time(term: Any, moment: float, clock: Clock) -> Any:
 
 
 def _raster_at(raster: Raster, moment: float, clock: Clock) -> Gridded:
-    """Linear between its times, and level for up to a step beyond them."""
+    """Linear between its times, and level beyond them: to the ends of its bounds, or else for up to a step."""
     own = raster.axes["t"]
-    times = Clock(clock.dated, elapsed=clock.elapsed).read(own, f"The times of {raster.name}")
-    if not 2 * times[0] - times[1] <= moment <= 2 * times[-1] - times[-2]:
+    clock.require_kind(own.kind, f"The times of {raster.name}")
+    first, last = (
+        (own.lower[0], own.upper[-1]) if own.has_cells else 2 * own.nodes[[0, -1]] - own.nodes[[1, -2]]
+    )
+    if not first <= moment <= last:
         raise InputError(
-            f"{raster.name} runs from {own[0]} to {own[-1]}, but the model needs it at {clock.show(moment)}."
+            f"{raster.name} runs from {clock.show(own.lower[0])} to {clock.show(own.upper[-1])}, but the model needs "
+            f"it at {clock.show(moment)}."
         )
-    nearest = own[np.argmin(np.abs(times - moment))]
-    axes, values = raster.window({"t": (nearest, nearest)})
-    first = np.searchsorted(own, nearest).clip(1, len(own) - 1) - 1
-    near = times[first : first + len(axes.pop("t"))]
+    axes, values = raster.window({"t": (moment, moment)})
+    near = axes.pop("t").nodes
     shares = np.array([np.interp(moment, near, unit) for unit in np.eye(len(near))])
     used = np.flatnonzero(shares)
     blended = np.tensordot(shares[used], np.moveaxis(values, len(axes), 0)[used], 1)
-    return Gridded(list(axes.values()), blended, crs=raster.crs)
+    return Gridded([axis.nodes for axis in axes.values()], blended, crs=raster.crs)

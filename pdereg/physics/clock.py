@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.arrays import Floats, as_floats, as_pandas
-from pdereg.base.errors import InputError, warn
+from pdereg.base.errors import InputError
+from pdereg.base.packing import is_xarray
 from pdereg.base.spelling import spelled
 
 SEVERAL_ZONES = "several zones"
@@ -17,7 +18,7 @@ _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01", "us")
 _OFFSET = re.compile(r"[T ]\d.*?(Z|[-+]\d\d(?::?\d\d)?)\s*$")
 _DURATION = re.compile(r"\s*-?\d+ days?\b.*|\s*-?P[\dT].*")
-_DIGIT_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DIGIT_DATES = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 @dataclass(frozen=True)
@@ -35,25 +36,30 @@ class Clock:
 
     @classmethod
     def of(cls, times: Any) -> "Clock":
+        if _dates_in_digits(times) is not None:
+            return cls(dated=True)
         kind = _kind_of(times)
         zone = _dates(times, "times")[1] if kind == "dates" else None
         return cls(kind == "dates", zone, kind == "durations")
 
     def read(self, times: Any, name: str) -> Floats:
-        """`times` as numbers of the same shape, with NaN where missing. It may warn, so call it in `together`."""
+        """`times` as numbers of the same shape, with NaN where missing."""
         times = as_pandas(times)
         shape = np.shape(times)
         if 0 in shape:
             return np.zeros(shape)
         kind = _kind_of(times)
-        if self.dated and kind == "numbers" and (dates := dates_in_digits(times, (8,))) is not None:
+        if self.dated and (dates := _dates_in_digits(times)) is not None:
             return self.read(np.datetime_as_string(dates).reshape(shape), name)
-        if kind == "numbers" and not self.dated:
-            return as_floats(times, name)
-        if kind == "durations" and self.elapsed:
-            return _days(times, name).reshape(shape)
-        if kind == "dates" and self.dated:
+        self.require_kind(kind, name)
+        if kind == "dates":
             return np.asarray((self._in_utc(times, name).reshape(shape) - _EPOCH) / _DAY)
+        return _days(times, name).reshape(shape) if kind == "durations" else as_floats(times, name)
+
+    def require_kind(self, kind: str, name: str) -> None:
+        """`kind` is "numbers", "dates" or "durations"."""
+        if {"numbers": not self.dated, "dates": self.dated, "durations": self.elapsed}[kind]:
+            return
         wanted = "dates" if self.dated else "durations or numbers of days" if self.elapsed else "numbers"
         raise InputError(f"{name} must be {wanted}, like the times of the data.")
 
@@ -84,26 +90,29 @@ class Clock:
 
     def _in_utc(self, times: Any, name: str) -> Any:
         dates, zone = _dates(times, name)
-        if (zone is None) == (self.zone is None) or (zone or self.zone) == "UTC":
+        # The times of xarray are in UTC, by the CF conventions.
+        if (
+            (zone is None) == (self.zone is None)
+            or (zone or self.zone) == "UTC"
+            or (is_xarray(times) and not zone)
+        ):
             return dates
         if zone is not None:
-            warn(
-                f"{name} has a time zone, but the times of the data had none, so those were taken to be in UTC. "
-                "Give both a zone, or neither."
+            raise InputError(
+                f"{name} has a time zone, but the times of the data had none. Give both a zone, or neither."
             )
         # NumPy's dates are also what is left of zoned ones, in UTC, after `.values`.
-        elif self.zone == SEVERAL_ZONES or _as_array(times).dtype.kind == "M":
-            warn(
-                f"{name} has no time zone, but the times of the data are in {self.zone}. It was read as UTC. "
+        is_bare = not hasattr(times, "to_numpy") and _as_array(times).dtype.kind == "M"
+        if self.zone == SEVERAL_ZONES or is_bare:
+            raise InputError(
+                f"{name} has no time zone, but the times of the data are in {self.zone}. "
                 f"Give it a zone, {spelled('with tz_localize or ', '')}as in 2024-01-31T12:00+01:00."
             )
-        else:
-            return _from_local(dates, str(self.zone), name)
-        return dates
+        return _from_local(dates, str(self.zone), name)
 
 
-def dates_in_digits(times: Any, lengths: tuple[int, ...] = tuple(_DIGIT_DATES)) -> Any:
-    """The dates (n,) that numbers such as 20240131 spell, if all do with one of the `lengths`; or else None."""
+def _dates_in_digits(times: Any) -> Any:
+    """The dates (n,) that numbers such as 20240131 spell, if all do; or else None."""
     if _kind_of(times) != "numbers":
         return None
     numbers = as_floats(times, "times").ravel()
@@ -112,34 +121,17 @@ def dates_in_digits(times: Any, lengths: tuple[int, ...] = tuple(_DIGIT_DATES)) 
         return None
     length = len(str(int(known.max())))
     years = known / 10.0 ** (length - 4)
-    if length not in lengths or years.min() < 1800 or years.max() >= 2200:
+    if length not in _DIGIT_DATES or years.min() < 1800 or years.max() >= 2200:
         return None
     import pandas as pd
 
     distinct, position = np.unique(known.astype(np.int64), return_inverse=True)
     found = pd.to_datetime(distinct.astype(str), format=_DIGIT_DATES[length], errors="coerce")
-    if found.hasnans:
+    if not (found.strftime(_DIGIT_DATES[length]) == distinct.astype(str)).all():
         return None
     dates = np.full(len(numbers), np.datetime64("NaT", "s"))
     dates[~np.isnan(numbers)] = found.to_numpy()[position]
     return dates
-
-
-def warn_of_digits(times: Any) -> None:
-    """Numbers such as 20240131 are uneven in time, once they pass the end of a month. Call it in `together`."""
-    if (dates := dates_in_digits(times)) is None:
-        return
-    numbers = np.unique(as_floats(times, "times").ravel()[~np.isnat(dates)])
-    rates = np.diff(numbers) / (np.diff(np.unique(dates[~np.isnat(dates)])) / _DAY)
-    if len(rates) and rates.max() > 1.5 * rates.min():
-        form = _DIGIT_DATES[len(str(int(numbers[0])))]
-        remedy = spelled(
-            f"Convert them with pd.to_datetime(times, format={form!r})", "Write them as 2024-01-31"
-        )
-        warn(
-            f"The times look like dates in digits, such as {numbers[0]:.0f}, but were fitted as plain numbers, "
-            f"which jump at the end of each month or year. {remedy}."
-        )
 
 
 def _as_array(times: Any) -> Any:

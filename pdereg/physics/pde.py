@@ -11,7 +11,7 @@ from dolfinx import fem
 from pdereg.base import html
 from pdereg.base.errors import InputError
 from pdereg.geometry.meshed import MeshedDomain
-from pdereg.tables.rasters import is_raster
+from pdereg.tables.rasters.raster import is_raster
 
 TERMS = ("diffusion", "transport", "reaction", "forcing")
 MOST_FUNCTIONS = 3000

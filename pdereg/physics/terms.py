@@ -14,7 +14,7 @@ from dolfinx import fem
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import together, total
-from pdereg.base.systems import Places, converted, could_be_degrees, is_same_crs, north_of
+from pdereg.base.systems import Places, converted, could_be_degrees, ground_frames, is_same_crs, turned
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.geography import Geography
@@ -24,7 +24,7 @@ from pdereg.geometry.spaces import functions_on
 from pdereg.physics.known.interpolation import Gridded, Scattered
 from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.pde import TERMS, Parameter
-from pdereg.tables.rasters import is_raster
+from pdereg.tables.rasters.raster import is_raster
 
 _CELLS_AT_ONCE = 1 << 16
 _ALONG = "transport along the network"  # a speed, or a vector as elsewhere
@@ -165,21 +165,24 @@ def gradient_on(domain: MeshedDomain, function: Any) -> Any:
 def values_on_mesh(name: str, given: Any, points: Floats, geography: Geography) -> Floats:
     """`values_at` for points of a mesh. A field in another system is asked there, and its vectors are turned."""
     given = as_known(given)
-    points = geography.for_functions(points)
-    if not isinstance(given, Gridded | Scattered | LearntTerm) or geography.crs is None:
-        return values_at(name, given, points)
-    own = given.crs
-    if own is None and geography.is_local and could_be_degrees(_corners(given)).all():
-        own = geography.shown_crs
-    is_foreign = own is not None and not is_same_crs(own, geography.crs)
-    there = converted(points, geography.crs, own) if is_foreign else points
-    values = values_at(name, lambda asked: given(Places(asked, own or geography.crs)), there)
-    if not is_foreign or values.ndim == 1 or not len(points):
+    points = geography.shown(points) if geography.is_globe else points
+    own = geography.functions_crs if callable(given) else geography.crs
+    ask = given
+    if isinstance(given, Gridded | Scattered | LearntTerm) and geography.crs is not None:
+        is_plain_degrees = geography.is_local and could_be_degrees(_corners(given)).all()
+        own = given.crs or (geography.shown_crs if is_plain_degrees else geography.crs)
+        ask = lambda asked: given(Places(asked, own))  # noqa: E731
+    if own is None or is_same_crs(own, geography.crs):
+        return values_at(name, ask, points)
+    is_shown = geography.is_local and is_same_crs(own, geography.shown_crs)
+    there = geography.shown(points) if is_shown else converted(points, geography.crs, own)
+    values = values_at(name, ask, there)
+    if values.ndim == 1 or not len(points):
         return values
-    north = north_of(points, own, geography.crs)
-    turns = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-    turns[:, :2, 0], turns[:, :2, 1] = north[:, ::-1] * [1, -1], north
-    return (turns @ values[:, :, None])[:, :, 0] if values.ndim == 2 else turns @ values @ turns.mT
+    result = turned(values, ground_frames(points, geography.crs) @ np.linalg.inv(ground_frames(there, own)))
+    # A number for a diffusion is the same along the mesh's own axes, as a constant one is.
+    is_round = values.ndim == 3 and np.array_equal(values, values[:, :1, :1] * np.eye(points.shape[1]))
+    return values if is_round else result
 
 
 def _corners(field: Gridded | Scattered | LearntTerm) -> Floats:

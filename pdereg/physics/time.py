@@ -9,6 +9,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.physics.clock import Clock
+from pdereg.physics.freezing import frozen
 from pdereg.physics.time_bases import MOST_KNOTS, SplineBasis, StepBasis, TimeBasis
 
 
@@ -65,7 +66,7 @@ def _check_grid(grid: Any, name: str, fewest: int) -> None:
 def time_basis(time: Splines | Parabolic, clock: Clock, span: tuple[float, float]) -> TimeBasis:
     """The basis for data whose times, read by `clock`, run over `span`."""
     if isinstance(time, Parabolic):
-        return StepBasis(knots=_knots(time.steps, clock, span), clock=clock, initial=time.initial)
+        return StepBasis(knots=_knots(time.steps, clock, span), clock=clock, initial=frozen(time.initial))
     return SplineBasis(
         knots=_knots(time.knots, clock, span),
         clock=clock,

@@ -12,8 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from pdereg.base.arrays import Floats
-from pdereg.io.atomic import replacing
-from pdereg.io.export.staging import explaining
+from pdereg.io.staging import replacing
 from pdereg.plotting.options import Options
 
 INK = "#22262b"
@@ -123,6 +122,6 @@ def finish(axes: list[Any], options: Options, title: str, notes: list[str]) -> F
         axes[0].set_title(" · ".join(filter(None, [title, axes[0].get_title()])), color=INK, fontsize=12)
         axes[0].set_xlabel("\n".join(filter(None, [axes[0].get_xlabel(), *notes])), color=MUTED, fontsize=8.5)
     if options.path is not None:
-        with explaining(options.path), replacing(options.path) as temporary:
+        with replacing(options.path) as temporary:
             figure.savefig(temporary, dpi=_DPI, bbox_inches="tight", pad_inches=0.15)
     return figure

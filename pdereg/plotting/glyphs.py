@@ -23,7 +23,7 @@ from pdereg.physics.pde import Unknown
 from pdereg.physics.terms import parameters_in, shape_of, values_at, values_on_mesh
 from pdereg.plotting.world import around_middle, middle_of
 from pdereg.results.result import Result
-from pdereg.tables.rasters import is_raster
+from pdereg.tables.rasters.raster import is_raster
 
 _LEAST_RATIO = 1.02  # rounder ellipses say nothing
 _WORLD = np.array([[-180.0, -72.0], [180.0, 72.0]])

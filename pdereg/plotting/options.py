@@ -12,17 +12,19 @@ from mpi4py import MPI
 from pdereg.base.arrays import Floats, as_floats
 from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import from_root
+from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain
+from pdereg.io.staging import require_writable
 from pdereg.physics.time_bases import Steady, TimeBasis
 
 _MOST_PANELS = 36
 _MESH = ("title", "ax", "camera")
 _FIELD = (*_MESH, "label", "cmap", "limits", "times", "view", "through", "levels")
+_OF_FIT = (*_FIELD, "scale", "covariates")
 _ACCEPTED = {
-    "field": (*_FIELD, "scale", "data", "physics"),
-    "prediction": (*_MESH, "label", "cmap", "limits", "times", "through", "data", "covariates"),
-    "standard_error": (*_FIELD, "data", "draws", "seed"),
+    **dict.fromkeys(("field", "prediction"), (*_OF_FIT, "data", "physics")),
+    "standard_error": (*_OF_FIT, "data", "draws", "seed"),
     "residuals": ("title", "camera", "label", "cmap", "limits"),
     "variogram": ("title", "ax"),
     "gcv": ("title", "ax"),
@@ -48,7 +50,7 @@ class Options:
     limits: Any = None
     ax: Any = None
     times: Floats | None = None
-    scale: str | None = None
+    scale: str = "response"
     data: bool = True
     physics: bool = True
     view: str = "slices"
@@ -66,22 +68,21 @@ def read_options(
     geography: Geography,
     time: TimeBasis,
     path: Any,
-    kind: str | None,
+    kind: str,
     given: Mapping[str, Any],
 ) -> Options:
-    """Check rank 0's arguments. `kind` is None for a field that is not a fit. Collective."""
+    """Check rank 0's arguments. Collective."""
     options = _shared(domain.comm, given, lambda: _checked(domain, time, path, kind, dict(given)))
     return replace(options, geography=geography)
 
 
-def read_density_options(
-    domain: MeshedDomain, geography: Geography, time: TimeBasis, path: Any, given: Mapping[str, Any]
-) -> Options:
-    """The same for a density, whose events can be drawn."""
+def read_field_options(field: FieldValues, path: Any, given: Mapping[str, Any], *more: str) -> Options:
+    """The same for a field that is not a fit, which also takes the options `more`."""
+    domain = field.domain
     options = _shared(
-        domain.comm, given, lambda: _checked(domain, time, path, None, dict(given), (*_FIELD, "data"))
+        domain.comm, given, lambda: _checked(domain, field.time, path, None, dict(given), (*_FIELD, *more))
     )
-    return replace(options, geography=geography)
+    return replace(options, geography=field.basis.geography)
 
 
 def read_effect_options(domain: MeshedDomain, path: Any, given: Mapping[str, Any]) -> Options:
@@ -131,7 +132,11 @@ def _checked(
     stray = "levels" if one_of("view", view, ("slices", "isosurfaces")) == "slices" else "through"
     if stray in given:
         raise InputError(f"{stray}= does not go with view={view!r}. Leave it out.")
-    one_of("scale", given.get("scale", "link"), ("response", "link"))
+    if (
+        one_of("scale", given.get("scale", "response"), ("response", "link")) == "link"
+        and "covariates" in given
+    ):
+        raise InputError("scale='link' shows f alone, which has no covariates. Leave one of them out.")
     if "cmap" in given:
         try:
             given["cmap"] = matplotlib.colormaps.get_cmap(given["cmap"])
@@ -161,7 +166,5 @@ def _checked_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix[1:].lower() not in formats:
         hint = f" For that kind of picture, pass kind={path!r}." if str(path) in _ACCEPTED else ""
         raise InputError(f"Cannot save a picture as {path}: path must end in .png, .pdf, .svg or .jpg.{hint}")
-    # Said now, because the picture may take many solves.
-    if not Path(path).expanduser().parent.is_dir():
-        raise InputError(f"Cannot write {path}: there is no such folder. Name one that exists.")
+    require_writable(path)  # said now, because the picture may take many solves
     return Path(path)

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import total
-from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
 from pdereg.geometry.sphere import in_degrees
 from pdereg.physics.time_bases import TimeBasis
@@ -18,13 +17,12 @@ from pdereg.plotting.options import Options
 from pdereg.plotting.patches import Patch
 from pdereg.plotting.slicing import Slicing
 from pdereg.plotting.world import around_middle, flat_patch, middle_of
+from pdereg.results.maps import FieldsMap, Map
 
 _PANELS = 6
 _DETAIL_OF_COVARIATES = 12
 
 type Scale = Callable[[Floats], Floats]
-type Predict = Callable[[Floats, float], Floats]
-"""The linear predictor (n,) at rank 0's points and one time. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,33 +43,29 @@ class Panel:
 
 
 def panels_of(
-    field: FieldValues,
-    options: Options,
-    observed: Observed | None,
-    scale: Scale,
-    slicing: Slicing | None,
-    predict: Predict | None,
+    shown: Map, options: Options, observed: Observed | None, scale: Scale, slicing: Slicing | None
 ) -> list[Panel]:
-    """One panel for each time; a solid is cut as `slicing` says, if that is given. Collective.
+    """A panel for each of the map's values at each time, which `scale` converts. Collective.
 
-    With `predict`, they show the prediction, which `scale` gives from the linear predictor.
+    A solid is cut as `slicing` says, if that is given.
     """
-    detail = 1 if predict is None else _DETAIL_OF_COVARIATES
+    field = shown.field
     basis = field.basis
     time = field.time
     solid = field.domain.cell_dim == 3
+    detail = _DETAIL_OF_COVARIATES if shown.rows.has_detail else 1
     moments = _moments(time, observed) if options.times is None else options.times
-    frames = [basis.function(field.at_dofs(moment), "f").x.array.copy() for moment in moments]
+    by_moment = [shown.at_dofs(moment) for moment in moments]
+    frames = [
+        (name, moment, basis.function(values[name], "f").x.array.copy())
+        for name in shown.titles
+        for moment, values in zip(moments, by_moment, strict=True)
+    ]
     on_map = outline_of(field.domain).contains(basis.points)
-    extremes = _extremes(field.domain.comm, [scale(frame[on_map]) for frame in frames])
-
-    def predictor(points: Floats, moment: float) -> Floats:
-        """Only rank 0 has points."""
-        assert predict is not None
-        return predict(points, moment)[: len(points)]
+    extremes = _extremes(field.domain.comm, [scale(frame[on_map]) for *_, frame in frames])
 
     panels = []
-    for moment, frame in zip(moments, frames, strict=True):
+    for name, moment, frame in frames:
         if solid and options.view == "isosurfaces":
             levels = _levels(*extremes) if options.levels is None else options.levels
             patches = [sections.isosurface(basis, scale(frame), level) for level in levels]
@@ -80,14 +74,17 @@ def panels_of(
                 patches = [sections.cross_section(basis, frame, slicing, axis, detail) for axis in range(3)]
             else:
                 patches = [sections.sheet(basis, frame, detail)]
-            if predict is not None:
-                patches = [replace(patch, values=predictor(patch.points, moment)) for patch in patches]
+            if shown.rows.has_detail:
+                patches = [
+                    replace(one, values=shown.at(one.points, moment)[name][: len(one.points)])
+                    for one in patches
+                ]
             patches = [replace(patch, values=scale(patch.values)) for patch in patches]
         marks = dots = None
         if observed is not None and options.data and (slicing is not None or not solid):
             marks = observed.marks(None if time.is_steady else moment, near=slicing)
-            levels = marks.levels if predict is None else predictor(marks.points, moment) + marks.gaps
-            dots = None if options.kind == "standard_error" or not observed.has_values else scale(levels)
+            if options.kind != "standard_error" and observed.has_values:
+                dots = scale(marks.levels + _above_field(shown, name, marks.points, moment))
         if options.is_world:
             middle = middle_of(field.domain)
             patches = [flat_patch(patch, middle) for patch in patches]
@@ -97,8 +94,18 @@ def panels_of(
                 else replace(marks, points=around_middle(in_degrees(marks.points), middle))
             )
         spanned = extremes if solid and options.view == "isosurfaces" else np.zeros(0)
-        panels.append(Panel(time.title(moment), patches, spanned, marks, dots))
+        title = " · ".join(filter(None, [shown.titles[name] * (len(shown.titles) > 1), time.title(moment)]))
+        panels.append(Panel(title, patches, spanned, marks, dots))
     return panels
+
+
+def _above_field(shown: Map, name: str, points: Floats, moment: float) -> Floats:
+    """What the map adds to f at rank 0's points, and the mean of that at those which are just off the mesh."""
+    added = (shown.at(points, moment)[name] - FieldsMap({"f": shown.field}).at(points, moment)["f"])[
+        : len(points)
+    ]
+    known = added[~np.isnan(added)]
+    return np.where(np.isnan(added), known.mean() if len(known) else np.nan, added)
 
 
 def _moments(time: TimeBasis, observed: Observed | None) -> Floats:

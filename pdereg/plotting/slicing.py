@@ -37,7 +37,8 @@ class Slicing:
         if self.is_tilted:
             return ["x'", "y'", "z'"]
         labels = geography.axis_labels(3)
-        return ["x (m)", "y (m)", labels[2]] if geography.is_local else labels
+        unit = "° of arc" if geography.speaks_degrees else "m"
+        return [f"x ({unit})", f"y ({unit})", labels[2]] if geography.is_local else labels
 
     def are_near(self, points: Floats) -> Booleans:
         """(n, 3) whether each point is near enough to each plane to be drawn on it."""

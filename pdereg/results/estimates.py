@@ -1,6 +1,8 @@
 """The columns that maps and files show: an estimate, its standard error and its interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from pdereg.base.arrays import Floats
 from pdereg.estimation.field_values import Sampler
 from pdereg.inputs.reading import Inputs
 from pdereg.results.intervals import bounds_around, standard_errors
+from pdereg.results.map_rows import FieldRows, MapRows
+from pdereg.results.maps import Map, RowsMap
 from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.stats.regression import LinearFit
@@ -32,10 +36,7 @@ class Estimates:
         return ["f" if self.kind == "field" else "prediction", *errors]
 
     def at(self, inputs: Inputs, sampler: Sampler, announce: bool = False) -> Floats:
-        """(n, len(names)) for this rank's rows. Collective.
-
-        A prediction's standard error is on the scale of the response too: |dμ/dη| times that of η.
-        """
+        """(n, len(names)) for this rank's rows. A prediction's standard error is on its own scale. Collective."""
         result = self.result
         whole = self.kind != "field"
         eta = linear_predictor(result, inputs, sampler, announce) if whole else result.field.values(sampler)
@@ -63,6 +64,21 @@ class Estimates:
         bounds = bounds_around(
             result, inputs, sampler, eta, errors, kind=self.kind, level=self.level, variance="bayesian"
         )
-        with np.errstate(invalid="ignore"):
-            spread = np.abs(shown(eta + _STEP * errors) - shown(eta - _STEP * errors)) / (2 * _STEP)
-        return np.column_stack([shown(eta), np.where(np.isinf(errors), np.inf, spread), bounds])
+        return np.column_stack([shown(eta), carried_errors(shown, eta, errors), bounds])
+
+    def on_map(self, covariates: Any = None) -> Map:
+        """Collective."""
+        subject = "f" if self.kind == "field" else self.result.response or "the response"
+        interval = f"{'prediction' if self.kind == 'prediction' else 'confidence'} interval of {subject}"
+        ends = [f"{end} end of the {100 * (self.level or 0):.4g}% {interval}" for end in ("lower", "upper")]
+        titles = dict(zip(self.names, [subject, f"standard error of {subject}", *ends], strict=False))
+        if self.kind == "field":
+            return RowsMap(FieldRows(self.result.field, self.result.time_name), titles, self.at)
+        return RowsMap(MapRows(self.result, covariates), titles, self.at)
+
+
+def carried_errors(mean: Callable[[Floats], Floats], eta: Floats, errors: Floats) -> Floats:
+    """The standard errors of mean(η), which are |dμ/dη| times those of η."""
+    with np.errstate(invalid="ignore"):
+        spread = np.abs(mean(eta + _STEP * errors) - mean(eta - _STEP * errors)) / (2 * _STEP)
+    return np.where(np.isinf(errors), np.inf, spread)

@@ -9,7 +9,6 @@ from scipy.special import ndtri
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError, positive_count, warn
-from pdereg.effects.effect import Blocked
 from pdereg.effects.grouped import Grouped
 from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.field_values import Sampler
@@ -18,7 +17,14 @@ from pdereg.estimation.unresolved import noise_share
 from pdereg.geometry.regions import Regions
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import is_bayesian, island_deviations, monte_carlo_error
-from pdereg.results.prediction import design_rows, effects_at, linear_predictor, response_sampler
+from pdereg.results.prediction import (
+    design_rows,
+    effects_at,
+    linear_predictor,
+    new_level_variances,
+    response_sampler,
+    unresolved_variances_at,
+)
 from pdereg.results.result import Result
 from pdereg.stats.deviations import deviations
 from pdereg.stats.inference import uncertainty
@@ -53,9 +59,9 @@ def standard_errors(
     estimation = result.estimation(_ACTION)
     variances = variances_of(result, targets, bayesian, draws, seed, kept)
     if whole:
-        variances += _unseen_variances(result, inputs, sampler)
+        variances += new_level_variances(result, inputs, sampler)
     if bayesian and (terms is None or len(terms) == len(estimation.plan.fields)):
-        variances += _unresolved_variances(result, inputs, sampler)
+        variances += unresolved_variances_at(result, inputs, sampler)
     variances *= result.sigma2
     if result.counts_estimation(unconditional):
         variances += np.sum(_shifted(estimation, targets) ** 2, axis=1)
@@ -139,7 +145,7 @@ def covariance(result: Result, inputs: Inputs, variance: str, unconditional: boo
                 / term.lam
             )
     if is_bayesian(variance):
-        matrix += np.diag(inputs.rows.gather(_unresolved_variances(result, inputs, sampler)))
+        matrix += np.diag(inputs.rows.gather(unresolved_variances_at(result, inputs, sampler)))
     matrix = result.sigma2 * (matrix + matrix.T) / 2
     if result.counts_estimation(unconditional):
         shifts = inputs.rows.gather(_shifted(result.estimation(_ACTION), targets))
@@ -213,24 +219,8 @@ def _shifted(estimation: Estimation, targets: uncertainty.Targets) -> Floats:
     return targets.observer @ estimation.shifts.f + targets.covariates @ estimation.shifts.gamma
 
 
-def _unresolved_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """(n,) what the mesh cannot hold, in units of the scale. A region averages it away."""
-    if result.unresolved is None or isinstance(inputs.where, Regions):
-        return np.zeros(inputs.rows.size)
-    return np.maximum(sampler.observer @ result.unresolved[:, None], 0.0)[:, 0]
-
-
 def _unresolved_share(result: Result) -> float:
     """The part of a Gaussian fit's noise that is such detail, which a prediction must not count twice."""
     if result.unresolved is None or result.family.name != "gaussian" or isinstance(result.where, Regions):
         return 0.0
     return min(noise_share(result.estimation(_ACTION), result.unresolved), 1.0)
-
-
-def _unseen_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """(n,) what the levels that were not fitted add, in units of the scale."""
-    variances = np.zeros(inputs.rows.size)
-    for term, _, values in effects_at(result, inputs, sampler):
-        if isinstance(term.effect, Blocked):
-            variances += term.effect.unseen_variance(np.nan_to_num(values), term.theta) / term.lam
-    return variances

@@ -1,23 +1,26 @@
 """Values at new rows. They need no solver. All of it is collective."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Floats, as_pandas, column_names
+from pdereg.base.arrays import Floats, as_pandas, selected
 from pdereg.base.errors import InputError, warn
+from pdereg.base.labels import paired
 from pdereg.base.parallel import from_root, together
 from pdereg.base.spelling import option, spelled
-from pdereg.effects.effect import split_columns
+from pdereg.effects.effect import Blocked, split_columns
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import FittedTerm
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.covariates import with_intercept
 from pdereg.inputs.rasters import split_rasters
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.results.result import Result
 from pdereg.stats.families import Binomial
-from pdereg.tables.rasters import Raster
+from pdereg.tables.rasters.raster import Raster
 
 
 def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **arguments: Any) -> Inputs:
@@ -32,8 +35,13 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
     with together(comm):
         if comm.rank == 0 or arguments["distributed"]:
             wants_covariates = whole or covariates is not None
-            covariates, rasters = split_rasters(as_pandas(covariates), basis.geography)
-            found = _unpacked(result, as_pandas(points), covariates, whole, wants_covariates, arguments)
+            covariates, rasters = split_rasters(as_pandas(covariates), basis.geography.names)
+            if isinstance(points, str | os.PathLike):
+                points = rows_in_file(result, points, arguments)
+            given = paired({"points": as_pandas(points), "covariates": covariates, **arguments})
+            found = _unpacked(
+                result, given.pop("points"), given.pop("covariates"), whole, wants_covariates, given
+            )
             if wants_covariates:
                 rasters = _not_among(result.rasters, found["covariates"]) | rasters
     inputs = read_inputs(
@@ -58,6 +66,23 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
     return inputs
 
 
+def rows_in_file(result: Result, path: Any, arguments: dict[str, Any]) -> Any:
+    """Those of its columns that the fit or the `arguments` name."""
+    from pdereg.formulas.expression import Expression
+    from pdereg.formulas.files import places_in_file, read_to_predict
+    from pdereg.tables.opening import TableFile
+
+    if result.roles is None:
+        return places_in_file(path)
+    file = TableFile(path)
+    names = [*result.roles.columns, *result.encoder.columns, "geometry"]
+    for name in ("offset", "trials", "weights"):
+        if isinstance(text := arguments.get(name), str):
+            names += Expression.of(text, file.header()).columns
+    file.parts(result.roles.coords)  # they tell the header
+    return read_to_predict(file, [name for name in names if file.has([name])], result.encoder)
+
+
 def _unpacked(
     result: Result,
     points: Any,
@@ -69,8 +94,7 @@ def _unpacked(
     """The arguments of `read_inputs`, where `points` may be a table that gives the others too."""
     if result.roles is not None:
         return result.roles.unpack(points, covariates, whole, arguments, wants_covariates)
-    if result.coordinates and set(result.coordinates) <= set(column_names(points) or ()):
-        points = points[result.coordinates]
+    points = selected(points, result.coordinates)
     return arguments | {"where": points, "covariates": covariates}
 
 
@@ -142,3 +166,19 @@ def linear_predictor(result: Result, inputs: Inputs, sampler: Sampler, announce:
     if announce and (listed := inputs.rows.describe(missing)):
         warn(f"A covariate or the offset is missing (NaN) in {listed}. Their values are NaN.")
     return result.field.values(sampler) + rest
+
+
+def new_level_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
+    """(n,) what the levels that were not fitted add, in units of the scale."""
+    variances = np.zeros(inputs.rows.size)
+    for term, _, values in effects_at(result, inputs, sampler):
+        if isinstance(term.effect, Blocked):
+            variances += term.effect.unseen_variance(np.nan_to_num(values), term.theta) / term.lam
+    return variances
+
+
+def unresolved_variances_at(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
+    """(n,) what the mesh cannot hold, in units of the scale. A region averages it away."""
+    if result.unresolved is None or isinstance(inputs.where, Regions):
+        return np.zeros(inputs.rows.size)
+    return np.maximum(sampler.observer @ result.unresolved[:, None], 0.0)[:, 0]

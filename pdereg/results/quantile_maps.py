@@ -1,14 +1,15 @@
 """Several quantiles of one response, kept from crossing."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import each_warning_once
-from pdereg.estimation.field_values import FieldValues
+from pdereg.estimation.field_values import Sampler
+from pdereg.inputs.reading import Inputs
 from pdereg.results.map_rows import MapRows
+from pdereg.results.maps import Map, RowsMap
+from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.stats.robust_families import Quantile
 
@@ -28,35 +29,11 @@ def has_only_fields(results: list[Result]) -> bool:
     return not (results[0].encoder.names or results[0].effects)
 
 
-def fields_of_quantiles(results: list[Result]) -> list[FieldValues]:
-    """The quantiles themselves if they `has_only_fields`, and otherwise f alone."""
-    if not has_only_fields(results):
-        return [result.field for result in results]
-    values = uncrossed(results, [result.field.coefficients + result.intercept for result in results])
-    return [replace(result.field, coefficients=values[..., index]) for index, result in enumerate(results)]
+def map_of_quantiles(results: list[Result], covariates: Any) -> Map:
+    """Under names such as q0_9. Collective."""
+    titles = {f"q{level:g}".replace(".", "_"): f"{level:g} quantile" for level in levels_of(results)}
 
+    def quantiles(inputs: Inputs, sampler: Sampler) -> Floats:
+        return uncrossed(results, [linear_predictor(one, inputs, sampler, announce=False) for one in results])
 
-class QuantileRows:
-    """`MapRows` for all the quantiles together. Collective."""
-
-    def __init__(self, results: list[Result], covariates: Any) -> None:
-        self._results = results
-        self._rows = [MapRows(result, covariates) for result in results]
-        self.first = self._rows[0]
-
-    def predictions(self, points: Any, moment: float) -> Floats:
-        """(n, k), whole on every rank."""
-        values = each_warning_once(lambda rows: rows.prediction(points, moment), self._rows)
-        return uncrossed(self._results, values)
-
-
-def names_of(results: list[Result]) -> list[str]:
-    """In files, such as q0_9."""
-    return [f"q{level:g}".replace(".", "_") for level in levels_of(results)]
-
-
-def named_fields(results: list[Result]) -> dict[str, FieldValues]:
-    """The quantiles, if they are fields. Otherwise each one's f, under names such as f_q0_9."""
-    if has_only_fields(results):
-        return dict(zip(names_of(results), fields_of_quantiles(results), strict=True))
-    return {f"f_{name}": result.field for name, result in zip(names_of(results), results, strict=True)}
+    return RowsMap(MapRows(results[0], covariates), titles, quantiles)

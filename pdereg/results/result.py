@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -20,6 +19,7 @@ from pdereg.estimation.term_figures import TermFigures
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.covariates import Encoder, coefficient_names
 from pdereg.inputs.sites import Where
+from pdereg.inputs.typical import Typical
 from pdereg.physics.pde import PDE
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
@@ -27,7 +27,7 @@ from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.robust_families import Student
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
-from pdereg.tables.rasters import Raster
+from pdereg.tables.rasters.raster import Raster
 
 if TYPE_CHECKING:  # it needs pandas
     from pdereg.formulas.roles import Roles
@@ -87,9 +87,11 @@ class Result:
             fit by formula, and otherwise the names that the points' columns had.
         where, times, y: This rank's share of the input rows.
         distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
+        n, copies: How many rows count, and how many more are exact copies of those.
         chosen: What an automatic fit chose, in words for the summary.
         unresolved: This rank's (N,) variances at the dofs of the first basis, if an automatic fit has them.
         response: What the user calls it, if anything.
+        typical: The covariates' means, unless the fit is from a file that lacks them.
         rasters: The covariates that were read from rasters, by name, on the ranks that passed them.
         inflation: The factor on the variances of the estimate that an automatic fit's left-out rows asked for.
     """
@@ -128,10 +130,12 @@ class Result:
     iterations: int
     probes: int
     source: Estimation | StoredFigures
+    copies: int = 0
     chosen: str = ""
     unresolved: Floats | None = None
     inflation: float = 1.0
     response: str | None = None
+    typical: Typical | None = None
     rasters: Mapping[str, Raster] = dataclasses.field(default_factory=dict)
 
     @property
@@ -209,20 +213,6 @@ class Result:
             or self.estimation("compute a GCV curve that was not saved with it").curve()
         )
 
-    def copied(self) -> Result:
-        """With its own copy of all that users get to hold. The mesh and the solver are shared."""
-        held = (
-            "beta",
-            "parameters",
-            "path",
-            "fitted",
-            "residuals",
-            "deviance_residuals",
-            "pearson_residuals",
-        )
-        copies = {name: deepcopy(getattr(self, name)) for name in held}
-        return replace(self, field=replace(self.field), misfit=replace(self.misfit), **copies)
-
     @property
     def usual_test(self) -> str:
         """The test of β that the summary shows."""
@@ -268,6 +258,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
     information = np.maximum(family.information(state.eta), 1e-300)
     standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
     weights = request.weights_of(state).values()
+    means = inputs.rows.sum(observations.covariates[observations.kept]) / problem.rows.count
     return Result(
         field=estimation.field,
         misfit=estimation.misfit,
@@ -280,6 +271,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         integrates_exp=family.link == "log",
         encoder=encoder,
         roles=None,
+        typical=Typical(dict(zip(encoder.names, means.tolist(), strict=False))),
         coordinates=coordinates,
         where=inputs.where,
         times=inputs.times,
@@ -290,6 +282,9 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         deviance_residuals=observations.aligned(state.deviance_residuals),
         pearson_residuals=observations.aligned(signs * standardised),
         n=problem.rows.count,
+        copies=0
+        if observations.originals is None
+        else int(inputs.rows.sum(observations.originals != inputs.rows.indices)),
         lam=(float(state.lam), *weights) if weights else float(state.lam),
         criterion=estimation.choice.criterion,
         reason=estimation.choice.reason,

@@ -96,7 +96,11 @@ def _model(result: Result) -> list[Line]:
     return [
         *_labelled("Model", result.chosen.splitlines()),
         ("Family", str(result.family)),
-        ("Observations", f"{result.n:,}"),
+        (
+            "Observations",
+            f"{result.n + result.copies:,}"
+            + f", of which {result.copies:,} are exact copies" * bool(result.copies),
+        ),
         *setting_lines(result),
     ]
 

@@ -94,7 +94,7 @@ def _folds(full: Estimation, count: int, groups: Any, seed: int) -> Folds:
     observations = full.observations
     if survey.rows.comm.bcast(isinstance(groups, str) and groups == "blocks"):
         return spatial_folds(survey, count, seed)
-    labels = read_labels(observations.inputs.sharing, groups)
+    labels = read_labels(observations.inputs, groups)
     if labels is None:
         return random_folds(survey.rows, count, seed)
     return grouped_folds(survey.rows, labels[observations.kept], count, seed)

@@ -1,106 +1,134 @@
-"""Shapes with their properties: GeoJSON, and through GDAL shapefiles, GeoPackages, KML and their like."""
+"""Shapes with their properties, which GDAL reads: GeoJSON, shapefiles, GeoPackages, KML and their like."""
 
 import json
+import re
 import warnings
-from collections.abc import Mapping
-from pathlib import Path
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyogrio
 import shapely
 
 from pdereg.base.errors import InputError
-from pdereg.base.extras import geo_library
-from pdereg.tables.stored import FeatureTable
-from pdereg.tables.table import chosen_parts, cut_short
+from pdereg.tables.table import GEOMETRY, Table, chosen_parts, cut_short
+from pdereg.tables.text.cells import reading_option
 
-_GIS_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".gdb", ".zip")
+_IN_ARCHIVES = (".shp", ".gpkg", ".fgb", ".gdb", ".kml", ".geojson")
+_DECLARED = re.compile(rb'"crs"\s*:\s*\{')
 _TOY = 5.0  # Degrees this near (0, 0) are open sea, and such coordinates are a drawing.
 
 
-def parse_geojson(raw: bytes) -> Any:
-    try:
-        return json.loads(raw)
-    except (ValueError, RecursionError) as error:
-        raise _not_geojson(error) from None
+class Layer(Table):
+    """Its properties as Arrow holds them, and its shapes with any curves as short segments."""
 
-
-def geojson_table(content: Any) -> FeatureTable:
-    """From a collection, one feature or one geometry. A feature's `id` is a column, unless a property is."""
-    try:
-        features = content.get("features", content.get("geometries", [content]))
-        geometries = [feature.get("geometry", feature) for feature in features]
-        shapes = np.empty(len(features), dtype=object)
-        shapes[:] = [shapely.geometry.shape(one) if one else shapely.Polygon() for one in geometries]
-        rows = [dict(feature.get("properties") or {}) for feature in features]
-        names = dict.fromkeys(name for row in rows for name in row)
-        columns = {str(name): _typed([row.get(name) for row in rows]) for name in names}
-        if "id" not in map(str.lower, columns) and any("id" in feature for feature in features):
-            columns["id"] = _typed([feature.get("id") for feature in features])
-        crs = _declared_crs(content)
-    except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as error:
-        raise _not_geojson(error) from None
-    return FeatureTable(pa.table(columns), shapes, crs, parses_text=False)
-
-
-def standard_crs(table: FeatureTable) -> str | None:
-    """GeoJSON that names no system is in degrees, by RFC 7946. Many files ignore that, so the range must fit."""
-    if table.crs is not None or shapely.is_empty(table.shapes).all():
-        return table.crs
-    longitude, latitude = np.abs(shapely.total_bounds(table.shapes)).reshape(2, 2).max(axis=0)
-    return "OGC:CRS84" if longitude <= 360 and latitude <= 90 and max(longitude, latitude) > _TOY else None
-
-
-def gis_layers(path: Path, part: str | None, kind: str) -> dict[str, FeatureTable]:
-    """The layers of a file of the `kind`, or only the one that is named `part`."""
-    if path.suffix.lower() not in _GIS_SUFFIXES:  # GDAL goes by the suffix too
-        raise InputError(
-            f"this is {kind}, so its name must end in one of {', '.join(_GIS_SUFFIXES)}. Rename it."
+    def __init__(
+        self, source: str | bytes, layer: str | None, keeps_ids: bool = False, **options: Any
+    ) -> None:
+        """`keeps_ids` makes the features' numbers the column `id`, unless a property is. `options` are pyogrio's."""
+        about, ids, encoded, _ = pyogrio.raw.read(
+            source, layer=layer, columns=[], return_fids=True, **options
         )
-    pyogrio = geo_library("pyogrio", f"Reading {kind}")
-    source = str(path.resolve())  # GDAL would take some relative names for addresses
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on a file's style
-            names = chosen_parts([name for name, _ in pyogrio.list_layers(source)], part, "layer")
-            layers = {name: _layer(*pyogrio.read_arrow(source, layer=name)) for name in names}
-    except (RuntimeError, pa.ArrowException, UnicodeError, shapely.errors.ShapelyError) as error:
-        raise cut_short(error, f"this is {kind}, but it") from None
-    if not (filled := {name: layer for name, layer in layers.items() if layer is not None}):
+        properties = pyogrio.read_arrow(source, layer=layer, read_geometry=False, **options)[1]
+        self.size = len(ids)
+        self._columns = {name: properties[name] for name in properties.column_names if name != GEOMETRY}
+        try:
+            properties.validate(full=True)
+        except pa.ArrowInvalid as error:
+            raise UnicodeError(error) from None
+        if keeps_ids and "id" not in map(str.lower, self._columns):
+            self._columns["id"] = pa.array(ids)
+        if encoded is not None:
+            shapes = shapely.from_wkb(encoded, on_invalid="fix")
+            heights = shapely.get_coordinates(shapes, include_z=True)[:, 2]
+            # KML has heights of 0 on the ground.
+            self._columns[GEOMETRY] = shapes if np.nan_to_num(heights).any() else shapely.force_2d(shapes)
+            self.shapes, self.crs, self.is_features = GEOMETRY, about["crs"], True
+        super().__init__(list(self._columns), "the features' properties")
+
+    @property
+    def geometries(self) -> Any:
+        return self._columns.get(GEOMETRY, np.empty(0, dtype=object))
+
+    def columns(self, positions: Sequence[int]) -> list[Any]:
+        columns = list(self._columns.values())
+        return [columns[position] for position in positions]
+
+
+def geojson_layer(content: Any) -> Layer:
+    """From the text of a file, or from a dict. Without a system it is in degrees, if its range fits."""
+    with _by_gdal("it is not GeoJSON, or it"):
+        raw = (content if isinstance(content, str) else json.dumps(content, default=_plain)).encode()
+        if not raw.lstrip().startswith(b"{"):  # GDAL would try its other formats
+            raise ValueError("it does not start with {")
+        layer = Layer(raw, None, keeps_ids=b'"id"' in raw, DATE_AS_STRING="YES")
+    # RFC 7946 says degrees, and GDAL believes it. Many files ignore it.
+    if not _DECLARED.search(raw) and not _could_be_on_land(layer.geometries):
+        layer.crs = None
+    return layer
+
+
+def gis_layers(path: Path, part: str | None, encoding: str | None) -> dict[str, Layer]:
+    """The layers of a file, or of the files in a zip archive; or only the one that is named `part`."""
+    with _by_gdal("the GIS file"):
+        sources = {name: source for source in _sources(path) for name, _ in pyogrio.list_layers(source)}
+        layers = {}
+        for name in chosen_parts(list(sources), part, "layer"):
+            # The other formats are always in UTF-8.
+            options: dict[str, Any] = {"encoding": encoding} if sources[name].lower().endswith(".shp") else {}
+            layers[name] = Layer(sources[name], name, **options)
+    if not (filled := {name: layer for name, layer in layers.items() if layer.size}):
         raise InputError("it has no features.")
     return filled
 
 
-def _layer(description: Mapping[str, Any], table: Any) -> FeatureTable | None:
-    if not len(table):
-        return None
-    if description["geometry_type"] is None:
-        return FeatureTable(table, None, None, parses_text=True)
-    name = description["geometry_name"] or "wkb_geometry"
-    shapes = shapely.from_wkb(table[name].to_pylist())
-    heights = shapely.get_coordinates(shapes, include_z=True)[:, 2]
-    if not np.nan_to_num(heights).any():  # KML has heights of 0 on the ground
-        shapes = shapely.force_2d(shapes)
-    return FeatureTable(table.drop_columns(name), shapes, description["crs"], parses_text=True)
+def _sources(path: Path) -> list[str]:
+    """As GDAL names them. It would take some relative names for addresses."""
+    if path.suffix.lower() != ".zip":
+        return [str(path.resolve())]
+    with zipfile.ZipFile(path) as archive:
+        members = [PurePosixPath(name) for name in archive.namelist() if not name.startswith("__MACOSX")]
+    found = {
+        one for member in members for one in (member, member.parent) if one.suffix.lower() in _IN_ARCHIVES
+    }
+    if not found:
+        raise InputError("the archive holds no GIS file. Unpack it, and name the table.")
+    return [f"/vsizip/{path.resolve()}/{member}" for member in sorted(found)]
 
 
-def _declared_crs(content: Mapping[str, Any]) -> str | None:
-    """The member that GeoJSON had before RFC 7946."""
-    declared = content.get("crs")
-    if not isinstance(declared, Mapping):
-        return declared if isinstance(declared, str) else None
-    properties = declared.get("properties") or {}
-    return f"EPSG:{properties['code']}" if "code" in properties else properties.get("name")
-
-
-def _typed(values: list[Any]) -> Any:
-    """Text, if no other type holds them all exactly."""
+@contextmanager
+def _by_gdal(subject: str) -> Iterator[None]:
     try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        return pa.array([None if value is None else str(value) for value in values], pa.string())
+        with warnings.catch_warnings(action="ignore"):  # GDAL's remarks on a file's style
+            yield
+    except InputError:
+        raise
+    except (UnicodeError, LookupError):
+        remedy = reading_option("encoding", "cp1252")
+        raise InputError(f"its text is in an unknown encoding. Name that, as in {remedy}.") from None
+    except (
+        RuntimeError,
+        ValueError,
+        TypeError,
+        OSError,
+        zipfile.BadZipFile,
+        shapely.errors.ShapelyError,
+    ) as error:
+        raise cut_short(error, subject) from None
 
 
-def _not_geojson(error: Exception) -> InputError:
-    return InputError(f"it is not GeoJSON ({error}). Pass GeoJSON, another GIS file or a shapely polygon.")
+def _could_be_on_land(shapes: Any) -> bool:
+    """If they are in degrees."""
+    longitude, latitude = np.abs(shapely.get_coordinates(shapes)).max(axis=0, initial=0.0)
+    return bool(longitude <= 360 and latitude <= 90 + 1e-6 and max(longitude, latitude) > _TOY)
+
+
+def _plain(value: Any) -> Any:
+    """For JSON."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return getattr(value, "__geo_interface__", str(value))

@@ -1,131 +1,172 @@
-"""Opening a file as the kind of table that its first bytes show it to be."""
+"""Opening a file as the kind of table that its suffix names."""
 
 import gzip
 import os
-import re
-import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from io import BytesIO
+from dataclasses import replace
+from io import BytesIO, TextIOWrapper
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import file_and_part
-from pdereg.tables.delimited.text_table import DelimitedTable
-from pdereg.tables.delimited.values import Conventions
-from pdereg.tables.stored import ParquetTable
-from pdereg.tables.table import GEOMETRY, OneOf, Table, cut_short
+from pdereg.tables.delimited import DelimitedTable
+from pdereg.tables.parquet import ParquetTable
+from pdereg.tables.sidecars import read_sidecar
+from pdereg.tables.table import GEOMETRY, Table, cut_short
+from pdereg.tables.text.cells import Conventions, reading_option
+from pdereg.tables.workbooks import read_workbook, sheets_of
 
-_GIS_STARTS = {
-    "a GeoPackage": b"SQLite format 3\0",
-    "a shapefile": b"\0\0\x27\x0a",
-    "FlatGeobuf": b"fgb\x03",
-}
-_OTHER_FORMATS = {
-    "a workbook in the old .xls format, or one with a password": (b"\xd0\xcf\x11\xe0",),
-    "a NetCDF or HDF5 file": (b"CDF\x01", b"CDF\x02", b"\x89HDF"),
-    "a TIFF raster": (b"II*\0", b"MM\0*"),
-    "XML, such as GML or GPX": (b"<?xml ", b"\xef\xbb\xbf<?xml "),
-}
-_KML = re.compile(rb"(<\?xml[^<>]*>\s*)?(<!--[^<>]*-->\s*)*<kml\b")
-_REMEDY = "Save the table as CSV, .xlsx or Parquet."
+PARQUET_SUFFIXES = (".parquet", ".pq", ".geoparquet")
+_WORKBOOKS = (".xlsx", ".xlsm")
+_GIS = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".gdb", ".zip")
+_REFUSED = (".xls", ".xlsb", ".ods", ".nc", ".nc4", ".h5", ".tif", ".tiff", ".gml", ".gpx", ".xml")
 
 
-def open_parts(
-    path: str | os.PathLike[str],
-    wanted: Sequence[str] = (),
-    encoding: str | None = None,
-    delimiter: str | None = None,
-) -> tuple[Mapping[str, Table], str]:
-    """The tables of a file by their names, and what such a part is called. The `wanted` names tell the header."""
-    file, part = file_and_part(path)
-    if file.suffix.lower() == ".gdb" and file.is_dir():
-        return _layers(file, part, "a file geodatabase")
-    try:
-        with file.open("rb") as stream:
-            raw = stream.read(16)
-            kind = next((kind for kind, start in _GIS_STARTS.items() if raw.startswith(start)), None)
-            is_parquet = raw[:4] == b"PAR1" and not raw[4:5].decode("latin-1").isprintable()
-            if not (kind or is_parquet):
-                raw += stream.read()
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise cut_short(error) from None
-    except OSError as error:
-        raise InputError(
-            f"{error.strerror}, so it cannot be opened. Give the path of a table or a GIS file."
-        ) from None
+class TableFile:
+    """A file of rows, with the options of `read_table`. Its errors name it.
 
-    if raw.startswith(b"PK\x03\x04") and (kind := _zipped(raw)) is None:
-        from pdereg.tables.workbooks import workbook_sheets
+    Of several sheets or layers, `read` settles on the only one that has its columns.
+    """
 
-        return workbook_sheets(raw, part, wanted), "sheet"
-    start = raw[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
-    if kind or _KML.match(start):
-        return _layers(file, part, kind or "KML")
-    if part is not None:
-        raise InputError(f"it has no sheets or layers, so leave out ':{part}'.")
-    if is_parquet:
-        return {"": ParquetTable(file)}, "part"
-    if file.suffix.lower() in (".geojson", ".json") or (start.startswith(b"{") and b'"type"' in start):
-        from pdereg.tables.features import geojson_table, parse_geojson, standard_crs
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        date_order: str | None = None,
+    ) -> None:
+        self.path = path
+        self._encoding = encoding
+        self._delimiter = delimiter
+        self._conventions = Conventions(decimal, date_order)
+        self._content: Any = None  # the text or the sheets, in which other names may find another header
+        self._parts: Mapping[str, Table] = {}
+        self._noun = "part"
 
-        table = geojson_table(parse_geojson(raw))
-        table.crs = standard_crs(table)
-        return {"": table}, "part"
-    for other, starts in _OTHER_FORMATS.items():
-        if raw.startswith(starts):
-            raise InputError(f"this is {other}. {_REMEDY}")
-    return {"": DelimitedTable(raw, wanted, encoding, delimiter)}, "part"
+    def parts(self, wanted: Sequence[str] = ()) -> Mapping[str, Table]:
+        """Its sheets or layers by their names, as far as they have the `wanted` columns. Those tell the header."""
+        if not any(part.has(wanted) for part in self._parts.values()):
+            with naming(self.path):
+                found = self._opened(wanted)
+            self._parts = found if any(part.has(wanted) for part in found.values()) else self._parts or found
+        return {name: part for name, part in self._parts.items() if part.has(wanted)} or self._parts
 
+    def header(self) -> list[str]:
+        return list(dict.fromkeys(name for part in self.parts().values() for name in part.names))
 
-def open_table(
-    path: str | os.PathLike[str],
-    wanted: Sequence[str] = (),
-    encoding: str | None = None,
-    delimiter: str | None = None,
-) -> Table:
-    """The file as one table. See `open_parts`."""
-    parts, noun = open_parts(path, wanted, encoding, delimiter)
-    return OneOf(parts, noun, Path(path).name) if len(parts) > 1 else next(iter(parts.values()))
+    def has(self, names: Sequence[str]) -> bool:
+        return any(part.has(names) for part in self.parts(names).values())
 
+    def has_shapes(self, usual: Sequence[str] = ("x", "y")) -> bool:
+        """Whether its places are its shapes, unless columns are named. `usual` are those of other files."""
+        is_features = any(part.is_features for part in self.parts(usual).values())
+        return is_features or (not self.has(usual) and self.has([GEOMETRY]))
 
-def frame_of(table: Table, wanted: Sequence[str] | None, conventions: Conventions) -> pd.DataFrame:
-    """`table.read`, with the coordinate system of any shapes as `attrs["crs"]`."""
-    frame = table.read(wanted, conventions)
-    if table.crs is not None and (wanted is None or GEOMETRY in frame):
-        frame.attrs["crs"] = table.crs
-    return frame
+    def missing(self, names: Sequence[str]) -> str:
+        """Which of the `names` it lacks, for a message."""
+        absent = next((name for name in names if not self.has([name])), names[0])
+        existing = listing([repr(name) for name in self.header()], most=40)
+        return f"{self.path}: there is no column {absent!r}. The columns are {existing}."
+
+    def only(self, parts: Mapping[str, Table]) -> Table:
+        """The one of its `parts` that can be meant."""
+        if len(parts) > 1:
+            names = listing([repr(name) for name in parts], most=20)
+            raise InputError(
+                f"{self.path}: it has the {self._noun}s {names}. "
+                f"Name one after a colon, as in '{Path(self.path).name}:{next(iter(parts))}'."
+            )
+        self._parts = parts
+        return next(iter(parts.values()))
+
+    def read(self, wanted: Sequence[str] | None = None, **types: Sequence[str]) -> pd.DataFrame:
+        """The `wanted` columns under that spelling, or all. `types` are the columns that `Conventions` lists."""
+        wanted = None if wanted is None else list(dict.fromkeys(wanted))
+        table = self.only(self.parts(wanted or ()))
+        self._conventions = replace(self._conventions, **types)  # type: ignore[arg-type]
+        with naming(self.path):
+            return table.read(wanted, self._conventions)
+
+    def copied(self) -> pd.DataFrame:
+        """All columns of what was `read`, to be written out again."""
+        with naming(self.path):
+            return self.only(self.parts()).copied(self._conventions)
+
+    def _opened(self, wanted: Sequence[str]) -> Mapping[str, Table]:
+        file, part = file_and_part(self.path)
+        suffix = file.suffix.lower()
+        if not file.exists():
+            raise InputError(
+                "No such file or directory, so it cannot be opened. Give the path of a table or a GIS file."
+            )
+        if suffix in _REFUSED:
+            raise InputError(
+                f"{suffix[1:].upper()} is not read as a table. Save it as CSV, .xlsx or Parquet."
+            )
+        if suffix in _WORKBOOKS:
+            self._noun = "sheet"
+            self._content = self._content or read_workbook(file, part)
+            return sheets_of(self._content, wanted)
+        if suffix in _GIS:
+            from pdereg.tables.features import gis_layers
+
+            self._noun = "layer"
+            return self._parts or gis_layers(file, part, self._encoding)
+        if part is not None:
+            raise InputError(f"it has no sheets or layers, so leave out ':{part}'.")
+        if suffix in PARQUET_SUFFIXES:
+            return {"": ParquetTable(file)}
+        if suffix in (".geojson", ".json"):
+            from pdereg.tables.features import geojson_layer
+
+            return self._parts or {"": geojson_layer(_decoded(_bytes_of(file), self._encoding))}
+        self._content = self._content or _decoded(_bytes_of(file), self._encoding)
+        table = DelimitedTable(self._content, wanted, self._delimiter)
+        table.crs = read_sidecar(file)
+        return {"": table}
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming(path: Any) -> Iterator[None]:
     """Errors within the block are about this file."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None
+        message = " ".join(str(error).splitlines()).removeprefix(f"{path}: ")
+        raise InputError(f"{path}: {message}") from None
 
 
-def _layers(file: Path, part: str | None, kind: str) -> tuple[Mapping[str, Table], str]:
-    from pdereg.tables.features import gis_layers
-
-    return gis_layers(file, part, kind), "layer"
-
-
-def _zipped(raw: bytes) -> str | None:
-    """The kind of GIS file in a zip archive, or None for a workbook."""
+def _bytes_of(file: Path) -> bytes:
     try:
-        names = zipfile.ZipFile(BytesIO(raw)).namelist()
-    except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
-        raise cut_short(error, "this is a workbook or a zip archive, but it") from None
-    if any(name.startswith("xl/") for name in names):
-        return None
-    for suffix, kind in ((".shp", "a zipped shapefile"), (".kml", "KMZ")):
-        if any(name.lower().endswith(suffix) for name in names):
-            return kind
-    raise InputError(f"this is a zip archive, but neither of an Excel workbook nor of a shapefile. {_REMEDY}")
+        raw = file.read_bytes()
+        return gzip.decompress(raw) if file.suffix.lower() == ".gz" else raw
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise cut_short(error) from None
+    except OSError as error:
+        raise InputError(f"{error.strerror}, so it cannot be opened. Give the path of a table.") from None
+
+
+def _decoded(raw: bytes, encoding: str | None) -> str:
+    """With line feeds for its line ends."""
+    remedy = (
+        f"Name its encoding, as in {reading_option('encoding', 'cp1252', 'utf-16')}. "
+        "If it is not text, give it the suffix of its format."
+    )
+    try:
+        text = TextIOWrapper(BytesIO(raw), encoding or "utf-8-sig").read()
+    except LookupError:
+        raise InputError(f"the encoding {encoding!r} is unknown. Try utf-8, utf-16 or cp1252.") from None
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"line {line} is not {encoding or 'UTF-8'}. {remedy}") from None
+    if "\0" in text:
+        raise InputError(f"line {text.count(chr(10), 0, text.index(chr(0))) + 1} holds a NUL byte. {remedy}")
+    return text

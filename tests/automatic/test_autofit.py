@@ -175,7 +175,7 @@ def test_rows_entered_twice_do_not_hide_the_noise():
     points = np.random.default_rng(0).random((60, 2))
     table = table_of(points, hills(points))
     twice, said = messages(lambda: autofit(pd.concat([table, table]), "z ~ 1", XY))
-    assert "exact copies of earlier rows, which would hide the noise: 60 rows (60, 61" in said
+    assert (twice.n, said) == (120, "")
     assert twice.sigma2 == pytest.approx(autofit(table, "z ~ 1", XY).sigma2, rel=0.05)
 
 

@@ -127,7 +127,7 @@ def test_untidy_files_and_other_spellings(table, report, comm):
     table = table[["x", "y", "z", "a", "zone", "n"]].rename(columns={"n": "site weight"})
     write(comm, "clean.csv", table.to_csv(index=False))
     untidy = table.rename(columns=lambda name: f" {name.upper()} ").to_csv(index=False, sep=";", decimal=",")
-    write(comm, "untidy.csv", f"Rain gauges\n\n{untidy}\n", "utf-16")
+    write(comm, "untidy.csv", f"Rain gauges\n\n{untidy}\n", "utf-8-sig")
     clean, found = report(f"fit clean.csv {line}"), report(f"fit untidy.csv {line}")
     assert (clean["names"], found["beta"]) == (["a", "C(zone)[T.2]", "C(zone)[T.10]"], clean["beta"])
 
@@ -169,7 +169,7 @@ def test_features_as_data_and_as_the_domain(table, run, report, square, comm):
     write(comm, "sites.geojson", collection(shapely.points(table[["x", "y"]]), crs=crs))
     _, out, err = run(f"fit sites.geojson {line} --json")
     assert_reports(json.loads(out), model.fit_table(table, "z ~ a", ("x", "y"), lam=0.1))
-    assert err.count("\n") == err.count("degrees") == 1
+    assert not err
 
 
 @pytest.mark.parametrize("name", ["mesh.msh", "mesh.vtu", "mesh.vtk"])
@@ -262,7 +262,7 @@ def test_a_library_s_notices_are_no_warnings_of_the_fit(table, run, monkeypatch,
         (f"{FIT} --fitted ./data.csv", "would overwrite the input data.csv"),
         (f"{FIT} --save ring.csv", "would overwrite the input ring.csv"),
         (f"{FIT} --write out.csv --fitted out.csv", "would overwrite the output of --write"),
-        (f"{FIT} --save absent/fit", "does not exist"),
+        (f"{FIT} --save absent/fit", "no such folder"),
         (f"{FIT} --save .", "is a folder"),
         (f"{FIT} --plot map.doc", "must end in"),
         ("predict data.csv data.csv", "not a saved fit"),

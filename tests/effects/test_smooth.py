@@ -88,7 +88,7 @@ def test_a_cyclic_smooth_joins_up_and_wraps():
     hours = np.arange(240) + 0.1
     assert smooth_of(hours, size=40, cyclic=True, period=(0.0, 24.0)).width == 23
     months = smooth_of(np.arange(1.0, 13), cyclic=True)
-    assert_allclose(basis(months, [12]), basis(months, [1]))
+    assert_allclose(basis(months, [13]), basis(months, [1]))
 
 
 @pytest.mark.parametrize("outlier", [-1e6, 1e6])
@@ -101,6 +101,6 @@ def test_one_far_outlier_leaves_the_rest_resolved(outlier):
 
 def test_few_values_reduce_the_basis():
     assert smooth_of(np.resize([1.0, 2, 5, 9], 50)).width == 3
-    for x, cyclic in (([0.3, 0.1 + 0.2, 1], False), ([4.0], False), ([4.0], True), ([1.0, 2, 3], True)):
+    for x, cyclic in (([0.3, 0.1 + 0.2, 1], False), ([4.0], False), ([4.0], True), ([1.0, 2], True)):
         with pytest.raises(InputError, match=r"s\(x\) has only . distinct value"):
             smooth_of(x, cyclic=cyclic)

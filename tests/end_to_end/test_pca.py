@@ -146,11 +146,11 @@ def test_saving_writing_and_drawing(square, folder, comm):
     assert (folder / "map.png").stat().st_size > 5000
 
 
-def test_columns_in_another_order_than_the_sites_are_warned_of(square):
+def test_columns_are_paired_with_the_sites_by_label(square):
     points, _, z = subjects()
     sites, table = pd.DataFrame(points, columns=["x", "y"]), pd.DataFrame(z)
-    assert not messages(lambda: Model(square).pca(sites, table, 1, lam=0.01))[1]
-    assert "another order" in messages(lambda: Model(square).pca(sites, table.iloc[:, ::-1], 1, lam=0.01))[1]
+    right, found = (Model(square).pca(sites, one, 1, lam=0.01) for one in (table, table.iloc[:, ::-1]))
+    assert found.scores == pytest.approx(right.scores)
 
 
 def test_bad_subjects_are_refused(square):

@@ -292,6 +292,8 @@ def test_maps_of_quantiles_have_their_covariates(square, folder, comm):
     figure = fits.plot(covariates={"a": 10})
     assert comm.rank > 0 or min(figure.axes[-1].get_ylim()) > 25
 
-    _, said = messages(lambda: fits.write(folder / "alone.nc", resolution=0.1))
+    fits.write(folder / "alone.nc", resolution=0.1)
     with xarray.open_dataset(folder / "alone.nc") as raster:
-        assert "f alone" in said and list(raster) == ["f_q0_55", "f_q0_45"]
+        cells = raster.to_dataframe().reset_index()
+    expected = fits.predict(cells[["x", "y"]].assign(a=table.a.mean()))
+    assert cells[["q0_55", "q0_45"]].to_numpy() == pytest.approx(expected, abs=1e-5)

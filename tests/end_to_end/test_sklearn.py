@@ -30,7 +30,7 @@ def test_it_is_the_model():
     regressor = Regressor(domain, coords=[2, 3], lam=0.01).fit(X[:, [2, 3, 0, 1]], Z)
     fit = pdereg.Model(domain).fit(POINTS, Z, COVARIATES, lam=0.01)
     mean, errors = regressor.predict(X[:, [2, 3, 0, 1]], return_std=True)
-    np.testing.assert_allclose(regressor.coef_, fit.beta)
+    np.testing.assert_allclose(regressor.coef_, [*fit.beta, np.nan, np.nan])
     np.testing.assert_allclose([mean, errors], [fit.fitted, fit.standard_error(POINTS, COVARIATES)])
     assert regressor.predict([[0, 0, 7, 0.5]]) == pytest.approx(fit.field([[1, 0.5]]))
 
@@ -53,11 +53,11 @@ def test_a_pipeline_with_every_level_encoded():
     pipeline = make_pipeline(columns, Regressor(h=0.1, lam=1e-4))
     with pytest.warns(pdereg.FitWarning, match="left out"):
         pipeline.fit(table, z)
-    np.testing.assert_allclose(pipeline[-1].coef_, [2, 0], atol=0.01)
+    np.testing.assert_allclose(pipeline[-1].coef_, [np.nan, np.nan, 2, 0], atol=0.01)
 
 
 def test_the_automatic_model_by_names():
     table = pd.DataFrame(X, columns=["east (m)", "north", "a b", "c"])[["a b", "east (m)", "north", "c"]]
     regressor = Regressor(unit_box(8), "auto", coords=["east (m)", "north"]).fit(table, Z)
-    np.testing.assert_allclose(regressor.coef_, [1.5, -0.5], atol=0.05)
+    np.testing.assert_allclose(regressor.coef_, [1.5, np.nan, np.nan, -0.5], atol=0.05)
     np.testing.assert_allclose(regressor.predict(table), regressor.fit_.fitted)

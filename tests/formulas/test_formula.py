@@ -165,17 +165,15 @@ def test_geometries_give_points_or_regions(model, table):
 
     boxes = shapely.box(*(0.8 * points(table)[:20]).T, *(0.8 * points(table)[:20] + 0.2).T)
     areas = gpd.GeoDataFrame(table[:20].assign(shape=boxes), geometry="shape", crs=4326)
-    with pytest.warns(FitWarning, match="degrees"):
-        fit = model.fit_table(areas, "z ~ a", lam=0.01, regions="integral")
+    fit = model.fit_table(areas, "z ~ a", lam=0.01, regions="integral")
     expected = model.fit(pdereg.Regions(boxes, "integral"), areas.z, areas.a, lam=0.01)
     assert_allclose(fit.predict(areas), expected.fitted)
 
 
-def test_degrees_get_one_warning_and_other_coordinates_none(model, table):
+def test_degrees_at_the_equator_and_large_numbers_are_a_plane(model, table):
     named = table.rename(columns={"x": "Longitude", "y": "lat"})
-    with pytest.warns(FitWarning, match="degrees") as caught:
-        model.fit_table(named, "z ~ 1", ("Longitude", "lat"), lam=1).predict(named)
-    assert len(caught) == 1
+    fit = model.fit_table(named, "z ~ 1", ("Longitude", "lat"), lam=1)
+    assert_allclose(fit.predict(named), model.fit_table(table, "z ~ 1", XY, lam=1).fitted)
     named[["Longitude", "lat"]] *= 1000
     wide = pdereg.Model(pdereg.Domain.box([0, 0], [1000, 1000], 3))
     assert wide.fit_table(named, "z ~ 1", ("Longitude", "lat"), lam=1e6).n == 90

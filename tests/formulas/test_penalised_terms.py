@@ -1,7 +1,6 @@
 """From the text of penalised terms to their effects and the values of rows."""
 
 import copy
-from argparse import Namespace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pdereg import InputError
 from pdereg.base.parallel import on_root
-from pdereg.cli import fit as fit_command
 from pdereg.effects.effect import split_columns
+from pdereg.formulas.files import read_to_fit
 from pdereg.formulas.formula import Formula
 from pdereg.io.saved.archive import read_archive, write_archive
+from pdereg.tables.opening import TableFile
 
 ALL = "z ~ soil + s(log(a), k=6) + (scale(w)|year/soil) + field(by=w) + s(x, period=1)"
 
@@ -187,16 +187,11 @@ def test_the_dot_and_the_users_own_names(read, survey):
     assert "offset" not in arguments
 
 
-def test_the_command_reads_groups_as_text(read, survey, folder, comm):
+def test_a_file_gives_groups_as_text(read, survey, folder, comm):
     survey["site"] = np.resize(["007", "7", "012"], len(survey))
     on_root(comm, lambda: survey.to_csv(folder / "data.csv", index=False))
     text = "z ~ s(a) + (1|site) + (w|year) + offset(w)"
-    options = Namespace(
-        data=str(folder / "data.csv"), formula=text, regions="mean", time=None, save="fit", covariate=[]
-    )
-    table, _ = fit_command._read(
-        fit_command.Source(options.data), options, ["x", "y"], dict.fromkeys(("weights", "offset", "trials"))
-    )
+    _, table = read_to_fit(TableFile(folder / "data.csv"), text, ["x", "y"], {})
     formula, _ = read(table, text)
     assert [effect.levels for effect in formula.effects[1:]] == [
         ["007", "012", "7"],

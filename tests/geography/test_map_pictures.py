@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-import pytest
 import xarray as xr
 from cases import sample, unit_box
 
@@ -58,8 +57,6 @@ def test_a_map_of_the_prediction(comm):
         assert np.ptp(artist(figure.axes[0], "field").get_array()) > 19
         dots = artist(figure.axes[0], "data")
         np.testing.assert_allclose(dots.get_array(), np.clip(z, *dots.get_clim()))
-    with pytest.raises(pdereg.InputError, match="raster or a constant"):
-        pdereg.Model(unit_box(5)).fit(POINTS, Z, POINTS[:, 0] ** 2, lam=0.01).plot(kind="prediction")
 
 
 def test_repeated_sites_are_pooled(comm):

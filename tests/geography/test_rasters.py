@@ -183,10 +183,11 @@ def test_covariates_of_a_grid(model, table, dem):
     cells = cells_of(fit.grid(250, covariates={"height": dem, "soil": "b"}))
     rows = cells.assign(height=height(cells.east, cells.north), soil="b", year=99)
     np.testing.assert_allclose(cells[["lower", "upper"]], messages(lambda: fit.interval(rows))[0])
-    grid, said = messages(lambda: fit.grid(250))
-    assert "f" in grid and "prediction" not in grid and "'height', 'soil'" in said
-    with pytest.raises(pdereg.InputError, match="soil"):
-        fit.grid(250, covariates={"height": dem})
+    assert fit.grid(250).comment == "Held at the mean over the fitted rows: height, soil, year."
+    by_soil = messages(lambda: {soil: fit.predict(rows.assign(soil=soil)) for soil in "ab"})[0]
+    shares = table.soil.value_counts(normalize=True)
+    expected = sum(shares[soil] * by_soil[soil] for soil in "ab")
+    np.testing.assert_allclose(cells_of(fit.grid(250, covariates={"height": dem})).prediction, expected)
 
 
 def test_errors_are_on_the_scale_of_the_response():

@@ -155,13 +155,16 @@ def test_a_border_cut_at_the_date_line_is_joined():
 
 
 @pytest.mark.parametrize("shift", [0, 355])
-def test_plain_degrees_keep_their_answer_and_warn(shift):
+def test_degrees_are_not_fitted_on_a_plane(shift):
     points, z, _ = sample(40)
     table = pd.DataFrame(points * 10 + [shift, 50], columns=["lon", "lat"])
     model = pdereg.Model(pdereg.Domain.box([shift, 50], [shift + 10, 60], 5))
-    fit, said = messages(lambda: model.fit(table, z, lam=0.1))
-    assert "degrees" in said
-    np.testing.assert_allclose(fit.fitted, model.fit(table.to_numpy(), z, lam=0.1).fitted)
+    with pytest.raises(pdereg.InputError, match=r"degrees.*crs=4326"):
+        model.fit(table, z, lam=0.1)
+    domain = pdereg.Domain.box([shift, 50], [shift + 10, 60], 5, crs=4326)
+    assert domain.measure == pytest.approx(100 * np.cos(np.radians(55)), rel=0.01)
+    fit = pdereg.Model(domain).fit(table, z, lam=0.1)
+    np.testing.assert_allclose(fit.predict(table[["lat", "lon"]]), fit.fitted)
 
 
 def test_autofit_projects_degrees(stations):

@@ -37,22 +37,51 @@ def fit_table(model, table, formula, **options):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda model: model.fit(SORTED[["x", "y"]], TABLE.z, lam=0.1),
-        lambda model: model.fit(POINTS, SORTED.z, TABLE[["a"]], lam=0.1),
-        lambda model: model.fit(POINTS, TABLE.z, {"a": SORTED.a}, lam=0.1),
-        lambda model: model.fit(POINTS, TABLE.z, weights=SORTED.x, lam=0.1),
-        lambda model: model.fit(POINTS, TABLE.z, groups=SORTED.g, lam="cv"),
-        lambda model: fit_table(model, SORTED, "z ~ 1", offset=TABLE.a),
-        lambda model: fit_table(model, TABLE, "z ~ a").predict(SORTED[["x", "y"]], TABLE),
-        lambda model: fit_table(model, TABLE, "z ~ 1", offset="a").predict(SORTED, offset=TABLE.a),
+        lambda model, other: model.fit(TABLE[["x", "y"]], other.z, lam=0.1).fitted,
+        lambda model, other: model.fit(POINTS, TABLE.z, other[["a"]], lam=0.1).fitted,
+        lambda model, other: model.fit(POINTS, TABLE.z, {"a": other.a}, lam=0.1).fitted,
+        lambda model, other: model.fit(POINTS, TABLE.z, weights=other.x, lam=0.1).fitted,
+        lambda model, other: model.fit(POINTS, TABLE.z, groups=other.g, lam="cv").fitted,
+        lambda model, other: fit_table(model, TABLE, "z ~ 1", offset=other.a).fitted,
+        lambda model, other: fit_table(model, TABLE, "z ~ a").predict(TABLE[["x", "y"]], other),
+        lambda model, other: fit_table(model, TABLE, "z ~ 1", offset="a").predict(TABLE, offset=other.a),
     ],
 )
-def test_an_index_in_another_order_is_warned_of(model, call):
-    with pytest.raises(FitWarning, match=r"index of .* in another order"):
-        call(model)
+def test_pandas_objects_are_paired_by_label(model, call):
+    assert_allclose(call(model, SORTED), call(model, TABLE), atol=1e-9)
 
 
-def test_an_index_that_agrees_or_is_unrelated_is_not(model):
+def test_labels_that_match_in_part_are_refused(model):
+    with pytest.raises(InputError, match="do not match one to one"):
+        model.fit(SORTED[["x", "y"]][:100], SORTED.z[20:], lam=0.1)
+
+
+@pytest.mark.parametrize("place", [np.sum, np.mean])
+def test_a_row_of_totals_is_refused(place):
+    totals = {"x": place(TABLE.x).round(4), "y": place(TABLE.y).round(4), "z": TABLE.z.sum().round(2)}
+    table = pd.concat([TABLE, pd.DataFrame([totals])], ignore_index=True)
+    with pytest.raises(InputError, match=r"totals of all the other rows stand in 1 row \(120\)"):
+        fit_table(Model(unit_box(3)), table, "z ~ 1")
+
+
+def test_dry_days_are_no_copies(model):
+    points = np.tile(POINTS[:30], (6, 1))
+    rain = np.random.default_rng(0).exponential(size=180) * (np.arange(180) < 60)
+    fit = model.fit(points, rain)
+    assert fit.n == 180
+    assert_allclose(fit.fitted, model.fit(points, rain, lam=fit.lam).fitted, atol=1e-8)
+    assert fit.fitted.mean() == pytest.approx(rain.mean())
+
+
+def test_a_table_entered_twice_gives_the_map_of_one(model, folder):
+    once = model.fit(POINTS, Z, X)
+    model.fit(np.tile(POINTS, (2, 1)), np.tile(Z, 2), np.tile(X, (2, 1))).save(folder / "fit")
+    twice = load(folder / "fit")
+    assert (twice.n, twice.sigma2) == (240, pytest.approx(once.sigma2, rel=1e-4))
+    assert_allclose(twice.fitted, np.tile(once.fitted, 2), atol=1e-4)
+
+
+def test_an_unrelated_index_goes_by_position(model):
     right = fit_table(model, TABLE, "z ~ 1", offset="a").fitted[SORTED.index]
     for offset in (SORTED.a, SORTED.a.to_numpy(), SORTED.a.set_axis(range(500, 620))):
         assert_allclose(fit_table(model, SORTED, "z ~ 1", offset=offset).fitted, right, atol=1e-9)
@@ -124,14 +153,15 @@ def test_a_written_time_without_a_zone_is_in_the_zone_of_the_data(timed, folder,
     fit = load(folder / "fit")
     for noon in ("2021-01-10 12:00", datetime.datetime(2021, 1, 10, 12), "2021-01-10T01:00Z"):
         assert fit.field(CENTRE, noon)[0] == pytest.approx(1, abs=0.05)
-    with pytest.warns(FitWarning, match="no time zone.*read as UTC"):
-        assert_allclose(fit.field(POINTS, SYDNEY.values), fit.fitted, atol=1e-9)
+    assert_allclose(fit.field(POINTS, SYDNEY.tz_localize(None)), fit.fitted, atol=1e-9)
+    with pytest.raises(InputError, match="no time zone"):
+        fit.field(POINTS, SYDNEY.tz_convert(None).to_numpy())
     assert fit.effect("field").to_frame().time[0] == SYDNEY[0]
 
 
-def test_a_zone_after_a_fit_without_one_is_warned_of(timed):
+def test_a_zone_after_a_fit_without_one_is_refused(timed):
     fit = timed.fit(POINTS, Z, times=SYDNEY.tz_localize(None), lam=(1, 1))
-    with pytest.warns(FitWarning, match="has a time zone, but the times of the data had none"):
+    with pytest.raises(InputError, match="has a time zone, but the times of the data had none"):
         fit.field(CENTRE, "2021-01-10T20:00+11:00")
 
 
@@ -145,10 +175,11 @@ def test_unclear_local_times_are_refused():
 
 
 @pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m", "%Y%m%d%H"])
-def test_dates_in_digits_are_warned_of(timed, form):
+def test_dates_in_digits_are_dates(timed, form):
     dates = pd.date_range("2023-10-01", periods=120, freq="5D")
-    with pytest.raises(FitWarning, match=f"dates in digits.*{form}"):
-        timed.fit(POINTS, Z, times=dates.strftime(form).astype(int), lam=(1, 1))
+    written = dates.strftime(form)
+    right = timed.fit(POINTS, Z, times=pd.to_datetime(written, format=form), lam=(1, 1))
+    assert_allclose(timed.fit(POINTS, Z, times=written.astype(int), lam=(1, 1)).fitted, right.fitted)
 
 
 def test_dates_in_digits_are_dates_after_a_fit_with_dates(timed):

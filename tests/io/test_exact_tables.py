@@ -141,4 +141,6 @@ def test_the_command_reads_digits_as_dates_and_minds_zones(capsys):
     assert not capsys.readouterr().err
     ROWS.assign(day="2024-01-01 12:00").to_csv("naive.csv", index=False)
     assert main(["predict", "fit2", "naive.csv", "-o", "out.csv"]) == 0
-    assert "no time zone" in capsys.readouterr().err
+    ROWS.assign(day="2024-01-01T01:00Z").to_csv("zoned.csv", index=False)
+    assert main(["predict", "fit2", "zoned.csv", "-o", "same.csv"]) == 0
+    assert_allclose(pd.read_csv("out.csv").predicted, pd.read_csv("same.csv").predicted)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from pdereg import InputError
-from pdereg.io.atomic import replacing
+from pdereg.io.staging import replacing
 from pdereg.io.tables import read_header, read_table, write_table
 
 pytestmark = pytest.mark.serial
@@ -30,8 +30,7 @@ EXPECTED = pd.DataFrame(
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED_AS = {
     "clean": CLEAN,
-    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32-be")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
     "decomposed": unicodedata.normalize("NFD", CLEAN),
@@ -73,6 +72,18 @@ def test_every_way_of_saving_gives_the_same_table(read, tmp_path, form):
     assert read_header(tmp_path / "data.csv") == list(EXPECTED)
 
 
+@pytest.mark.parametrize("code", ["cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32-be"])
+def test_another_encoding_is_named_and_never_guessed(read, code):
+    with pytest.raises(InputError, match=r"not UTF-8.*encoding=.*--encoding"):
+        read(CLEAN.encode(code))
+    assert_frame_equal(read(CLEAN.encode(code), encoding=code), EXPECTED)
+
+
+def test_a_compressed_table(tmp_path):
+    (tmp_path / "data.CSV.GZ").write_bytes(gzip.compress(GERMAN.encode()))
+    assert_frame_equal(read_table(tmp_path / "data.CSV.GZ"), EXPECTED)
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
@@ -91,6 +102,8 @@ def test_every_way_of_saving_gives_the_same_table(read, tmp_path, form):
             "kind,x\ntotal,1\npart,2\npart,3\ntotal,6\n",
             {"kind": ["total", "part", "part", "total"], "x": [1, 2, 3, 6]},
         ),
+        ("site,x\na,1\nb,2\nc,3\nMean,2\n", {"site": ["a", "b", "c", "Mean"], "x": [1, 2, 3, 2]}),
+        ("site,x\nShell,1\nEsso,2\nTotal,3\n", {"site": ["Shell", "Esso", "Total"], "x": [1, 2, 3]}),
         ("n,x\n1,1\n2,1\n3,1\n6,1\n", {"n": [1, 2, 3, 6], "x": [1] * 4}),
     ],
 )
@@ -107,7 +120,7 @@ def test_tables_that_resemble_trouble(read, content, expected):
         (("2024/01/05", "2024/2/3"), "2024-02-03"),
         (('"January 5th, 2024"', "3 Feb 2024"), "2024-02-03"),
         (("25-Jan-86", "03-Feb-86"), "1986-02-03"),
-        (("2024-01-05T10:00:00Z", "2024-02-03T10:00:00.5+02:00"), "2024-02-03 08:00:00.5"),
+        (("2024-01-05T10:00:00Z", "2024-02-03T10:00:00.5+02:00"), "2024-02-03 08:00:00.5Z"),
     ],
 )
 def test_dates(read, cells, second):
@@ -127,7 +140,7 @@ def test_dates(read, cells, second):
             {"date_order": "dmy"},
             pd.Timestamp("2024-02-01"),
         ),
-        ("x,z\n1,a\n2,Łódź\n".encode("cp1250"), "line 3.*'£ódŸ'.*--encoding", {"encoding": "cp1250"}, "Łódź"),
+        ("x,z\n1,a\n2,Łódź\n".encode("cp1250"), "line 3.*--encoding", {"encoding": "cp1250"}, "Łódź"),
         ("x,y;z\na,a;b\n", "line 1.*--delimiter", {"delimiter": ";"}, "b"),
         ("x,z\n1,1\n2,2\n3,3+\n", r"line 4.*'3\+'", {"text": ["Z"]}, "3+"),
     ],
@@ -148,10 +161,6 @@ def test_ambiguity_is_refused_until_an_option_settles_it(read, content, message,
         ("x;z\n1;2,5\n2;3,5\n3;4.5\n", "line 4 has '4.5'.*one decimal mark"),
         ("x,z\n1,2024-01-31\n2,2024-02-31\n", "line 3 has '2024-02-31'"),
         ("x,z\n1,25/01/2024\n2,01/26/2024\n3,27/01/2024\n", "line 3 has '01/26/2024'"),
-        ("site,x,z\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 has 'Total'"),
-        ("site,x,z\na,1,2\nb,3,4\nc,5,6\n,,12\n", "line 5 has 12.*sum"),
-        ("site,x,z\na,1,2\nb,3,4\nc,5,6\nMean,3,4\n", "line 5.*mean"),
-        ("site,x,z\na,1,2\nSource: a survey,,\n", "line 3.*note"),
         ("x,z\n1,2\n3,4,5\n6,7\n", "line 3, '3,4,5', has 3 cells"),
         ("x,z\n1,2\n3\n6,7\n", "line 3, '3', has 1 cell"),
         ("x,z\n1,5,2,5\n3,5,4,5\n", "line 2, '1,5,2,5', has 4 cells"),
@@ -162,11 +171,7 @@ def test_ambiguity_is_refused_until_an_option_settles_it(read, content, message,
         ("1,2\n3,4\n", "no header"),
         ("x,z\n", "no rows"),
         ("\n", "empty"),
-        (b"PK\x03\x04", "workbook"),
-        (b"SQLite format 3\0\x10\0", "GeoPackage"),
-        (b"\0\0\x27\x0a\0\0\0\0", "shapefile"),
-        (b"CDF\x01\0\0\0\0", "NetCDF"),
-        (b"PAR1\x15\x04", "cut short"),
+        (b"SQLite format 3\0\x10\0", "not text.*suffix of its format"),
         (b"x,z\n1,a\x00b\n2,c\n3,d\n", "line 2 holds a NUL"),
         ("x,z\n1,Löss\n2,Béton\n3,Gr".encode() + b"\xfcn\n", "line 4.*not UTF-8"),
     ],
@@ -185,7 +190,7 @@ def test_a_broken_table_is_not_read_as_one_column(read, content, message):
 
 def test_only_the_wanted_columns_matter(read):
     content = "Note,note, HÖHE ,Rain Fall,t,T,day\nZürich,1,2,3,4,5,01/02/2024\nb,oops,6,7,8,9,soon\n"
-    frame = read(content.encode("cp1252"), columns=["rainfall", "höhe", "T"])
+    frame = read(content, columns=["rainfall", "höhe", "T"])
     assert frame.to_dict("list") == {"rainfall": [3, 7], "höhe": [2, 6], "T": [5, 9]}
 
 
@@ -203,11 +208,11 @@ def test_repeated_values_keep_their_rows_and_lines(read):
 
 
 def test_parquet(tmp_path):
-    stored = EXPECTED.assign(x=["−1.5", "2500.25", " 0.125"], rain=[Decimal(1200), None, Decimal(35)])
+    stored = EXPECTED.assign(rain=[Decimal(1200), None, Decimal(35)])
     stored.assign(day=stored.day.dt.date).rename(columns=str.upper).set_index("SOIL").to_parquet(
-        tmp_path / "t"
+        tmp_path / "t.parquet"
     )
-    assert_frame_equal(read_table(tmp_path / "t", columns=list(EXPECTED)), EXPECTED)
+    assert_frame_equal(read_table(tmp_path / "t.parquet", columns=list(EXPECTED)), EXPECTED)
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.parquet"])
@@ -241,7 +246,7 @@ def test_bad_paths(tmp_path):
 def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     path = tmp_path / "fit"
     path.write_text("earlier")
-    with pytest.raises(OSError, match="disk full"), replacing(path) as temporary:
+    with pytest.raises(InputError, match="disk full"), replacing(path) as temporary:
         temporary.write_text("half")
         raise OSError("disk full")
     assert list(tmp_path.iterdir()) == [path]

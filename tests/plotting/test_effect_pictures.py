@@ -58,7 +58,7 @@ def test_many_levels_are_a_line_with_some_bars():
 
 def test_maps_and_charts_name_the_terms():
     fit = fitted()
-    figures = [fit.effect("a").plot(), fit.plot(), fit.plot(kind="gcv")]
+    figures = [fit.effect("a").plot(), fit.plot(scale="link"), fit.plot(kind="gcv")]
     texts = ["coefficient of a", "adjusted for the covariates and effects", "λ of field 1 = 0.002"]
     for figure, text in zip(figures, texts, strict=True):
         assert figure is None or any(text in one.get_text() for one in figure.findobj(Text))

@@ -82,12 +82,13 @@ def solid():
 
 def test_map_shows_the_field_the_data_and_the_physics(fit, folder, comm, check):
     figure = fit.plot(folder / "map.png", title="Hills")
-    exact = fit.field(figure and corners(figure))
+    means = COVARIATES.mean(axis=0)
+    exact = fit.field(figure and corners(figure)) + means @ fit.beta
 
     def assertions(figure):
         assert values(figure, "field") == pytest.approx(exact)
         assert np.asarray(artist(figure, "data").get_offsets()) == pytest.approx(POINTS)
-        adjusted = np.clip(Z - COVARIATES @ fit.beta, *artist(figure, "field").get_clim())
+        adjusted = np.clip(Z - (COVARIATES - means) @ fit.beta, *artist(figure, "field").get_clim())
         assert values(figure, "data") == pytest.approx(adjusted)
         ellipses, arrows = artist(figure, "diffusion"), artist(figure, "transport")
         assert ellipses.get_widths() / ellipses.get_heights() == pytest.approx(2)
@@ -180,7 +181,7 @@ def test_other_kinds(fit, check):
     )
     check(fit.domain.plot(), lambda figure: len(figure.axes[0].collections[0].get_paths()) == 32)
     check(fit.plot(kind="mesh"), lambda figure: "25 nodes, 32 triangles" in words(figure))
-    figure = fit.plot(kind="standard_error", draws=8, seed=3)
+    figure = fit.plot(kind="standard_error", scale="link", draws=8, seed=3)
     errors = fit.draws(8, seed=3).standard_error_map()(figure and corners(figure))
     check(
         figure,

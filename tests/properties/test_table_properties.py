@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from pdereg import InputError
-from pdereg.cli.sources import Source
+from pdereg.cli.sources import open_rows, rows_beside
 from pdereg.io.tables import read_table, write_table
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::pdereg.FitWarning")]
@@ -91,27 +91,18 @@ def frames(draw):
     return pd.DataFrame(columns)
 
 
-def is_refused_as_totals(error):
-    return "seems to hold totals" in str(error)
-
-
 @given(frames(), st.sampled_from(["t.csv", "t.tsv", "t.parquet"]))
 def test_a_round_trip_is_exact(place, frame, name):
     write_table(frame, place / name)
-    try:
-        found = read_table(place / name)
-    except InputError as error:
-        assert is_refused_as_totals(error)
-    else:
-        assert_frame_equal(found, frame, check_exact=True)
+    assert_frame_equal(read_table(place / name), frame, check_exact=True)
 
 
 def read_and_copy(path, options):
     with suppress(InputError):
         table = read_table(path, **options)
-        source = Source(str(path))
+        source = open_rows(str(path))
         used = source.read(list(table)[:1])
-        write_table(copy := source.beside(used, {}, None, []), path.with_name("copy.csv"))
+        write_table(copy := rows_beside(source, used, {}, None, []), path.with_name("copy.csv"))
         assert len(copy) == len(used)
 
 
@@ -142,10 +133,8 @@ def samples(place):
     frame.to_excel(workbook := io.BytesIO(), index=False)
     for name in ("s.csv", "s.parquet", "s.geojson"):
         write_table(frame.assign(geometry=shapely.points([[1, 2]] * 3)), place / name)
-    return [
-        workbook.getvalue(),
-        *((place / name).read_bytes() for name in ("s.csv", "s.parquet", "s.geojson")),
-    ]
+    saved = {name: (place / name).read_bytes() for name in ("s.csv", "s.parquet", "s.geojson")}
+    return [*saved.items(), ("s.xlsx", workbook.getvalue())]
 
 
 @given(
@@ -153,9 +142,9 @@ def samples(place):
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3)), max_size=4),
 )
 def test_a_damaged_file_gives_a_table_or_an_input_error(place, samples, which, edits):
-    raw = samples[which]
+    name, raw = samples[which]
     for position, length, inserted in edits:
         start = int(position * len(raw))
         raw = raw[:start] + inserted + raw[start + (len(inserted) if length > 1 else length) :]
-    (place / "t").write_bytes(raw)
-    read_and_copy(place / "t", {})
+    (place / name).write_bytes(raw)
+    read_and_copy(place / name, {})

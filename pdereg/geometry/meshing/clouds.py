@@ -27,7 +27,7 @@ def mesh_around(points: Any, margin: Any, h: Any) -> Seed:
     h = checked_size(h, dim)
     if not np.ptp(points, axis=0).any() and (margins is None or not margins.all()):
         raise InputError(f"All points are at {place(points[0])}, which sets no size. Give a positive margin.")
-    nodes = int(np.clip(count, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim]))
+    nodes = usual_node_count(count, dim)
     axes = CloudAxes.of(points)
     if not axes.is_thin:
         if not (isinstance(h, np.ndarray) and THIN * h.min() < h.max()):
@@ -35,6 +35,10 @@ def mesh_around(points: Any, margin: Any, h: Any) -> Seed:
         axes = CloudAxes(np.eye(dim), np.ptp(points, axis=0))
     mesh = mesh_in_layers(points @ axes.directions, axes, margins, _along(axes, h), nodes)
     return Seed(replace(mesh, nodes=mesh.nodes @ axes.directions.T))
+
+
+def usual_node_count(sites: int, dim: int) -> int:
+    return int(np.clip(sites, DEFAULT_NODES[dim], _MOST_DEFAULT_NODES[dim]))
 
 
 def _checked_margins(margin: Any, dim: int) -> Floats:

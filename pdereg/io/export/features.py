@@ -1,5 +1,6 @@
 """The rows of a fit as features: their regions or points, with what was observed and estimated. Collective."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import collected, on_root
 from pdereg.base.rows import Rows
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain, term_dim
 from pdereg.geometry.region_integrals import CellTags
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.geometry.sphere import unrolled
 from pdereg.inputs.reading import Inputs
-from pdereg.io.export.staging import explaining
-from pdereg.io.tables import write_table
 from pdereg.results.estimates import Estimates
+from pdereg.stats.families import Binomial
 
 
 def write_features(path: Path, estimates: Estimates) -> None:
@@ -39,6 +40,8 @@ def write_features(path: Path, estimates: Estimates) -> None:
         import pandas as pd
         import shapely
 
+        from pdereg.io.table_writing import distinct_names, write_frame
+
         columns: list[tuple[str, Any]] = (
             [("name", [name for share in names for name in share])] if isinstance(where, Regions) else []
         )
@@ -49,17 +52,15 @@ def write_features(path: Path, estimates: Estimates) -> None:
                 strict=True,
             )
             columns += [(name, result.field.time.clock.as_given(end)) for name, end in ends]
-        columns += [(result.response or "observed", observed), *zip(estimates.names, figures.T, strict=True)]
-        columns.append(
-            (
-                "geometry",
-                np.array(places, dtype=object) if isinstance(where, Regions) else shapely.points(places),
-            )
-        )
-        frame = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
-        frame.attrs["crs"] = geography.crs
-        with explaining(path):
-            write_table(frame, path)
+        columns.append((result.response or "observed", observed))
+        shapes = np.array(places, dtype=object) if isinstance(where, Regions) else shapely.points(places)
+        if isinstance(where, Regions) and geography.speaks_degrees:
+            shapes = Geography(geography.shown_crs).shapes(shapes, geography.crs)
+        own = {**dict(zip(estimates.names, figures.T, strict=True)), "geometry": shapes}
+        labels = distinct_names([name for name, _ in columns], list(own))
+        frame = pd.DataFrame(dict(zip(labels, (values for _, values in columns), strict=True)) | own)
+        frame.attrs["crs"] = geography.functions_crs
+        write_frame(frame, path)
 
     on_root(rows.comm, write)
 
@@ -69,11 +70,19 @@ def _figures(estimates: Estimates, rows: Rows) -> Any:
     if not result.is_whole:
         return result.fitted[rows.indices, None]
     observations = result.estimation("write its rows").observations
+    # The fitted weights count a binomial's trials and a region's size too.
+    weights = np.where(observations.kept, observations.weights, 1.0)
     inputs = Inputs(
         observations.inputs.sharing, result.where, observations.covariates, offset=observations.offset
     )
+    if isinstance(result.family, Binomial):
+        inputs = replace(inputs, trials=np.maximum(weights.round(), 1.0))
+    elif not result.family.discrete:
+        inputs = replace(inputs, weights=weights / observations.sites.precision)
     figures = estimates.at(inputs, result.field.sampler_at(observations.sites))
-    return np.where(observations.kept[:, None], figures, np.nan)
+    if inputs.trials is not None and estimates.kind != "field":
+        figures /= inputs.trials[:, None]
+    return observations.for_all_rows(figures[observations.kept])
 
 
 def region_polygons(domain: MeshedDomain, regions: Regions, most_cells: float = np.inf) -> list[Any]:

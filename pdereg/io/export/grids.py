@@ -1,6 +1,5 @@
-"""A field on a regular grid, as a table."""
+"""A map on a regular grid, as a table."""
 
-from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,66 +7,57 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import collected, from_root, on_root
+from pdereg.base.parallel import collected, from_root, on_root, together
 from pdereg.base.rows import Rows
-from pdereg.estimation.field_values import FieldValues
+from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import outline_of
 from pdereg.geometry.meshed import shape_name
-from pdereg.io.export.staging import explaining
-from pdereg.io.sidecars import write_sidecar
-from pdereg.io.tables import write_table
-from pdereg.solvers.matrix import Matrix
+from pdereg.io.export.lattice import converted_bounds
+from pdereg.results.maps import Map
 
 _DEFAULT_POINTS = {2: 200, 3: 50}
 _MOST_ROWS = 50_000_000
 
-type Predicted = Callable[[Floats, float], Mapping[str, Floats]]
-"""Columns (n,) by name, at rank 0's points and one time. Collective."""
 
-
-def write_grid(
-    path: Path,
-    fields: Mapping[str, FieldValues],
-    moments: Floats,
-    grid: Any,
-    predicted: Predicted | None,
-    time_name: str,
-) -> None:
-    """Write the coordinates, the time if any, the fields, and what is `predicted`. Collective."""
-    field = next(iter(fields.values()))
+def write_grid(path: Path, shown: Map, moments: Floats, grid: Any) -> None:
+    """Write the coordinates, the time if any, the map's values, and the covariates that are held. Collective."""
+    field = shown.field
     domain = field.domain
-    values = np.column_stack([one.at_dofs(moment) for one in fields.values() for moment in moments])
+    geography = field.basis.geography
     if domain.dim == domain.cell_dim:
         bounds = outline_of(domain).bounds
-        points, values = _on_grid(
-            field, values, from_root(domain.comm, lambda: _axes(bounds, grid, len(moments)))
+        bounds = (
+            converted_bounds(bounds, geography.crs, geography.shown_crs)
+            if geography.speaks_degrees
+            else bounds
         )
+        points = _on_map(field.basis, from_root(domain.comm, lambda: _axes(bounds, grid, len(moments))))
     elif grid is None:
-        points = field.basis.points[: len(values)]
+        points = field.basis.points[: field.basis.dofs.size]
     else:
         raise InputError(
             f"grid={grid!r} cannot follow a {shape_name(domain)}. Leave it out, to get the mesh's nodes."
         )
-    shares = collected(domain.comm, np.hstack([points, values]))
-    whole = np.vstack(shares or [np.zeros((0, domain.dim + values.shape[1]))])
-    if not domain.comm.bcast(len(whole)):
+    points = np.vstack(collected(domain.comm, points) or [points[:0]])
+    if not domain.comm.bcast(len(points)):
         raise InputError(f"No point of the grid is inside the domain. Use a larger grid= than {grid!r}.")
-    points, values = np.hsplit(whole[np.lexsort(whole[:, : domain.dim].T)], [domain.dim])
-    predictions = [predicted(points, moment) if predicted else {} for moment in moments]
+    points = points if domain.dim == domain.cell_dim else points[np.lexsort(points.T)]
+    values = [shown.at(points, moment) for moment in moments]
 
     def write() -> None:
         import pandas as pd
 
-        geography = field.basis.geography
-        places = np.tile(geography.shown(points), (len(moments), 1)).T
-        columns = list(zip(geography.column_names(domain.dim), places, strict=True))
+        from pdereg.io.table_writing import distinct_names, write_frame
+
+        names = geography.column_names(domain.dim)
+        places = list(np.tile(geography.shown(points), (len(moments), 1)).T)
         if not field.time.is_steady:
-            columns.append((time_name, field.time.clock.as_given(np.repeat(moments, len(points)))))
-        columns += zip(fields, values.T.reshape(len(fields), -1), strict=True)
-        columns += [(name, np.concatenate([one[name] for one in predictions])) for name in predictions[0]]
-        with explaining(path):
-            write_table(pd.concat([pd.Series(column, name=name) for name, column in columns], axis=1), path)
-            write_sidecar(path, geography.shown_crs)
+            names.append(shown.rows.time_name)
+            places.append(field.time.clock.as_given(np.repeat(moments, len(points))))
+        columns = dict(zip(distinct_names(names, list(shown.titles)), places, strict=True))
+        columns |= {name: np.concatenate([one[name] for one in values]) for name in shown.titles}
+        columns |= shown.rows.held_values
+        write_frame(pd.DataFrame(columns), path, geography.shown_crs)
 
     on_root(domain.comm, write)
 
@@ -89,13 +79,13 @@ def _axes(bounds: Floats, grid: Any, frames: int) -> list[Floats]:
     return [np.linspace(low, high, int(count)) for low, high, count in zip(*bounds, counts, strict=True)]
 
 
-def _on_grid(field: FieldValues, values: Floats, axes: list[Floats]) -> tuple[Floats, Floats]:
-    """This rank's share of the grid points on the map, and the nodal `values` there. Collective."""
-    comm = field.domain.comm
+def _on_map(basis: Basis, axes: list[Floats]) -> Floats:
+    """This rank's share of the grid points on the map, with x changing fastest. Collective."""
+    domain = basis.domain
     shape = [len(axis) for axis in axes]
-    steps = np.unravel_index(Rows.evenly(comm, int(np.prod(shape))).indices, shape)
+    steps = np.unravel_index(Rows.evenly(domain.comm, int(np.prod(shape))).indices, shape, order="F")
     points = np.column_stack([axis[step] for axis, step in zip(axes, steps, strict=True)])
-    points = points[outline_of(field.domain).contains(points)]
-    location = field.domain.locator.locate(points)
-    observer = Matrix(comm, field.basis.at(location), field.basis.dofs.size)
-    return points[location.found], (observer @ values)[location.found]
+    with together(domain.comm):
+        points = basis.geography.located(points, domain.dim, "the grid")
+    points = points[outline_of(domain).contains(points)]
+    return points[domain.locator.locate(points).found]

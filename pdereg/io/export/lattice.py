@@ -11,18 +11,17 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, together, total
 from pdereg.base.rows import Rows
 from pdereg.base.spelling import option
-from pdereg.base.systems import Places, as_crs, converted, is_same_crs, wrapped
+from pdereg.base.systems import Places, as_crs, converted, is_same_crs, longitude_span, wrapped
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.geography import Geography
 from pdereg.geometry.map_outline import outline_of
 from pdereg.geometry.meshed import shape_name, term_dim
-from pdereg.geometry.projections import longitude_span
 from pdereg.geometry.simplices import longest_edges
 from pdereg.geometry.sphere import RADIUS, in_degrees
-from pdereg.tables.rasters import as_raster, is_raster
+from pdereg.results.map_rows import CELLS_AT_ONCE
+from pdereg.tables.rasters.raster import as_raster, is_raster
 
-CELLS_AT_ONCE = 500_000
 MOST_CELLS = 200_000_000
 _USUAL_CELLS = {2: 400, 3: 50}  # along the longest side, at least
 _LAYERS = 20  # of a domain that is too thin for cubes
@@ -58,7 +57,9 @@ class Lattice:
                     f"Give one of {option('resolution')} and {option('like')}, which brings its own CRS."
                 )
             if like is None:
-                lattice = _regular(geography, bounds, resolution, cells, as_crs(crs) or geography.crs)
+                lattice = _regular(
+                    geography, bounds, resolution, cells, as_crs(crs) or geography.functions_crs
+                )
             else:
                 lattice = _like(geography, bounds, like)
             return _with_depths(lattice, depths)
@@ -75,6 +76,28 @@ class Lattice:
         steps = reversed(np.unravel_index(numbers, self.shape))
         centres = np.column_stack([axis[step] for axis, step in zip(self.axes, steps, strict=True)])
         return basis.geography.located(Places(centres, self.crs), basis.domain.dim, "the grid")
+
+    def is_own(self, basis: Basis) -> bool:
+        """Whether its coordinates are those of the mesh."""
+        geography = basis.geography
+        return not geography.is_globe and (geography.crs is None or is_same_crs(self.crs, geography.crs))
+
+    def areas(self, basis: Basis) -> Floats:
+        """(ny, nx) of the cells, in the mesh's own unit. Not collective."""
+        centres = np.stack(np.meshgrid(*self.axes[:2]), axis=-1).reshape(-1, 2)
+        x, y = self.axes[:2]
+        sides = np.gradient(np.unwrap(x, period=360) if self.crs.is_geographic else x), np.gradient(y)
+        quarters = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2) / 4
+
+        def across(steps: Floats) -> Floats:
+            ends = [
+                basis.geography.located(Places(centres + sign * steps, self.crs), 2, "the grid")
+                for sign in (1, -1)
+            ]
+            return 2 * np.pad(ends[0] - ends[1], ((0, 0), (0, 3 - ends[0].shape[1])))
+
+        normals = np.cross(across(quarters * [1, 0]), across(quarters * [0, 1]))
+        return np.linalg.norm(normals, axis=1).reshape(self.shape[-2:])
 
     def on_map(self, basis: Basis) -> Booleans:
         """Whether the centre of each cell is in the domain, and not in its margin. Collective."""
@@ -99,7 +122,7 @@ def _regular(geography: Geography, bounds: Floats, resolution: Any, cells: Any, 
     """The edges of the cells are multiples of their size, so that grids of one size line up."""
     is_own = geography.crs is None or is_same_crs(crs, geography.crs)
     if not is_own:
-        bounds = _converted_bounds(bounds, geography.crs, crs)
+        bounds = converted_bounds(bounds, geography.crs, crs)
     extent = bounds[1] - bounds[0]
     sizes = _cell_sizes(extent, resolution, cells, has_degrees=crs is not None and crs.is_geographic)
     firsts, lasts = np.floor(bounds[0] / sizes + 1e-6), np.ceil(bounds[1] / sizes - 1e-6)
@@ -163,15 +186,18 @@ def _like(geography: Geography, bounds: Floats, like: Any) -> Lattice:
             f"{option('like')} must be a GeoTIFF, a NetCDF file or an xarray object, but is {like!r}."
         )
     raster = as_raster(like, geography.names or ())
-    dims = {axis: raster.dims[axis] for axis in "xyz"[: bounds.shape[1]] if axis in raster.dims}
-    axes = [raster.axes[axis].astype(float)[:: -1 if raster.falls[dim] else 1] for axis, dim in dims.items()]
-    names = [str(dim) for dim in dims.values()]
+    own = [raster.axes[axis] for axis in "xyz"[: bounds.shape[1]] if axis in raster.axes]
+    axes = [axis.centres for axis in own]
+    names = [str(axis.dim) for axis in own]
     if len(axes) < bounds.shape[1]:
         size = _rounded_down(np.ptp(bounds[:, 2]) / _LAYERS)
         axes.append(size * (np.arange(np.floor(bounds[0, 2] / size), np.ceil(bounds[1, 2] / size)) + 0.5))
         names.append(geography.column_names(3)[2])
-    is_in_degrees = geography.is_local and np.abs(axes[1]).max() <= 90
-    return Lattice(axes, names, raster.crs or (geography.shown_crs if is_in_degrees else geography.crs))
+    return Lattice(
+        axes,
+        names,
+        raster.system_beside(geography.shown_crs if geography.is_local else None) or geography.crs,
+    )
 
 
 def _with_depths(lattice: Lattice, depths: Any) -> Lattice:
@@ -183,7 +209,7 @@ def _with_depths(lattice: Lattice, depths: Any) -> Lattice:
     return Lattice([*lattice.axes[:2], levels], lattice.names, lattice.crs)
 
 
-def _converted_bounds(bounds: Floats, source: Any, target: Any) -> Floats:
+def converted_bounds(bounds: Floats, source: Any, target: Any) -> Floats:
     sides = (np.linspace(low, high, 101) for low, high in bounds[:, :2].T)
     points = converted(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2), source, target)
     points = points[(np.abs(points) < 1e20).all(axis=1)]
@@ -191,6 +217,14 @@ def _converted_bounds(bounds: Floats, source: Any, target: Any) -> Floats:
         raise InputError(f"The domain lies beyond the reach of the CRS {target.name}.")
     if target.is_geographic:
         points[:, 0] = wrapped(points[:, 0], longitude_span(points[:, 0])[0])
+        poles = np.array([[0.0, -90.0], [0.0, 90.0]])
+        with np.errstate(invalid="ignore"):
+            is_held = (
+                np.abs(converted(poles, target, source) - bounds[:, :2].mean(axis=0))
+                <= np.ptp(bounds[:, :2], axis=0) / 2
+            )
+        for latitude in poles[is_held.all(axis=1), 1]:
+            points = np.vstack([wrapped(points), [[-180, latitude], [180, latitude]]])
     return np.hstack([[points.min(axis=0), points.max(axis=0)], bounds[:, 2:]])
 
 

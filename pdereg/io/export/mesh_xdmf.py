@@ -7,15 +7,16 @@ from xml.etree import ElementTree
 import numpy as np
 
 from pdereg.base.arrays import Integers
-from pdereg.base.parallel import on_root, together
+from pdereg.base.parallel import on_root, together, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.distribution import owned_cell_tags, owned_tagged_facets, piece_of
 from pdereg.geometry.meshed import MeshedDomain
 from pdereg.geometry.pieces import Roll
 from pdereg.geometry.simplices import upright
-from pdereg.io.export.staging import explaining, staging
 from pdereg.io.export.xdmf_text import require_no_colon, write_xdmf_text
+from pdereg.io.staging import replacing
 
+_BYTES_OF_LAYOUT = 50_000
 _TOPOLOGY_TYPES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 
 type _Datasets = dict[str, tuple[Rows, Any]]
@@ -29,10 +30,12 @@ def write_mesh_xdmf(path: Path, domain: MeshedDomain) -> None:
     require_no_colon(path)
     comm = domain.comm
     datasets = _datasets(domain)
-    with staging(comm, path) as staged:
+    # HDF5 cannot close a file on a full disk.
+    room = _BYTES_OF_LAYOUT + int(total(comm, sum(share.nbytes for _, share in datasets.values())))
+    with replacing(path, comm, crs=domain.crs, room=room) as staged:
         # In turn, since h5py need not be built with MPI.
         for rank in range(comm.size):
-            with together(comm), explaining(path):
+            with together(comm):
                 if rank == comm.rank:
                     with h5py.File(staged.with_suffix(".h5"), "a") as file:
                         for name, (rows, share) in datasets.items():

@@ -1,6 +1,5 @@
-"""Fields as files for ParaView. Every rank writes its own part of the mesh, and all of it is collective."""
+"""Maps as files for ParaView. Every rank writes its own part of the mesh, and all of it is collective."""
 
-from collections.abc import Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -11,84 +10,92 @@ from dolfinx import fem
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import InputError
-from pdereg.base.parallel import on_root
-from pdereg.estimation.field_values import FieldValues
+from pdereg.base.parallel import on_root, total
 from pdereg.geometry.map_outline import has_margin
 from pdereg.geometry.meshed import map_cells
+from pdereg.io.companions import piece_name
 from pdereg.io.export.orientation import upright_space
-from pdereg.io.export.staging import staging
 from pdereg.io.export.vtu import write_vtu
 from pdereg.io.export.xdmf_text import require_no_colon, write_xdmf_text, write_xml
+from pdereg.io.staging import replacing
+from pdereg.results.maps import Map
 
-type ByName = Mapping[str, FieldValues]
+_BYTES_OF_LAYOUT = 200_000  # besides the arrays, at most; and a tenth of that for each moment
 
 
-def write_paraview(path: Path, fields: ByName, moments: Floats) -> None:
-    """Write `fields`, which share their bases, at `moments` in the format that the suffix names."""
-    basis = _first(fields).basis
+def write_paraview(path: Path, shown: Map, moments: Floats) -> None:
+    """Write a map at the nodes and at `moments`, in the format that the suffix names."""
+    basis = shown.field.basis
     suffix = path.suffix.lower()
     if suffix == ".bp" and not dolfinx.has_adios2:
         raise InputError(f"Cannot write {path}: this DOLFINx was built without ADIOS2. Use .xdmf or .pvd.")
     if suffix == ".xdmf":
         require_no_colon(path)
-    with staging(basis.domain.comm, path) as staged:
-        WRITERS[suffix](staged, fields, moments)
+    room = _most_bytes(shown, len(moments), repeats_mesh=suffix == ".bp") if suffix in (".xdmf", ".bp") else 0
+    with replacing(path, basis.domain.comm, crs=basis.geography.crs, room=room) as staged:
+        WRITERS[suffix](staged, shown, moments)
 
 
-def _first(fields: ByName) -> FieldValues:
-    return next(iter(fields.values()))
+def _most_bytes(shown: Map, frames: int, repeats_mesh: bool) -> int:
+    basis = shown.field.basis
+    nodes, cells = len(basis.points), len(basis.cell_dofs)
+    mesh = 8 * (5 * nodes + (basis.cell_dofs.shape[1] + 2) * cells)
+    frame = 8 * (len(shown.titles) * nodes + cells) + _BYTES_OF_LAYOUT // 10 + repeats_mesh * mesh
+    return int(total(basis.domain.comm, _BYTES_OF_LAYOUT + mesh + frames * frame))
 
 
-def _write_vtu(path: Path, fields: ByName, moments: Floats) -> None:
+def _write_vtu(path: Path, shown: Map, moments: Floats) -> None:
     """The format has no time, so each moment gets arrays of its own."""
-    first = _first(fields)
+    frames = [shown.at_dofs(moment) for moment in moments]
     values = {
-        name if len(moments) == 1 else f"{name} at {first.time.clock.show(moment)}": field.at_dofs(moment)
-        for name, field in fields.items()
-        for moment in moments
+        name if len(moments) == 1 else f"{name} at {shown.field.time.clock.show(moment)}": frame[name]
+        for name in shown.titles
+        for moment, frame in zip(moments, frames, strict=True)
     }
-    write_vtu(path, first.basis, values)
+    write_vtu(path, shown.field.basis, values, shown.rows.held_values)
 
 
-def _write_pvd(path: Path, fields: ByName, moments: Floats) -> None:
+def _write_pvd(path: Path, shown: Map, moments: Floats) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
     for step, moment in enumerate(moments):
-        name = f"{path.stem}_{step:04d}.vtu"
-        _write_vtu(path.with_name(name), fields, moments[step : step + 1])
+        name = piece_name(path, step)
+        _write_vtu(path.with_name(name), shown, moments[step : step + 1])
         ElementTree.SubElement(collection, "DataSet", timestep=repr(float(moment)), part="0", file=name)
-    on_root(_first(fields).domain.comm, lambda: write_xml(root, path))
+    on_root(shown.field.domain.comm, lambda: write_xml(root, path))
 
 
-def _write_bp(path: Path, fields: ByName, moments: Floats) -> None:
-    basis = _first(fields).basis
+def _write_bp(path: Path, shown: Map, moments: Floats) -> None:
+    basis = shown.field.basis
     space, sources, _ = upright_space(basis)
-    functions = [fem.Function(space, name=name) for name in fields]
+    functions = [fem.Function(space, name=name) for name in shown.titles]
     with dolfinx.io.VTXWriter(basis.domain.comm, path, functions, engine="BP4") as writer:
         for moment in moments:
-            for function, field in zip(functions, fields.values(), strict=True):
-                function.x.array[:] = basis.function(field.at_dofs(moment), function.name).x.array[sources]
+            for function, values in zip(functions, shown.at_dofs(moment).values(), strict=True):
+                function.x.array[:] = basis.function(values, function.name).x.array[sources]
             writer.write(float(moment))
+    if shown.rows.note:
+        on_root(
+            basis.domain.comm, lambda: (path / "comment.txt").write_text(shown.rows.note, encoding="utf-8")
+        )
 
 
-def _write_xdmf(path: Path, fields: ByName, moments: Floats) -> None:
-    first = _first(fields)
-    basis = first.basis
-    comm = first.domain.comm
+def _write_xdmf(path: Path, shown: Map, moments: Floats) -> None:
+    field = shown.field
+    basis = field.basis
+    comm = field.domain.comm
     space, sources, cells = upright_space(basis)
+    functions = [fem.Function(space, name=name) for name in shown.titles]
+    margin = [_margin_on(space.mesh, ~map_cells(field.domain)[cells])] if has_margin(field.domain) else []
     with dolfinx.io.XDMFFile(comm, path, "w") as file:
         file.write_mesh(space.mesh)
-        for name, field in fields.items():
-            function = fem.Function(space, name=name)
-            for step, moment in enumerate(moments):
-                function.x.array[:] = basis.function(field.at_dofs(moment), name).x.array[sources]
+        for step, moment in enumerate(moments):
+            for function, values in zip(functions, shown.at_dofs(moment).values(), strict=True):
+                function.x.array[:] = basis.function(values, function.name).x.array[sources]
+            for function in functions + margin:
                 file.write_function(function, step)
-        if has_margin(first.domain):
-            margin = _margin_on(space.mesh, ~map_cells(first.domain)[cells])
-            for step in range(len(moments)):
-                file.write_function(margin, step)
     comm.barrier()
-    on_root(comm, lambda: _join_grids(path, None if first.time.is_steady else moments))
+    on_root(comm, lambda: _join_grids(path, None if field.time.is_steady else moments, shown.rows.note))
 
 
 def _margin_on(mesh: Any, is_margin: Booleans) -> fem.Function:
@@ -99,12 +106,14 @@ def _margin_on(mesh: Any, is_margin: Booleans) -> fem.Function:
     return margin
 
 
-def _join_grids(path: Path, moments: Floats | None) -> None:
+def _join_grids(path: Path, moments: Floats | None, note: str) -> None:
     """DOLFINx writes a series for each function. Readers want one grid for each moment, with all of them."""
     root = ElementTree.parse(path).getroot()
     domain = root[0]
     mesh, *series = list(domain)
     domain.clear()
+    if note:
+        domain.append(ElementTree.Comment(f" {note.replace('--', '- -')} "))
     if moments is not None:
         domain = ElementTree.SubElement(
             domain, "Grid", Name="series", GridType="Collection", CollectionType="Temporal"

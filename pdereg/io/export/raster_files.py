@@ -1,6 +1,7 @@
 """Writing a grid as GeoTIFF or NetCDF. Not collective."""
 
 import warnings
+from io import BytesIO
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -9,31 +10,36 @@ import numpy as np
 
 from pdereg.base.errors import InputError
 from pdereg.base.extras import geo_library
-from pdereg.io.atomic import replacing
 from pdereg.io.export.rasters import MAPPING
-from pdereg.io.export.staging import explaining
-from pdereg.tables.rasters import TIFF_SUFFIXES
+from pdereg.io.staging import replacing
+from pdereg.tables.rasters.files import TIFF_SUFFIXES
 
 _MOST_BANDS = 65_535
 
 
 def write_raster(path: Path, grid: Any) -> None:
     """`grid` is what `Fit.grid` gives."""
-    with explaining(path), replacing(path) as temporary:
-        if path.suffix.lower() in TIFF_SUFFIXES:
-            _write_geotiff(temporary, grid)
-            return
-        for variable in grid.data_vars.values():
-            variable.encoding |= {"zlib": True, "complevel": 1}
-        for dim in grid.dims:
-            grid[dim].encoding["_FillValue"] = None
-        grid.to_netcdf(temporary, engine="netcdf4")
+    for dim in [dim for dim in grid.dims if getattr(grid[dim].dtype, "tz", None)]:
+        grid = grid.assign_coords({dim: (dim, grid.indexes[dim].tz_convert(None), grid[dim].attrs)})
+    with replacing(path) as staged:
+        # In memory, since on a full disk GDAL cuts a file short in silence, and HDF5 cannot close one.
+        staged.write_bytes(_as_geotiff(grid) if path.suffix.lower() in TIFF_SUFFIXES else _as_netcdf(grid))
 
 
-def _write_geotiff(path: Path, grid: Any) -> None:
+def _as_netcdf(grid: Any) -> Any:
+    for variable in grid.data_vars.values():
+        variable.encoding |= {"zlib": True, "complevel": 1}
+    for dim in grid.dims:
+        grid[dim].encoding["_FillValue"] = None
+    return grid.to_netcdf(engine="netcdf4")
+
+
+def _as_geotiff(grid: Any) -> bytes:
     """North is up, and there is a band for each variable, time and depth, the last changing fastest."""
     rasterio = geo_library("rasterio", "Writing a GeoTIFF")
     *others, y, x = next(iter(grid.data_vars.values())).dims
+    if grid[x].attrs.get("units") == "degrees_east":
+        grid = grid.assign_coords({x: np.unwrap(grid[x], period=360)})
     grid = grid.isel(
         {
             y: np.s_[:: -1 if grid[y][0] < grid[y][-1] else 1],
@@ -62,7 +68,7 @@ def _write_geotiff(path: Path, grid: Any) -> None:
     with (
         warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
         rasterio.open(
-            path,
+            stream := BytesIO(),
             "w",
             driver="GTiff",
             crs=grid[MAPPING].attrs[MAPPING] if MAPPING in grid.coords else None,
@@ -77,7 +83,9 @@ def _write_geotiff(path: Path, grid: Any) -> None:
             file.set_band_description(
                 band, " ".join([name, *(f"{dim}={_shown(layer[dim].to_numpy())}" for dim in others)])
             )
-            file.update_tags(band, long_name=layer.attrs["long_name"])
+            file.update_tags(band, **layer.attrs)
+        file.update_tags(**{name: value for name, value in grid.attrs.items() if name == "comment"})
+    return stream.getvalue()
 
 
 def _edge_and_step(centres: Any) -> tuple[float, float]:

@@ -1,8 +1,7 @@
-"""A fit or a field on a lattice, as an xarray Dataset. Collective, with the arguments of rank 0."""
+"""A map on a lattice, as an xarray Dataset. Collective, with the arguments of rank 0."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,11 +15,11 @@ from pdereg.base.parallel import from_root, on_root, together
 from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.lattice import CELLS_AT_ONCE, MOST_CELLS, Lattice
 from pdereg.results.estimates import Estimates
-from pdereg.results.map_rows import MapRows, located_rows
-from pdereg.results.quantile_maps import QuantileRows, has_only_fields, named_fields, names_of
+from pdereg.results.maps import Map
 from pdereg.results.result import Result
 
 MAPPING = "spatial_ref"
+_AREA = "cell_area"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +29,6 @@ class GridOptions:
     resolution: Any = None
     cells: Any = None
     like: Any = None
-    covariates: Any = None
     times: Any = None
     depths: Any = None
     crs: Any = None
@@ -38,32 +36,6 @@ class GridOptions:
     level: float | None = 0.95
     draws: int | None = None
     seed: int = 0
-
-
-def fit_on_grid(result: Result, options: GridOptions) -> Any:
-    """Whole on every rank."""
-    rows = MapRows(result, options.covariates)
-    estimates = estimates_for(result, options)
-    if estimates.kind != "field" and not rows.is_complete():
-        warn(f"The grid has f alone, on the link scale. {rows.remedy}")
-        estimates = replace(estimates, kind="field")
-
-    def at(points: Any, moment: float) -> Floats:
-        is_field = estimates.kind == "field"
-        inputs, sampler = located_rows(result.field, points, moment) if is_field else rows.at(points, moment)
-        return inputs.sharing.give(estimates.at(inputs, sampler))
-
-    subject = "f" if estimates.kind == "field" else result.response or "the response"
-    interval = f"{'prediction' if estimates.kind == 'prediction' else 'confidence'} interval of {subject}"
-    share = f"{100 * (estimates.level or 0):.4g}%"
-    titles = [
-        subject,
-        f"standard error of {subject}",
-        *(f"{end} end of the {share} {interval}" for end in ("lower", "upper")),
-    ]
-    return on_grid(
-        result.field, options, dict(zip(estimates.names, titles, strict=False)), at, result.time_name
-    )
 
 
 def estimates_for(result: Result, options: GridOptions) -> Estimates:
@@ -80,28 +52,6 @@ def estimates_for(result: Result, options: GridOptions) -> Estimates:
     return Estimates(result, *from_root(result.domain.comm, read))
 
 
-def fields_on_grid(fields: Mapping[str, FieldValues], options: GridOptions) -> Any:
-    first = next(iter(fields.values()))
-
-    def at(points: Any, moment: float) -> Floats:
-        inputs, sampler = located_rows(first, points, moment)
-        return inputs.sharing.give(np.column_stack([field.values(sampler) for field in fields.values()]))
-
-    return on_grid(first, options, {name: name for name in fields}, at, "time")
-
-
-def quantiles_on_grid(results: list[Result], options: GridOptions) -> Any:
-    first = results[0]
-    rows = QuantileRows(results, options.covariates)
-    if has_only_fields(results):
-        return fields_on_grid(named_fields(results), options)
-    if not rows.first.is_complete():
-        warn(f"The grid has f alone. {rows.first.remedy}")
-        return fields_on_grid(named_fields(results), options)
-    titles = {name: name for name in names_of(results)}
-    return on_grid(first.field, options, titles, rows.predictions, first.time_name)
-
-
 def moments_of(field: FieldValues, options: GridOptions) -> Floats:
     time = field.time
     return from_root(
@@ -109,14 +59,10 @@ def moments_of(field: FieldValues, options: GridOptions) -> Floats:
     )
 
 
-def on_grid(
-    field: FieldValues,
-    options: GridOptions,
-    titles: dict[str, str],
-    at: Callable[[Any, float], Floats],
-    time_name: str,
-) -> Any:
-    """`at` gives a column for each of the `titles`, at rank 0's points of the mesh and one time."""
+def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
+    """Whole on every rank. `with_areas` adds those of the cells, if the grid is not in the mesh's own system."""
+    field = shown.field
+    titles = shown.titles
     comm = field.domain.comm
     with together(comm):
         xarray = geo_library("xarray", "A grid")
@@ -144,25 +90,29 @@ def on_grid(
         for cells in np.array_split(inside, -(-len(inside) // CELLS_AT_ONCE)):
             points = on_root(comm, partial(lattice.points, cells, field.basis))
             for step, moment in enumerate(moments):
-                values[:, step, cells] = at(points, moment).T
+                values[:, step, cells] = list(shown.at(points, moment).values())
     for note in dict.fromkeys(notes):
         warn(note)
     if np.isnan(values[0]).all():
         warn("The grid has no value anywhere. Check that the covariates cover it.")
 
-    coordinates = _coordinates(lattice, field, moments, time_name, taken=[*titles, MAPPING])
+    coordinates = _coordinates(lattice, field, moments, shown.rows.time_name, taken=[*titles, MAPPING, _AREA])
     shape = [len(axis) for _, axis, _ in coordinates.values()]
-    mapping = {} if lattice.crs is None else {MAPPING: ((), 0, _grid_mapping(lattice))}
+    mapping: dict[str, Any] = {} if lattice.crs is None else {MAPPING: ((), 0, _grid_mapping(lattice))}
+    comment = {"comment": shown.rows.note} if shown.rows.note else {}
     variables = {
         name: xarray.Variable(
             list(coordinates),
             layer.reshape(shape),
-            {"long_name": title},
+            {"long_name": title, **comment},
             {"grid_mapping": MAPPING} if mapping else {},
         )
         for (name, title), layer in zip(titles.items(), values, strict=True)
     }
-    return xarray.Dataset(variables, coordinates | mapping, {"Conventions": "CF-1.8"})
+    if with_areas and not lattice.is_own(field.basis):
+        about = {"long_name": "area of the cell, in the square of the mesh's unit"}
+        mapping[_AREA] = (list(coordinates)[-2:], lattice.areas(field.basis), about)
+    return xarray.Dataset(variables, coordinates | mapping, {"Conventions": "CF-1.8", **comment})
 
 
 def _coordinates(
@@ -177,8 +127,7 @@ def _coordinates(
         attributes = [described.get(one["axis"], one) for one in attributes]
     if not field.time.is_steady:
         times = field.time.clock.as_given(moments)
-        times = times.tz_convert(None).to_numpy() if hasattr(times, "tz") else times
-        axes.append(times.astype("datetime64[ns]") if field.time.clock.dated else times)
+        axes.append(times.astype("datetime64[ns]") if times.dtype == "datetime64[ms]" else times)
         names.append(time_name)
         attributes.append({"axis": "T"})
     coordinates: dict[str, Any] = {}

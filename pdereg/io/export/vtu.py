@@ -15,7 +15,6 @@ from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import has_margin
 from pdereg.geometry.meshed import cell_kind, map_cells
 from pdereg.io.export.orientation import upright_cell_dofs
-from pdereg.io.export.staging import explaining
 
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 _LENGTH_BYTES = 8
@@ -24,8 +23,8 @@ type _Array = tuple[str, str, Rows, Any]
 """Its section of the file, its name, its rows, and this rank's share."""
 
 
-def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
-    """Write the mesh with `values`, each given at this rank's own dofs, and any margin. Collective."""
+def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats], held: Mapping[str, Any]) -> None:
+    """Write the mesh with `values`, given at this rank's own dofs, any margin, and what is `held`. Collective."""
     comm = basis.domain.comm
     dofs = basis.dofs
     cells = Rows(comm, len(basis.cell_dofs))
@@ -47,10 +46,10 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
     widths = [share.itemsize * int(np.prod(share.shape[1:])) for *_, share in arrays]
     lengths = [width * rows.count for width, (_, _, rows, _) in zip(widths, arrays, strict=True)]
     offsets = np.cumsum([0, *(length + _LENGTH_BYTES for length in lengths)]).tolist()
-    head = _head(arrays, offsets, dofs.count, cells.count)
+    head = _head(arrays, offsets, dofs.count, cells.count, held)
 
     def write_frame() -> None:
-        with explaining(path), path.open("wb") as file:
+        with path.open("wb") as file:
             file.write(head)
             for length in lengths:
                 file.write(np.uint64(length).tobytes())
@@ -60,7 +59,7 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
     on_root(comm, write_frame)
     # In turn: on a network file system, writes that share a page would overwrite each other.
     for rank in range(comm.size):
-        with together(comm), explaining(path):
+        with together(comm):
             if rank == comm.rank:
                 with path.open("r+b") as file:
                     for (_, _, rows, share), offset, width in zip(arrays, offsets, widths, strict=False):
@@ -68,12 +67,19 @@ def write_vtu(path: Path, basis: Basis, values: Mapping[str, Floats]) -> None:
                         file.write(share.tobytes())
 
 
-def _head(arrays: list[_Array], offsets: list[int], nodes: int, cells: int) -> bytes:
+def _head(arrays: list[_Array], offsets: list[int], nodes: int, cells: int, held: Mapping[str, Any]) -> bytes:
+    constants = [
+        f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfTuples="1" format="ascii">'
+        f"{value if isinstance(value, float) else 0}</DataArray>"
+        for name, value in held.items()
+    ]
     lines = [
         '<?xml version="1.0"?>',
         f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{sys.byteorder.title()}Endian" '
         'header_type="UInt64">',
-        f'<UnstructuredGrid><Piece NumberOfPoints="{nodes}" NumberOfCells="{cells}">',
+        "<UnstructuredGrid>",
+        *(["<FieldData>", *constants, "</FieldData>"] if held else []),
+        f'<Piece NumberOfPoints="{nodes}" NumberOfCells="{cells}">',
     ]
     for section in dict.fromkeys(section for section, *_ in arrays):
         members = [

@@ -1,4 +1,4 @@
-"""Writing fits and fields in the format that a suffix names. Collective, with the arguments of rank 0."""
+"""Writing maps in the format that a suffix names. Collective, with the arguments of rank 0."""
 
 import os
 import re
@@ -8,30 +8,22 @@ from typing import Any
 
 from mpi4py import MPI
 
-from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.spelling import option
 from pdereg.estimation.components import components_of
 from pdereg.estimation.field_values import FieldValues
 from pdereg.io.export.features import write_features
-from pdereg.io.export.grids import Predicted, write_grid
-from pdereg.io.export.paraview import WRITERS, ByName, write_paraview
+from pdereg.io.export.grids import write_grid
+from pdereg.io.export.paraview import WRITERS, write_paraview
 from pdereg.io.export.raster_files import write_raster
-from pdereg.io.export.rasters import (
-    GridOptions,
-    estimates_for,
-    fields_on_grid,
-    fit_on_grid,
-    moments_of,
-    quantiles_on_grid,
-)
-from pdereg.io.sidecars import write_sidecar
+from pdereg.io.export.rasters import GridOptions, estimates_for, moments_of, on_grid
+from pdereg.io.staging import require_writable
 from pdereg.physics.learnt import LearntTerm
-from pdereg.results.map_rows import MapRows
-from pdereg.results.quantile_maps import QuantileRows, has_only_fields, named_fields, names_of
+from pdereg.results.estimates import Estimates
+from pdereg.results.maps import FieldsMap, Joined, Map
 from pdereg.results.result import Result
-from pdereg.tables.rasters import TIFF_SUFFIXES
+from pdereg.tables.rasters.files import TIFF_SUFFIXES
 
 _TABLES = (".csv", ".tsv", ".parquet")
 _RASTERS = (*TIFF_SUFFIXES, ".nc")
@@ -44,71 +36,42 @@ _OF_FIELDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_TABLES, ("times", "grid")),
     **dict.fromkeys(_RASTERS, _OF_LATTICE),
 }
-_WITH_COVARIATES = _OF_FIELDS | {
-    suffix: (*_OF_FIELDS[suffix], "covariates") for suffix in (*_TABLES, *_RASTERS)
-}
 
 
 def write_fit(result: Result, path: Any, given: Mapping[str, Any]) -> None:
     """See `Fit.write`."""
-    by_suffix = _WITH_COVARIATES | dict.fromkeys(_RASTERS, (*_OF_LATTICE, "covariates", *_OF_ERRORS))
-    comm = result.domain.comm
-    target, options = _read(comm, path, given, by_suffix | dict.fromkeys(_FEATURES, _OF_ERRORS))
+    accepted = {
+        suffix: (*names, "covariates", *_OF_ERRORS * (suffix in _RASTERS))
+        for suffix, names in _OF_FIELDS.items()
+    }
+    target, options = _read(result.domain.comm, path, given, accepted | dict.fromkeys(_FEATURES, _OF_ERRORS))
     suffix = target.suffix.lower()
-    if suffix in _RASTERS:
-        grid = fit_on_grid(result, options)
-        on_root(comm, lambda: write_raster(target, grid))
-    elif suffix in _FEATURES:
+    if suffix in _FEATURES:
         write_features(target, estimates_for(result, options))
-    elif suffix in _TABLES:
-        rows = MapRows(result, options.covariates)
-
-        def predicted(points: Floats, moment: float) -> dict[str, Floats]:
-            return {"prediction": rows.prediction(points, moment)}
-
-        _write_table(
-            target, {"f": result.field}, options, predicted if rows.is_complete() else None, result.time_name
-        )
-    else:
-        _write_mesh(target, {"f": result.field, "g": result.misfit} | _separate_fields(result), options)
-
-
-def write_fields(fields: ByName, path: Any, given: Mapping[str, Any]) -> None:
-    """See `Field.write`. They share their bases."""
-    field = next(iter(fields.values()))
-    target, options = _read(field.domain.comm, path, given, _OF_FIELDS)
-    _write_fields(target, fields, options)
-
-
-def write_quantiles(results: list[Result], path: Any, given: Mapping[str, Any]) -> None:
-    """See `Quantiles.write`."""
-    first = results[0]
-    accepted = _OF_FIELDS if has_only_fields(results) else _WITH_COVARIATES
-    target, options = _read(first.domain.comm, path, given, accepted)
-    suffix = target.suffix.lower()
-    if suffix in _RASTERS:
-        grid = quantiles_on_grid(results, options)
-        on_root(first.domain.comm, lambda: write_raster(target, grid))
         return
-    rows = QuantileRows(results, options.covariates)
-
-    def predicted(points: Floats, moment: float) -> dict[str, Floats]:
-        return dict(zip(names_of(results), rows.predictions(points, moment).T, strict=True))
-
-    if suffix in WRITERS or has_only_fields(results) or not rows.first.is_complete():
-        _write_fields(target, named_fields(results), options)
-    else:
-        _write_table(target, named_fields(results), options, predicted, first.time_name)
+    estimates = estimates_for(result, options) if suffix in _RASTERS else Estimates(result, level=None)
+    shown = estimates.on_map(given.get("covariates"))
+    if suffix in _TABLES:
+        shown = Joined(FieldsMap({"f": result.field}), shown)
+    elif suffix in WRITERS:
+        shown = Joined(shown, FieldsMap({"f": result.field, "g": result.misfit} | _separate_fields(result)))
+    _write(shown, target, options)
 
 
-def _write_fields(target: Path, fields: ByName, options: GridOptions) -> None:
+def write_map(shown: Map, path: Any, given: Mapping[str, Any], with_areas: bool = False) -> None:
+    """See `Field.write`. `with_areas` is as for `on_grid`."""
+    _write(shown, *_read(shown.field.domain.comm, path, given, _OF_FIELDS), with_areas)
+
+
+def _write(shown: Map, target: Path, options: GridOptions, with_areas: bool = False) -> None:
+    comm = shown.field.domain.comm
     if target.suffix.lower() in _RASTERS:
-        grid = fields_on_grid(fields, options)
-        on_root(next(iter(fields.values())).domain.comm, lambda: write_raster(target, grid))
+        grid = on_grid(shown, options, with_areas)
+        on_root(comm, lambda: write_raster(target, grid))
     elif target.suffix.lower() in _TABLES:
-        _write_table(target, fields, options, None, "time")
+        write_grid(target, shown, moments_of(shown.field, options), comm.bcast(options.cells))
     else:
-        _write_mesh(target, fields, options)
+        write_paraview(target, shown, moments_of(shown.field, options))
 
 
 def _separate_fields(result: Result) -> dict[str, FieldValues]:
@@ -124,21 +87,6 @@ def _separate_fields(result: Result) -> dict[str, FieldValues]:
         if isinstance(value, LearntTerm):
             fields |= components_of(value, name, result.field.basis)
     return fields
-
-
-def _write_table(
-    path: Path, fields: ByName, options: GridOptions, predicted: Predicted | None, time_name: str
-) -> None:
-    field = next(iter(fields.values()))
-    write_grid(
-        path, fields, moments_of(field, options), field.domain.comm.bcast(options.cells), predicted, time_name
-    )
-
-
-def _write_mesh(path: Path, fields: ByName, options: GridOptions) -> None:
-    field = next(iter(fields.values()))
-    write_paraview(path, fields, moments_of(field, options))
-    on_root(field.domain.comm, lambda: write_sidecar(path, field.basis.geography.crs))
 
 
 def _read(
@@ -162,10 +110,11 @@ def _read(
             raise InputError(
                 f"{option(stray[0])} does not go with {path}, which takes {', '.join(accepted[suffix])}."
             )
-        if suffix in _RASTERS and not Path(path).expanduser().parent.is_dir():  # said before the solves
-            raise InputError(f"Cannot write {path}: there is no such folder. Name one that exists.")
+        require_writable(path)  # said before the solves
         return Path(path).expanduser()
 
     target = from_root(comm, checked)
-    renamed = {"cells" if name == "grid" else name: value for name, value in given.items()}
+    renamed = {
+        "cells" if name == "grid" else name: value for name, value in given.items() if name != "covariates"
+    }
     return target, GridOptions(**renamed) if comm.rank == 0 else GridOptions()

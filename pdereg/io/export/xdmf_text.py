@@ -4,7 +4,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from pdereg.base.errors import InputError
-from pdereg.io.export.staging import explaining
 
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 
@@ -20,7 +19,7 @@ def write_xdmf_text(root: ElementTree.Element, path: Path) -> None:
     """Write it with the type of each array in the .h5 file beside it. Readers would take all for float32."""
     import h5py
 
-    with explaining(path), h5py.File(path.with_suffix(".h5"), "r") as file:
+    with h5py.File(path.with_suffix(".h5"), "r") as file:
         for item in root.iter("DataItem"):
             dtype = file[(item.text or "").strip().rpartition(":")[2]].dtype
             item.attrib.pop("NumberType", None)
@@ -30,5 +29,4 @@ def write_xdmf_text(root: ElementTree.Element, path: Path) -> None:
 
 def write_xml(root: ElementTree.Element, path: Path) -> None:
     ElementTree.indent(root)
-    with explaining(path):
-        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

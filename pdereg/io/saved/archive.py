@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from pdereg.base.errors import InputError
-from pdereg.io.atomic import replacing
+from pdereg.io.staging import replacing
 from pdereg.physics.pde import TERMS
 
 FORMAT = "pdereg fit"
-VERSION = 2
+VERSION = 3
 ROW_FIGURES = ("fitted", "residuals", "deviance_residuals", "pearson_residuals")
 PDE_ENTRIES = (*TERMS, "tension")
 _DOCUMENT = "fit.json"
@@ -31,11 +31,8 @@ def write_archive(path: str | os.PathLike[str], document: dict[str, Any]) -> Non
     """Write nested dicts and lists of plain values and arrays, atomically."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, but is a {type(path).__name__}.")
-    try:
-        with replacing(path) as temporary, temporary.open("wb") as stream:
-            pack(stream, document, zipfile.ZIP_DEFLATED)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from None
+    with replacing(path) as staged, staged.open("wb") as stream:
+        pack(stream, document, zipfile.ZIP_DEFLATED)
 
 
 def pack(stream: BinaryIO, document: dict[str, Any], method: int = zipfile.ZIP_STORED) -> None:

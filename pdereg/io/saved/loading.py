@@ -19,6 +19,7 @@ from pdereg.geometry.simplices import MeshArrays
 from pdereg.inputs.covariates import Columns, Encoder
 from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES
 from pdereg.io.saved.entries import finite_array, reporting_damage, saved_array, saved_count, saved_number
+from pdereg.io.saved.means import checked_typical
 from pdereg.io.saved.orders import SavedOrder
 from pdereg.io.saved.parameters import checked_estimates, checked_parameters
 from pdereg.io.saved.places import checked_crs, checked_regions, checked_saved_mesh, restored_domain
@@ -158,6 +159,7 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
             "beta": saved_array(document, "beta", "f", width),
             "family": _family(document["family"]),
             "pde": _pde(document["pde"]) if document["pde"] else None,
+            "typical": checked_typical(document.get("typical")),
             "has_intercept": bool(document["has_intercept"]),
             "has_offset": bool(document["has_offset"]),
             "integrates_exp": bool(document.get("integrates_exp", False)),
@@ -235,6 +237,7 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
     curve = saved["gcv_curve"]
     return {
         "n": saved_count(saved, "n", least=1),
+        "copies": saved_count(saved, "copies") if "copies" in saved else 0,
         "chosen": str(saved["chosen"]),
         "criterion": str(saved["criterion"]),
         "reason": str(saved.get("reason", "")),

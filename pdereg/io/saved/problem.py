@@ -52,7 +52,8 @@ def describe_problem(result: Result) -> dict[str, Any] | None:
         "fields": [],
     }
     for name in _BY_ROW:
-        shares = collected(result.domain.comm, getattr(observations, name))
+        own = getattr(observations, name)
+        shares = collected(result.domain.comm, own * observations.kept if name == "weights" else own)
         entry[name] = None if shares is None else np.concatenate(shares)
     if (initial := observations.time.initial) is not None:
         basis = plan.penalty.basis
@@ -201,15 +202,20 @@ class SavedProblem:
         basis = result.field.basis
         comm = basis.domain.comm
         sharing = Sharing(comm, len(result.fitted), distributed=False)
-        kept = ~np.isnan(result.fitted)
+        has_value = ~np.isnan(result.fitted)
         width = len(result.encoder.names) + sum(effect.arity for effect in result.encoder.effects)
 
         @reporting_damage()
         def read() -> dict[str, Any]:
-            shapes = {"covariates": (len(kept), width), "weights": kept.shape, "offset": kept.shape}
+            shapes = {
+                "covariates": (len(has_value), width),
+                "weights": has_value.shape,
+                "offset": has_value.shape,
+            }
             arrays = {name: saved_array(self.entry, name, "f", *shapes[name]) for name in _BY_ROW}
+            kept = has_value & (arrays["weights"] > 0)
             is_finite = all(np.isfinite(array[kept]).all() for array in arrays.values())
-            if not (is_finite and kept.sum() == result.n and (arrays["weights"][kept] > 0).all()):
+            if not (is_finite and kept.sum() == result.n):
                 raise ValueError("the rows do not match the fit")
             if self.entry["initial"] is not None:
                 arrays["initial"] = finite_array(self.entry, "initial", basis.dofs.count)
@@ -221,7 +227,7 @@ class SavedProblem:
             initial = SavedOrder.of_dofs(basis).scattered(arrays.get("initial"))
             time = replace(time, initial=basis.function(initial, "initial"))
         by_row = {name: sharing.take(arrays.get(name)) for name in _BY_ROW}
-        kept = kept[sharing.rows.indices]
+        kept = has_value[sharing.rows.indices] & (by_row["weights"] > 0)
         # A fitted point that lies outside was snapped.
         snap = not isinstance(result.where, Regions)
         sites = find_sites(basis, sharing.rows, result.where, snap=snap, log_link=result.integrates_exp)

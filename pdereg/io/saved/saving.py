@@ -9,6 +9,7 @@ from pdereg.base.parallel import collected, on_root
 from pdereg.base.version import __version__
 from pdereg.inputs.covariates import Columns
 from pdereg.io.saved.archive import PDE_ENTRIES, ROW_FIGURES, write_archive
+from pdereg.io.saved.means import describe_typical
 from pdereg.io.saved.orders import SavedOrder
 from pdereg.io.saved.parameters import describe_parameter
 from pdereg.io.saved.places import describe_crs, describe_mesh, joined_rows
@@ -19,6 +20,7 @@ from pdereg.results.result import Result
 
 _FIGURES = (
     "n",
+    "copies",
     "lam",
     "criterion",
     "reason",
@@ -94,6 +96,7 @@ def _description(result: Result) -> dict[str, Any]:
         },
         "geography": {"crs": describe_crs(geography.crs), "names": geography.names},
         "beta": result.beta,
+        "typical": describe_typical(result.typical),
         "has_intercept": result.has_intercept,
         "has_offset": result.has_offset,
         "integrates_exp": result.integrates_exp,

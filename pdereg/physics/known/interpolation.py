@@ -12,8 +12,9 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers, as_floats, as_places, listing
 from pdereg.base.errors import InputError
+from pdereg.base.labels import paired
 from pdereg.base.systems import as_crs, converted, could_be_degrees, crs_of, wrapped
-from pdereg.tables.rasters import as_raster, in_order_of, is_raster
+from pdereg.tables.rasters.raster import as_raster, in_order_of, is_raster
 
 type Fill = Literal["nearest"] | float
 
@@ -77,10 +78,10 @@ class Gridded:
         raster = as_raster(source)
         if "t" in raster.axes:
             raise InputError(
-                f"{raster.name} varies along {raster.dims['t']!r}. Select one time, or take the mean."
+                f"{raster.name} varies along {raster.axes['t'].dim!r}. Select one time, or take the mean."
             )
         axes, values = raster.window({})
-        return cls(list(axes.values()), values, fill=fill, reach=reach, crs=raster.crs)
+        return cls([axis.nodes for axis in axes.values()], values, fill=fill, reach=reach, crs=raster.crs)
 
     @classmethod
     def from_points(
@@ -225,7 +226,7 @@ def finite_points(points: Any, dimensions: tuple[int, ...]) -> Floats:
 
 def _as_samples(points: Any, values: Any) -> tuple[Floats, Floats]:
     sites = finite_points(points, (2, 3))
-    rows = as_floats(values, "values")
+    rows = as_floats(paired({"points": points, "values": values})["values"], "values")
     if len(sites) == 0:
         raise InputError("points is empty. Give the places where the field is known.")
     if rows.shape[:1] != (len(sites),):

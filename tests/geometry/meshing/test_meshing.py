@@ -3,6 +3,7 @@
 import json
 from itertools import combinations, product
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,7 +113,8 @@ def test_awkward_polygons_keep_their_area(shape):
 @pytest.mark.serial
 def test_features_are_united_and_the_default_size_follows_the_domain():
     domain = Domain.from_polygon(datasets.path("nc_sids"))
-    assert domain.measure == pytest.approx(shapely.area(datasets.nc_sids().geometry).sum(), rel=1e-12)
+    counties = gpd.GeoSeries(datasets.nc_sids().geometry, crs=4326).to_crs(domain.crs)
+    assert domain.measure == pytest.approx(counties.area.sum(), rel=1e-4)
     assert 1300 < domain.num_nodes < 2100
     assert 1300 < Domain.from_polygon(1e4 * RING).num_nodes < 1700
 

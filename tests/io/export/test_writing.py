@@ -118,11 +118,14 @@ def test_grid_in_time_has_dates(folder, dated):
     assert table["f"].to_numpy() == pytest.approx(dated.field(table[["x", "y"]], table["time"]))
 
 
-def test_covariates_leave_f_alone_on_the_grid(folder):
+def test_covariates_are_held_at_their_mean_on_the_grid(folder):
     fit = pdereg.Model(unit_box(2, 3)).fit(*sample(80, 3), lam=1e-2)
     fit.write(folder / "grid.csv", grid=3)
     table = read_table(folder / "grid.csv")
-    assert list(table) == ["x", "y", "z", "f"] and len(table) == 27
+    assert list(table)[:5] == ["x", "y", "z", "f", "prediction"] and len(table) == 27
+    means = sample(80, 3)[2].mean(axis=0)
+    assert table.filter(like="(held at its mean)").to_numpy() == pytest.approx(np.tile(means, (27, 1)))
+    assert table["prediction"].to_numpy() == pytest.approx(table["f"].to_numpy() + means @ fit.beta)
     assert table["f"].to_numpy() == pytest.approx(fit.field(table[["x", "y", "z"]]))
 
 

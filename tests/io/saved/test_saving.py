@@ -200,7 +200,7 @@ def edited(folder, comm, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.update(version=3), "version 3, from a newer pdereg"),
+        (lambda file: file.update(version=4), "version 4, from a newer pdereg"),
         (lambda file: file.update(format="other"), "not a saved fit"),
         (lambda file: file.pop("beta"), "damaged.*lacks 'beta'"),
         (lambda file: file["field"].update(degree=1), "does not match the mesh"),

@@ -90,16 +90,18 @@ def test_paraview_gets_every_field(folder, comm, suffix):
     comm.barrier()
     mesh = meshio.read(folder / f"fit{suffix}")
     names = {"f": "field", "field_1": "field 1", "field_2": "field 2", "field_by_a": "a"}
-    assert set(mesh.point_data) == {"g", *names}
+    assert set(mesh.point_data) == {"g", "prediction", *names}
     for array, name in names.items():
         assert_allclose(mesh.point_data[array].ravel(), fit.effect(name)(mesh.points[:, :2]), atol=1e-10)
 
 
-def test_a_grid_has_no_prediction_beside_effects(folder, comm):
+def test_a_grid_predicts_with_the_effects(folder, comm):
     fit = pdereg.Model(cases.unit_box(2)).fit_table(TABLE, "z ~ field(by=a)", ("x", "y"), lam=(1, 1))
     fit.write(folder / "fit.csv", grid=3)
     fit.effect("a").write(folder / "slope.csv", grid=3)
     comm.barrier()
-    assert_array_equal(pd.read_csv(folder / "fit.csv").columns, ["x", "y", "f"])
+    cells = pd.read_csv(folder / "fit.csv")
+    assert_array_equal(cells.columns, ["x", "y", "f", "prediction", "a (held at its mean)"])
+    assert_allclose(cells.prediction, fit.predict(cells.assign(a=TABLE.a.mean())))
     slope = pd.read_csv(folder / "slope.csv")
     assert_allclose(slope.f, fit.effect("a")(slope))

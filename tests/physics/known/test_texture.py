@@ -121,7 +121,7 @@ def test_every_form_of_roads(tmp_path):
         "type": "FeatureCollection",
         "features": [{"type": "Feature", "geometry": geometry} for geometry in geometries],
     }
-    (tmp_path / "roads.geojson").write_text(json.dumps(collection), encoding="utf-16")
+    (tmp_path / "roads.geojson").write_text(json.dumps(collection), encoding="utf-8-sig")
     expected = Texture.from_roads(roads, 1.0, cars=50).tensors
     for form in (
         collection,

@@ -45,8 +45,11 @@ def test_draws_have_the_exact_variance(variance, degree):
     draws, exact = fit.draws(1500, variance=variance), fit.standard_error(points, variance=variance)
     assert_allclose(draws.standard_error(points), exact, rtol=4 * draws.monte_carlo_error)
     assert_allclose(draws.standard_error_map()(points), draws.standard_error(points), rtol=1e-8)
-    assert_allclose(draws.exceedance(0.5, points), stats.norm.sf(0.5, fit.field(points), exact), atol=0.05)
-    assert_allclose(draws[7](points), draws.field(points)[:, 7])
+    means = np.tile(X.mean(axis=0), (len(points), 1))
+    predicted = fit.predict(points, means), fit.standard_error(points, means, variance=variance)
+    assert_allclose(draws.exceedance(0.5, points), stats.norm.sf(0.5, *predicted), atol=0.05)
+    assert_allclose(draws[7].field(points), draws.field(points)[:, 7])
+    assert_allclose(draws[7](points), draws.field(points)[:, 7] + means @ draws.beta[7])
     assert_allclose(fit.draws(3, variance=variance).beta, draws.beta[:3])
 
 

@@ -107,7 +107,7 @@ def test_duplicated_rows_are_not_interpolated():
     model = Model(unit_box(24))
     once = model.fit(points, z)
     thrice = model.fit(np.tile(points, (3, 1)), np.tile(z, 3))
-    assert thrice.criterion == "cv"
+    assert thrice.lam == pytest.approx(once.lam, rel=1e-3)
     assert np.std(thrice.predict(NEW) - hills(NEW)) < 1.2 * np.std(once.predict(NEW) - hills(NEW))
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pdereg.base.arrays import Booleans
-from pdereg.tables.delimited.cells import Column, flags
+from pdereg.tables.text.cells import Column, flags, reading_option
 
 _MOST_EXACT = 2**53
 _SPACERS = " '’_\u00a0\u2009\u202f"
@@ -34,17 +34,16 @@ def _pattern(decimal: str) -> str:
     return rf"{_SIGN}(({whole}([{decimal}]\d*)?|[{decimal}]\d+)([ed]{_SIGN}\d+)?|inf|infinity)"
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
+def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
     """The decimal marks that some of these cells can only be read with."""
     sample = Column("", pa.array(list(cells), pa.string()), np.empty(0, dtype=int))
     point, comma = sample.matches(_pattern(".")), sample.matches(_pattern(","))
-    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+    return frozenset(mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any())
 
 
-def parse_numbers(column: Column, decimal: str | None, marks: set[str], delimiter: str | None) -> Any:
-    """The column in numpy, or None if it is not numeric. `marks` are those seen in the file's first rows."""
-    point_is_usual = delimiter != ";" and "," not in marks
-    if decimal == "." or (decimal is None and (point_is_usual or marks == {"."})):
+def parse_numbers(column: Column, decimal: str | None) -> Any:
+    """The column in numpy, or None if it is not numeric."""
+    if decimal == "." or (decimal is None and _usual_marks(column) == {"."}):
         with suppress(pa.ArrowInvalid):
             return _cast(column.cells)
 
@@ -56,9 +55,9 @@ def parse_numbers(column: Column, decimal: str | None, marks: set[str], delimite
         return None
     if decimal is not None:
         if (wrong := present & ~fits[decimal]).any():
-            column.refuse(wrong, f"which is not a number with --decimal {decimal!r}. Correct either.")
+            column.refuse(wrong, f"which is not a number with the decimal mark {decimal!r}. Correct either.")
     else:
-        decimal = _choose_decimal(column, present & ~fits[","], present & ~fits["."], marks, point_is_usual)
+        decimal = _choose_decimal(column, present & ~fits[","], present & ~fits["."])
     cells = pc.replace_substring(column.cells, _OTHER[decimal], "")
     cells = pc.replace_substring(cells, ",", ".")
     with suppress(pa.ArrowInvalid):
@@ -85,9 +84,11 @@ def refuse_damaged_numbers(column: Column) -> None:
     column.refuse(decorated, "which is not a plain number. Remove the units and symbols from the column.")
 
 
-def _choose_decimal(
-    column: Column, needs_point: Booleans, needs_comma: Booleans, marks: set[str], point_is_usual: bool
-) -> str:
+def _usual_marks(column: Column) -> frozenset[str]:
+    return column.marks or frozenset("" if column.delimiter == ";" else ".")
+
+
+def _choose_decimal(column: Column, needs_point: Booleans, needs_comma: Booleans) -> str:
     if needs_point.any() and needs_comma.any():
         rare, usual = sorted((needs_point, needs_comma), key=column.count)
         column.refuse(rare, f"but {column.place(usual)}. Use one decimal mark throughout.")
@@ -95,16 +96,14 @@ def _choose_decimal(
         return "." if needs_point.any() else ","
     ambiguous = column.matches(_AMBIGUOUS)
     has_comma = flags(pc.match_substring(column.cells, ","))
-    if not ambiguous.any() or (point_is_usual and not has_comma.any()):
+    if not ambiguous.any() or (_usual_marks(column) == {"."} and not has_comma.any()):
         return "."
     # Coordinates pasted into a sheet with decimal commas keep their points, and have one in every row.
     all_have_points = not has_comma.any() and ambiguous.sum() == len(ambiguous) - column.cells.null_count
-    if len(marks) != 1 or (marks == {","} and all_have_points):
-        column.refuse(
-            ambiguous,
-            "where the mark may separate decimals or thousands. Pass --decimal '.' or --decimal ','.",
-        )
-    return next(iter(marks))
+    if len(column.marks) != 1 or (column.marks == {","} and all_have_points):
+        remedy = reading_option("decimal", ".", ",")
+        column.refuse(ambiguous, f"where the mark may separate decimals or thousands. Pass {remedy}.")
+    return next(iter(column.marks))
 
 
 def whole_numbers(integers: Any) -> Any:

@@ -1,0 +1,1 @@
+"""The steps from cells of text to typed columns."""
