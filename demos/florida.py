@@ -4,7 +4,6 @@ This is section 6 of Tomasetto, Arnone and Sangalli (2024). Its data are not our
 (buoys.csv, current.csv, satellite_sst.csv, mesh_nodes.csv, mesh_triangles.csv). Without one, a jet is simulated.
 """
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +22,13 @@ options = parser.parse_args()
 
 def read(folder):
     names = ("buoys", "current", "satellite_sst", "mesh_nodes", "mesh_triangles")
-    buoys, current, satellite, nodes, triangles = (pd.read_csv(folder / f"{name}.csv") for name in names)
-    domain = pdereg.Domain.from_arrays(nodes[["lon", "lat"]], triangles)
-    satellite = satellite[domain.contains(satellite[["lon", "lat"]])].dropna()
-    return domain, pdereg.Gridded.from_points(current[["lon", "lat"]], current[["u", "v"]]), buoys, satellite
+    # The paper takes degrees for a plane, and so must we to compare with its η. Columns called lon would be projected.
+    buoys, current, satellite, nodes, triangles = (
+        pd.read_csv(folder / f"{name}.csv").rename(columns={"lon": "x", "lat": "y"}) for name in names
+    )
+    domain = pdereg.Domain.from_arrays(nodes[["x", "y"]], triangles)
+    satellite = satellite[domain.contains(satellite[["x", "y"]])].dropna()
+    return domain, pdereg.Gridded.from_points(current[["x", "y"]], current[["u", "v"]]), buoys, satellite
 
 
 def simulate():
@@ -35,7 +37,7 @@ def simulate():
         return speed[:, None] * np.column_stack([np.ones(len(p)), np.cos(p[:, 0])])
 
     def table(points):
-        return pd.DataFrame({"lon": points[:, 0], "lat": points[:, 1], "SST": truth.field(points)})
+        return pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "SST": truth.field(points)})
 
     rng = np.random.default_rng(0)
     pixels, largest = rng.uniform(0, [9, 6], (3000, 2)), 0.9 if options.quick else 0.35
@@ -47,12 +49,12 @@ def simulate():
     )
     buoys = table(pixels[:30])
     buoys["SST"] += 0.2 * rng.normal(size=30)
-    buoys["DO"] = 225 - 0.756 * buoys.SST + 0.3 * buoys.lat + 0.2 * rng.normal(size=30)
+    buoys["DO"] = 225 - 0.756 * buoys.SST + 0.3 * buoys.y + 0.2 * rng.normal(size=30)
     return domain, jet, buoys, table(pixels)
 
 
 domain, current, buoys, satellite = read(options.folder) if options.folder else simulate()
-sites, estimated = buoys[["lon", "lat"]], pdereg.PDE(pdereg.Unknown(times=1.0), current)
+sites, estimated = buoys[["x", "y"]], pdereg.PDE(pdereg.Unknown(times=1.0), current)
 models = {
     "Laplacian": (pdereg.PDE(), "gcv"),
     f"η = {PUBLISHED_ETA}": (pdereg.PDE(PUBLISHED_ETA, current), "gcv"),
@@ -60,8 +62,6 @@ models = {
     "η by REML": (estimated, "reml"),
 }
 
-# The paper works in plain degrees, and so must we to compare with its η.
-warnings.filterwarnings("ignore", "The coordinates are degrees")
 lines = [
     f"{'':<14}{'temperature':<34}oxygen on temperature",
     f"{'':<14}{'η':<9}{'edf':<7}{'RMSE (°C)':<18}{'η':<9}β, 95% interval",
@@ -69,7 +69,7 @@ lines = [
 for name, (pde, lam) in models.items():
     model = pdereg.Model(domain, pde)
     warmth, oxygen = model.fit(sites, buoys.SST, lam=lam), model.fit(sites, buoys.DO, buoys.SST, lam=lam)
-    error = np.sqrt(np.mean((warmth.field(satellite[["lon", "lat"]]) - satellite.SST) ** 2))
+    error = np.sqrt(np.mean((warmth.field(satellite[["x", "y"]]) - satellite.SST) ** 2))
     etas = [f"{fit.parameters['diffusion']:.3g}" if fit.parameters else "" for fit in (warmth, oxygen)]
     lower, upper = oxygen.test().intervals[0]
     lines.append(

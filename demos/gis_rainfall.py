@@ -57,7 +57,7 @@ echo(fit.summary())
 
 # The map gets the cells of the elevation model, and a band each for the prediction, its error and its interval.
 fit.write(result, like=elevation)
-fit.plot(options.output / "gis_rainfall.png", kind="prediction")
+fit.plot(options.output / "gis_rainfall.png")
 
 # Read as any GIS would, the cell at each station holds what the fit predicts at that cell's centre.
 with rasterio.open(result) as file:

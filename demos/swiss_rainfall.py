@@ -59,5 +59,5 @@ echo(f"\nFrom {train.sum()} stations to the other {held_out.sum()}, by REML with
 echo(f"  RMSE {rmse(errors):.1f}; their mean alone gives {rmse(rain[held_out] - rain[train].mean()):.1f}\n")
 
 picture = options.output / "swiss_rainfall.png"
-fit.plot(picture, title="Rain in Switzerland, 8 May 1986", label="rain at sea level (0.1 mm)", cmap="YlGnBu")
+fit.plot(picture, title="Rain in Switzerland, 8 May 1986", label="rain (0.1 mm)", cmap="YlGnBu")
 echo(f"Wrote {picture}")

@@ -1,6 +1,6 @@
 """The domain that users hold: the ways to make one, and its picture."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
@@ -9,26 +9,21 @@ import numpy as np
 from mpi4py import MPI
 
 from pdereg.base import html
-from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root, on_root
 from pdereg.base.systems import WGS84, Places, converted
-from pdereg.geometry.checks import as_coordinates, checked_mesh, positive_number
+from pdereg.geometry.checks import checked_mesh
 from pdereg.geometry.distribution import scatter_mesh
-from pdereg.geometry.geography import Geography, enclosed
+from pdereg.geometry.geography import Geography
 from pdereg.geometry.meshed import MeshedDomain, describe, domain_lines
 from pdereg.geometry.meshing.box import box_mesh
 from pdereg.geometry.meshing.mesh_files import read_mesh, surface_arrays
 from pdereg.geometry.meshing.shared_reading import read_in_shares
-from pdereg.geometry.projections import DEGREE
 from pdereg.geometry.refinement import refine_mesh
-from pdereg.geometry.regions import Regions, corners_of
 from pdereg.geometry.seams import warn_of_seams
 from pdereg.geometry.simplices import MeshArrays, Seed
+from pdereg.io.domain_sources import Lengths, MeshSize, globe_seed, placed, sizes_on
 from pdereg.io.pickling import packed_domain, unpacked_domain
 from pdereg.tables.sidecars import read_sidecar
-
-type Lengths = float | Sequence[float] | Floats
-type MeshSize = Lengths | Callable[[Floats], Any] | None
 
 
 class _InterruptedError(Exception):
@@ -83,7 +78,7 @@ class Domain(MeshedDomain):
         )
 
         def make() -> Seed:
-            points, geography = _placed(nodes, "nodes", crs)
+            points, geography = placed(nodes, "nodes", crs)
             mesh = checked_mesh(replace(arrays, nodes=points))
             warn_of_seams(mesh)
             return Seed(mesh, crs=geography.crs)
@@ -123,8 +118,8 @@ class Domain(MeshedDomain):
 
             area, geography = placed_area(shape, "shape", crs)
             if geography.is_globe:
-                return _on_globe(h, DEFAULT_NODES[2] * 360 * 180 / area.area, area)
-            return mesh_polygon(area, _sizes_on(geography, h))._replace(crs=geography.crs)
+                return globe_seed(h, DEFAULT_NODES[2] * 360 * 180 / area.area, area)
+            return mesh_polygon(area, sizes_on(geography, h))._replace(crs=geography.crs)
 
         return cls._build(comm, make)
 
@@ -237,10 +232,10 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.clouds import mesh_around, usual_node_count
 
-            sites, geography = _placed(points, "points", crs, is_cloud=True)
+            sites, geography = placed(points, "points", crs, is_cloud=True)
             if geography.is_globe:
-                return _on_globe(h, usual_node_count(len(sites), 2))
-            return mesh_around(sites, margin, _sizes_on(geography, h))._replace(crs=geography.crs)
+                return globe_seed(h, usual_node_count(len(sites), 2))
+            return mesh_around(sites, margin, sizes_on(geography, h))._replace(crs=geography.crs)
 
         return cls._build(comm, make)
 
@@ -267,9 +262,9 @@ class Domain(MeshedDomain):
         def make() -> Seed:
             from pdereg.geometry.meshing.graded import mesh_graded, usual_nodes
 
-            sites, geography = _placed(points, "points", crs, is_cloud=True)
+            sites, geography = placed(points, "points", crs, is_cloud=True)
             if geography.is_globe:
-                return _on_globe(None, nodes or usual_nodes(len(sites), 2))
+                return globe_seed(None, nodes or usual_nodes(len(sites), 2))
             return Seed(mesh_graded(sites, nodes, flatness), crs=geography.crs)
 
         return cls._build(comm, make)
@@ -352,30 +347,3 @@ class Domain(MeshedDomain):
 
     def __repr__(self) -> str:
         return f"<Domain: {describe(self)}>"
-
-
-def _placed(points: Any, name: str, crs: Any, *, is_cloud: bool = False) -> tuple[Floats, Geography]:
-    """The coordinates of a new domain's nodes, or of the cloud that it is to hold, and where it lies."""
-    if isinstance(points, str | PathLike):
-        from pdereg.formulas.files import places_in_file
-
-        points = places_in_file(points)
-    places = corners_of(points) if isinstance(points, Regions) else Places.of(points, name)
-    places = enclosed(places) if is_cloud else places
-    dim = as_coordinates(places.coordinates, name).shape[1]
-    geography = Geography.for_source(places, crs, may_be_globe=is_cloud)
-    return geography.located(places, dim, name), geography
-
-
-def _sizes_on(geography: Geography, h: MeshSize) -> MeshSize:
-    return (
-        (lambda points: h(geography.for_functions(points))) if callable(h) and geography.speaks_degrees else h
-    )
-
-
-def _on_globe(h: MeshSize, nodes: float, area: Any = None) -> Seed:
-    """For degrees that no projection suits. `h` is in degrees, and `nodes` are for the whole Earth."""
-    from pdereg.geometry.meshing.globe import edge_for, mesh_globe
-
-    edge = edge_for(int(nodes)) if h is None else positive_number(h, "On the globe, h") * DEGREE / 1000
-    return Seed(mesh_globe(edge, area), crs=WGS84)

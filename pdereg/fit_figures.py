@@ -19,7 +19,7 @@ class FitFigures:
     """The attributes and the properties of a `Fit`.
 
     Attributes:
-        beta, names: (q,) the coefficients, the intercept first if there is one, and a name for each.
+        names: One for each of `beta`.
         f, g: The field and its misfit Lf − u as DOLFINx functions; with time, one for each knot or step.
         df, quantile: The estimated degrees of freedom of the student family, and a quantile's level; or None.
         n: The number of rows fitted.
@@ -31,8 +31,6 @@ class FitFigures:
         parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor. One
             that is `varying` is a `Coefficient`.
         path: The cascade's candidates.
-        fitted, residuals, deviance_residuals, pearson_residuals: (rows,) aligned with the input, and NaN
-            in the rows left out. The first two are on the response scale; a binomial's are proportions.
         solver, iterations: The solver used, and the most iterations that it took for one solve at `lam`.
         probes: How many random probes estimate edf, or 0 if it is exact.
     """
@@ -47,7 +45,6 @@ class FitFigures:
         self.quantile: float | None = getattr(result.family, "quantile", None)
         self.f = result.field.functions("f")
         self.g = result.misfit.functions("g")
-        self.beta = result.beta.copy()
         self.names = result.names
         self.n = result.n + result.copies
         self.lam = result.lam
@@ -57,13 +54,34 @@ class FitFigures:
         self.deviance = result.deviance
         self.parameters = coefficients_among(result.parameters, result.field.basis)
         self.path = deepcopy(result.path)
-        self.fitted = result.fitted.copy()
-        self.residuals = result.residuals.copy()
-        self.deviance_residuals = result.deviance_residuals.copy()
-        self.pearson_residuals = result.pearson_residuals.copy()
         self.solver = result.solver
         self.iterations = result.iterations
         self.probes = result.probes
+
+    @property
+    def beta(self) -> Floats:
+        """(q,) the coefficients, the intercept first if there is one."""
+        return self._result.beta.copy()
+
+    @property
+    def fitted(self) -> Floats:
+        """(rows,) the mean response, in the input's order, or NaN if left out. A binomial's is a proportion."""
+        return self._result.fitted.copy()
+
+    @property
+    def residuals(self) -> Floats:
+        """(rows,) the response less `fitted`."""
+        return self._result.residuals.copy()
+
+    @property
+    def deviance_residuals(self) -> Floats:
+        """(rows,) whose squares add up to the deviance."""
+        return self._result.deviance_residuals.copy()
+
+    @property
+    def pearson_residuals(self) -> Floats:
+        """(rows,) `residuals` over the family's standard deviation at a scale of 1."""
+        return self._result.pearson_residuals.copy()
 
     @property
     def edf(self) -> float:

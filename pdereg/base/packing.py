@@ -20,12 +20,19 @@ def unpacked(array: Any) -> Any:
         return array.assign({name: unpacked(one) for name, one in array.data_vars.items()})
     if array.dtype.kind not in "iuf":
         return array
+    import pandas as pd
+
     array = array.compute()
     stored = array.to_numpy()
+    if _is_computed(array):
+        array = array.drop_attrs(deep=False).assign_attrs(
+            {name: value for name, value in array.attrs.items() if name in _GAP_MARKS or name not in _SPENT}
+        )
     # What xarray has applied, it has moved from the attributes to the encoding.
     packing = {name: array.attrs[name] for name in _PACKING if name in array.attrs}
     applied = {name: array.encoding[name] for name in _PACKING if name in array.encoding}
-    marks = np.hstack([np.array(array.attrs.get(name, ()), dtype=float).ravel() for name in _GAP_MARKS])
+    given = [mark for name in _GAP_MARKS for mark in np.ravel(array.attrs.get(name, ()))]
+    marks = pd.to_numeric(np.array(given, dtype=object), errors="coerce").astype(float)
     with np.errstate(over="ignore"):
         is_gap = np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
     values = _decoded(stored, packing)
@@ -37,6 +44,14 @@ def unpacked(array: Any) -> Any:
     result.attrs = {name: value for name, value in array.attrs.items() if name not in _SPENT}
     result.encoding = {}
     return result
+
+
+def _is_computed(array: Any) -> bool:
+    """Arithmetic on a file's variable drops its encoding, and keeps attributes that no longer hold."""
+    is_from_file = any(
+        "source" in one.encoding or "GeoTransform" in one.attrs for one in array.coords.values()
+    )
+    return is_from_file and array.dtype.kind == "f" and not {"source", "dtype"} & array.encoding.keys()
 
 
 def _decoded(stored: Any, packing: dict[str, Any]) -> Any:
@@ -57,7 +72,8 @@ def _decoded(stored: Any, packing: dict[str, Any]) -> Any:
 def _valid_range(array: Any, packing: dict[str, Any]) -> tuple[float, float]:
     """The limits are in the stored numbers, unless their type shows that they are in the unpacked ones."""
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
-    about = _within_default_fill(array, stored) | array.attrs
+    is_unpacked_copy = stored.kind == "f" and "rasterio_dtype" in array.encoding  # GDAL keeps the tags
+    about: Any = _within_default_fill(array, stored) | ({} if is_unpacked_copy else array.attrs)
     given = (
         np.ravel(about["valid_range"])
         if "valid_range" in about

@@ -24,6 +24,7 @@ _EASTING, _NORTHING = (
     re.compile(rf"(.*[\W_])?{word}(ing)?([\W_].*)?", re.IGNORECASE) for word in ("east", "north")
 )
 _STEP = 1.0  # metres
+_ROUND_TRIP = 1000.0  # metres, far above the error of any projection's inverse
 _FAR = 1e30  # stands for a place that a projection cannot reach
 
 
@@ -70,13 +71,65 @@ def converted(points: Floats, source: Any, target: Any) -> Floats:
     return np.hstack([moved, points[:, 2:]])
 
 
+def converted_bounds(bounds: Floats, source: Any, target: Any) -> Floats:
+    """The corners (2, d) of a box around what lies within `bounds` (2, d), in another system."""
+    sides = (np.linspace(low, high, 101) for low, high in bounds[:, :2].T)
+    points = converted(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2), source, target)
+    points = points[(np.abs(points) < 1e20).all(axis=1)]
+    if not len(points):
+        raise InputError(f"The domain lies beyond the reach of the CRS {target.name}.")
+    if target.is_geographic:
+        points[:, 0] = wrapped(points[:, 0], longitude_span(points[:, 0])[0])
+        poles = np.array([[0.0, -90.0], [0.0, 90.0]])
+        with np.errstate(invalid="ignore"):
+            is_held = (
+                np.abs(converted(poles, target, source) - bounds[:, :2].mean(axis=0))
+                <= np.ptp(bounds[:, :2], axis=0) / 2
+            )
+        for latitude in poles[is_held.all(axis=1), 1]:
+            points = np.vstack([wrapped(points), [[-180, latitude], [180, latitude]]])
+    return np.hstack([[points.min(axis=0), points.max(axis=0)], bounds[:, 2:]])
+
+
+def is_on_earth(points: Floats, crs: Any) -> Any:
+    """For each of the points (n, d). A map of the world may not fill its rectangle."""
+    if crs is None or crs.is_geographic:
+        return np.ones(len(points), dtype=bool)
+    degrees = converted(points[:, :2], crs, crs.geodetic_crs)
+    is_near = could_be_degrees(degrees)
+    back = converted(degrees * is_near[:, None], crs.geodetic_crs, crs)
+    return is_near & (np.abs(back - points[:, :2]).max(axis=1) < _ROUND_TRIP / metres_in(crs))
+
+
+def metres_in(crs: Any) -> float:
+    """The length of a projection's unit."""
+    return float(crs.axis_info[0].unit_conversion_factor)
+
+
+@lru_cache(maxsize=64)
+def central_meridian(crs: Any) -> float:
+    """That of a projection, in degrees."""
+    own = crs.to_2d().source_crs if crs.is_bound else crs.to_2d()
+    angles = [one for one in own.coordinate_operation.params if "ongitude" in one.name]
+    return float(np.degrees(angles[0].value * angles[0].unit_conversion_factor)) if angles else 0.0
+
+
+@lru_cache(maxsize=64)
+def has_cut(crs: Any) -> bool:
+    """Whether a projection tears the Earth open behind its central meridian. A polar one does not."""
+    behind = central_meridian(crs) + 180
+    sides = converted(np.array([[behind - 1e-7, 45], [behind + 1e-7, 45]]), crs.geodetic_crs, crs)
+    return bool(np.ptp(sides, axis=0).max() * metres_in(crs) > _ROUND_TRIP)
+
+
 def ground_frames(points: Floats, crs: Any) -> Floats:
     """At `points` (n, 2) of a system, the Jacobian (n, 2, 2) of its coordinates in lengths east and north.
 
     It is scaled to keep areas, so it is a rotation wherever the projection keeps angles.
     """
     frames = ground_jacobians(points, crs)
-    return frames / np.sqrt(np.abs(np.linalg.det(frames)))[:, None, None]
+    with np.errstate(invalid="ignore"):  # beyond the projection's reach
+        return frames / np.sqrt(np.abs(np.linalg.det(frames)))[:, None, None]
 
 
 def ground_jacobians(points: Floats, crs: Any) -> Floats:

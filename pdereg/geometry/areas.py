@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import shapely
 
 from pdereg.base.arrays import as_pandas, as_shapes
 from pdereg.base.errors import InputError
-from pdereg.base.systems import WGS84, Places, as_crs, could_be_degrees, crs_of, longitude_span
+from pdereg.base.systems import WGS84, Places, as_crs, could_be_degrees, crs_of, is_on_earth, longitude_span
 from pdereg.geometry.date_line import rejoined, unwrapped
 from pdereg.geometry.geography import Geography, is_local_request
 from pdereg.geometry.regions import Regions, shapes_of
@@ -119,7 +120,11 @@ def _area_of_cells(raster: Raster) -> tuple[Any, Any]:
     x, y = axes["x"], axes["y"]
     is_in_degrees = raster.crs is None or raster.crs.is_geographic
     south, north = (np.clip(ends, -90, 90) if is_in_degrees else ends for ends in (y.lower, y.upper))
-    changes = np.diff(values.T > 0.5, prepend=False, append=False, axis=1)
+    is_inside = values.T > 0.5
+    for ends in product((x.lower, x.upper), (y.lower, y.upper)):
+        corners = np.stack(np.meshgrid(*ends), axis=-1)[is_inside]
+        is_inside[is_inside] = is_on_earth(corners, raster.crs)
+    changes = np.diff(is_inside, prepend=False, append=False, axis=1)
     row, column = np.nonzero(changes)
     runs = shapely.box(x.lower[column[::2]], south[row[::2]], x.upper[column[1::2] - 1], north[row[::2]])
     if not len(runs):

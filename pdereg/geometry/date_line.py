@@ -7,9 +7,54 @@ import shapely
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
+from pdereg.base.systems import (
+    WGS84,
+    as_crs,
+    central_meridian,
+    converted,
+    converted_bounds,
+    has_cut,
+    metres_in,
+)
 
 _SURELY_CROSSES = 270.0  # degrees of longitude, from one vertex to the next
 _WHOLE_TURN = 359.99
+_STRAIGHT = 10_000.0  # metres, or a tenth of a degree: the length of an edge that stays straight
+_TORN = 100 * _STRAIGHT
+
+
+def moved_shapes(shapes: Any, source: Any, target: Any) -> Any:
+    """An array of shapes in another system. Those that lie across a projection's cut are divided there."""
+
+    def move(shapes: Any, source: Any) -> Any:
+        dense = shapely.segmentize(shapes, 0.1 if source.is_geographic else _STRAIGHT / metres_in(source))
+        return shapely.transform(dense, lambda points: converted(points, source, target))
+
+    moved = move(shapes, source)
+    if target.is_geographic:
+        return unwrapped(moved, is_dense=True)
+    if has_cut(target):
+        points, owner = shapely.get_coordinates(moved, return_index=True)
+        jumps = (np.abs(np.diff(points, axis=0)).max(axis=1) * metres_in(target) > _TORN) & (
+            np.diff(owner) == 0
+        )
+        torn = np.unique(owner[1:][jumps])
+        degrees = moved_shapes(shapes[torn], source, target.geodetic_crs)
+        divided = [rejoined(shape, central_meridian(target), 180 - 1e-7) for shape in degrees]
+        moved[torn] = move(np.array(divided, dtype=object), target.geodetic_crs)
+    return moved
+
+
+def near_box(area: Any, source: Any, bounds: Floats, target: Any) -> Any:
+    """In the projection `target`, the part of an area near its `bounds`. Far away, it may turn inside out."""
+    earth = as_crs(WGS84)
+    low, high = converted_bounds(bounds, target, earth)
+    (west, south), (east, north) = low - (high - low) / 10, high + (high - low) / 10
+    degrees = moved_shapes(np.array([area]), source, earth)[0]
+    if east - west < 360:
+        degrees = rejoined(degrees, (west + east) / 2, (east - west) / 2)
+    near = shapely.make_valid(degrees).intersection(shapely.box(-1080, south, 1080, north))
+    return moved_shapes(np.array([near]), earth, target)[0]
 
 
 def unwrapped(shapes: Any, is_dense: bool = False) -> Any:
@@ -26,7 +71,9 @@ def unwrapped(shapes: Any, is_dense: bool = False) -> Any:
 
 
 def rejoined(area: Any, centre: float, reach: float = 180.0) -> Any:
-    """An area in degrees within `reach` of the `centre`. Parts that were cut at the date line become one again."""
+    """A shape in degrees within `reach` of the `centre`. Parts that were cut at the date line become one again."""
+    if area.is_empty:
+        return area
     west, _, east, _ = area.bounds
     frame = shapely.box(centre - reach, -90, centre + reach, 90)
     turns = range(
@@ -37,7 +84,7 @@ def rejoined(area: Any, centre: float, reach: float = 180.0) -> Any:
         for turn in turns
     ]
     parts = shapely.get_parts(shapely.intersection(shapely.make_valid(copies), frame))
-    return shapely.union_all(parts[shapely.area(parts) > 0])
+    return shapely.union_all(parts[shapely.get_dimensions(parts) == shapely.get_dimensions(area)])
 
 
 def _unwrapped(shape: Any, is_dense: bool) -> Any:

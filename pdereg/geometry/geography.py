@@ -14,10 +14,12 @@ from pdereg.base.systems import (
     WGS84,
     Places,
     as_crs,
+    central_meridian,
     converted,
     could_be_degrees,
     is_same_crs,
     longitude_span,
+    metres_in,
     require_latitudes,
     wrapped,
 )
@@ -30,8 +32,6 @@ from pdereg.geometry.projections import (
     local_projection,
 )
 from pdereg.geometry.sphere import RADIUS, in_degrees, on_sphere
-
-_STRAIGHT = 10_000.0  # metres, or a tenth of a degree: the length of an edge that stays straight
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Geography:
     @cached_property
     def speaks_degrees(self) -> bool:
         """Whether the user's functions and maps are in degrees, though the mesh is not."""
-        return self.is_globe or (self.is_local and self.crs.axis_info[0].unit_conversion_factor != 1)
+        return self.is_globe or (self.is_local and metres_in(self.crs) != 1)
 
     @property
     def functions_crs(self) -> Any:
@@ -164,7 +164,7 @@ class Geography:
         """An array of shapely geometries in the mesh's system, or for the globe in degrees."""
         import shapely
 
-        from pdereg.geometry.date_line import rejoined, unwrapped
+        from pdereg.geometry.date_line import moved_shapes, rejoined, unwrapped
 
         takes_degrees = self.crs is not None and self.shown_crs.is_geographic
         if crs is None and takes_degrees and could_be_degrees(shapely.get_coordinates(shapes)).all():
@@ -173,11 +173,7 @@ class Geography:
             return shapes
         moved = shapes = unwrapped(shapes) if crs.is_geographic else shapes
         if not is_same_crs(crs, self.crs):
-            step = 0.1 if crs.is_geographic else _STRAIGHT / crs.axis_info[0].unit_conversion_factor
-            moved = shapely.transform(
-                shapely.segmentize(shapes, step), lambda points: converted(points, crs, self.crs)
-            )
-            moved = unwrapped(moved, is_dense=True) if self.crs.is_geographic else moved
+            moved = moved_shapes(shapes, crs, self.crs)
             # Rounding may pinch a hairline gap, and a cut along a meridian closes.
             broken = shapely.is_valid(shapes) & ~shapely.is_valid(moved)
             moved[broken] = shapely.make_valid(moved[broken], method="structure", keep_collapsed=False)
@@ -193,8 +189,7 @@ class Geography:
         if not self.is_local:
             return points
         degrees = converted(points, self.crs, self.shown_crs)
-        meridian = next(one.value for one in self.crs.coordinate_operation.params if "ongitude" in one.name)
-        return np.column_stack([wrapped(degrees[:, 0], meridian), degrees[:, 1:]])
+        return np.column_stack([wrapped(degrees[:, 0], central_meridian(self.crs)), degrees[:, 1:]])
 
     def for_functions(self, points: Floats) -> Floats:
         """Points of the mesh as the user's functions get them."""

@@ -25,7 +25,7 @@ def over_area(
 
     times = raster.axes["t"].around(*spans["t"]) if "t" in spans else None
     sums, weights = np.zeros((2, 1 if times is None else len(times)))
-    if crs is not None and crs.is_geographic and not area.is_empty:
+    if crs is not None and crs.is_geographic:
         area = rejoined(area, raster.axes["x"].middle)
     if not area.is_empty:
         west, south, east, north = area.bounds

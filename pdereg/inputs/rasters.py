@@ -9,7 +9,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, as_pandas
 from pdereg.base.errors import InputError
-from pdereg.base.systems import converted, wrapped
+from pdereg.base.systems import converted, is_same_crs, wrapped
 from pdereg.geometry.geography import Geography
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.raster_means import MOST_AT_ONCE, over_area, over_intervals
@@ -102,6 +102,7 @@ def _over_regions(
 ) -> Floats:
     import shapely
 
+    from pdereg.geometry.date_line import near_box
     from pdereg.geometry.shapes import valid_area
 
     if not all(isinstance(shape, shapely.Geometry) for shape in shapes_of(regions)):
@@ -115,7 +116,11 @@ def _over_regions(
     values = np.full(len(regions), np.nan)
     for shape, rows in rows_of.items():
         area = valid_area(shape, f"Region {regions.names[rows[0]]}")
-        area = valid_area(Geography(crs).shapes(np.array([area]), geography.crs)[0], "A region")
+        if geography.crs is not None and crs.is_projected and not is_same_crs(crs, geography.crs):
+            area = near_box(area, geography.crs, raster.bounds, crs)
+        else:
+            area = Geography(crs).shapes(np.array([area]), geography.crs)[0]
+        area = shapely.make_valid(area, method="structure", keep_collapsed=False)
         spans = {} if times is None else {"t": (times[rows].min(), times[rows].max())}
         series, axis = over_area(raster, area, crs, spans)
         if times is None or axis is None:
@@ -131,6 +136,15 @@ def _along_axes(raster: Raster, points: Floats, geography: Geography, crs: Any) 
     points = geography.shown(points) if geography.is_globe else points
     points = points if geography.crs is None else converted(points, geography.crs, crs)
     along = {axis: column for axis, column in zip("xyz", points.T, strict=False) if axis in raster.axes}
+    if (
+        raster.points_down
+        and raster.axes["z"].nodes[0] >= 0
+        and np.nanmax(along["z"], initial=-np.inf) <= 0
+        and (along["z"] < 0).any()
+    ):
+        raise InputError(
+            f"{raster.name} has positive depths, but the rows' are negative. Change the sign of one."
+        )
     if crs is not None and crs.is_geographic:
         along["x"] = wrapped(along["x"], raster.axes["x"].middle)
     return along

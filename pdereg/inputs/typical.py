@@ -20,7 +20,8 @@ class Typical:
     Attributes:
         means: Of the columns of numbers, dates or durations.
         levels, shares: For each other column its value in k combinations, and (k,) the share of each.
-        encoded: In place of those, the mean of the encoded rows: all that an older saved fit can tell.
+        encoded, shift: In place of those, one encoded row and what the fitted rows add to its predictor on
+            average: all that an older saved fit can tell.
         is_known: Whether it can tell even that. Otherwise `encoded` is 0.
     """
 
@@ -28,6 +29,7 @@ class Typical:
     levels: Mapping[str, list[Any]] = field(default_factory=dict)
     shares: Floats = field(default_factory=lambda: np.ones(1))
     encoded: Floats | None = None
+    shift: float = 0.0
     is_known: bool = True
 
 

@@ -1,5 +1,6 @@
 """Writing a table in the format that its suffix names. Nothing here is collective."""
 
+import json
 import os
 import sqlite3
 import warnings
@@ -46,11 +47,23 @@ def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str], crs: Any = No
             _write_text(names, columns, staged, _DELIMITERS[suffix])
             return
         names = distinct_names(names, ignores_case=suffix == ".gpkg")
-        table = pa.table([_as_arrow(column, shapely.to_wkb) for column in columns], names=names)
+        encoded = shaped[:1] if suffix in FEATURE_SUFFIXES else shaped  # those have one column of shapes
+        arrays = [
+            _as_arrow(column, shapely.to_wkb if position in encoded else _as_text)
+            for position, column in enumerate(columns)
+        ]
+        if suffix in FEATURE_SUFFIXES:
+            arrays = [_as_cells(one) if pa.types.is_duration(one.type) else one for one in arrays]
+        table = pa.table(arrays, names=names)
         if not shaped:
             pyarrow.parquet.write_table(table, staged)
             return
-        features = with_shapes(table.to_pandas(types_mapper=pd.ArrowDtype), names[shaped[0]], crs)
+        # Beside a gap, whole numbers would become floats.
+        features = table.to_pandas(
+            types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None
+        )
+        for position in reversed(encoded):
+            features = with_shapes(features, names[position], getattr(columns[position].array, "crs", crs))
         if suffix == ".gpkg":
             _write_layer(features, staged, Path(path).expanduser())
         elif suffix == ".geojson":
@@ -71,21 +84,23 @@ def distinct_names(names: Sequence[str], taken: Sequence[str] = (), ignores_case
 
 
 def _write_text(names: list[str], columns: list[pd.Series], path: Path, delimiter: str) -> None:
-    def as_text(shapes: Any) -> Any:
-        return shapely.to_wkt(shapes, rounding_precision=-1)
-
     header = guard_formulas(pa.array(names, pa.string())).to_pylist()
-    table = pa.table([_as_cells(_as_arrow(column, as_text)) for column in columns], names=header)
+    table = pa.table([_as_cells(_as_arrow(column, _as_text)) for column in columns], names=header)
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(delimiter=delimiter))
 
 
 def _write_geojson(features: Any, path: Path) -> None:
     """GDAL would round the numbers. The format can name a system only by a code."""
-    if features.crs is not None and features.crs.to_authority("EPSG") is None:
+    if features.crs is not None and features.crs.to_epsg() is None:
         features = features.to_crs(WGS84)
     floats = [name for name, kind in features.dtypes.items() if kind.kind == "f"]
     features[floats] = features[floats].astype(float).replace([np.inf, -np.inf], np.nan)
-    path.write_text(features.to_json(drop_id=True, default=str), encoding="utf-8")
+    collection = features.to_geo_dict(drop_id=True)
+    if features.crs is not None:
+        code = features.crs.to_epsg()
+        name = "urn:ogc:def:crs:" + ("OGC:1.3:CRS84" if code == 4326 else f"EPSG::{code}")
+        collection["crs"] = {"type": "name", "properties": {"name": name}}
+    path.write_text(json.dumps(collection, default=str), encoding="utf-8")
 
 
 def _write_layer(features: Any, path: Path, earlier: Path) -> None:
@@ -94,18 +109,18 @@ def _write_layer(features: Any, path: Path, earlier: Path) -> None:
 
     # GDAL would take a column with the name of its own for the key of the rows, or for their shapes.
     key, shapes = distinct_names(["fid", "geom"], list(features))
+    layer = earlier.stem
     try:
         if earlier.is_file() and earlier.stat().st_size:
             with closing(sqlite3.connect(earlier)) as source, closing(sqlite3.connect(path)) as copy:
-                source.execute("SELECT 1 FROM gpkg_contents").close()
+                layers = [name for (name,) in source.execute("SELECT table_name FROM gpkg_contents")]
+                layer = next((name for name in layers if name.lower() == layer.lower()), layer)
                 source.backup(copy)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
             warnings.simplefilter("error", RuntimeWarning)  # GDAL only warns of an index that found no room
             options = {"FID": key, "GEOMETRY_NAME": shapes}
-            pyogrio.write_dataframe(
-                features, path, earlier.stem, "GPKG", use_arrow=True, layer_options=options
-            )
+            pyogrio.write_dataframe(features, path, layer, "GPKG", use_arrow=True, layer_options=options)
     except (sqlite3.Error, RuntimeError, RuntimeWarning) as error:
         raise OSError(str(error)) from None
 
@@ -113,13 +128,20 @@ def _write_layer(features: Any, path: Path, earlier: Path) -> None:
 def _holds_shapes(column: pd.Series) -> bool:
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.ArrowDtype | pd.StringDtype):
         return False
+    if column.dtype.name == "geometry":
+        return True
     present = np.asarray(column.dropna(), dtype=object)
     return len(present) > 0 and bool(shapely.is_geometry(present).all())
 
 
+def _as_text(shapes: Any) -> Any:
+    return shapely.to_wkt(shapes, rounding_precision=-1)
+
+
 def _as_arrow(column: pd.Series, encode_shapes: Any) -> Any:
     if _holds_shapes(column):
-        return pa.array(encode_shapes(column.astype(object).to_numpy(na_value=None)))
+        kind = pa.string() if encode_shapes is _as_text else pa.binary()
+        return pa.array(encode_shapes(column.astype(object).to_numpy(na_value=None)), kind)
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types, or other objects

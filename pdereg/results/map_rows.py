@@ -127,9 +127,8 @@ class MapRows(FieldRows):
                 self.time_name: clock.as_given(inputs.times.reshape(len(inputs.times), -1).mean(axis=1))
             } | columns
         columns |= {} if table is None else {name: table[name].array for name in table}
-        return replace(
-            inputs, covariates=encoder.encode(pd.DataFrame(columns, pd.RangeIndex(inputs.rows.size)))
-        )
+        covariates = encoder.encode(pd.DataFrame(columns, pd.RangeIndex(inputs.rows.size)))
+        return replace(inputs, covariates=covariates, offset=np.full(inputs.rows.size, encoder.typical.shift))
 
 
 def held_rows(result: Result, points: Any, times: Any, distributed: bool) -> Inputs:

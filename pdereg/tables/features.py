@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
@@ -15,7 +16,7 @@ import pyogrio
 import shapely
 
 from pdereg.base.errors import InputError
-from pdereg.tables.table import GEOMETRY, Table, chosen_parts, cut_short
+from pdereg.tables.table import GEOMETRY, Table, chosen_parts, cut_short, text_column
 from pdereg.tables.text.cells import reading_option
 
 _IN_ARCHIVES = (".shp", ".gpkg", ".fgb", ".gdb", ".kml", ".geojson")
@@ -33,13 +34,19 @@ class Layer(Table):
         about, ids, encoded, _ = pyogrio.raw.read(
             source, layer=layer, columns=[], return_fids=True, **options
         )
-        properties = pyogrio.read_arrow(source, layer=layer, read_geometry=False, **options)[1]
+        # Arrow's type has one zone for a column, so GDAL would make UTC of times that have none or another.
+        fields, properties = pyogrio.read_arrow(
+            source, layer=layer, read_geometry=False, datetime_as_string=True, **options
+        )
         self.size = len(ids)
         self._columns = {name: properties[name] for name in properties.column_names if name != GEOMETRY}
         try:
             properties.validate(full=True)
         except pa.ArrowInvalid as error:
             raise UnicodeError(error) from None
+        for name, kind in zip(fields["fields"], fields["ogr_types"], strict=True):
+            if kind == "OFTDateTime":
+                self._columns[name] = text_column(name, properties[name])
         if keeps_ids and "id" not in map(str.lower, self._columns):
             self._columns["id"] = pa.array(ids)
         if encoded is not None:
@@ -75,12 +82,22 @@ def geojson_layer(content: Any) -> Layer:
 def gis_layers(path: Path, part: str | None, encoding: str | None) -> dict[str, Layer]:
     """The layers of a file, or of the files in a zip archive; or only the one that is named `part`."""
     with _by_gdal("the GIS file"):
-        sources = {name: source for source in _sources(path) for name, _ in pyogrio.list_layers(source)}
+        found = [(name, source) for source in _sources(path) for name, _ in pyogrio.list_layers(source)]
+        counts = Counter(name for name, _ in found)
+        # An archive may have one name in several files, and QGIS keeps its styles in a table.
+        sources = {
+            name
+            if counts[name] == 1
+            else f"{source.removeprefix(_within(path))}/{name}".replace(f"/{name}.shp", ""): (name, source)
+            for name, source in found
+            if name != "layer_styles"
+        }
         layers = {}
-        for name in chosen_parts(list(sources), part, "layer"):
+        for label in chosen_parts(list(sources), part, "layer"):
+            name, source = sources[label]
             # The other formats are always in UTF-8.
-            options: dict[str, Any] = {"encoding": encoding} if sources[name].lower().endswith(".shp") else {}
-            layers[name] = Layer(sources[name], name, **options)
+            options: dict[str, Any] = {"encoding": encoding} if source.lower().endswith(".shp") else {}
+            layers[label] = Layer(source, name, **options)
     if not (filled := {name: layer for name, layer in layers.items() if layer.size}):
         raise InputError("it has no features.")
     return filled
@@ -97,7 +114,11 @@ def _sources(path: Path) -> list[str]:
     }
     if not found:
         raise InputError("the archive holds no GIS file. Unpack it, and name the table.")
-    return [f"/vsizip/{path.resolve()}/{member}" for member in sorted(found)]
+    return [f"{_within(path)}{member}" for member in sorted(found)]
+
+
+def _within(archive: Path) -> str:
+    return f"/vsizip/{archive.resolve()}/"
 
 
 @contextmanager

@@ -19,11 +19,14 @@ class ParquetTable(Table):
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
-            schema = pyarrow.parquet.read_schema(path)
-            geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
-            self.shapes = geo.get("primary_column")
-            if self.shapes is not None:
-                self.crs = geo["columns"][self.shapes].get("crs", "OGC:CRS84")
+            with pyarrow.parquet.ParquetFile(path) as file:
+                schema = file.schema_arrow
+                self._native = _native_shapes(file.schema)
+            features = as_pandas(schema.empty_table())
+            if (name := getattr(features, "active_geometry_name", None)) is not None:
+                self.shapes, self.crs, self._native = name, features.crs, {}
+            elif self._native:
+                self.shapes, self.crs = next(iter(self._native.items()))
         except _DAMAGE as error:
             raise cut_short(error) from None
         self._stored = [name for name in schema.names if not name.startswith("__index_level_")]
@@ -38,7 +41,9 @@ class ParquetTable(Table):
                 table = file.read(list(dict.fromkeys(names)))
             table.validate(full=True)
             columns = [
-                as_pandas(table.select([name])).geometry.to_numpy() if name == self.shapes else table[name]
+                as_pandas(table.select([name])).geometry.to_numpy()
+                if name == self.shapes and not self._native
+                else table[name]
                 for name in names
             ]
         except (*_DAMAGE, shapely.errors.ShapelyError) as error:
@@ -46,3 +51,13 @@ class ParquetTable(Table):
         if not len(table):
             raise InputError("the table has no rows.")
         return columns
+
+
+def _native_shapes(schema: Any) -> dict[str, Any]:
+    """The columns of Parquet's own types for shapes, with their systems."""
+    kinds = {column.name: json.loads(column.logical_type.to_json()) for column in schema}
+    return {
+        name: (kind.get("crs") or "OGC:CRS84").replace("srid:", "EPSG:")
+        for name, kind in kinds.items()
+        if kind["Type"] in ("Geometry", "Geography")
+    }

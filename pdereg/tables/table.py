@@ -118,6 +118,12 @@ def with_shapes(frame: pd.DataFrame, name: str, crs: Any) -> pd.DataFrame:
     return features
 
 
+def text_column(name: str, texts: Any) -> Column:
+    """An Arrow column of text, to be parsed."""
+    cells = pc.utf8_trim(pa.chunked_array(texts).cast(pa.string()).combine_chunks().fill_null(""), BLANKS)
+    return Column(name, cells, 1 + np.arange(len(cells)), "row")
+
+
 def _values(name: str, column: Any, conventions: Conventions) -> Any:
     """A file that has types keeps them. Only a quantity is read from what it calls text."""
     if isinstance(column, Column):
@@ -128,10 +134,7 @@ def _values(name: str, column: Any, conventions: Conventions) -> Any:
     column = column.cast(kind)
     is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
     if is_text and name in conventions.quantities:
-        cells = pc.utf8_trim(
-            pa.chunked_array(column).cast(pa.string()).combine_chunks().fill_null(""), BLANKS
-        )
-        return parse_column(Column(name, cells, 1 + np.arange(len(cells)), "row"), conventions)
+        return parse_column(text_column(name, column), conventions)
     if pa.types.is_decimal(kind):
         text = column.cast(pa.string())
         is_long_id = kind.scale == 0 and pc.any(pc.greater(pc.utf8_length(text), 15)).as_py()

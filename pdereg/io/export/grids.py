@@ -9,10 +9,10 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import collected, from_root, on_root, together
 from pdereg.base.rows import Rows
+from pdereg.base.systems import converted_bounds
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import outline_of
 from pdereg.geometry.meshed import shape_name
-from pdereg.io.export.lattice import converted_bounds
 from pdereg.results.maps import Map
 
 _DEFAULT_POINTS = {2: 200, 3: 50}

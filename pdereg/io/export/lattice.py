@@ -11,7 +11,13 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, together, total
 from pdereg.base.rows import Rows
 from pdereg.base.spelling import option
-from pdereg.base.systems import Places, as_crs, converted, is_same_crs, longitude_span, wrapped
+from pdereg.base.systems import (
+    Places,
+    as_crs,
+    converted_bounds,
+    is_on_earth,
+    is_same_crs,
+)
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.geography import Geography
@@ -75,7 +81,13 @@ class Lattice:
         """The centres (n, d) of some cells, in the coordinates of the mesh. Not collective."""
         steps = reversed(np.unravel_index(numbers, self.shape))
         centres = np.column_stack([axis[step] for axis, step in zip(self.axes, steps, strict=True)])
-        return basis.geography.located(Places(centres, self.crs), basis.domain.dim, "the grid")
+        return self._located(centres, basis, basis.domain.dim)
+
+    def _located(self, points: Floats, basis: Basis, dim: int) -> Floats:
+        """NaN for those that lie beside a map of the world."""
+        if basis.geography.is_globe:
+            points = np.where(is_on_earth(points, self.crs)[:, None], points, np.nan)
+        return basis.geography.located(Places(points, self.crs), dim, "the grid")
 
     def is_own(self, basis: Basis) -> bool:
         """Whether its coordinates are those of the mesh."""
@@ -84,16 +96,15 @@ class Lattice:
 
     def areas(self, basis: Basis) -> Floats:
         """(ny, nx) of the cells, in the mesh's own unit. Not collective."""
-        centres = np.stack(np.meshgrid(*self.axes[:2]), axis=-1).reshape(-1, 2)
         x, y = self.axes[:2]
-        sides = np.gradient(np.unwrap(x, period=360) if self.crs.is_geographic else x), np.gradient(y)
-        quarters = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2) / 4
+        x = np.unwrap(x, period=360) if self.crs.is_geographic else x
+        most = 90.0 if self.crs.is_geographic else np.inf
+        south, north = (np.clip(y + sign * np.gradient(y) / 2, -most, most) for sign in (-1, 1))
+        centres = np.stack(np.meshgrid(x, (south + north) / 2), axis=-1).reshape(-1, 2)
+        quarters = np.stack(np.meshgrid(np.gradient(x), north - south), axis=-1).reshape(-1, 2) / 4
 
         def across(steps: Floats) -> Floats:
-            ends = [
-                basis.geography.located(Places(centres + sign * steps, self.crs), 2, "the grid")
-                for sign in (1, -1)
-            ]
+            ends = [self._located(centres + sign * steps, basis, 2) for sign in (1, -1)]
             return 2 * np.pad(ends[0] - ends[1], ((0, 0), (0, 3 - ends[0].shape[1])))
 
         normals = np.cross(across(quarters * [1, 0]), across(quarters * [0, 1]))
@@ -111,7 +122,8 @@ class Lattice:
             rows = Rows.evenly(domain.comm, min(CELLS_AT_ONCE, count - first))
             with together(domain.comm):
                 points = self.points(first + rows.indices, basis)
-            inside = outline.contains(points)
+            inside = np.isfinite(points).all(axis=1)
+            inside[inside] = outline.contains(points[inside])
             location = domain.locator.locate(points[inside])
             inside[inside] = location.found & (location.miss <= most_miss)
             parts.append(rows.gather(inside))
@@ -207,25 +219,6 @@ def _with_depths(lattice: Lattice, depths: Any) -> Lattice:
     if len(lattice.axes) < 3 or levels.ndim > 1 or not len(levels) or not np.isfinite(levels).all():
         raise InputError(f"depths must be values of a solid's third coordinate, but is {depths!r}.")
     return Lattice([*lattice.axes[:2], levels], lattice.names, lattice.crs)
-
-
-def converted_bounds(bounds: Floats, source: Any, target: Any) -> Floats:
-    sides = (np.linspace(low, high, 101) for low, high in bounds[:, :2].T)
-    points = converted(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2), source, target)
-    points = points[(np.abs(points) < 1e20).all(axis=1)]
-    if not len(points):
-        raise InputError(f"The domain lies beyond the reach of the CRS {target.name}.")
-    if target.is_geographic:
-        points[:, 0] = wrapped(points[:, 0], longitude_span(points[:, 0])[0])
-        poles = np.array([[0.0, -90.0], [0.0, 90.0]])
-        with np.errstate(invalid="ignore"):
-            is_held = (
-                np.abs(converted(poles, target, source) - bounds[:, :2].mean(axis=0))
-                <= np.ptp(bounds[:, :2], axis=0) / 2
-            )
-        for latitude in poles[is_held.all(axis=1), 1]:
-            points = np.vstack([wrapped(points), [[-180, latitude], [180, latitude]]])
-    return np.hstack([[points.min(axis=0), points.max(axis=0)], bounds[:, 2:]])
 
 
 def _bounds_in_degrees(basis: Basis) -> Floats:

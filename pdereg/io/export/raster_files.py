@@ -2,7 +2,6 @@
 
 import warnings
 from io import BytesIO
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from pdereg.base.errors import InputError
 from pdereg.base.extras import geo_library
-from pdereg.io.export.rasters import MAPPING
+from pdereg.io.export.rasters import AREA, MAPPING
 from pdereg.io.staging import replacing
 from pdereg.tables.rasters.files import TIFF_SUFFIXES
 
@@ -37,7 +36,7 @@ def _as_netcdf(grid: Any) -> Any:
 def _as_geotiff(grid: Any) -> bytes:
     """North is up, and there is a band for each variable, time and depth, the last changing fastest."""
     rasterio = geo_library("rasterio", "Writing a GeoTIFF")
-    *others, y, x = next(iter(grid.data_vars.values())).dims
+    *_, y, x = next(iter(grid.data_vars.values())).dims
     if grid[x].attrs.get("units") == "degrees_east":
         grid = grid.assign_coords({x: np.unwrap(grid[x], period=360)})
     grid = grid.isel(
@@ -46,8 +45,11 @@ def _as_geotiff(grid: Any) -> bytes:
             x: np.s_[:: -1 if grid[x][0] > grid[x][-1] else 1],
         }
     )
+    if AREA in grid.coords:
+        grid = grid.reset_coords(AREA)
     (west, width), (north, height) = (_edge_and_step(grid[dim].to_numpy()) for dim in (x, y))
-    bands = list(product(grid.data_vars, *(range(grid.sizes[dim]) for dim in others)))
+    names = sorted(grid.data_vars, key=lambda name: name == AREA)
+    bands = [(name, *steps) for name in names for steps in np.ndindex(grid[name].shape[:-2])]
     if len(bands) > _MOST_BANDS:
         raise InputError(f"A GeoTIFF cannot hold {len(bands):,} bands. Write .nc, or fewer times and depths.")
     layout = {
@@ -81,11 +83,18 @@ def _as_geotiff(grid: Any) -> bytes:
             layer = grid[name][tuple(steps)]
             file.write(layer.to_numpy(), band)
             file.set_band_description(
-                band, " ".join([name, *(f"{dim}={_shown(layer[dim].to_numpy())}" for dim in others)])
+                band,
+                " ".join([name, *(f"{dim}={_shown(layer[dim].to_numpy())}" for dim in grid[name].dims[:-2])]),
             )
             file.update_tags(band, **layer.attrs)
         file.update_tags(**{name: value for name, value in grid.attrs.items() if name == "comment"})
-    return stream.getvalue()
+    content = stream.getvalue()
+    with warnings.catch_warnings(action="ignore"), rasterio.open(BytesIO(content)) as file:
+        if file.crs is None and MAPPING in grid.coords:
+            raise InputError(
+                "A GeoTIFF cannot hold this coordinate system, such as a rotated pole. Write .nc."
+            )
+    return content
 
 
 def _edge_and_step(centres: Any) -> tuple[float, float]:

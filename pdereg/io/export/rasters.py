@@ -19,7 +19,7 @@ from pdereg.results.maps import Map
 from pdereg.results.result import Result
 
 MAPPING = "spatial_ref"
-_AREA = "cell_area"
+AREA = "cell_area"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,7 +96,7 @@ def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
     if np.isnan(values[0]).all():
         warn("The grid has no value anywhere. Check that the covariates cover it.")
 
-    coordinates = _coordinates(lattice, field, moments, shown.rows.time_name, taken=[*titles, MAPPING, _AREA])
+    coordinates = _coordinates(lattice, field, moments, shown.rows.time_name, taken=[*titles, MAPPING, AREA])
     shape = [len(axis) for _, axis, _ in coordinates.values()]
     mapping: dict[str, Any] = {} if lattice.crs is None else {MAPPING: ((), 0, _grid_mapping(lattice))}
     comment = {"comment": shown.rows.note} if shown.rows.note else {}
@@ -111,7 +111,7 @@ def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
     }
     if with_areas and not lattice.is_own(field.basis):
         about = {"long_name": "area of the cell, in the square of the mesh's unit"}
-        mapping[_AREA] = (list(coordinates)[-2:], lattice.areas(field.basis), about)
+        mapping[AREA] = (list(coordinates)[-2:], lattice.areas(field.basis), about)
     return xarray.Dataset(variables, coordinates | mapping, {"Conventions": "CF-1.8", **comment})
 
 

@@ -109,7 +109,10 @@ def axis_of(
     )
     if ends is not None and not is_at_points:
         nodes = ends.mean(axis=1)
-    centres = nodes if not is_longitude else coordinates if ends is None else wrapped(nodes, coordinates)
+    centres = wrapped(nodes, coordinates) if is_longitude else nodes
+    # Coordinates that are not at a side of their cells stay, so that a grid like this one aligns with it.
+    if ends is None or np.nanmedian(np.abs(centres - coordinates) - np.ptp(ends, axis=1) / 4) < 0:
+        centres = coordinates
     order = np.argsort(nodes, kind="stable")[: np.isfinite(nodes).sum()]
     nodes = nodes[order]
     if len(nodes) < 2 or not (np.diff(nodes) > 0).all():

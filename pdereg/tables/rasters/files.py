@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pdereg.base.arrays import listing
 from pdereg.base.errors import InputError
 from pdereg.base.extras import geo_library
@@ -27,14 +29,8 @@ def opened_raster(path: str | os.PathLike[str]) -> Iterator[tuple[Any, list[Any]
     if not file.is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     is_tiff = file.suffix.lower() in TIFF_SUFFIXES
-    try:
+    with reading(str(path), "a GeoTIFF" if is_tiff else "NetCDF"):
         whole, known = (_geotiff if is_tiff else _netcdf)(file.resolve())
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path} cannot be read as {'a GeoTIFF' if is_tiff else 'NetCDF'} ({error})."
-        ) from None
     with whole:
         names = [] if part is None else [name.strip() for name in part.split(",")]
         if missing := [name for name in names if name not in known]:
@@ -42,11 +38,56 @@ def opened_raster(path: str | os.PathLike[str]) -> Iterator[tuple[Any, list[Any]
         yield whole, [known[name] for name in names] or None
 
 
+@contextmanager
+def reading(name: str, kind: str = "a raster") -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} cannot be read as {kind} ({error}).") from None
+
+
+def completed(whole: Any) -> Any:
+    """A variable that is taken from a Dataset leaves its grid mapping and its bounds behind. Its file has them."""
+    named = [(one.encoding | one.attrs) for one in whole.variables.values()]
+    words = " ".join(str(about.get(key, "")) for about in named for key in ("grid_mapping", "bounds"))
+    lost = set(words.replace(":", " ").split()) - set(whole.variables)
+    source = next((Path(about["source"]) for about in named if "source" in about), Path())
+    if not (lost and source.is_file() and source.suffix.lower() in NETCDF_SUFFIXES):
+        return whole
+    with opened_raster(source) as (file, _):
+        for name in lost & set(file.variables):
+            cells = {dim: whole.indexes[dim] for dim in file[name].dims if dim in whole.indexes}
+            if all(_is_part(labels, file.indexes.get(dim)) for dim, labels in cells.items()):
+                whole = whole.assign({name: file[name].sel(cells).variable.load()})
+    return whole
+
+
+def _is_part(labels: Any, stored: Any) -> bool:
+    """Cells that were moved, thinned or joined no longer have the file's bounds."""
+    if stored is None or not stored.is_unique:
+        return False
+    positions = np.sort(stored.get_indexer(labels))
+    return bool((positions >= 0).all() and (np.diff(positions) == 1).all())
+
+
 def _netcdf(file: Path) -> tuple[Any, dict[str, Any]]:
     """With the variable that each name means."""
+    from netCDF4 import Dataset
+
     xarray = geo_library("xarray", f"Reading {file.name}")
+    with Dataset(file) as stored:
+        variables = stored.variables
+        size = sum(one.size * np.dtype(one.dtype).itemsize for one in variables.values())
+        if stored.data_model.startswith("NETCDF3") and size > file.stat().st_size:  # it would read as zeros
+            raise ValueError("it is cut short")
+        bounds = [getattr(one, "bounds", None) for one in variables.values()]
+        is_axis = {name: name in (*stored.dimensions, *bounds) for name in variables}
     # Unpacking comes later, as a valid range is in the packed numbers.
-    whole = xarray.open_dataset(file, engine="netcdf4", cache=False, mask_and_scale=False)
+    whole = xarray.open_dataset(
+        file, engine="netcdf4", cache=False, mask_and_scale=False, decode_times=is_axis
+    )
     return whole, {str(name): name for name in whole.data_vars}
 
 

@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+import numpy as np
+
 from pdereg.base.errors import InputError
 from pdereg.base.systems import LONGITUDE, WGS84, as_crs
 
@@ -25,6 +27,9 @@ def system_of(whole: Any, field: Any, x: Any, y: Any) -> tuple[Any, list[float]]
         named = field.attrs.get("crs", whole.attrs.get("crs"))
         crs = as_crs(named, "The raster's attribute crs") if named is not None else None
         if crs is None:
+            is_rotated = whole[x].attrs.get("standard_name") == "grid_longitude"
+            if is_rotated or not is_in_degrees:
+                _require_no_hidden_system(whole, field, x, y, is_rotated)
             return as_crs(WGS84) if is_in_degrees else None, [1.0, 1.0]
     metres = [_in_metres(unit, about) for unit in units]
     if about:
@@ -41,6 +46,20 @@ def system_of(whole: Any, field: Any, x: Any, y: Any) -> tuple[Any, list[float]]
         return crs.geodetic_crs, [1.0, 1.0]
     own = crs.axis_info[0].unit_conversion_factor
     return crs, [1.0 if length is None or abs(length / own - 1) < 1e-5 else length / own for length in metres]
+
+
+def _require_no_hidden_system(whole: Any, field: Any, x: Any, y: Any, is_rotated: bool) -> None:
+    if is_rotated or "grid_mapping" in field.attrs:
+        raise InputError(
+            "The raster has lost its grid mapping. Pass its file or its Dataset, open that with "
+            "decode_coords='all', or name the system in the attribute crs."
+        )
+    is_numbered = all(whole[dim][0] in (0, 1) and (np.diff(whole[dim]) == 1).all() for dim in (x, y))
+    if is_numbered and any(
+        {x, y} <= set(one.dims) and LONGITUDE.fullmatch(str(name).removeprefix("X"))
+        for name, one in whole.variables.items()
+    ):
+        raise InputError("The raster's axes only number the cells of a curved grid. Put it on straight axes.")
 
 
 def has_system(whole: Any) -> bool:

@@ -14,7 +14,7 @@ from pdereg.base.errors import InputError
 from pdereg.base.packing import is_xarray, unpacked
 from pdereg.base.systems import could_be_degrees, ground_frames, turned
 from pdereg.tables.rasters.axes import Axis, axis_of, dims_by_axis
-from pdereg.tables.rasters.files import is_raster_file, opened_raster
+from pdereg.tables.rasters.files import completed, is_raster_file, opened_raster, reading
 from pdereg.tables.rasters.placing import has_system, system_of
 from pdereg.tables.rasters.vectors import Components, vector_among
 
@@ -34,6 +34,7 @@ class Raster:
         name: That of its variable or its file.
         axes: By "x", "y" and perhaps "z" and "t".
         crs: Its coordinate system, or None.
+        points_down: Whether its z is a depth, as the attribute `positive` says.
         shape: That of one value: () for a number, or (k,) for k bands or variables.
     """
 
@@ -44,7 +45,9 @@ class Raster:
         is_path = isinstance(source, str | os.PathLike)
         self.name = str(source if is_path else getattr(source, "name", None) or "the raster")
         # A file that was left open could not be replaced, and would fail to close when Python ends.
-        self._source: Any = Path(source).expanduser().absolute() if is_path else _as_dataset(source)
+        self._source: Any = (
+            Path(source).expanduser().absolute() if is_path else completed(_as_dataset(source))
+        )
         opened: Any = opened_raster(source) if is_path else nullcontext((self._source, variables))
         with opened as (whole, chosen):
             used = whole if chosen is None else whole[chosen]
@@ -66,6 +69,7 @@ class Raster:
                 axis: axis_of(whole, field, dim, self.name, **options.get(axis, {}))
                 for axis, dim in dims.items()
             }
+            self.points_down = _points_down(whole, dims)
         count = len(self._components.names)
         within = tuple(size for dim, size in field.sizes.items() if dim not in dims.values() and size > 1)
         self.shape = (count,) * (count > 1) + within
@@ -90,8 +94,8 @@ class Raster:
             name: axis.around(*spans[name]) if name in spans else axis for name, axis in self.axes.items()
         }
         cuts = {axis.dim: slice(axis.positions.min(), axis.positions.max() + 1) for axis in axes.values()}
-        names, senses, is_east_north = self._components
-        with self.held_open() as held:
+        names, senses, is_east_north, _ = self._components
+        with self.held_open() as held, reading(self.name):
             parts = [
                 unpacked(held._source[name].isel(cuts)).transpose(*cuts, ...).to_numpy() for name in names
             ]
@@ -106,6 +110,11 @@ class Raster:
             values = turned(values.reshape(len(frames), -1), frames).reshape(values.shape)
         return axes, values
 
+    @property
+    def bounds(self) -> Floats:
+        """(2, 2) the lowest and the highest x and y of its cells."""
+        return np.array([(self.axes[axis].lower[0], self.axes[axis].upper[-1]) for axis in "xy"]).T
+
     def system_beside(self, degrees: Any) -> Any:
         """Its own, or else the system `degrees` if its axes could be in that."""
         corners = np.column_stack([self.axes[axis].nodes[[0, -1]] for axis in "xy"])
@@ -117,7 +126,7 @@ def as_raster(source: Any, names: Sequence[str] = ()) -> Raster:
 
 
 def _components_of(whole: Any, dims: dict[str, Any], chosen: Sequence[Any] | None, name: str) -> Components:
-    """The variables that lie on the grid. Unless they were `chosen`, those of a vector come in its order."""
+    """The variables that lie on the grid. Those of a vector come in its order, if their names tell it."""
     if not {"x", "y"} <= dims.keys() or not all(dims[axis] in whole.coords for axis in "xy"):
         raise InputError(
             f"{name} must have coordinates along dimensions such as x and y, or lon and lat, but has the "
@@ -127,9 +136,8 @@ def _components_of(whole: Any, dims: dict[str, Any], chosen: Sequence[Any] | Non
     names = list(chosen or variables_on(whole, plane))
     if not names or any(not set(plane) <= set(whole[one].dims) for one in names):
         raise InputError(f"{name} has no variable along {plane[0]!r} and {plane[1]!r}.")
-    points_down = "z" in dims and str(whole[dims["z"]].attrs.get("positive")).lower() == "down"
-    components = vector_among([whole[one] for one in names], points_down)
-    if components is None or (chosen is not None and components.names != names):
+    components = vector_among([whole[one] for one in names], _points_down(whole, dims))
+    if components is None or (chosen is not None and not components.has_standard_names):
         components = Components(names, [1.0] * len(names))
     fields = [whole[one] for one in components.names]
     if wrong := [field for field in fields if field.dtype.kind not in "biuf"]:
@@ -139,6 +147,10 @@ def _components_of(whole: Any, dims: dict[str, Any], chosen: Sequence[Any] | Non
             f"The variables {components.names} of {name} have different dimensions. Select some."
         )
     return components
+
+
+def _points_down(whole: Any, dims: dict[str, Any]) -> bool:
+    return "z" in dims and str(whole[dims["z"]].attrs.get("positive")).lower() == "down"
 
 
 def variables_on(whole: Any, dims: Sequence[Any]) -> list[Any]:

@@ -23,6 +23,7 @@ class Components(NamedTuple):
     names: list[Any]
     senses: list[float]
     is_east_north: bool = False
+    has_standard_names: bool = False
 
 
 def vector_among(fields: Sequence[Any], points_down: bool) -> Components | None:
@@ -32,6 +33,7 @@ def vector_among(fields: Sequence[Any], points_down: bool) -> Components | None:
         if (direction := _direction(field)) is not None:
             axis, sense, is_east_north = direction
             found.append((axis, -sense if axis == 2 and points_down else sense, is_east_north, field.name))
+    has_standard_names = bool(found)
     names = [str(field.name).lower() for field in fields]
     if not found and len({name[1:] for name in names}) == 1 and all(name[0] in "uvw" for name in names):
         found = [
@@ -40,7 +42,7 @@ def vector_among(fields: Sequence[Any], points_down: bool) -> Components | None:
     if sorted(axis for axis, *_ in found) not in ([0, 1], [0, 1, 2]):
         return None
     _, senses, are_east_north, variables = zip(*sorted(found), strict=True)
-    return Components(list(variables), list(map(float, senses)), are_east_north[0])
+    return Components(list(variables), list(map(float, senses)), are_east_north[0], has_standard_names)
 
 
 def _direction(field: Any) -> tuple[int, int, bool] | None:
