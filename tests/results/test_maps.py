@@ -11,7 +11,7 @@ import pytest
 import pyvista
 from cases import hills, sample, unit_box
 from matplotlib.text import Text
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import pdereg
 from pdereg import PDE, Model
@@ -64,7 +64,7 @@ def test_draws_and_exceedance_agree_with_the_interval(counts):
         chances = [draws.exceedance(limit[row], POINTS[row : row + 1])[0] for limit in (lower, upper)]
         assert_allclose(chances, [0.9, 0.1], atol=0.05)
     assert_allclose(draws[3](POINTS[:5]), counts.predict(rows), rtol=0.5)
-    assert_array_equal(draws[3](rows[["a", "y", "x"]]), draws[3](POINTS[:5]))
+    assert_allclose(draws[3](rows[["a", "y", "x"]]), draws[3](POINTS[:5]), rtol=1e-12)
     assert (draws.exceedance(upper.max(), rows.assign(a=9)) > 0.5).any()
 
 
