@@ -7,7 +7,8 @@ import numpy as np
 
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import from_root
+from pdereg.base.errors import InputError
+from pdereg.base.parallel import from_root, together
 from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.reading import Inputs
 from pdereg.results.draws import Drawn, monte_carlo_error
@@ -113,7 +114,11 @@ class Draws:
         The covariates that `points` does not bring are held at their means. A probability p has the Monte Carlo
         error √(p(1 − p)/count).
         """
-        agreed(self._result.domain.comm, threshold=None if distributed else threshold)
+        comm = self._result.domain.comm
+        with together(comm):
+            if np.ndim(threshold) or np.asarray(threshold).dtype.kind not in "iuf" or np.isnan(threshold):
+                raise InputError(f"threshold must be one number, but is {threshold!r}.")
+        agreed(comm, threshold=None if distributed else threshold)
         inputs = held_rows(self._result, points, times, distributed)
         return inputs.sharing.give(self._drawn.exceedance(threshold, inputs))
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from pdereg.base.errors import InputError
 
 
@@ -47,4 +49,4 @@ def _positions(name: str, labels: Any, first_name: str, wanted: Any) -> Any:
 
 
 def _are_row_numbers(labels: Any) -> bool:
-    return labels.dtype.kind in "iu" and bool((labels == range(len(labels))).all())
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))

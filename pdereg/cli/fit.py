@@ -19,7 +19,7 @@ from pdereg.fit import Fit, result_of
 from pdereg.formulas.files import read_to_fit
 from pdereg.geometry.meshed import term_dim
 from pdereg.geometry.regions import Regions
-from pdereg.io.tables import write_table
+from pdereg.io.table_writing import write_frame
 from pdereg.model import Model
 from pdereg.quantiles import Quantiles
 from pdereg.stats.family_names import make_families
@@ -70,7 +70,10 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     outputs.save_and_print(fit, options, lambda: {"formula": options.formula} | _report(fit))
     with together(comm):
         if options.fitted and table is not None:
-            write_table(rows_beside(source, table, _by_row(fit), options.fitted, coords), options.fitted)
+            results = _by_row(fit)
+            write_frame(
+                rows_beside(source, table, results, options.fitted, coords), options.fitted, results=results
+            )
     outputs.write_and_plot(fit, options)
 
 

@@ -23,7 +23,7 @@ from pdereg.formulas.files import read_to_predict
 from pdereg.formulas.roles import Roles
 from pdereg.geometry.meshed import term_dim
 from pdereg.io.saved.kinds import Saved, read_saved
-from pdereg.io.tables import write_table
+from pdereg.io.table_writing import write_frame
 from pdereg.models.components import ComponentsEstimate
 from pdereg.models.density import DensityEstimate
 from pdereg.principal_components import PrincipalComponents
@@ -73,7 +73,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
         if source is not None:
             table = rows_beside(source, table, results, options.output, roles.coords)
             if options.output:
-                write_table(table, options.output)
+                write_frame(table, options.output, results=results)
     if source is not None and not options.output:
         _print(table)
 
@@ -166,7 +166,7 @@ def _read(result: Result, options: Namespace) -> tuple[TableFile, pd.DataFrame, 
 
 def _print(table: pd.DataFrame) -> None:
     with TemporaryDirectory() as folder:
-        write_table(table, path := Path(folder, "table.csv"))
+        write_frame(table, path := Path(folder, "table.csv"))
         with path.open(encoding="utf-8") as stream:
             shutil.copyfileobj(stream, sys.stdout)
     sys.stdout.flush()

@@ -68,13 +68,16 @@ def read_to_fit(
 
 def read_to_predict(file: TableFile, names: Sequence[str], encoder: Encoder) -> pd.DataFrame:
     """The columns `names`. Those whose fitted levels are words stay text."""
-    text = []
+    levels_of: dict[str, list[Any]] = {}
     if isinstance(encoder, Formula):
-        text += [name for one in encoder.expressions for name in one.worded]
+        levels_of |= {name: [] for one in encoder.expressions for name in one.worded}
         for factor, levels in encoder.categorical:
             if are_words(levels):
-                text += factor.columns if factor.is_column or factor.hazard else factor.factors
-    return file.read(names, text=text, quantities=[name for name in names if name not in text])
+                levels_of |= dict.fromkeys(
+                    factor.columns if factor.is_column or factor.hazard else factor.factors, levels
+                )
+    quantities = [name for name in names if name not in levels_of]
+    return file.read(names, text=list(levels_of), quantities=quantities, levels=levels_of)
 
 
 def places_in_file(path: Any) -> Places | Regions:

@@ -14,6 +14,7 @@ from pdereg.base.arrays import Booleans, Floats, as_floats, warn_of_rounded_ids
 from pdereg.base.errors import InputError, one_of, warn
 from pdereg.base.labels import labels_of, paired
 from pdereg.base.parallel import anywhere, first_given, together
+from pdereg.base.rows import Rows
 from pdereg.base.systems import Places
 from pdereg.formulas.columns import as_frame, column, complete, variables
 from pdereg.formulas.files import read_to_fit
@@ -26,6 +27,7 @@ from pdereg.geometry.regions import Regions
 from pdereg.inputs.placing import geography_for
 from pdereg.inputs.rasters import sampled, split_rasters
 from pdereg.inputs.sites import Where, as_where
+from pdereg.inputs.totals import refuse_totals
 from pdereg.physics.clock import Clock
 from pdereg.physics.freezing import frozen
 from pdereg.tables.opening import TableFile
@@ -92,6 +94,11 @@ def table_arguments(
         if reading.groups is not None:
             options["groups"] = column(frame, reading.groups, "groups") if len(frame) else None
 
+    # In the columns as they came: neither a transform nor the rows that are left out may hide it.
+    for name in reading.response.columns:
+        is_quantity = values[name].dtype.kind in "iuf"
+        z = as_floats(values[name], name) if is_quantity else np.zeros(len(frame))
+        refuse_totals(Rows(comm, len(frame)), where, z)
     inside = _inside(domain, located) if options.get("outside") == "drop" else np.ones(len(frame), dtype=bool)
     with together(comm):
         further = _further_offset(options.get("offset"), len(frame)) if formula.offsets else None

@@ -14,7 +14,6 @@ from pdereg.base.parallel import anywhere, together
 from pdereg.base.rows import Rows, Sharing
 from pdereg.base.spelling import response
 from pdereg.geometry.basis import Basis
-from pdereg.geometry.regions import Regions
 from pdereg.inputs.covariates import Encoder
 from pdereg.inputs.rasters import sampled, with_columns
 from pdereg.inputs.sites import Where, as_where, find_sites
@@ -129,24 +128,6 @@ def _with_functions_read(covariates: Any, basis: Basis, where: Any, distributed:
         [values_at_dofs(f"The covariate {name!r}", covariates[name], basis) for name in names]
     )
     return covariates | dict(zip(names, rows.sharing.give(observer @ nodal).T, strict=True))
-
-
-def refuse_totals(inputs: Inputs) -> None:
-    """A spreadsheet's row of totals has the sum or the mean of the other rows for its place too. Collective."""
-    if isinstance(inputs.where, Regions):
-        return
-    rows, dim = inputs.rows, inputs.where.shape[1]
-    values = np.nan_to_num(
-        np.column_stack([inputs.where, *([] if inputs.z is None else [inputs.z])]), posinf=0, neginf=0
-    )
-    # The corners of a square add up by chance.
-    if (rows.sum(values != 0) <= 4).any():
-        return
-    is_total = np.isclose(values, rows.sum(values) - values, rtol=1e-3, atol=0) & (values != 0)
-    if inputs.z is not None:
-        from_mean = np.abs(values - rows.sum(values) / rows.count)
-        is_total[:, :dim] |= (from_mean < 1e-2 * rows.sum(from_mean) / rows.count)[:, :dim]
-    rows.refuse(is_total.all(axis=1), "The totals of all the other rows stand in {rows}. Delete it.")
 
 
 def _for_all_rows(covariates: Any, count: int) -> Any:

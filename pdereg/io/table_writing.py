@@ -4,7 +4,7 @@ import json
 import os
 import sqlite3
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -27,8 +27,13 @@ TABLE_SUFFIXES = (*_DELIMITERS, ".parquet", ".pq")
 FEATURE_SUFFIXES = (".geojson", ".gpkg")
 
 
-def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str], crs: Any = None) -> None:
-    """See `write_table`. `crs` is that of columns of coordinates."""
+def write_frame(
+    frame: pd.DataFrame, path: str | os.PathLike[str], crs: Any = None, results: Collection[str] = ()
+) -> None:
+    """See `write_table`. `crs` is that of columns of coordinates.
+
+    A table of `results` replaces only a GeoPackage's layer that has one of those columns, and so never one of data.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (*TABLE_SUFFIXES, *FEATURE_SUFFIXES):
         raise InputError(
@@ -65,7 +70,7 @@ def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str], crs: Any = No
         for position in reversed(encoded):
             features = with_shapes(features, names[position], getattr(columns[position].array, "crs", crs))
         if suffix == ".gpkg":
-            _write_layer(features, staged, Path(path).expanduser())
+            _write_layer(features, staged, Path(path).expanduser(), results)
         elif suffix == ".geojson":
             _write_geojson(features, staged)
         else:
@@ -103,7 +108,7 @@ def _write_geojson(features: Any, path: Path) -> None:
     path.write_text(json.dumps(collection, default=str), encoding="utf-8")
 
 
-def _write_layer(features: Any, path: Path, earlier: Path) -> None:
+def _write_layer(features: Any, path: Path, earlier: Path, results: Collection[str]) -> None:
     """Into a copy of the `earlier` GeoPackage, under the name of the file. Its other layers stay."""
     import pyogrio
 
@@ -115,6 +120,11 @@ def _write_layer(features: Any, path: Path, earlier: Path) -> None:
             with closing(sqlite3.connect(earlier)) as source, closing(sqlite3.connect(path)) as copy:
                 layers = [name for (name,) in source.execute("SELECT table_name FROM gpkg_contents")]
                 layer = next((name for name in layers if name.lower() == layer.lower()), layer)
+                held = {name for (name,) in source.execute("SELECT name FROM pragma_table_info(?)", [layer])}
+                if results and held and held.isdisjoint(results):
+                    raise InputError(
+                        f"Cannot write {earlier}: its layer {layer!r} is not that of a fit. Choose another name."
+                    )
                 source.backup(copy)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")

@@ -18,8 +18,9 @@ from pdereg.geometry.meshed import MeshedDomain
 from pdereg.inputs.layout import Layout
 from pdereg.inputs.observations import Observations
 from pdereg.inputs.placing import refuse_plane_of_degrees
-from pdereg.inputs.reading import Inputs, read_inputs, refuse_totals
+from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.inputs.smoothing_options import read_request
+from pdereg.inputs.totals import refuse_totals
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT
 from pdereg.stats.families import Family
@@ -96,7 +97,7 @@ class FitCall:
             **vectors,
         )
         refuse_plane_of_degrees(basis, inputs.rows, inputs.where)
-        refuse_totals(inputs)
+        refuse_totals(inputs.rows, inputs.where, inputs.z)
         return layout, basis, inputs
 
     def request(self, observations: Observations, effects: Sequence[Effect] = ()) -> Request:

@@ -19,6 +19,7 @@ from pdereg.estimation.field_values import FieldValues, Sampler
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.map_outline import has_margin, outline_of
 from pdereg.geometry.meshed import MeshedDomain, cell_kind
+from pdereg.geometry.regions import Regions
 from pdereg.geometry.sphere import in_degrees
 from pdereg.inputs.reading import Inputs
 from pdereg.models.density import DensityEstimate
@@ -227,7 +228,8 @@ def _mean_label(result: Result) -> str:
         return "probability" if result.response is None else f"probability of {result.response}"
     if isinstance(result.family, Quantile):
         return f"{result.family.quantile:g} quantile of {result.response or 'the response'}"
-    return result.response or "mean response"
+    is_per_area = isinstance(result.where, Regions) and result.where.kind == "integral"
+    return (result.response or "mean response") + " per unit of the domain" * is_per_area
 
 
 def _standard_error(result: Result, options: Options, covariates: Any) -> Figure | None:

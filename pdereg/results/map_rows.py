@@ -93,18 +93,28 @@ class MapRows(FieldRows):
         self.held = [name for name in needed if name not in (*self._constants, *self._rasters, *self._own)]
         self.has_detail = bool(self._rasters) or bool(set(self._own) - set(times))
         self._encoder = Holding(result.encoder, typical_of(result, self.held))
-        where = "the mean over the fitted rows" if self._encoder.typical.is_known else "0"
-        self.note = f"Held at {where}: {', '.join(self.held)}." if self.held else ""
+        self._new = [name for name in self.held if name in getattr(result.encoder, "only_groups", ())]
+        averaged = [name for name in self.held if name not in self._new]
+        parts = {
+            "Held at the mean over the fitted rows"
+            if self._encoder.typical.is_known
+            else "Held at 0": averaged,
+            "At a new level": self._new,
+            "Given": [f"{name} = {value}" for name, value in self._constants.items()],
+        }
+        self.note = " ".join(f"{words}: {', '.join(names)}." for words, names in parts.items() if names)
 
     @property
     def held_values(self) -> dict[str, Any]:
         """Under names that say so, the mean of each that is held, or words where it has none."""
         encoder = self._encoder
         where = "its mean" if encoder.typical.is_known else "0"
-        means = {
-            name: mean for name, mean in self._encoder.typical.means.items() if name not in encoder.factors
-        }
-        return {f"{name} (held at {where})": means.get(name, "all its values") for name in self.held}
+        means = {name: mean for name, mean in encoder.typical.means.items() if name not in encoder.factors}
+        return {
+            f"{name} (held at {where})": means.get(name, "all its values")
+            for name in self.held
+            if name not in self._new
+        } | {f"{name} (at a new level)": "new" for name in self._new}
 
     def with_covariates(self, inputs: Inputs, table: Any = None) -> Inputs:
         """`table` has this rank's rows of the columns that they have `brought`. Not collective."""

@@ -87,11 +87,11 @@ class TableFile:
         self._parts = parts
         return next(iter(parts.values()))
 
-    def read(self, wanted: Sequence[str] | None = None, **types: Sequence[str]) -> pd.DataFrame:
+    def read(self, wanted: Sequence[str] | None = None, **types: Any) -> pd.DataFrame:
         """The `wanted` columns under that spelling, or all. `types` are the columns that `Conventions` lists."""
         wanted = None if wanted is None else list(dict.fromkeys(wanted))
         table = self.only(self.parts(wanted or ()))
-        self._conventions = replace(self._conventions, **types)  # type: ignore[arg-type]
+        self._conventions = replace(self._conventions, **types)
         with naming(self.path):
             return table.read(wanted, self._conventions)
 

@@ -183,7 +183,9 @@ def test_covariates_of_a_grid(model, table, dem):
     cells = cells_of(fit.grid(250, covariates={"height": dem, "soil": "b"}))
     rows = cells.assign(height=height(cells.east, cells.north), soil="b", year=99)
     np.testing.assert_allclose(cells[["lower", "upper"]], messages(lambda: fit.interval(rows))[0])
-    assert fit.grid(250).comment == "Held at the mean over the fitted rows: height, soil, year."
+    assert (
+        fit.grid(250).comment == "Held at the mean over the fitted rows: height, soil. At a new level: year."
+    )
     by_soil = messages(lambda: {soil: fit.predict(rows.assign(soil=soil)) for soil in "ab"})[0]
     shares = table.soil.value_counts(normalize=True)
     expected = sum(shares[soil] * by_soil[soil] for soil in "ab")

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import shapely
 from cases import sample, unit_box
 from numpy.testing import assert_allclose
 
-from pdereg import FitWarning, InputError, Model, Splines, load
+from pdereg import FitWarning, InputError, Model, Regions, Splines, load
 from pdereg.physics.clock import Clock
 
 POINTS, Z, X = sample(120)
@@ -56,12 +57,20 @@ def test_labels_that_match_in_part_are_refused(model):
         model.fit(SORTED[["x", "y"]][:100], SORTED.z[20:], lam=0.1)
 
 
+@pytest.mark.parametrize("formula", ["z ~ 1", "exp(z) ~ log(a)"])
 @pytest.mark.parametrize("place", [np.sum, np.mean])
-def test_a_row_of_totals_is_refused(place):
+def test_a_row_of_totals_is_refused(place, formula):
     totals = {"x": place(TABLE.x).round(4), "y": place(TABLE.y).round(4), "z": TABLE.z.sum().round(2)}
     table = pd.concat([TABLE, pd.DataFrame([totals])], ignore_index=True)
     with pytest.raises(InputError, match=r"totals of all the other rows stand in 1 row \(120\)"):
-        fit_table(Model(unit_box(3)), table, "z ~ 1")
+        fit_table(Model(unit_box(3)), table, formula)
+
+
+def test_a_region_of_totals_is_refused(model):
+    corners = np.mgrid[0:3, 0:3].reshape(2, -1) / 3
+    boxes = [*shapely.box(*corners, *(corners + 1 / 3)), shapely.box(0, 0, 1, 1)]
+    with pytest.raises(InputError, match=r"totals of all the other rows stand in 1 row \(9\)"):
+        model.fit(Regions(boxes), np.r_[1:10, 45], lam=0.1)
 
 
 def test_dry_days_are_no_copies(model):

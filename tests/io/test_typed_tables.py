@@ -148,3 +148,10 @@ def test_geoparquet_keeps_every_column(tmp_path):
     assert (copy.crs, copy.degrees.crs, copy.id[0], copy.town[1]) == (32632, 4326, 2**62 + 1, "Genève")
     pq.write_table(pa.table(WELLS.to_arrow()), tmp_path / "arrow.parquet")
     assert read_table(tmp_path / "arrow.parquet").crs == 32632
+
+
+def test_a_fitted_level_is_no_gap_in_a_file(folder, comm):
+    plots = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1], "z": Z, "land": ["NA", "ZA", "-"] * 20})
+    fit = Model(unit_box(2)).fit_table(plots, "z ~ land", ("x", "y"), lam=1)
+    on_root(comm, lambda: plots[:3].drop(1).to_csv(folder / "new.csv"))
+    assert_allclose(fit.predict(folder / "new.csv"), fit.fitted[[0, 2]])

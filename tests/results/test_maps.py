@@ -120,3 +120,9 @@ def test_nothing_given_or_given_out_changes_a_fit(folder):
     fit.save(folder / "fit")
     assert_allclose(answers(fit), before)
     assert_allclose(pdereg.load(folder / "fit").standard_error(POINTS[:3]), before[200:203])
+
+
+@pytest.mark.parametrize("threshold", [np.arange(5.0), np.nan, "120"])
+def test_a_threshold_is_one_number(counts, threshold):
+    with pytest.raises(pdereg.InputError, match="threshold must be one number"):
+        counts.draws(5).exceedance(threshold, POINTS[:5])

@@ -1,6 +1,5 @@
 """The rows of a fit as features: their regions or points, with what was observed and estimated. Collective."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,21 +60,9 @@ def write_features(path: Path, estimates: Estimates) -> None:
         labels = distinct_names([name for name, _ in columns], list(own))
         frame = pd.DataFrame(dict(zip(labels, (values for _, values in columns), strict=True)) | own)
         frame.attrs["crs"] = geography.functions_crs
-        _require_no_data_layer(path)
-        write_frame(frame, path)
+        write_frame(frame, path, results=("prediction", "f"))
 
     on_root(rows.comm, write)
-
-
-def _require_no_data_layer(path: Path) -> None:
-    """The layer takes the name of the file, as that of the user's own data often has."""
-    import pyogrio
-
-    with suppress(RuntimeError):  # no such file, or no such layer
-        if not {"prediction", "f"} & set(pyogrio.read_info(path.expanduser(), layer=path.stem)["fields"]):
-            raise InputError(
-                f"Cannot write {path}: its layer {path.stem!r} is not that of a fit. Choose another name."
-            )
 
 
 def _figures(estimates: Estimates, rows: Rows) -> Any:

@@ -1,8 +1,8 @@
 """A column of text, and what the caller says about reading it."""
 
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,6 +24,7 @@ class Conventions:
         text: Columns that stay text.
         labels: Columns of levels. Without a type they stay text, unless they are all plain whole numbers.
         quantities: Columns of numbers or dates, which are parsed even where the file calls them text.
+        levels: Those that a fit knows for some of the `text` columns. They mark no gap, even if spelt NA.
     """
 
     decimal: str | None = None
@@ -31,6 +32,7 @@ class Conventions:
     text: Sequence[str] = ()
     labels: Sequence[str] = ()
     quantities: Sequence[str] = ()
+    levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

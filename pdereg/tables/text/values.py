@@ -1,6 +1,7 @@
 """Deciding what a column of text holds: numbers, booleans, dates or the levels of a factor."""
 
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -67,7 +68,7 @@ def _unguarded(cells: Any) -> Any:
 
 def _parse(column: Column, conventions: Conventions) -> Any:
     if column.is_among(conventions.text):
-        return _as_text(column)
+        return _as_text(column, conventions.levels.get(column.name, ()))
     if column.is_among(conventions.labels):
         return _as_labels(column)
     known = _without(column, _MISSING + _DASHES + _MISSING_AMONG_NUMBERS)
@@ -113,13 +114,13 @@ def _parse_booleans(column: Column) -> Any:
     return pd.arrays.BooleanArray(values, missing) if missing.any() else values
 
 
-def _as_text(column: Column) -> Any:
-    missing = {*_MISSING, *_DASHES}
+def _as_text(column: Column, levels: Sequence[Any] = ()) -> Any:
+    missing = {*_MISSING, *_DASHES} - {str(level).lower() for level in levels if level}
     if column.matches(r"\++").any():
         missing -= {"-", "--", "---"}
     is_code = column.matches("(?-i:[A-Z][A-Za-z])?")
     if is_code.all() and not column.matches("(na)?").all() and not column.matches(_NAMES).any():
-        missing.remove("na")  # Namibia or North America
+        missing.discard("na")  # Namibia or North America
     cells = pc.if_else(column.matches(_NAMES), column.cells, _without(column, tuple(missing)).cells)
     cells = pc.replace_substring_regex(_unguarded(cells), "[ \u00a0\u202f]{2,}|[\u00a0\u202f]", " ")
     if not np.all(flags(pc.string_is_ascii(cells.drop_null()))):

@@ -109,9 +109,12 @@ def test_the_command_keeps_its_inputs(run, folder, comm):
     assert contents(folder) == before
 
 
-def test_a_fit_does_not_replace_a_layer_of_data(fit, folder, comm):
+def test_a_fit_does_not_replace_a_layer_of_data(fit, run, folder, comm):
     wells = gpd.GeoDataFrame({"z": Z}, geometry=shapely.points(POINTS), crs=32632)
     on_root(comm, lambda: wells.to_file(folder / "survey.gpkg"))
     with pytest.raises(InputError, match="layer 'survey' is not that of a fit"):
         fit.write(folder / "survey.gpkg")
+    on_root(comm, lambda: wells.to_parquet(folder / "wells.parquet"))
+    line = f"fit {folder}/wells.parquet --formula 'z ~ 1' --lam 1 --h 0.3 --fitted {folder}"
+    assert [run(f"{line}/{name}.gpkg")[0] for name in ("survey", "new", "new")] == [1, 0, 0]
     assert gpd.read_file(folder / "survey.gpkg").equals(wells)
