@@ -32,9 +32,13 @@ class Map(ABC):
     def field(self) -> FieldValues:
         return self.rows.field
 
-    @abstractmethod
     def at(self, points: Any, moment: float) -> ByName:
         """At rank 0's points (n, d) of the mesh, whole on every rank."""
+        return self.at_rows(*self.rows.at(points, moment))
+
+    @abstractmethod
+    def at_rows(self, inputs: Inputs, sampler: Sampler) -> ByName:
+        """The same, once the points are located."""
 
     @abstractmethod
     def at_dofs(self, moment: float) -> ByName:
@@ -50,8 +54,7 @@ class FieldsMap(Map):
         self.rows = FieldRows(next(iter(fields.values())))
         self.titles = {name: name for name in derived({name: np.zeros(0) for name in fields})}
 
-    def at(self, points: Any, moment: float) -> ByName:
-        inputs, sampler = self.rows.at(points, moment)
+    def at_rows(self, inputs: Inputs, sampler: Sampler) -> ByName:
         return self._derived(
             {name: inputs.sharing.give(one.values(sampler)) for name, one in self._fields.items()}
         )
@@ -70,8 +73,7 @@ class RowsMap(Map):
         self.titles = titles
         self._values = values
 
-    def at(self, points: Any, moment: float) -> ByName:
-        inputs, sampler = self.rows.at(points, moment)
+    def at_rows(self, inputs: Inputs, sampler: Sampler) -> ByName:
         return self._named(inputs.sharing.give(self._values(inputs, sampler)))
 
     def at_dofs(self, moment: float) -> ByName:
@@ -87,7 +89,8 @@ class Joined(Map):
     def __init__(self, *maps: Map, moment: float | None = None) -> None:
         self._maps = maps
         self._moment = moment
-        self.rows = copy(next((one.rows for one in maps if isinstance(one.rows, MapRows)), maps[0].rows))
+        self._own_rows = next((one.rows for one in maps if isinstance(one.rows, MapRows)), maps[0].rows)
+        self.rows = copy(self._own_rows)
         if moment is not None:
             self.rows.field = replace(
                 self.field, time=Steady(), coefficients=self.field.at_dofs(moment)[:, None]
@@ -95,9 +98,10 @@ class Joined(Map):
         self.titles = {name: title for one in maps for name, title in one.titles.items()}
 
     def at(self, points: Any, moment: float) -> ByName:
-        return {
-            name: values for one in self._maps for name, values in one.at(points, self._when(moment)).items()
-        }
+        return self.at_rows(*self._own_rows.at(points, self._when(moment)))
+
+    def at_rows(self, inputs: Inputs, sampler: Sampler) -> ByName:
+        return {name: values for one in self._maps for name, values in one.at_rows(inputs, sampler).items()}
 
     def at_dofs(self, moment: float) -> ByName:
         return {
