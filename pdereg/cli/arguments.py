@@ -113,7 +113,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     lam = "auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
     lam += "; with several terms, A:B:C gives the weight of each"
-    add("--lam", "--lambda", help=lam)
+    add("--lam", help=lam)
     add("--rho", help="in place of --lam: a number between 0 and 1, or a list of them")
     group.add_argument(
         "--groups", metavar="COLUMN", help="rows that cv and auto leave out together, such as holes or tracks"
@@ -134,7 +134,6 @@ def _density(parser: argparse.ArgumentParser) -> None:
     _covariates(add)
     add(
         "--lam",
-        "--lambda",
         help="auto (default), a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME",
     )
     _domain(parser)
@@ -152,9 +151,7 @@ def _pca(parser: argparse.ArgumentParser) -> None:
     add("--subject", metavar="COLUMN", help="with a row for each value: whose it is")
     add("--value", metavar="COLUMN", help="with a row for each value: the value")
     add("--components", type=int, default=3, metavar="COUNT", help="(default: 3)")
-    add(
-        "--lam", "--lambda", help="auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from"
-    )
+    add("--lam", help="auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from")
     _domain(parser)
     _physics_and_outputs(parser)("--scores", metavar="FILE", help="a table with a row for each subject")
     _reading(parser)
@@ -198,7 +195,7 @@ def _physics_and_outputs(parser: argparse.ArgumentParser) -> Any:
 
     add = parser.add_argument_group("time").add_argument
     add("--time", metavar="COLUMN", help="numbers or dates; or START,END for means over intervals")
-    add("--knots", "--steps", help="how many, or a list of times (default: 8)")
+    add("--knots", help="how many, or a list of times (default: 8)")
     add("--penalty", choices=("integral", "coefficient"), help="of the splines (default: integral)")
     add("--periodic", action="store_true", help="the first and the last of --knots are one period apart")
     add("--parabolic", action="store_true", help="penalise df/dt + Lf - u, in place of splines")
@@ -283,7 +280,7 @@ def _covariates(add: Any) -> None:
 def _meshing(group: Any) -> None:
     add = group.add_argument
     edge = "the typical edge, in the coordinates' unit; or one for each axis, such as 300,300,2"
-    add("--h", "--mesh-size", type=_lengths, metavar="LENGTH", help=edge)
+    add("--h", type=_lengths, metavar="LENGTH", help=edge)
     reach = "how far a hull reaches beyond the data; or one length for each axis"
     add("--margin", type=_lengths, metavar="LENGTH", help=reach)
     system = "that of coordinates without one, or the one to convert to, such as EPSG:32632; 'local' projects degrees"

@@ -74,7 +74,7 @@ def assert_reports(found, fit):
             {"lam": ([1e-9, 0.1, 1000], 2), "times": "day"},
         ),
         (
-            "--lam 0.1,2 --time t --parabolic --steps 0,30,60 --initial 0",
+            "--lam 0.1,2 --time t --parabolic --knots 0,30,60 --initial 0",
             {"time": pdereg.Parabolic([0, 30, 60], 0.0)},
             {"lam": (0.1, 2), "times": "t"},
         ),

@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 
 import pytest
+from saved import make_splines
 from saved.make_version_2 import TERMS, answers
 
 import pdereg
 
 SAVED = Path(__file__).parents[1] / "saved"
 RECORD = json.loads((SAVED / "version_2.json").read_text(encoding="utf-8"))
+SPLINES = json.loads((SAVED / "splines.json").read_text())
 
 
 def leaves(value, path=""):
@@ -43,3 +45,9 @@ def test_version_1_has_its_field_but_no_likelihood(folder):
         for name in ("loglik", "aic", "deviance_explained"):
             with pytest.raises(pdereg.InputError, match="Fit the model again"):
                 getattr(fit, name)
+
+
+@pytest.mark.parametrize("version", SPLINES)
+def test_formula_splines_keep_their_basis(version):
+    said = make_splines.answers(pdereg.load(SAVED / f"version_{version}_formula_splines.pdereg"))
+    assert said == {name: pytest.approx(values, rel=1e-7) for name, values in SPLINES[version].items()}

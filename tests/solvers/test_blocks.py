@@ -99,14 +99,3 @@ def test_the_modes_of_splines_share_their_levels():
         assert products.call_count == 1
     assert_allclose(fits[1].fitted, fits[0].fitted, atol=1e-6)
     assert fits[1].iterations < 30
-
-
-@pytest.mark.parametrize("pde", [PDE(), PDE(transport=[30.0, 10.0], boundary=Dirichlet(0.0))])
-def test_options_for_the_cycle_reach_petsc(domain, pde):
-    points, z, _ = sample(2000)
-    usual, weaker = (
-        Model(domain, pde, solver="iterative", petsc_options=options).fit(points, z, lam=0.01)
-        for options in ({}, {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_richardson_scale": 0.5})
-    )
-    assert weaker.iterations > usual.iterations
-    assert_allclose(weaker.fitted, usual.fitted, atol=1e-6)

@@ -25,7 +25,7 @@ class CoupledMultigrid:
         for level in parts:
             level.destroy()
         self._interpolations = [repeated(interpolation, 2) for interpolation in space.interpolations]
-        self._cycle = Cycle(levels, self._interpolations, {})
+        self._cycle = Cycle(levels, self._interpolations)
 
     @staticmethod
     def suits(system: MixedSystem, field: LoneField) -> bool:

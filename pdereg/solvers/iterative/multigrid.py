@@ -3,8 +3,7 @@
 Blocks are (groups, N, k), with one operator for each group.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -14,21 +13,14 @@ from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.base.rows import Rows
 from pdereg.solvers.iterative.grids import Grids, Screened
-from pdereg.solvers.iterative.petsc_cycle import Cycle
-from pdereg.solvers.matrix import starting_with
 
 
 def multigrid(
-    grids: Grids, stiffness: list[Floats], root: float, omega: Floats, user_options: Mapping[str, Any]
+    grids: Grids, stiffness: list[Floats], root: float, omega: Floats
 ) -> Callable[[Floats], Floats]:
-    """One V-cycle for the values of A on each level, and ω (groups, N). Options for the cycle hand it to PETSc."""
+    """One V-cycle for the values of A on each level, and ω (groups, N)."""
     levels = zip(grids.levels, stiffness, grids.averaged(omega), strict=True)
-    operators = [Screened(grid, values, root, omegas) for grid, values, omegas in levels]
-    return (
-        _ByPetsc(grids, operators, user_options)
-        if starting_with(user_options, "mg_")
-        else _VCycle(grids, operators)
-    )
+    return _VCycle(grids, [Screened(grid, values, root, omegas) for grid, values, omegas in levels])
 
 
 class _Relaxation:
@@ -120,15 +112,3 @@ class _VCycle:
         solution, residual = self._relaxations[level].from_zero(right)
         transfer.times(self(transfer.transposed(residual), level + 1), base=solution, out=solution)
         return self._relaxations[level].improved(right, solution)
-
-
-class _ByPetsc:
-    def __init__(self, grids: Grids, operators: list[Screened], user_options: Mapping[str, Any]) -> None:
-        self._cycles = []
-        for of_group in zip(*(one.values(one.grid.whole) for one in operators), strict=True):
-            pairs = zip(grids.levels, of_group, strict=True)
-            levels = [grid.mass.with_values(values).to_petsc() for grid, values in pairs]
-            self._cycles.append(Cycle(levels, grids.interpolations, user_options))
-
-    def __call__(self, right: Floats) -> Floats:
-        return np.stack([cycle(block) for cycle, block in zip(self._cycles, right, strict=True)])

@@ -1,13 +1,10 @@
-"""PETSc's own V-cycle, for matrices in blocks and for a user's options."""
-
-from collections.abc import Mapping
-from typing import Any
+"""PETSc's own V-cycle, for matrices in blocks."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
-from pdereg.solvers.matrix import options, starting_with
+from pdereg.solvers.matrix import options
 
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
@@ -21,9 +18,7 @@ _CYCLE = {
 class Cycle:
     """One V-cycle with Gauss–Seidel smoothing on `levels`, the finest first. All of it is collective."""
 
-    def __init__(
-        self, levels: list[PETSc.Mat], interpolations: list[PETSc.Mat], user_options: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, levels: list[PETSc.Mat], interpolations: list[PETSc.Mat]) -> None:
         self.levels = levels
         self._right, self._solution = levels[0].createVecs()
         self._pc = pc = PETSc.PC().create(levels[0].comm)
@@ -32,7 +27,7 @@ class Cycle:
             pc.setType("redundant")
             pc.setUp()
             return
-        with options({**_CYCLE, **starting_with(user_options, "mg_")}) as prefix:
+        with options(_CYCLE) as prefix:
             pc.setOptionsPrefix(prefix)
             pc.setType("mg")
             pc.setMGLevels(len(levels))

@@ -85,7 +85,6 @@ class SharedSpace:
         self.operators = operators
         self.is_symmetric = is_symmetric
         self.fixed = fixed.reshape(-1, operators.time.size)[:, -1]
-        self._user_options = hierarchies.user_options
         self._has_fixed = operators.dofs.sum(self.fixed) > 0
         self.mass = self.cut_loose(operators.mass, 0.0)
         self.interpolations = hierarchies.interpolations(self)
@@ -116,7 +115,7 @@ class SharedSpace:
 
     def cycle(self, stiffness: list[Floats], root: float, omega: Floats) -> Callable[[Floats], Floats]:
         """A V-cycle for s times one of the `coarsened`, plus the D of each row of ω (groups, N)."""
-        return multigrid(self.grids, stiffness, root, omega, self._user_options)
+        return multigrid(self.grids, stiffness, root, omega)
 
     def least_omega(self, root: float) -> float:
         """The ω that matches sA on a wave as long as the domain; a smaller one changes nothing."""
