@@ -60,7 +60,7 @@ def on_sphere(longitude, latitude):
     )
 
 
-warnings.filterwarnings("ignore", "The (data|counts) are overdispersed")
+warnings.filterwarnings("ignore", "The data are overdispersed")
 header("Data", "A constant", "The default", "autofit", "Its coverage", "Its time")
 XY = ("x", "y")
 

@@ -58,7 +58,7 @@ def study(seed):
     )
     if seed == 0:
         plain.plot(options.output / "c_shape.png", data=False)
-    lower, upper = third.test().intervals[0]
+    lower, upper = third.test("wald").intervals[0]
     errors = [rmse(fit.field(probes, probe_times), field(probes, probe_times)) for fit in (plain, third)]
     return {"field": errors, "beta": third.beta[0], "covered": lower < 1 < upper}
 

@@ -71,7 +71,7 @@ for name, (pde, lam) in models.items():
     warmth, oxygen = model.fit(sites, buoys.SST, lam=lam), model.fit(sites, buoys.DO, buoys.SST, lam=lam)
     error = np.sqrt(np.mean((warmth.field(satellite[["x", "y"]]) - satellite.SST) ** 2))
     etas = [f"{fit.parameters['diffusion']:.3g}" if fit.parameters else "" for fit in (warmth, oxygen)]
-    lower, upper = oxygen.test().intervals[0]
+    lower, upper = oxygen.test("wald").intervals[0]
     lines.append(
         f"{name:<14}{etas[0]:<9}{warmth.edf:<7.1f}{error:<18.2f}{etas[1]:<9}"
         f"{oxygen.beta[0]:.3f} ({lower:.3f}, {upper:.3f})"

@@ -115,16 +115,10 @@ class Density(Kept[DensityEstimate], NamedFields):
         return at.inputs.sharing.give(bounds)
 
     def test(self, *, null: Any = 0.0, which: Any = None, level: float = 0.95) -> BetaTest:
-        """Test the covariates, as `Fit.test` does with the Bayesian covariance."""
+        """Test the covariates, as `Fit.test` does by default."""
         agreed(self.domain.comm, null=null, which=which, level=level)
-        unused: dict[str, Any] = {
-            "contrasts": None,
-            "flips": 999,
-            "seed": 0,
-            "partial": False,
-            "undersmooth": 1.0,
-        }
-        return beta_test(self._estimate.result, "bayesian", null=null, which=which, level=level, **unused)
+        result = self._estimate.result
+        return beta_test(result, result.usual_test, null=null, which=which, level=level)
 
     def summary(self) -> str:
         """The model, its figures, what was estimated and a table of β, as text."""

@@ -11,10 +11,11 @@ from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root, together
 from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.reading import Inputs
-from pdereg.results.draws import Drawn, monte_carlo_error
+from pdereg.results.draws import Drawn
 from pdereg.results.estimates import Estimates
 from pdereg.results.map_rows import held_rows
 from pdereg.results.maps import FieldsMap, Joined
+from pdereg.results.posterior import monte_carlo_error
 from pdereg.results.prediction import mean_at, read_rows
 from pdereg.results.result import Result
 
@@ -82,7 +83,7 @@ class Draws:
     """Random maps around the estimate. The methods are collective.
 
     Attributes:
-        beta: (count, q), drawn jointly with the fields.
+        beta: (count, q), drawn jointly with the fields. Those hold the error of any intercept, which stays as it is.
     """
 
     def __init__(self, drawn: Drawn) -> None:
@@ -130,14 +131,14 @@ class Draws:
         return inputs.sharing.give(self._result.field.values(sampler)[:, None] + changes)
 
     def standard_error(self, points: Any, times: Any = None, *, distributed: bool = False) -> Floats:
-        """The standard error of f, (n,). As in `Fit.standard_error`, it counts what the mesh cannot hold."""
+        """The standard error (n,) of f with any intercept. It estimates that of `Fit.standard_error`."""
         inputs = self._rows(points, times, distributed)
         return inputs.sharing.give(
             self._drawn.errors(inputs, self._result.field.sampler(inputs), whole=False)
         )
 
     def standard_error_map(self) -> Field:
-        """The standard error of f at every node, as a field. With time it is that at the knots, taken linearly."""
+        """The same at every node, as a field. With time it is that at the knots, taken linearly."""
         return as_field(self._drawn.error_map())
 
     def _rows(self, points: Any, times: Any, distributed: bool) -> Inputs:

@@ -16,6 +16,7 @@ from pdereg.results import intervals, prediction, validation
 from pdereg.results.beta_tests import beta_test
 from pdereg.results.checks import Checks, checks_of
 from pdereg.results.draws import draw
+from pdereg.results.posterior import Posterior
 from pdereg.results.prediction import read_rows
 from pdereg.results.result import Result
 from pdereg.results.summary import overview, summarise
@@ -79,7 +80,7 @@ class Fit(FitFigures):
 
     def test(
         self,
-        method: str = "wald",
+        method: str | None = None,
         *,
         null: Any = 0.0,
         which: Any = None,
@@ -93,8 +94,9 @@ class Fit(FitFigures):
         """Test β = `null`, for each coefficient and jointly, and give confidence intervals.
 
         Args:
-            method: "wald"; "bayesian", which allows for the smoothing bias; "sandwich"; or for the gaussian family
-                "speckman", "sign-flip" or "eigen-sign-flip".
+            method: By default the summary's, "robust", which allows for the smoothing bias, uneven noise, groups and
+                few levels. Else "wald", "bayesian" or "sandwich"; or for the gaussian family "speckman",
+                "sign-flip" or "eigen-sign-flip".
             null: One value for all, or one for each coefficient or contrast that is tested.
             which: The names or positions of the coefficients to test; by default all.
             contrasts: A (k, q) matrix C, to test Cβ in their place. Not for the flip tests.
@@ -106,7 +108,7 @@ class Fit(FitFigures):
         options = {"null": null, "which": which, "contrasts": contrasts, "level": level}
         options |= {"flips": flips, "seed": seed, "partial": partial, "undersmooth": undersmooth}
         agreed(self.domain.comm, method=method, **options)
-        return beta_test(self._result, method, **options)
+        return beta_test(self._result, self._result.usual_test if method is None else method, **options)
 
     def standard_error(
         self,
@@ -120,28 +122,20 @@ class Fit(FitFigures):
         distributed: bool = False,
         unconditional: bool | None = None,
     ) -> Floats:
-        """The standard error (n,) of f, or of xᵀβ + f if `covariates` are given, on the link scale.
+        """The standard error (n,) of f with any intercept, or of xᵀβ + f if `covariates` are given, on the link scale.
 
         `variance` is "bayesian", which allows for the smoothing bias, or "sampling", which does not. It is exact
         unless the model is too large. Then, or if `draws` is given, it has the relative error 1/√(2·draws).
         With a log link, that of an integral region is for the logarithm of its total. `unconditional` adds the
-        uncertainty of λ and of the unknown terms; it is the default only for `autofit`.
+        uncertainty of λ and of the unknown terms; it is the default for the Bayesian variance.
         """
         result = self._result
         agreed(self.domain.comm, variance=variance, draws=draws, seed=seed, unconditional=unconditional)
         inputs = read_rows(result, points, covariates, whole=False, times=times, distributed=distributed)
         sampler = prediction.response_sampler(result, inputs)
         whole = inputs.covariates is not None
-        errors = intervals.standard_errors(
-            result,
-            inputs,
-            sampler,
-            whole=whole,
-            variance=variance,
-            draws=draws,
-            seed=seed,
-            unconditional=unconditional,
-        )
+        posterior = Posterior.of(result, variance, unconditional)
+        errors = posterior.standard_errors(inputs, sampler, whole=whole, draws=draws, seed=seed)
         return inputs.sharing.give(errors)
 
     def covariance(
@@ -156,7 +150,7 @@ class Fit(FitFigures):
         """The (n, n) covariance of what `standard_error` describes. It costs a solve for each point."""
         agreed(self.domain.comm, variance=variance, unconditional=unconditional)
         inputs = read_rows(self._result, points, covariates, whole=False, times=times, distributed=False)
-        return intervals.covariance(self._result, inputs, variance, unconditional)
+        return Posterior.of(self._result, variance, unconditional).covariance(inputs)
 
     def interval(
         self,
@@ -180,20 +174,16 @@ class Fit(FitFigures):
         `kind` is "confidence" for the mean response, "prediction" for a new observation with the given
         `weights`, or "field" for f alone on the link scale.
         """
-        options: dict[str, Any] = {
-            "variance": variance,
-            "draws": draws,
-            "seed": seed,
-            "unconditional": unconditional,
-        }
-        agreed(self.domain.comm, kind=kind, level=level, **options)
+        agreed(self.domain.comm, kind=kind, level=level, draws=draws, seed=seed)
+        agreed(self.domain.comm, variance=variance, unconditional=unconditional)
         one_of("kind", kind, ("confidence", "prediction", "field"))
         checked_level(level)
         arguments = {"offset": offset, "trials": trials, "times": times, "distributed": distributed}
         if kind == "prediction":
             arguments["weights"] = weights
         inputs = read_rows(self._result, points, covariates, whole=kind != "field", **arguments)
-        return intervals.interval(self._result, inputs, kind=kind, level=level, **options)
+        posterior = Posterior.of(self._result, variance, unconditional)
+        return intervals.interval(posterior, inputs, kind=kind, level=level, draws=draws, seed=seed)
 
     def draws(
         self,
@@ -205,7 +195,7 @@ class Fit(FitFigures):
     ) -> Draws:
         """Random maps around the estimate, at one solve each. They do not depend on the number of ranks."""
         agreed(self.domain.comm, count=count, seed=seed, variance=variance, unconditional=unconditional)
-        return Draws(draw(self._result, count, seed, variance, unconditional))
+        return Draws(draw(Posterior.of(self._result, variance, unconditional), count, seed))
 
     def loo(self) -> Floats:
         """Leave-one-out residuals (n,) at the fitted λ and parameters, without refitting.
@@ -219,7 +209,8 @@ class Fit(FitFigures):
     ) -> CrossValidation:
         """Predict each fold from the others; rows with the same label in `groups` (n,) share a fold.
 
-        `groups="blocks"` makes spatial blocks, which with 5 folds are those of `lam="cv"`.
+        By default they are the fit's own. `groups="blocks"` makes spatial blocks, which with 5 folds are those of
+        `lam="cv"`. A row whose level no other fold has is NaN.
         λ and the unknown terms keep their fitted values, unless `reselect` chooses them anew in every fold.
         """
         agreed(self.domain.comm, folds=folds, seed=seed, reselect=reselect)

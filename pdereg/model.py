@@ -139,7 +139,8 @@ class Model:
             seed: For the stochastic trace and the folds.
             trace: "exact", a number of random probes, or "auto" to choose by size.
             cascade_rho: The ρ at which the cascade looks for unknown terms, in place of its own grid.
-            groups: (n,) labels of the rows that "cv" and "auto" leave out together, such as holes or tracks.
+            groups: (n,) labels of rows that may share an error, such as those of a hole or a track. Tests and
+                intervals allow for that, and cross-validation leaves them out together.
                 Without them they leave out spatial blocks.
         """
         shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}

@@ -20,7 +20,7 @@ from pdereg.inputs.reading import read_inputs
 from pdereg.inputs.sites import find_sites
 from pdereg.model import Model
 from pdereg.physics.pde import PDE
-from pdereg.results.intervals import standard_errors
+from pdereg.results.posterior import Posterior
 from pdereg.results.prediction import linear_predictor
 
 __all__ = ["Regressor"]
@@ -108,7 +108,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         mean = inputs.sharing.give(result.family.mean(linear_predictor(result, inputs, sampler)))
         if not return_std:
             return mean
-        errors = standard_errors(result, inputs, sampler, whole=True, variance="bayesian", draws=None, seed=0)
+        errors = Posterior(result).standard_errors(inputs, sampler, whole=True)
         return mean, inputs.sharing.give(errors)
 
     def _fitted(self, X: Floats, y: Floats, weights: Any) -> Fit:

@@ -1,7 +1,9 @@
 """The reference cases as models, and simulated data that several tests share."""
 
+import copy
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -12,6 +14,7 @@ from scipy.spatial import cKDTree
 
 import pdereg
 from pdereg.estimation.estimate import Estimation
+from pdereg.fit import result_of
 from pdereg.smoother import starting_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.search.descent import moved
@@ -117,3 +120,10 @@ def grouped_table(count, levels=12, seed=0):
     )
     columns = {"x": x, "y": y, "depth": depth, "a": a, "g": g, "mean": mean}
     return pd.DataFrame(columns | {"z": mean + 0.3 * rng.normal(size=count)})
+
+
+def with_unresolved(fit, variances):
+    """The same fit, with other variances for the detail below its mesh."""
+    source = copy.copy(result_of(fit).source)
+    source.unresolved = variances
+    return pdereg.Fit(replace(result_of(fit), source=source))

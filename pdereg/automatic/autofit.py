@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdereg.automatic.candidates import OVERDISPERSED, Recipe, ceilings_for, start_from
+from pdereg.automatic.candidates import Recipe, ceilings_for, start_from
 from pdereg.automatic.meshes import Meshes
 from pdereg.automatic.selection import Selected, select
 from pdereg.automatic.wording import written_model
@@ -20,7 +20,7 @@ from pdereg.base.parallel import anywhere, together
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.estimation.estimate import Estimation
-from pdereg.estimation.unresolved import unresolved_variances
+from pdereg.estimation.overdispersion import warn_of_dispersion
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.model import Model
@@ -85,11 +85,12 @@ def autofit(
         selected = select(fitter.attempt, fitter.first())
         result, nodes = fitter.final(selected)
         written = written_model(
-            result, meshes.written(nodes, len(selected.recipe.pdes)), fitter.options_for(selected.recipe)
+            result,
+            meshes.written(nodes, len(selected.recipe.pdes)),
+            fitter.of_model | {"family": result.family.name},
         )
         if selected.recipe.is_overdispersed:
-            taken = result.family.name.replace("_", " ")
-            warn(f"The counts are overdispersed, so they were fitted as {taken}, and not as {family}.")
+            warn_of_dispersion(family, result.family.name)
         return Fit(
             replace(
                 result,
@@ -97,7 +98,6 @@ def autofit(
                 criterion="reml" if selected.lam is None and result.criterion != "cv" else "cv",
                 reason=selected.reason,
                 inflation=_inflation(result, selected),
-                unresolved=unresolved_variances(result.estimation("go on")),
             )
         )
 
@@ -113,7 +113,7 @@ class _Fitter:
     def options_for(self, recipe: Recipe) -> dict[str, Any]:
         if not recipe.is_overdispersed:
             return self.of_model
-        return self.of_model | {"family": OVERDISPERSED[make_family(self.of_model["family"]).name]}
+        return self.of_model | {"family": make_family(self.of_model["family"]).wider}
 
     def attempt(self, recipe: Recipe, earlier: Estimation | None, to_beat: float) -> Estimation:
         """Its warnings are dropped, since the final fit repeats those that still hold."""

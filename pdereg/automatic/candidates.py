@@ -17,8 +17,6 @@ from pdereg.smoother import Theta, starting_theta, weight_name
 from pdereg.solvers.rates import Rates
 from pdereg.stats.search.request import Start
 
-OVERDISPERSED = {"poisson": "negative_binomial", "binomial": "quasibinomial"}
-
 _SCALES_APART = 30.0  # the ratio of the two fields' reactions, and of their weights, at the start
 
 
@@ -30,7 +28,7 @@ class Recipe:
     has_tension: bool = False
     has_second_scale: bool = False
     is_overdispersed: bool = False
-    """Whether counts are given their family's `OVERDISPERSED` one."""
+    """Whether counts are given their family's `wider` one."""
 
     @property
     def pdes(self) -> list[PDE]:

@@ -122,7 +122,7 @@ def _report(fit: Fit | Quantiles) -> dict[str, Any]:
     if isinstance(fit, Quantiles):
         return {"quantiles": [_report(one) for one in fit]}
     result = result_of(fit)
-    test = fit.test(result.usual_test) if fit.names else None
+    test = fit.test() if fit.names else None
     figures = (
         "lam",
         "rho",

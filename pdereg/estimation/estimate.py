@@ -1,5 +1,6 @@
 """From located rows to a finished estimate. All of it is collective."""
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -10,13 +11,16 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.effects.effect import split_columns
+from pdereg.effects.grouped import Grouped
 from pdereg.estimation.estimated import Estimated, estimated_figures
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm, levels_covariance
 from pdereg.estimation.plan import Plan, smoother_for
 from pdereg.estimation.surveying import survey_of
 from pdereg.estimation.term_figures import TermFigures, figures_by_term
+from pdereg.estimation.unresolved import unresolved_variances
 from pdereg.geometry.aspect import aspect_tensor
+from pdereg.geometry.regions import Regions
 from pdereg.inputs.covariates import coefficient_names, with_intercept
 from pdereg.inputs.observations import Observations
 from pdereg.physics.time_bases import Steady
@@ -29,10 +33,11 @@ from pdereg.stats.checks.of_rows import check_places
 from pdereg.stats.design import Design
 from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.inference.determination import Curvature, Shifts
+from pdereg.stats.inference.error_parts import ErrorParts, error_parts
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
 from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likelihood
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.problem import Problem
+from pdereg.stats.problem import Problem, State
 from pdereg.stats.robust_families import Quantile, Robust
 from pdereg.stats.search.choose import as_requested
 from pdereg.stats.search.lam import curve_over
@@ -138,6 +143,30 @@ class Estimation:
         return estimate_and_covariance(self.state, "bayesian", self.sigma2, self.edf, self.of_levels)[1]
 
     @cached_property
+    def error_parts(self) -> ErrorParts:
+        return self.error_parts_at(self.state, self.edf)
+
+    def error_parts_at(self, state: State, edf: float) -> ErrorParts:
+        """Those of β in a fit of these rows at any λ."""
+        grouped = [index for index, term in enumerate(self.terms) if isinstance(term.effect, Grouped)]
+
+        def of_levels(loads: Floats) -> list[tuple[Floats, float]]:
+            return [(self.of_levels(loads, [index]), self.term_figures[index].edf) for index in grouped]
+
+        return error_parts(state, self.sigma2, edf, of_levels, self.survey.labels)
+
+    @cached_property
+    def unresolved(self) -> Floats | None:
+        """See `unresolved_variances`. A λ that the user gave need say nothing of how rough the field is."""
+        if self.plan.request.given_lam is not None and not self.plan.request.is_compared:
+            return None
+        if not self.plan.family.has_residuals:
+            return None
+        return unresolved_variances(
+            self.smoother, self.state, isinstance(self.observations.inputs.where, Regions)
+        )
+
+    @cached_property
     def curvature(self) -> Curvature:
         curvature = Curvature.of(self.choice, self.plan.request)
         self.smoother.forget()
@@ -154,9 +183,9 @@ class Estimation:
         self.smoother.forget()
         return shifts
 
-    def of_levels(self, loads: Floats) -> Floats:
+    def of_levels(self, loads: Floats, among: Container[int] | None = None) -> Floats:
         """(k, k) the prior covariance of the random effects' part of `loads`ᵀf, for `loads` (N, k)."""
-        return self.sigma2 * levels_covariance(self.smoother.stack, self.terms, loads)
+        return self.sigma2 * levels_covariance(self.smoother.stack, self.terms, loads, among)
 
     @cached_property
     def term_figures(self) -> list[TermFigures]:

@@ -1,6 +1,6 @@
 """The estimate of each penalised term, which needs no solver, and the terms at new rows. All of it is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,12 +55,14 @@ class FittedTerm:
         return sampler.masked((sampler.observer @ self.coefficients)[:, 0])
 
 
-def levels_covariance(stack: Stack, terms: Sequence[FittedTerm], loads: Floats) -> Floats:
-    """See `Estimation.of_levels`. This is in units of the scale."""
+def levels_covariance(
+    stack: Stack, terms: Sequence[FittedTerm], loads: Floats, among: Container[int] | None
+) -> Floats:
+    """See `Estimation.of_levels`: of the terms `among` those, or of all. This is in units of the scale."""
     count = loads.shape[1]
     covariance = np.zeros((count, count))
-    for placed, term in zip(stack, terms, strict=True):
-        if isinstance(term.effect, Grouped):
+    for index, (placed, term) in enumerate(zip(stack, terms, strict=True)):
+        if isinstance(term.effect, Grouped) and (among is None or index in among):
             by_level = loads[placed.rows].reshape(-1, term.effect.width, count)
             prior = term.effect.covariance(term.theta) / term.lam
             covariance += np.tensordot(by_level, prior @ by_level, axes=([0, 1], [0, 1]))

@@ -9,45 +9,50 @@ from math import gamma, pi
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.estimation.estimate import Estimation
-from pdereg.geometry.regions import Regions
+from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.stats.problem import Problem, State
 
 _NODES = 24
 
 
-def unresolved_variances(estimation: Estimation) -> Floats | None:
-    """(N,) at the first field's dofs, in units of the scale, for diffusions of determinant 1. None with time."""
-    smoother = estimation.smoother
-    if smoother.has_time:
+def unresolved_variances(smoother: MixedSmoother, state: State, is_areal: bool) -> Floats | None:
+    """(N,) at the first field's dofs, in units of the scale. None with time or a transport, whose spectra differ."""
+    fields = [
+        (term, ratio) for term, _, ratio in smoother.stack if isinstance(term, FieldTerm) and term.is_summed
+    ]
+    if smoother.has_time or not all(term.operators.penalty.is_symmetric for term, _ in fields):
         return None
-    state = estimation.state
     smoother.stack.set(state.theta)
     dim = smoother.dimension
     ball = pi ** (dim / 2) / gamma(dim / 2 + 1)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    shares = (nodes + 1) / 2
     variances = np.zeros(smoother.first.coefficients.size)
-    for term, _, ratio in smoother.stack:
-        if not (isinstance(term, FieldTerm) and term.is_summed):
-            continue
+    for term, ratio in fields:
         operators = term.operators
-        node_measure = np.maximum(term.published(term.lumped), smoother.first.lumped)
-        wavenumbers = 2 * pi * (ball * node_measure) ** (-1 / dim) / shares
-        rates = wavenumbers**2 + operators.mean_reaction
-        spectrum = 1 / (state.lam * ratio * rates * (rates + operators.tension))
-        variances += dim * ball / (2 * pi) ** dim * (wavenumbers**dim * spectrum) @ (weights / 2 / shares)
-    if not state.problem.is_linear or isinstance(estimation.observations.inputs.where, Regions):
+        # In the coordinates x/√K the diffusion is 1, and volumes are divided by √det K.
+        volume = np.sqrt(np.linalg.eigvalsh(operators.penalty.mean_diffusion(state.theta))[::-1][:dim].prod())
+        if not volume > 0:
+            return None
+        node_measure = np.maximum(term.published(term.lumped), smoother.first.lumped)[:, 0] / volume
+        lowest = 2 * pi * (ball * node_measure) ** (-1 / dim)
+        factor = dim * ball / (2 * pi) ** dim / (state.lam * ratio * volume)
+        for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+            rates = (lowest / share) ** 2 + operators.mean_reaction
+            variances += (
+                factor * weight / share * (lowest / share) ** dim / (rates * (rates + operators.tension))
+            )
+    problem = state.problem
+    if not problem.is_linear or is_areal:
         return variances
     # λ falls to make up for a coarse mesh, which overstates the detail. At the rows it is only a part of the noise.
-    at_rows = noise_share(estimation, variances)
-    typical = at_rows * state.problem.rows.count / state.problem.rows.sum(state.problem.weights)
+    at_rows = noise_share(problem, variances)
+    typical = at_rows * problem.rows.count / problem.rows.sum(problem.weights)
     return variances - max(1 - 1 / at_rows, 0.0) * np.minimum(variances, typical)
 
 
-def noise_share(estimation: Estimation, variances: Floats) -> float:
+def noise_share(problem: Problem, variances: Floats) -> float:
     """The mean over the fitted rows of `variances` (N,), as a share of each row's noise."""
-    problem = estimation.state.problem
     at_dofs = np.zeros((problem.smoother.coefficients.size, 1))
     at_dofs[: len(variances), 0] = variances
     return float(

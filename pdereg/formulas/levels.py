@@ -49,7 +49,7 @@ def interaction(first: Any, *others: Any) -> Categories:
 def as_level(value: Any) -> Level:
     """A missing value turns a column of integers into floats, which must not rename its levels."""
     if isinstance(value, str):
-        return str(value)
+        return unicodedata.normalize("NFC", str(value))  # macOS writes an accent as a character of its own
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Integral):
@@ -108,7 +108,7 @@ def unite(surveys: list[tuple[list[Level], list[Level]]]) -> list[Level]:
     seen = {level for levels, _ in surveys for level in levels}
     order = surveys[0][1]
     if order and all(other == order for _, other in surveys):
-        levels = [level for level in order if level in seen]
+        levels = [level for level in dict.fromkeys(order) if level in seen]
     else:
         levels = sorted(seen, key=lambda level: (isinstance(level, str), level))
     # Tables that were joined may hold one level in two types.

@@ -12,7 +12,7 @@ from pdereg.estimation.field_values import Sampler
 from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.inputs.reading import Inputs
 from pdereg.models.density import NO_MASS, DensityEstimate
-from pdereg.results.intervals import standard_errors
+from pdereg.results.posterior import Posterior
 from pdereg.results.prediction import read_rows
 
 
@@ -51,9 +51,7 @@ class DensityAt:
             self.inputs,
             covariates=self._sampler.observer @ columns if estimate.result.encoder.names else None,
         )
-        errors = standard_errors(
-            estimate.result, inputs, self._sampler, whole=True, variance="bayesian", **options
-        )
+        errors = Posterior(estimate.result).standard_errors(inputs, self._sampler, whole=True, **options)
         if not of_intensity:  # the number of events is no part of a density's error
             errors = np.sqrt(np.maximum(errors**2 - estimate.cluster_size / estimate.total, 0.0))
         return np.where(np.isneginf(self.logs), np.nan, errors)

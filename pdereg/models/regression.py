@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from pdereg.base import progress
-from pdereg.base.errors import InputError
-from pdereg.base.spelling import option
 from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.estimation.layers import with_layers
+from pdereg.estimation.overdispersion import with_dispersion
 from pdereg.inputs.copies import with_copies_joined
 from pdereg.inputs.groups import read_labels
 from pdereg.inputs.observations import observe
@@ -39,15 +38,11 @@ def regress(
         if (request.is_compared or request.criterion == "auto") and not families[0].discrete:
             observations = with_copies_joined(observations)
         labels = read_labels(inputs, groups)
-        if labels is not None and request.criterion not in ("auto", "cv") and not request.is_compared:
-            raise InputError(
-                f"{option('groups')} is for {option('lam', 'cv')} or {option('lam', 'auto')}. Leave it out."
-            )
         for family in families:
             plan = call.plan(
                 observations, request, family, names=encoder.names, effects=encoder.effects, labels=labels
             )
-            estimation = with_layers(Estimation(plan, observations))
+            estimation = with_layers(with_dispersion(Estimation(plan, observations)))
             if not request.is_trial:
                 warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
             result = finished(estimation, encoder, layout.coordinates)

@@ -35,10 +35,11 @@ from pdereg.plotting.slicing import slicing_of
 from pdereg.plotting.world import around_middle, flat_patch, middle_of, world_bounds
 from pdereg.results.block_effects import BlockEffect
 from pdereg.results.checks import residual_variogram
-from pdereg.results.draws import draw, monte_carlo_error
+from pdereg.results.draws import draw
 from pdereg.results.estimates import carried_errors
 from pdereg.results.map_rows import MapRows
 from pdereg.results.maps import FieldsMap, Joined, Map, RowsMap
+from pdereg.results.posterior import Posterior, monte_carlo_error
 from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
@@ -237,7 +238,7 @@ def _standard_error(result: Result, options: Options, covariates: Any) -> Figure
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     shown, _, caption = _as_shown(result, options, covariates)
-    drawn = draw(result, options.draws, options.seed, "bayesian")
+    drawn = draw(Posterior(result), options.draws, options.seed)
     note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
 
     def errors(inputs: Inputs, sampler: Sampler) -> Floats:

@@ -14,15 +14,6 @@ from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 
 
-def usual_table(result: Result) -> BetaTest:
-    """The summary's test of β = 0, with 95% intervals."""
-    method = result.usual_test
-    null = np.zeros(len(result.names))
-    return hypotheses.normal_test(
-        method, result.names, result.beta, _stored(result, method), null=null, level=0.95
-    )
-
-
 def _stored(result: Result, method: str) -> Any:
     """The covariance that needs no solver, or None."""
     if method == "bayesian" and (covariance := result.source.bayesian_covariance) is not None:
@@ -34,14 +25,14 @@ def beta_test(
     result: Result,
     method: str,
     *,
-    null: Any,
-    which: Any,
-    contrasts: Any,
-    level: float,
-    flips: int,
-    seed: int,
-    partial: bool,
-    undersmooth: float,
+    null: Any = 0.0,
+    which: Any = None,
+    contrasts: Any = None,
+    level: float = 0.95,
+    flips: int = 999,
+    seed: int = 0,
+    partial: bool = False,
+    undersmooth: float = 1.0,
 ) -> BetaTest:
     """See `Fit.test`."""
     one_of("method", method, hypotheses.VARIANCE_METHODS + hypotheses.FLIP_METHODS)
@@ -50,9 +41,9 @@ def beta_test(
         raise InputError(f"undersmooth must be a factor of 1 or more, such as 10, but is {undersmooth!r}.")
     if not result.names:
         raise InputError("The fit has no covariates to test.")
-    if method not in ("wald", "bayesian", "sandwich") and result.family.name != "gaussian":
+    if method not in ("robust", "wald", "bayesian", "sandwich") and result.family.name != "gaussian":
         raise InputError(
-            f"The {method} test is for the gaussian family. Use 'bayesian', 'wald' or 'sandwich'."
+            f"The {method} test is for the gaussian family. Use 'robust', 'bayesian', 'wald' or 'sandwich'."
         )
     if contrasts is not None and (which is not None or method in hypotheses.FLIP_METHODS):
         raise InputError("contrasts= goes with neither which= nor a flip test.")
@@ -72,6 +63,16 @@ def beta_test(
         state = _undersmoothed(result, method, undersmooth)
         return hypotheses.flip_test(
             state, method, chosen, null=null, level=level, flips=flips, seed=seed, partial=partial
+        )
+    if method == "robust":
+        beta, parts = result.beta, result.source.error_parts
+        if undersmooth != 1 or parts is None:
+            state = _undersmoothed(result, method, undersmooth)
+            beta = state.problem.design.to_beta @ state.estimate.gamma[:, 0]
+            parts = result.estimation("run the robust test").error_parts_at(state, state.edf)
+        covariance, freedoms = parts.of_contrasts(matrix)
+        return hypotheses.normal_test(
+            method, names, matrix @ beta, result.inflation * covariance, freedoms, null=null, level=level
         )
     if undersmooth == 1 and (covariance := _stored(result, method)) is not None:
         beta = result.beta

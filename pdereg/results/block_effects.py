@@ -18,7 +18,7 @@ from pdereg.effects.effect import Blocked, split_columns
 from pdereg.effects.grouped import Grouped
 from pdereg.effects.smooth import Smooth
 from pdereg.estimation.fitted_terms import TermsObserver
-from pdereg.results.intervals import draws_for, variances_of
+from pdereg.results.posterior import Posterior, draws_for
 from pdereg.results.result import BlockRecord, Result, StoredFigures
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.terms.blocks import block_rows
@@ -81,8 +81,8 @@ class BlockEffect:
             variances = np.maximum((query.basis @ covariance).multiply(query.basis).sum(axis=1), 0.0)
         else:
             rows = Rows.evenly(self._rows.comm, count)
-            own = variances_of(result, self._targets(rows, query.basis), True, self._draws, self._seed)
-            variances = result.sigma2 * rows.gather(own)
+            own = self._posterior.given_parameters(self._targets(rows, query.basis), self._draws, self._seed)
+            variances = rows.gather(own)
         variances = variances + result.sigma2 * query.prior / self._term.lam
         return np.where(query.known, np.sqrt(variances), np.nan).reshape(query.shape)
 
@@ -100,9 +100,14 @@ class BlockEffect:
                 own = self._exact_blocks() if draws is None else self._drawn_blocks(draws)
             estimation.smoother.forget()
             width = self.effect.width
-            blocks = self._result.sigma2 * self._rows.gather(own).reshape(-1, width, width)
+            scale = self._posterior.scale
+            blocks = scale * self._rows.gather(own).reshape(-1, width, width)
             self._record = BlockRecord(blocks, draws or 0, self._rug())
         return self._record
+
+    @property
+    def _posterior(self) -> Posterior:
+        return Posterior(self._result, is_unconditional=False)
 
     def _query(self, x: Any, times: Any) -> _Query:
         effect = self.effect

@@ -9,9 +9,10 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.estimation.field_values import Sampler
 from pdereg.inputs.reading import Inputs
-from pdereg.results.intervals import bounds_around, standard_errors
+from pdereg.results.intervals import bounds_around
 from pdereg.results.map_rows import FieldRows, MapRows
 from pdereg.results.maps import Map, RowsMap
+from pdereg.results.posterior import Posterior
 from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.stats.regression import LinearFit
@@ -50,20 +51,12 @@ class Estimates:
 
         if self.level is None:
             return shown(eta)[:, None]
-        errors = standard_errors(
-            result,
-            inputs,
-            sampler,
-            whole=whole,
-            variance="bayesian",
-            draws=self.draws,
-            seed=self.seed,
-            kept=self._kept,
+        posterior = Posterior(result)
+        errors = posterior.standard_errors(
+            inputs, sampler, whole=whole, draws=self.draws, seed=self.seed, kept=self._kept
         )
         errors[np.isnan(eta)] = np.nan
-        bounds = bounds_around(
-            result, inputs, sampler, eta, errors, kind=self.kind, level=self.level, variance="bayesian"
-        )
+        bounds = bounds_around(posterior, inputs, sampler, eta, errors, kind=self.kind, level=self.level)
         return np.column_stack([shown(eta), carried_errors(shown, eta, errors), bounds])
 
     def on_map(self, covariates: Any = None) -> Map:

@@ -15,7 +15,7 @@ from pdereg.base.parallel import bulky
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.map_outline import outline_of
 from pdereg.inputs.reading import Inputs
-from pdereg.results.intervals import standard_errors
+from pdereg.results.posterior import Posterior
 from pdereg.results.prediction import read_rows
 from pdereg.results.result import Result
 
@@ -49,12 +49,10 @@ class FieldEffect:
 
     def errors(self, x: Any, times: Any) -> Floats:
         inputs, shape = self._read(x, times)
-        errors = standard_errors(
-            self._result,
+        errors = Posterior(self._result).standard_errors(
             inputs,
             self.field.sampler(inputs),
             whole=False,
-            variance="bayesian",
             draws=self._draws,
             seed=self._seed,
             terms=self._indices,

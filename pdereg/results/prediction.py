@@ -11,10 +11,9 @@ from pdereg.base.errors import InputError, warn
 from pdereg.base.labels import paired
 from pdereg.base.parallel import from_root, together
 from pdereg.base.spelling import option, spelled
-from pdereg.effects.effect import Blocked, split_columns
+from pdereg.effects.effect import split_columns
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import FittedTerm
-from pdereg.geometry.regions import Regions
 from pdereg.inputs.covariates import with_intercept
 from pdereg.inputs.rasters import split_rasters
 from pdereg.inputs.reading import Inputs, read_inputs
@@ -166,19 +165,3 @@ def linear_predictor(result: Result, inputs: Inputs, sampler: Sampler, announce:
     if announce and (listed := inputs.rows.describe(missing)):
         warn(f"A covariate or the offset is missing (NaN) in {listed}. Their values are NaN.")
     return result.field.values(sampler) + rest
-
-
-def new_level_variances(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """(n,) what the levels that were not fitted add, in units of the scale."""
-    variances = np.zeros(inputs.rows.size)
-    for term, _, values in effects_at(result, inputs, sampler):
-        if isinstance(term.effect, Blocked):
-            variances += term.effect.unseen_variance(np.nan_to_num(values), term.theta) / term.lam
-    return variances
-
-
-def unresolved_variances_at(result: Result, inputs: Inputs, sampler: Sampler) -> Floats:
-    """(n,) what the mesh cannot hold, in units of the scale. A region averages it away."""
-    if result.unresolved is None or isinstance(inputs.where, Regions):
-        return np.zeros(inputs.rows.size)
-    return np.maximum(sampler.observer @ result.unresolved[:, None], 0.0)[:, 0]

@@ -23,6 +23,7 @@ from pdereg.inputs.typical import Typical
 from pdereg.physics.pde import PDE
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Family
+from pdereg.stats.inference.error_parts import ErrorParts, design_effect
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.robust_families import Student
 from pdereg.stats.search.request import Candidate, Curve
@@ -58,7 +59,7 @@ class StoredProblem(Protocol):
 class StoredFigures:
     """The figures that an `Estimation` computes on demand, as a saved fit holds them.
 
-    `records` are by the names of their terms. A file of version 1 has none of the last four.
+    `records` are by the names of their terms. Files of earlier versions lack those that may be None.
     """
 
     edf: float
@@ -71,6 +72,8 @@ class StoredFigures:
     likelihood: Likelihood | None
     estimated: dict[str, Estimated]
     bayesian_covariance: Floats | None
+    error_parts: ErrorParts | None = None
+    unresolved: Floats | None = None
     problem: StoredProblem | None = None
 
 
@@ -89,11 +92,11 @@ class Result:
         distributed: Whether `fitted` and the residuals are that share too, and not all the rows.
         n, copies: How many rows count, and how many more are exact copies of those.
         chosen: What an automatic fit chose, in words for the summary.
-        unresolved: This rank's (N,) variances at the dofs of the first basis, if an automatic fit has them.
         response: What the user calls it, if anything.
         typical: The covariates' means, unless the fit is from a file that lacks them.
         rasters: The covariates that were read from rasters, by name, on the ranks that passed them.
         inflation: The factor on the variances of the estimate that an automatic fit's left-out rows asked for.
+        design_effect: The same for the map alone, which the errors that its `groups` share ask for.
     """
 
     field: FieldValues
@@ -132,8 +135,8 @@ class Result:
     source: Estimation | StoredFigures
     copies: int = 0
     chosen: str = ""
-    unresolved: Floats | None = None
     inflation: float = 1.0
+    design_effect: float = 1.0
     response: str | None = None
     typical: Typical | None = None
     rasters: Mapping[str, Raster] = dataclasses.field(default_factory=dict)
@@ -215,13 +218,10 @@ class Result:
 
     @property
     def usual_test(self) -> str:
-        """The test of β that the summary shows."""
-        wants_bayesian = bool(self.chosen) or len(self.terms) > 1 or not self.family.has_residuals
-        return "bayesian" if wants_bayesian and self.source.bayesian_covariance is not None else "wald"
-
-    def counts_estimation(self, unconditional: bool | None) -> bool:
-        """Whether errors are to allow for λ and the unknowns having been estimated. An automatic fit's do."""
-        return bool(self.chosen) if unconditional is None else bool(unconditional)
+        """The default test of β, or the best that a file of an earlier version holds."""
+        if isinstance(self.source, Estimation) or self.source.error_parts is not None:
+            return "robust"
+        return "wald" if self.source.bayesian_covariance is None else "bayesian"
 
     @property
     def is_whole(self) -> bool:
@@ -258,6 +258,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
     information = np.maximum(family.information(state.eta), 1e-300)
     standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
     weights = request.weights_of(state).values()
+    labels = estimation.survey.labels
     means = inputs.rows.sum(observations.covariates[observations.kept]) / problem.rows.count
     return Result(
         field=estimation.field,
@@ -295,4 +296,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         iterations=estimation.choice.iterations,
         probes=state.problem.traces.probe_count,
         source=estimation,
+        design_effect=1.0
+        if labels is None or request.is_trial
+        else design_effect(state, estimation.sigma2, estimation.edf, labels),
     )

@@ -11,7 +11,7 @@ from pdereg.effects.grouped import Grouped
 from pdereg.geometry.meshed import domain_lines
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.physics.learnt import LearntTerm
-from pdereg.results.beta_tests import usual_table
+from pdereg.results.beta_tests import beta_test
 from pdereg.results.result import Result
 from pdereg.results.uncertainty import Uncertainty, cells_of, uncertainty_of
 from pdereg.stats.inference.hypotheses import table_of
@@ -20,6 +20,7 @@ from pdereg.stats.robust_families import Quantile
 _WIDTH = 78
 _TITLE = "Spatial regression with PDE regularisation"
 _ON_TESTS = {
+    "robust": "Tests and intervals that allow for smoothing, uneven noise and any groups.",
     "wald": "Wald tests and intervals, conditional on λ and the PDE's parameters.",
     "bayesian": "Tests and intervals from the Bayesian covariance, which allows for smoothing.",
 }
@@ -64,7 +65,7 @@ def sections_of(result: Result, with_weights: bool = True) -> list[Section]:
     ):
         sections.append(Section(repr(estimates), html.table(cells_of(estimates))))
     if result.names:
-        test = usual_table(result)
+        test = beta_test(result, result.usual_test)
         note = _ON_TESTS[test.method]
         sections += [Section(str(test), html.table(table_of(test))), Section(note, html.note(note))]
     return sections

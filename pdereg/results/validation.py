@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from pdereg.base import html
-from pdereg.base.arrays import Floats, Integers
+from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError, warn
+from pdereg.base.rows import Rows
 from pdereg.estimation.estimate import Estimation, warn_of
 from pdereg.inputs.groups import read_labels
 from pdereg.stats.checks.examine import convergence_findings
 from pdereg.stats.folds import Folds, grouped_folds, random_folds, spatial_folds
+from pdereg.stats.problem import Problem
 from pdereg.stats.robust_families import Quantile
 from pdereg.stats.search.request import Request
 
@@ -75,9 +78,13 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     eta = np.full(rows.size, np.nan)
     for index in range(folds):
         held_out = fold == index
-        training = Estimation(plan, observations.without(held_out))
+        is_new, anchors = np.zeros((2, rows.size), dtype=bool)
+        is_new[observations.kept], anchors[observations.kept] = _of_new_levels(
+            state.problem, held_out[observations.kept]
+        )
+        training = Estimation(plan, observations.without(held_out & ~anchors))
         warn_of(convergence_findings(training.choice, plan.request))
-        eta[held_out] = training.linear_predictor()[held_out]
+        eta[held_out & ~is_new] = training.linear_predictor()[held_out & ~is_new]
     predicted = family.mean(eta)
     residuals = observations.y - predicted
     known = np.isfinite(eta)
@@ -89,12 +96,31 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     )
 
 
+def _of_new_levels(problem: Problem, held_out: Booleans) -> tuple[Booleans, Booleans]:
+    """The held-out rows whose covariates the others say nothing of, and the fewest of them that determine β.
+
+    Each of those has a coefficient to itself, so it can stay in the fit and tell nothing of any other row.
+    """
+    rows = problem.rows
+    constant = np.full((rows.size, min(problem.smoother.free.shape[1], 1)), rows.count**-0.5)
+    columns = np.hstack([problem.design.centred, constant])
+    sizes, axes = rows.eigh(rows.dot(columns[~held_out], columns[~held_out]))
+    unseen = columns @ axes[:, sizes < 1e-12]
+    is_new = held_out & (np.abs(unseen) > 1e-6).any(axis=1)
+    if not unseen.shape[1]:
+        return is_new, is_new
+    new = Rows(rows.comm, is_new.sum())
+    pivots = scipy.linalg.qr(new.gather(unseen[is_new]).T, mode="r", pivoting=True)[1][: unseen.shape[1]]
+    return is_new, np.isin(rows.indices, new.gather(rows.indices[is_new])[pivots])
+
+
 def _folds(full: Estimation, count: int, groups: Any, seed: int) -> Folds:
     survey = full.survey
     observations = full.observations
     if survey.rows.comm.bcast(isinstance(groups, str) and groups == "blocks"):
         return spatial_folds(survey, count, seed)
     labels = read_labels(observations.inputs, groups)
+    labels = survey.labels if labels is None else labels[observations.kept]
     if labels is None:
         return random_folds(survey.rows, count, seed)
-    return grouped_folds(survey.rows, labels[observations.kept], count, seed)
+    return grouped_folds(survey.rows, labels, count, seed)

@@ -37,6 +37,8 @@ class Family(ABC):
     """Whether `alpha` must be estimated."""
     has_residuals: ClassVar[bool] = True
     """Whether each row is an observation, whose distance from its mean says something."""
+    wider: ClassVar[str | None] = None
+    """The name of the family that has this one's mean, and estimates a dispersion."""
 
     def mean(self, eta: Floats) -> Floats:
         return _exp(eta)
@@ -120,6 +122,7 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog")
     discrete = True
+    wider: ClassVar[str | None] = "quasibinomial"
 
     def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """log μ, log(1 − μ), log μ′ and μ″/μ′, without the cancellation that 1 − μ suffers in the tails."""
@@ -179,6 +182,7 @@ class Quasibinomial(Binomial):
     """The variance is φ times the binomial's."""
 
     name = "quasibinomial"
+    wider = None
     free_scale = True
 
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
@@ -195,6 +199,7 @@ class Poisson(Family):
     name = "poisson"
     links = ("log",)
     discrete = True
+    wider: ClassVar[str | None] = "negative_binomial"
 
     def start(self, y: Floats, weights: Floats) -> Floats:
         return y + 0.5
@@ -221,6 +226,7 @@ class Events(Poisson):
     """The rows that stand for the likelihood of a density: its events, and the nodes of its integral."""
 
     name = "events"
+    wider = None
     has_residuals = False
 
     def start(self, y: Floats, weights: Floats) -> Floats:
@@ -232,6 +238,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative_binomial"
     has_alpha = True
+    wider = None
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         mean = _exp(eta)
@@ -306,4 +313,5 @@ class Gamma(Family):
 
 class Exponential(Gamma):
     name = "exponential"
+    wider = "gamma"
     free_scale = False

@@ -1,18 +1,16 @@
 """What `autofit` chooses, and how well that predicts."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import grouped_table, hills, messages, sample, unit_box
+from cases import grouped_table, hills, messages, sample, unit_box, with_unresolved
 from numpy.testing import assert_allclose
 
 import pdereg
 from pdereg import PDE, Domain, InputError, Model, autofit
-from pdereg.fit import result_of
 
 XY = ("x", "y")
 
@@ -113,7 +111,7 @@ def test_intervals_include_what_the_mesh_cannot_resolve():
     table = table_of(points, matern(points, 0.15, seed=1), noise=0.1)
     fit, _ = messages(lambda: autofit(table[:800], "z ~ 1", XY, domain=unit_box(14)))
     new = table[800:]
-    plain = pdereg.Fit(replace(result_of(fit), unresolved=None))
+    plain = with_unresolved(fit, None)
     assert coverage(plain.interval(new), new["mean"]) < 0.8
     assert 0.88 < coverage(fit.interval(new), new["mean"]) < 0.99
     assert 0.91 < coverage(fit.interval(new, kind="prediction"), new.z) < 0.985

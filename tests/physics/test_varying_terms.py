@@ -74,7 +74,7 @@ def test_bending_ridges_are_followed(fit):
     assert errors[0] < 0.85 * errors[1]
     assert np.median(misalignment(fit.parameters["diffusion"](new), new)) < 0.15
     assert "varies in space" in fit.summary()
-    assert (fit.standard_error(new, unconditional=True) > fit.standard_error(new)).all()
+    assert (fit.standard_error(new) > fit.standard_error(new, unconditional=False)).all()
 
 
 def test_it_is_the_constant_when_nothing_varies():

@@ -1,14 +1,12 @@
 """Pictures, tables and effects leave a graded mesh's margin out."""
 
-from dataclasses import replace
-
 import meshio
 import numpy as np
 import pandas as pd
 import pytest
 import pyvista
 import shapely
-from cases import sample
+from cases import sample, with_unresolved
 from numpy.testing import assert_allclose
 from scipy.spatial import ConvexHull
 
@@ -142,11 +140,11 @@ def test_paraview_gets_the_whole_mesh_and_its_margin(suffix, degree, folder):
 
 def test_standard_errors_from_draws_count_what_the_mesh_cannot_hold(fit, comm):
     result = result_of(fit)
-    automatic = pdereg.Fit(replace(result, unresolved=np.full(len(result.field.coefficients), 3.0)))
+    automatic = with_unresolved(fit, np.full(len(result.field.coefficients), 3.0))
     nodes = fit.effect("field").x
     added = 3 * fit.sigma2
     for variance, expected in (("bayesian", added), ("sampling", 0)):
-        plain, draws = (each.draws(4, variance=variance) for each in (fit, automatic))
+        plain, draws = (each.draws(4, variance=variance) for each in (with_unresolved(fit, None), automatic))
         assert_allclose(draws.standard_error(nodes) ** 2, plain.standard_error(nodes) ** 2 + expected)
         assert_allclose(draws.standard_error_map()(nodes), draws.standard_error(nodes))
     figure = automatic.plot(kind="standard_error", draws=4)

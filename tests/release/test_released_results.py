@@ -52,7 +52,7 @@ def test_gaussian_with_covariates():
         beta=[1.50345, -0.486234],
         predicted=[-0.761476, 1.24919, -0.29055],
     )
-    assert_allclose(fit.test().standard_errors, [0.00745833, 0.00748651], rtol=1e-3)
+    assert_allclose(fit.test("wald").standard_errors, [0.00745833, 0.00748651], rtol=1e-3)
 
 
 def test_poisson_with_an_offset():

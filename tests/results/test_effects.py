@@ -10,7 +10,7 @@ from with_terms import LAM, MESH, NAMES, TABLE, fitted, oracle
 
 import pdereg
 from pdereg import FitWarning, InputError
-from pdereg.results import intervals
+from pdereg.results import posterior
 
 POINTS = np.array([[0.1, 0.8], [0.5, 0.5], [0.93, 0.3]])
 
@@ -60,7 +60,8 @@ def test_random_slopes():
 
 
 @pytest.mark.parametrize("names", [["field 1"], ["field 2"], ["field 1", "field 2"], ["field(by=a)"]])
-def test_fields(names):
+def test_fields(names, monkeypatch):
+    monkeypatch.setattr(posterior.Posterior, "directions", lambda _: ())  # the oracle takes θ as known
     effect = fitted().effect(names[0] if len(names) == 1 else "field")
     assert_matches(effect, POINTS, oracle().effect(MESH.basis(POINTS), *names))
     assert_array_equal(effect.x, MESH.nodes)
@@ -72,8 +73,8 @@ def test_fields(names):
 def test_large_jobs_turn_to_draws(monkeypatch):
     exact = fitted().effect("site").standard_error()
     assert_allclose(fitted().effect("site", draws=1000).standard_error(), exact, rtol=4 / np.sqrt(2000))
-    monkeypatch.setattr(intervals, "_DEFAULT_DRAWS", 10)
-    monkeypatch.setattr(intervals, "affords", lambda *_: False)
+    monkeypatch.setattr(posterior, "_DEFAULT_DRAWS", 10)
+    monkeypatch.setattr(posterior, "affords", lambda *_: False)
     effect = fitted().effect("site")
     assert_allclose(effect.standard_error("site 0")[0], exact[0], rtol=1e-6)
     with pytest.warns(FitWarning, match="18 solves, so they come from 10 draws"):

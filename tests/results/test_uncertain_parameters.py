@@ -50,8 +50,8 @@ def test_unconditional_errors_add_what_refits_show(family):
     ]
     expected = estimation.smoother.rows.gather(np.sum(((refits - estimation.state.eta) / 1e-4) ** 2, axis=0))
     added = (
-        fit.standard_error(POINTS, COVARIATES, unconditional=True) ** 2
-        - fit.standard_error(POINTS, COVARIATES) ** 2
+        fit.standard_error(POINTS, COVARIATES) ** 2
+        - fit.standard_error(POINTS, COVARIATES, unconditional=False) ** 2
     )
     np.testing.assert_allclose(added, expected, rtol=0.01, atol=1e-3 * expected.max())
 
@@ -64,18 +64,20 @@ def test_draws_intervals_and_covariances_agree(fit):
         3.919928 * errors,
         rtol=1e-6,
     )
-    extra = fit.draws(400, unconditional=True).field(POINTS[:5]) - fit.draws(400).field(POINTS[:5])
+    extra = fit.draws(400).field(POINTS[:5]) - fit.draws(400, unconditional=False).field(POINTS[:5])
     np.testing.assert_allclose(
-        np.mean(extra**2, axis=1), errors**2 - fit.standard_error(POINTS[:5]) ** 2, rtol=0.3
+        np.mean(extra**2, axis=1),
+        errors**2 - fit.standard_error(POINTS[:5], unconditional=False) ** 2,
+        rtol=0.3,
     )
 
 
-def test_an_automatic_fit_is_unconditional_and_bayesian():
+def test_an_automatic_fit_is_unconditional_and_robust():
     table = {"x": POINTS[:, 0], "y": POINTS[:, 1], "a": COVARIATES[:, 0], "b": COVARIATES[:, 1], "z": Z}
     fit = pdereg.autofit(table, "z ~ a + b", ("x", "y"), domain=unit_box(8))
     np.testing.assert_array_equal(fit.interval(table), fit.interval(table, unconditional=True))
     assert (fit.standard_error(table) > fit.standard_error(table, unconditional=False)).all()
-    assert str(fit.test("bayesian")) in fit.summary()
+    assert str(fit.test()) == str(fit.test("robust")) in fit.summary()
 
 
 def test_the_bayesian_test_has_the_covariance_of_generalised_least_squares():
@@ -85,7 +87,7 @@ def test_the_bayesian_test_has_the_covariance_of_generalised_least_squares():
     )
     covariance = fit.sigma2 * np.linalg.inv(COVARIATES.T @ (COVARIATES - smoothed))
     np.testing.assert_allclose(fit.test("bayesian").standard_errors, np.sqrt(np.diag(covariance)))
-    assert (fit.test("bayesian").standard_errors > fit.test().standard_errors).all()
+    assert (fit.test("bayesian").standard_errors > fit.test("wald").standard_errors).all()
 
 
 @pytest.mark.accuracy

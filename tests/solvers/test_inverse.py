@@ -38,10 +38,11 @@ def at_most_solves(count):
 def assert_exact_without_solves(fit, points, **arguments):
     """Ten points at a time take a solve each."""
     for variance in ("bayesian", "sampling"):
+        options = {"variance": variance, "unconditional": False}
         with at_most_solves(2):
-            errors = fit.standard_error(points, variance=variance, **arguments)
+            errors = fit.standard_error(points, **options, **arguments)
         few = {name: values[:10] for name, values in arguments.items()}
-        assert_allclose(errors[:10], fit.standard_error(points[:10], variance=variance, **few), rtol=1e-7)
+        assert_allclose(errors[:10], fit.standard_error(points[:10], **options, **few), rtol=1e-7)
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])

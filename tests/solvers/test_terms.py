@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import shapely
-from cases import grouped_table, hills, messages, sample, unit_box
+from cases import grouped_table, hills, messages, sample, unit_box, with_unresolved
 from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
@@ -38,8 +38,9 @@ def check_against(fit, basis, penalty, covariates=no_covariates):
     assert_allclose(fit.predict(NEW), new @ ridge.solve @ TABLE.z, atol=1e-6)
     assert fit.edf == pytest.approx(np.trace(ridge.hat))
     errors = np.sqrt(fit.sigma2 * np.diag(new @ ridge.bayesian @ new.T))
-    assert_allclose(fit.standard_error(NEW, NEW), errors, rtol=1e-5)
-    assert_allclose(fit.standard_error(NEW, NEW, draws=600), errors, rtol=0.12)
+    fit = with_unresolved(fit, None)
+    assert_allclose(fit.standard_error(NEW, NEW, unconditional=False), errors, rtol=1e-5)
+    assert_allclose(fit.standard_error(NEW, NEW, draws=600, unconditional=False), errors, rtol=0.12)
 
 
 def intercept(table):

@@ -32,6 +32,7 @@ from pdereg.results.result import Result, StoredFigures, term_weights
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families import Events, Family
 from pdereg.stats.family_names import make_family
+from pdereg.stats.inference.error_parts import ErrorParts
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
 
@@ -89,19 +90,20 @@ def restored_result(
     encoder, roles = encoding or _encoding(shared)
     problem = SavedProblem(contents and contents.problem) if shared["has_problem"] else None
     field = FieldValues(basis, time, at_dofs("f"), unseen, "f")
+    unresolved = at_dofs("unresolved") if shared["has_unresolved"] else None
     weights = term_weights(shared["result"]["lam"], time.is_steady)
     return Result(
         field=field,
         misfit=FieldValues(basis, time, at_dofs("g"), unseen, "g"),
         terms=restored_terms(shared["terms"], encoder.effects, weights, field, of_term),
-        unresolved=at_dofs("unresolved") if shared["has_unresolved"] else None,
         encoder=encoder,
         roles=roles,
         where=at_rows("where"),
         times=None if time.is_steady else at_rows("times"),
         y=at_rows("y"),
         distributed=False,
-        **shared["result"] | {"source": replace(shared["result"]["source"], problem=problem)},
+        **shared["result"]
+        | {"source": replace(shared["result"]["source"], problem=problem, unresolved=unresolved)},
     )
 
 
@@ -249,6 +251,7 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
         "coordinates": [str(name) for name in saved.get("coordinates") or ()] or None,
         "response": str(saved.get("response") or "") or None,
         "inflation": _inflation(saved_number(saved.get("inflation", 1.0))),
+        "design_effect": _inflation(saved_number(saved.get("design_effect", 1.0))),
         "source": StoredFigures(
             edf=saved_number(saved["edf"]),
             sigma2=saved_number(saved["sigma2"]),
@@ -257,6 +260,7 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
             bayesian_covariance=None
             if saved.get("bayesian_covariance") is None
             else saved_array(saved, "bayesian_covariance", "f", width, width),
+            error_parts=_error_parts(saved.get("error_parts"), width),
             findings=[_finding(one) for one in saved.get("findings", ())],
             known_curve=None
             if curve is None
@@ -268,6 +272,16 @@ def _figures(saved: dict[str, Any], width: int, terms: list[SavedTerm]) -> dict[
             else Likelihood(*(saved_number(likelihood[name]) for name in Likelihood._fields)),
         ),
     }
+
+
+def _error_parts(saved: dict[str, Any] | None, width: int) -> ErrorParts | None:
+    if saved is None:
+        return None
+    count = len(saved["freedoms"])
+    return ErrorParts(
+        saved_array(saved, "covariances", "f", count, width, width),
+        saved_array(saved, "freedoms", "f", count),
+    )
 
 
 def _inflation(factor: float) -> float:

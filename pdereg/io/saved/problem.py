@@ -55,6 +55,8 @@ def describe_problem(result: Result) -> dict[str, Any] | None:
         own = getattr(observations, name)
         shares = collected(result.domain.comm, own * observations.kept if name == "weights" else own)
         entry[name] = None if shares is None else np.concatenate(shares)
+    if plan.labels is not None and (labels := collected(result.domain.comm, plan.labels)):
+        entry["groups"] = np.unique(np.concatenate(labels), return_inverse=True)[1]
     if (initial := observations.time.initial) is not None:
         basis = plan.penalty.basis
         entry["initial"] = SavedOrder.of_dofs(basis).gathered(values_at_dofs("initial", initial, basis))
@@ -67,6 +69,7 @@ def describe_problem(result: Result) -> dict[str, Any] | None:
     if varying:
         entry["varying"] = describe_penalty(varying[0].operators.penalty, theta)
     entry["shifts"] = {
+        "widen": source.shifts.widen,
         "beta": source.state.problem.design.to_beta @ source.shifts.gamma,
         "terms": [
             _order_of(term).gathered(_by_dof(term, source.shifts.f[rows]))
@@ -124,8 +127,10 @@ class SavedProblem:
         orders = [_order_of(term) for term in terms]
 
         @reporting_damage()
-        def read() -> tuple[Floats, list[Floats]]:
+        def read() -> tuple[Floats, list[Floats], float]:
             saved = self.entry["shifts"]
+            if not 1 <= (widen := float(saved.get("widen", 1.0))) < np.inf:
+                raise ValueError("the widening of the variances is out of range")
             count = saved["beta"].shape[1]
             shapes = [
                 (order.rows.count, term.coefficients.count // order.rows.count, count)
@@ -135,17 +140,17 @@ class SavedProblem:
                 finite_array({"shifts": one}, "shifts", *shape)
                 for one, shape in zip(saved["terms"], shapes, strict=True)
             ]
-            return finite_array(saved, "beta", len(design.names), count), arrays
+            return finite_array(saved, "beta", len(design.names), count), arrays, widen
 
         comm = estimation.smoother.rows.comm
-        nothing: Any = (None, [None] * len(terms))
-        beta, arrays = on_root(comm, read) or nothing
+        nothing: Any = (None, [None] * len(terms), None)
+        beta, arrays, widen = on_root(comm, read) or nothing
         gamma = design.triangle @ comm.bcast(beta)
         parts = [
             order.scattered(array).reshape(term.coefficients.size, gamma.shape[1])
             for term, order, array in zip(terms, orders, arrays, strict=True)
         ]
-        return Shifts(np.concatenate(parts), gamma)
+        return Shifts(np.concatenate(parts), gamma, comm.bcast(widen))
 
     def _plan(self, result: Result) -> Plan:
         basis = result.field.basis
@@ -180,7 +185,22 @@ class SavedProblem:
             petsc_options={},
             seed=seed,
             trace=trace,
+            labels=self._labels(result),
         )
+
+    def _labels(self, result: Result) -> Any:
+        """They sort as the user's did, and so make the same folds."""
+
+        @reporting_damage()
+        def read() -> Any:
+            if self.entry.get("groups") is None:
+                return None
+            return np.strings.zfill(
+                saved_array(self.entry, "groups", "i", len(result.fitted)).astype(str), 20
+            )
+
+        comm = result.domain.comm
+        return Sharing(comm, len(result.fitted), distributed=False).take(on_root(comm, read))
 
     def _field(self, result: Result, index: int) -> FieldPlan:
         basis = first = result.field.basis

@@ -17,32 +17,42 @@ from pdereg.smoother import PROBE_TOLERANCE, Theta, Tunable
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.descent import moved
+from pdereg.stats.search.lam import spectra_at
 from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_traces
+from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.request import Choice, Request
 
 _LAM_RANGE = 40.0  # of log λ
 _DIFFERENCE = 0.05
 _DRAWS = 16
+_GRID = 400
+_QUANTILES = 3
 
 
 class Shifts(NamedTuple):
-    """k changes of the coefficients f (N, k) and γ (q, k), whose outer products sum to JΣJᵀ."""
+    """k changes of the coefficients f (N, k) and γ (q, k), whose outer products sum to JΣJᵀ.
+
+    The fit's variance at a known λ is on average its scale times edf/n, so λ's uncertainty also makes that `widen`.
+    """
 
     f: Floats
     gamma: Floats
+    widen: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
     """`root` (1 + entries, k) has Σ = root·rootᵀ, for log λ and then the entries of the `tunables`.
 
-    `fields` are further directions of unit variance, in the unknowns that vary in space.
+    `fields` are further directions of unit variance, in the unknowns that vary in space. It `has_lam_alone` if nothing
+    else was estimated, and the working model's likelihood holds: not for events, nor where held-out rows overruled it.
     """
 
     state: State
     tunables: Sequence[Tunable]
     root: Floats
     fields: Sequence[Tunable]
+    has_lam_alone: bool
 
     @classmethod
     def of(cls, choice: Choice, request: Request) -> "Curvature":
@@ -68,7 +78,10 @@ class Curvature:
                 covariance += np.outer(step, step)
             root = np.zeros((len(widths), is_free.sum()))
             root[is_free] = np.linalg.cholesky((covariance + covariance.T) / 2)
-        return cls(state, tunables, root, choice.spread.draws if choice.spread else [])
+        has_lam_alone = (
+            not estimated and choice.criterion in ("gcv", "reml") and state.problem.family.has_residuals
+        )
+        return cls(state, tunables, root, choice.spread.draws if choice.spread else [], has_lam_alone)
 
     def after(self, step: Floats) -> tuple[float, Theta]:
         """λ and θ. Not collective."""
@@ -79,6 +92,8 @@ class Curvature:
         state = self.state
         if not (self.root.size or self.fields):
             return Shifts(state.estimate.fields.f[:, :0], state.estimate.gamma[:, :0])
+        if self.has_lam_alone and state.problem.traces.sees_every_lam:
+            return _across_lam(state)
         regression = state.regression
         loads = regression.smoother.loads(
             state.last.setting, state.estimate.fields, [*self.tunables, *self.fields]
@@ -88,6 +103,25 @@ class Curvature:
         nothing = np.zeros((regression.rows.size, on_f.shape[1]))
         change = regression.fit(nothing, load=(on_f, on_g), tolerance=PROBE_TOLERANCE)
         return Shifts(change.fields.f, change.gamma)
+
+
+def _across_lam(state: State) -> Shifts:
+    """The fits at some quantiles of λ's posterior, under a prior that is even in the degrees of freedom.
+
+    A tangent would not do for few rows: a flat fit does not move with λ, though the data allow a rougher one.
+    """
+    problem = state.problem
+    spectrum = next(spectra_at(state, "reml"))
+    lams = np.geomspace(*spectrum.usable(lam_limits(problem, state.theta)), _GRID)
+    scores = spectrum.reml(lams)
+    weights = np.exp((scores.min() - scores) / 2) * np.abs(np.gradient(spectrum.edf(lams)))
+    shares = np.cumsum(weights)
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    chosen = np.exp(np.interp(levels * shares[-1], shares, np.log(lams)))
+    changes = [fit_at(problem, lam, state.theta, state).estimate - state.estimate for lam in chosen]
+    f, gamma = np.hstack([one.fields.f for one in changes]), np.hstack([one.gamma for one in changes])
+    widen = max(float(weights @ spectrum.edf(lams) / weights.sum() / spectrum.edf(state.lam)), 1.0)
+    return Shifts(f / np.sqrt(_QUANTILES), gamma / np.sqrt(_QUANTILES), widen)
 
 
 def _information(choice: Choice, tunables: Sequence[Tunable]) -> Floats:

@@ -19,7 +19,7 @@ from pdereg.stats.problem import State
 from pdereg.stats.regression import batches
 from pdereg.stats.span import Span, orthonormal, scaled_rows
 
-VARIANCE_METHODS = ("wald", "bayesian", "sandwich", "speckman")
+VARIANCE_METHODS = ("robust", "wald", "bayesian", "sandwich", "speckman")
 FLIP_METHODS = ("sign-flip", "eigen-sign-flip")
 MOST_EIGEN_ROWS = 4000
 MOST_EIGEN_WORK = 1e8  # rows times coefficients
@@ -34,6 +34,7 @@ class BetaTest:
         intervals: (k, 2), at confidence `level`.
         standard_errors: (k,), or None for the flip tests.
         joint_pvalue: For the hypothesis that all k have their null values.
+        freedoms: (k,) the degrees of freedom of Student's t, for the robust test; otherwise None.
     """
 
     method: str
@@ -45,6 +46,7 @@ class BetaTest:
     joint_pvalue: float
     level: float
     null: Floats
+    freedoms: Floats | None = None
 
     def __str__(self) -> str:
         width = max(map(len, self.names), default=0) + 2
@@ -60,14 +62,15 @@ class BetaTest:
 def table_of(test: BetaTest) -> list[list[str]]:
     """The headings, and a row for each coefficient."""
     tail = (1 - test.level) / 2
+    letter = "z" if test.freedoms is None else "t"
     columns = {"coef": test.estimates}
     if test.standard_errors is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             columns |= {
                 "std err": test.standard_errors,
-                "z": (test.estimates - test.null) / test.standard_errors,
+                letter: (test.estimates - test.null) / test.standard_errors,
             }
-    columns["P>|z|" if "z" in columns else "p"] = test.pvalues
+    columns[f"P>|{letter}|" if letter in columns else "p"] = test.pvalues
     columns |= {f"[{tail:.3g}": test.intervals[:, 0], f"{1 - tail:.3g}]": test.intervals[:, 1]}
     rows = [
         [name, *(f"{values[row]:.4g}" for values in columns.values())] for row, name in enumerate(test.names)
@@ -76,26 +79,40 @@ def table_of(test: BetaTest) -> list[list[str]]:
 
 
 def normal_test(
-    method: str, names: list[str], estimates: Floats, covariance: Floats, *, null: Floats, level: float
+    method: str,
+    names: list[str],
+    estimates: Floats,
+    covariance: Floats,
+    freedoms: Floats | None = None,
+    *,
+    null: Floats,
+    level: float,
 ) -> BetaTest:
-    """Tests from normal quantiles, and the joint one from χ²."""
+    """Tests from normal quantiles, and the joint one from χ²; with degrees of `freedoms` (k,), from t and F."""
     errors = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
     scores = (estimates - null) / errors
     correlation = covariance / errors / errors[:, None]
     with np.errstate(over="ignore"):
         distance = scores @ np.linalg.pinv(correlation, hermitian=True) @ scores
-    joint = special.chdtrc(np.linalg.matrix_rank(correlation, hermitian=True), distance)
-    intervals = estimates[:, None] + np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
+    rank = np.linalg.matrix_rank(correlation, hermitian=True)
+    if freedoms is None:
+        joint = special.chdtrc(rank, distance)
+        tails, reach = special.ndtr(-np.abs(scores)), special.ndtri((1 + level) / 2)
+    else:
+        joint = special.fdtrc(rank, 1 / np.mean(1 / freedoms), distance / max(rank, 1))
+        tails, reach = special.stdtr(freedoms, -np.abs(scores)), special.stdtrit(freedoms, (1 + level) / 2)
+    intervals = estimates[:, None] + np.outer(errors * reach, [-1, 1])
     return BetaTest(
         method=method,
         names=names,
         estimates=estimates,
         standard_errors=errors,
-        pvalues=2 * special.ndtr(-np.abs(scores)),
+        pvalues=2 * tails,
         intervals=intervals,
         joint_pvalue=float(joint),
         level=level,
         null=null,
+        freedoms=freedoms,
     )
 
 

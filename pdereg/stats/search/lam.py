@@ -95,7 +95,7 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
         window = _around(centre.lam, traces.reach, limits)
         # A working model changes with its centre, so late attempts settle for less.
         trust = traces.trust * 2 ** max(attempt - 4, 0)
-        for step, spectrum in enumerate(_spectra(centre, criterion)):
+        for step, spectrum in enumerate(spectra_at(centre, criterion)):
             usable = spectrum.usable(window)
             best = spectrum.lowest(criterion, usable)
             is_near = abs(np.log(best / centre.lam)) <= np.log(trust)
@@ -117,7 +117,7 @@ def _around(lam: float, factor: float, limits: Window) -> Window:
     return max(lam / factor, limits[0]), min(lam * factor, limits[1])
 
 
-def _spectra(state: State, criterion: str) -> Iterator[Spectrum]:
+def spectra_at(state: State, criterion: str) -> Iterator[Spectrum]:
     problem = state.problem
     penalty = state.penalty
     if criterion == "reml":
@@ -134,7 +134,7 @@ def _curve_around(spectrum: Spectrum, lam: float, window: Window) -> Curve:
 
 
 def _settled_spectrum(state: State, lams: Floats) -> Spectrum:
-    for spectrum in _spectra(state, "gcv"):
+    for spectrum in spectra_at(state, "gcv"):
         if spectrum.is_settled(lams).all():
             return spectrum
     raise ConvergenceError(

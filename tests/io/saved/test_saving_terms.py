@@ -10,6 +10,7 @@ import meshio
 import numpy as np
 import pandas as pd
 import pytest
+from cases import with_unresolved
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from with_terms import NAMES, TABLE, fitted
@@ -25,14 +26,14 @@ SAVED = Path(__file__).parents[2] / "saved"
 def test_everything_survives_other_numbers_of_ranks(folder, comm):
     result = result_of(fitted())
     own = result.field.basis.points[: result.field.basis.dofs.size]
-    fit = pdereg.Fit(replace(result, chosen="two fields\nby REML", unresolved=own @ [1, 10]))
+    fit = with_unresolved(pdereg.Fit(replace(result, chosen="two fields\nby REML")), own @ [1, 10])
     fit.save(folder / "first")
     on_root(comm, lambda: pdereg.load(folder / "first", MPI.COMM_SELF).save(folder / "second"))
     loaded = pdereg.load(folder / "second")
     assert loaded.summary() == fit.summary()
     assert (loaded.lam, loaded.loglik, loaded.aic) == (fit.lam, fit.loglik, fit.aic)
     basis = result_of(loaded).field.basis
-    assert_allclose(result_of(loaded).unresolved, basis.points[: basis.dofs.size] @ [1, 10])
+    assert_allclose(result_of(loaded).source.unresolved, basis.points[: basis.dofs.size] @ [1, 10])
     new = TABLE[:20].assign(year=np.arange(1995, 2015))
     assert_allclose(loaded.predict(new), fit.predict(new), atol=1e-12)
     for name in NAMES:

@@ -109,7 +109,7 @@ def test_a_large_exposure_dominates_nothing():
 
 
 @pytest.mark.accuracy
-@pytest.mark.parametrize("lam", ["auto", 1.0])
+@pytest.mark.parametrize("lam", ["reml", 1.0])
 def test_overdispersion(lam):
     rng = np.random.default_rng(0)
     counts = rng.poisson(20 * np.exp(hills(POINTS)) * rng.gamma(5, 0.2, 300))

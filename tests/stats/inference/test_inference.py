@@ -65,12 +65,12 @@ def test_maps_that_need_too_much_memory_come_from_draws_and_say_so(monkeypatch):
 def test_wald_sandwich_and_contrasts(fit):
     covariance = fit.sigma2 * RIDGE.sampling[:2, :2]
     gap = fit.beta - [1.5, -0.5]
-    wald = fit.test(null=[1.5, -0.5])
+    wald = fit.test("wald", null=[1.5, -0.5])
     assert_allclose(wald.pvalues, 2 * stats.norm.sf(np.abs(gap) / np.sqrt(np.diag(covariance))))
     assert wald.joint_pvalue == pytest.approx(stats.chi2.sf(gap @ np.linalg.solve(covariance, gap), 2))
-    contrast = fit.test(contrasts=[1, 3])
+    contrast = fit.test("wald", contrasts=[1, 3])
     assert contrast.standard_errors[0] ** 2 == pytest.approx([1, 3] @ covariance @ [1, 3])
-    assert_array_equal(fit.test(which="x1", null=-0.5).pvalues, wald.pvalues[1:])
+    assert_array_equal(fit.test("wald", which="x1", null=-0.5).pvalues, wald.pvalues[1:])
     sandwich = np.sum((RIDGE.solve[:2] * fit.residuals) ** 2, axis=1) * 90 / (90 - fit.edf)
     assert_allclose(fit.test("sandwich").standard_errors ** 2, sandwich)
 

@@ -149,8 +149,6 @@ def test_groups_from_a_table_and_from_every_rank(comm):
         ({"lam": "cv", "groups": GROUPS[:5]}, "one label for each of the 240 rows"),
         ({"lam": "cv", "groups": "hole"}, "one label for each of the 240 rows"),
         ({"lam": "cv", "groups": np.ones(240)}, "only one label"),
-        ({"lam": "reml", "groups": GROUPS}, "groups= is for lam='cv'"),
-        ({"lam": 0.1, "groups": GROUPS}, "groups= is for lam='cv'"),
         ({"lam": "cv", "cascade_rho": [0.1]}, "does not use"),
     ],
 )

@@ -124,7 +124,7 @@ def test_intercept():
     assert fit.names == ["Intercept", "x0", "x1"]
     assert_allclose(fit.beta, (ridge.solve @ (z + 50))[:3], rtol=1e-8)
     assert_allclose(fit.predict(points, x), fit.fitted, rtol=1e-10)
-    assert "conditional on λ" in fit.summary()
+    assert str(fit.test()) in fit.summary()
 
 
 def test_a_stochastic_search_stops_short_of_interpolation():

@@ -1,0 +1,31 @@
+"""Data that vary more than a family of fixed variance allows. Collective."""
+
+from dataclasses import replace
+
+from pdereg.base.errors import held_back, warn
+from pdereg.estimation.estimate import Estimation
+from pdereg.stats.checks.of_dispersion import check_dispersion
+from pdereg.stats.family_names import make_family
+
+
+def with_dispersion(strict: Estimation) -> Estimation:
+    """The fit in the wider family that estimates the dispersion, if the user left λ to us and the data need it."""
+    plan = strict.plan
+    family, request = plan.family, plan.request
+    if family.wider is None:
+        return strict
+    wider = make_family(family.wider, family.link)
+    # A free scale changes no fit, so it also suits the λ that an automatic fit has settled on.
+    is_settled = request.is_compared and request.lams is not None and wider.free_scale
+    if not (request.criterion == "auto" or is_settled):
+        return strict
+    finding = check_dispersion(strict.state, strict.edf, is_given=False)
+    if finding is None or not finding.warning:
+        return strict
+    warn_of_dispersion(family.name, wider.name)
+    with held_back():  # What its rows leave undetermined was said for the first.
+        return Estimation(replace(plan, family=wider), strict.observations)
+
+
+def warn_of_dispersion(asked: str, taken: str) -> None:
+    warn(f"The data are overdispersed, so they were fitted as {taken.replace('_', ' ')}, and not as {asked}.")
