@@ -298,5 +298,5 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         source=estimation,
         design_effect=1.0
         if labels is None or request.is_trial
-        else design_effect(state, estimation.sigma2, estimation.edf, labels),
+        else design_effect(state, estimation.sigma2, labels),
     )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pdereg.base import noise
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.parallel import total
 from pdereg.smoother import PROBE_TOLERANCE
 from pdereg.stats.folds import distinct_labels
@@ -55,7 +55,7 @@ def error_parts(
     of_fields = edf - len(to_beta) - sum(freedom for _, freedom in levels)
     parts.append((whole - sum(part for part, _ in parts), of_fields))
     if problem.family.has_residuals and scale > 0:
-        excess, units = _excess(state, influence, scale, edf, labels)
+        excess, units = _excess(state, influence, scale, labels)
         parts.append((_positive_part(state, excess, whole), units - problem.unpenalised))
     return ErrorParts(
         np.array([to_beta @ part @ to_beta.T for part, _ in parts]),
@@ -63,37 +63,53 @@ def error_parts(
     )
 
 
-def design_effect(state: State, scale: float, edf: float, labels: NDArray[np.str_]) -> float:
+def design_effect(state: State, scale: float, labels: NDArray[np.str_]) -> float:
     """How many times as variable the mean of a group is as that of so many independent rows; at least 1."""
     roots = state.regression.root_weights
-    excess = _excess(state, roots, scale, edf, labels)[0].item()
+    excess = _excess(state, roots, scale, labels)[0].item()
     return 1 + max(excess, 0.0) / max(scale * state.problem.rows.sum(roots[:, 0] ** 2), np.finfo(float).tiny)
 
 
 def _excess(
-    state: State, influence: Floats, scale: float, edf: float, labels: NDArray[np.str_] | None
+    state: State, influence: Floats, scale: float, labels: NDArray[np.str_] | None
 ) -> tuple[Floats, int]:
     """What the sandwich over rows or groups has beyond its expectation, and how many those are.
 
     Under the model the residuals have the covariance φ(I − H), and they keep a share 1 − h of any further error.
     """
-    regression, rows = state.regression, state.problem.rows
-    even = rows.dot(influence, influence)
+    rows = state.problem.rows
     scores = influence * state.pearson[:, None]
     if labels is None:
-        left = max(1 - edf / rows.count, _LEAST_LEFT)
-        return (rows.dot(scores, scores) - scale * left * even) / left**2, rows.count
-    names = distinct_labels(rows, labels)
-    group = np.searchsorted(names, labels)
-    members = csr_array((np.ones(rows.size), (group, np.arange(rows.size))), (len(names), rows.size))
-    sums = total(rows.comm, members @ scores)
-    expected = np.zeros_like(even)
+        units, observed = rows.count, rows.dot(scores, scores)
+        expected = rows.dot(influence, (1 - _leverages(state))[:, None] * influence)
+    else:
+        names = distinct_labels(rows, labels)
+        group = np.searchsorted(names, labels)
+        members = csr_array((np.ones(rows.size), (group, np.arange(rows.size))), (len(names), rows.size))
+        sums = total(rows.comm, members @ scores)
+        units, observed, expected = len(names), sums.T @ sums, _left_in_groups(state, influence, group)
+    left = np.maximum(np.diag(expected) / rows.sum(influence**2), _LEAST_LEFT)
+    return (observed - scale * expected) / np.outer(left, left), units
+
+
+def _leverages(state: State) -> Floats:
+    """(n,) exact where traces are. Else one probe will do: in a sum over the rows it errs less than the residuals."""
+    problem, regression = state.problem, state.regression
+    if not problem.traces.probe_count:
+        return problem.traces.leverages(regression)
+    signs = noise.signs(problem.seed, "trace", problem.rows.indices, np.arange(1))
+    return regression.unpenalised.leverages() + (signs * regression.hat(signs, PROBE_TOLERANCE)[0])[:, 0]
+
+
+def _left_in_groups(state: State, influence: Floats, group: Integers) -> Floats:
+    """Σ aᵀ(I − H)a over the groups' parts a of the `influence`, from random signs for the groups."""
+    regression, rows = state.regression, state.problem.rows
+    expected = np.zeros((influence.shape[1],) * 2)
     for signs in noise.signs(state.problem.seed, "groups", group, np.arange(_PROBES)).T:
         probes = signs[:, None] * influence
         fitted = regression.fit(probes / regression.root_weights, tolerance=PROBE_TOLERANCE).fitted
         expected += rows.dot(probes, probes - regression.root_weights * fitted) / _PROBES
-    left = np.maximum(np.diag(expected) / np.diag(even), _LEAST_LEFT)
-    return (sums.T @ sums - scale * expected) / np.outer(left, left), len(names)
+    return expected
 
 
 def _positive_part(state: State, excess: Floats, whole: Floats) -> Floats:

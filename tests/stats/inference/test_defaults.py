@@ -29,7 +29,8 @@ def test_the_robust_test_in_dense_algebra(folder):
     z = hills(POINTS) + 0.3 * x[:, 0] * X[:, 1]
     fit = Model(Domain.from_arrays(mesh.nodes, mesh.cells)).fit(POINTS, z, x, lam=0.003)
     ridge = Ridge(x, mesh.basis(POINTS), 0.003 * mesh.penalty())
-    influence, left = ridge.solve[0], 1 - fit.edf / 120
+    influence = ridge.solve[0]
+    left = np.average(1 - np.diag(ridge.hat), weights=influence**2)
     noise = fit.sigma2 * influence @ influence
     excess = (np.sum((influence * fit.residuals) ** 2) - left * noise) / left**2
     parts = np.array([noise, fit.sigma2 * ridge.bayesian[0, 0] - noise, excess])
