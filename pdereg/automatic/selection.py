@@ -12,8 +12,8 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.estimation.estimate import Estimation
-from pdereg.estimation.overdispersion import is_overdispersed
 from pdereg.geometry.meshed import term_dim
+from pdereg.stats.dispersion import variance_change
 from pdereg.stats.families import Family
 from pdereg.stats.folds import Folds
 from pdereg.stats.likelihood import log_likelihood
@@ -151,7 +151,7 @@ class _Judge:
 
     def _is_better(self, trial: Selected, other: Selected) -> bool:
         is_new_family = trial.recipe.is_overdispersed != other.recipe.is_overdispersed
-        if is_new_family and not is_overdispersed(trial.estimation):
+        if is_new_family and not _is_overdispersed(trial.estimation):
             return False
         if np.isfinite(self._total(trial) + self._total(other)):
             return self._total(trial) < self._total(other)
@@ -214,3 +214,10 @@ def _may_be_overdispersed(problem: Problem) -> bool:
     if problem.family.name == "poisson":
         return not problem.rows.sum(problem.y % 1)
     return problem.family.name == "binomial" and problem.rows.sum(problem.y % 1 > 0) > 0
+
+
+def _is_overdispersed(estimation: Estimation) -> bool:
+    """Whether the family's α or scale raises the typical variance by a tenth."""
+    if estimation.state.problem.family.has_alpha:
+        return variance_change(estimation.state, 0.0) > 0.1
+    return estimation.sigma2 > 1.1

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pdereg.base.errors import held_back, warn
 from pdereg.estimation.estimate import Estimation
 from pdereg.stats.checks.of_dispersion import check_dispersion
-from pdereg.stats.dispersion import variance_change
 from pdereg.stats.family_names import make_family
 
 
@@ -21,23 +20,18 @@ def with_dispersion(strict: Estimation) -> Estimation:
     if not (request.criterion == "auto" or is_settled):
         return strict
     finding = check_dispersion(strict.state, strict.edf, is_given=False)
-    # A field that takes up most of the rows leaves no residuals to show it, so only the wider fit can tell.
+    # A field that takes up most of the rows leaves no residuals to show it. The wider family's smoother one does.
     is_blind = strict.edf > strict.survey.rows.count / 2
     if finding is None or not (finding.warning or is_blind):
         return strict
     with held_back():  # What its rows leave undetermined was said for the first.
         free = Estimation(replace(plan, family=wider), strict.observations)
-    if not is_overdispersed(free):
+    as_strict = replace(free.state, problem=replace(free.state.problem, family=family))
+    confirmed = check_dispersion(as_strict, free.edf, is_given=False)
+    if confirmed is None or not confirmed.warning:
         return strict
     warn_of_dispersion(family.name, wider.name)
     return free
-
-
-def is_overdispersed(estimation: Estimation) -> bool:
-    """Whether the family's α or scale raises the typical variance by a tenth."""
-    if estimation.state.problem.family.has_alpha:
-        return variance_change(estimation.state, 0.0) > 0.1
-    return estimation.sigma2 > 1.1
 
 
 def warn_of_dispersion(asked: str, taken: str) -> None:

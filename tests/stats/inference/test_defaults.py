@@ -122,3 +122,10 @@ def test_intervals_of_thirty_rows_allow_for_a_rougher_field(folder):
 def test_the_size_of_the_diffusion_changes_no_error(diffusion):
     plain, scaled = (Model(unit_box(5), PDE(one)).fit(POINTS, Z, X, lam="reml") for one in (1.0, diffusion))
     assert_allclose(scaled.standard_error(NEW), plain.standard_error(NEW), rtol=5e-3)
+
+
+@pytest.mark.parametrize(("spread", "family"), [(0.0, "poisson"), (0.7, "negative_binomial")])
+def test_large_counts_that_a_poisson_field_would_follow(spread, family):
+    points = POINTS[:40]
+    counts = np.random.default_rng(0).poisson(3000 * np.exp(hills(points) + spread * X[:40, 0]))
+    assert messages(lambda: Model(unit_box(12), family="poisson").fit(points, counts))[0].family == family
