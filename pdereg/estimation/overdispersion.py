@@ -4,13 +4,16 @@ from dataclasses import replace
 
 from pdereg.base.errors import held_back, warn
 from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.layers import with_layers
+from pdereg.estimation.plan import Plan
+from pdereg.inputs.observations import Observations
 from pdereg.stats.checks.of_dispersion import check_dispersion
 from pdereg.stats.family_names import make_family
 
 
-def with_dispersion(strict: Estimation) -> Estimation:
-    """The fit in the wider family that estimates the dispersion, if the user left λ to us and the data need it."""
-    plan = strict.plan
+def with_dispersion(plan: Plan, observations: Observations) -> Estimation:
+    """The fit of the `plan`; in the wider family, if the user left λ to us and the data need its dispersion."""
+    strict = with_layers(Estimation(plan, observations))
     family, request = plan.family, plan.request
     if family.wider is None:
         return strict
@@ -25,7 +28,7 @@ def with_dispersion(strict: Estimation) -> Estimation:
     if finding is None or not (finding.warning or is_blind):
         return strict
     with held_back():  # What its rows leave undetermined was said for the first.
-        free = Estimation(replace(plan, family=wider), strict.observations)
+        free = with_layers(Estimation(replace(plan, family=wider), observations))
     as_strict = replace(free.state, problem=replace(free.state.problem, family=family))
     confirmed = check_dispersion(as_strict, free.edf, is_given=False)
     if confirmed is None or not confirmed.warning:

@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pdereg.base import progress
-from pdereg.estimation.estimate import Estimation, warn_of
-from pdereg.estimation.layers import with_layers
+from pdereg.estimation.estimate import warn_of
 from pdereg.estimation.overdispersion import with_dispersion
 from pdereg.inputs.copies import with_copies_joined
 from pdereg.inputs.groups import read_labels
@@ -42,7 +41,7 @@ def regress(
             plan = call.plan(
                 observations, request, family, names=encoder.names, effects=encoder.effects, labels=labels
             )
-            estimation = with_layers(with_dispersion(Estimation(plan, observations)))
+            estimation = with_dispersion(plan, observations)
             if not request.is_trial:
                 warn_of(estimation.findings if request.is_compared else estimation.examined(frugal=True))
             result = finished(estimation, encoder, layout.coordinates)
