@@ -19,7 +19,7 @@ from pdereg.stats.problem import State
 from pdereg.stats.search.descent import moved
 from pdereg.stats.search.lam import spectra_at
 from pdereg.stats.search.likelihood import average_information, reml_by_draws, reml_by_traces
-from pdereg.stats.search.limits import lam_limits
+from pdereg.stats.search.limits import is_explained_exactly, lam_limits
 from pdereg.stats.search.request import Choice, Request
 
 _LAM_RANGE = 40.0  # of log λ
@@ -45,7 +45,7 @@ class Curvature:
     """`root` (1 + entries, k) has Σ = root·rootᵀ, for log λ and then the entries of the `tunables`.
 
     `fields` are further directions of unit variance, in the unknowns that vary in space. It `has_lam_alone` if nothing
-    else was estimated, and the working model's likelihood holds: not for events, nor where held-out rows overruled it.
+    else was estimated, and the working model gives λ a likelihood.
     """
 
     state: State
@@ -78,9 +78,7 @@ class Curvature:
                 covariance += np.outer(step, step)
             root = np.zeros((len(widths), is_free.sum()))
             root[is_free] = np.linalg.cholesky((covariance + covariance.T) / 2)
-        has_lam_alone = (
-            not estimated and choice.criterion in ("gcv", "reml") and state.problem.family.has_residuals
-        )
+        has_lam_alone = not estimated and _has_likelihood(choice)
         return cls(state, tunables, root, choice.spread.draws if choice.spread else [], has_lam_alone)
 
     def after(self, step: Floats) -> tuple[float, Theta]:
@@ -103,6 +101,13 @@ class Curvature:
         nothing = np.zeros((regression.rows.size, on_f.shape[1]))
         change = regression.fit(nothing, load=(on_f, on_g), tolerance=PROBE_TOLERANCE)
         return Shifts(change.fields.f, change.gamma)
+
+
+def _has_likelihood(choice: Choice) -> bool:
+    """Not for events, separated data or data without noise, nor where held-out rows have overruled it."""
+    state = choice.state
+    is_regular = state.problem.family.has_residuals and not state.doubt
+    return choice.criterion in ("gcv", "reml") and is_regular and not is_explained_exactly(state.problem)
 
 
 def _across_lam(state: State) -> Shifts:

@@ -129,3 +129,9 @@ def test_large_counts_that_a_poisson_field_would_follow(spread, family):
     points = POINTS[:40]
     counts = np.random.default_rng(0).poisson(3000 * np.exp(hills(points) + spread * X[:40, 0]))
     assert messages(lambda: Model(unit_box(12), family="poisson").fit(points, counts))[0].family == family
+
+
+def test_a_constant_response_has_intervals_and_is_saved(folder):
+    fit, _ = messages(lambda: Model(unit_box(4)).fit(POINTS, np.ones(120)))
+    fit.save(folder / "fit")
+    assert_allclose(load(folder / "fit").interval(NEW), 1.0, atol=1e-6)
