@@ -65,7 +65,7 @@ class Curvature:
         is_free = np.ones(len(widths), dtype=bool)
         is_free[0] = request.is_compared or request.given_lam is None
         root = np.zeros((len(widths), 0))
-        if is_free.any():
+        if is_free.any() and not is_explained_exactly(state.problem):  # such data have one fit at any λ and θ
             information = _information(choice, tunables)[np.ix_(is_free, is_free)]
             values, vectors = state.problem.rows.eigh(information)
             # What the data leave open still lies within its bounds.
@@ -104,10 +104,10 @@ class Curvature:
 
 
 def _has_likelihood(choice: Choice) -> bool:
-    """Not for events, separated data or data without noise, nor where held-out rows have overruled it."""
+    """Not for events or separated data, nor where held-out rows have overruled it."""
     state = choice.state
     is_regular = state.problem.family.has_residuals and not state.doubt
-    return choice.criterion in ("gcv", "reml") and is_regular and not is_explained_exactly(state.problem)
+    return choice.criterion in ("gcv", "reml") and is_regular
 
 
 def _across_lam(state: State) -> Shifts:

@@ -99,7 +99,7 @@ def normal_test(
         joint = special.chdtrc(rank, distance)
         tails, reach = special.ndtr(-np.abs(scores)), special.ndtri((1 + level) / 2)
     else:
-        joint = special.fdtrc(rank, 1 / np.mean(1 / freedoms), distance / max(rank, 1))
+        joint = special.fdtrc(max(rank, 1), 1 / np.mean(1 / freedoms), distance / max(rank, 1))
         tails, reach = special.stdtr(freedoms, -np.abs(scores)), special.stdtrit(freedoms, (1 + level) / 2)
     intervals = estimates[:, None] + np.outer(errors * reach, [-1, 1])
     return BetaTest(
