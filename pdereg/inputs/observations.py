@@ -42,6 +42,11 @@ class Observations:
         where = self.inputs.where
         return (np.array(where.names) if isinstance(where, Regions) else self.inputs.rows.indices)[self.kept]
 
+    def mean_covariates(self) -> Floats:
+        """Over the kept rows. Collective."""
+        rows = self.inputs.rows
+        return rows.sum(self.covariates[self.kept]) / rows.sum(self.kept)
+
     def without(self, held_out: Booleans) -> "Observations":
         return replace(self, kept=self.kept & ~held_out)
 

@@ -259,7 +259,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
     standardised = np.abs(family.slopes(problem.y, state.eta)[0]) / np.sqrt(information)
     weights = request.weights_of(state).values()
     labels = estimation.survey.labels
-    means = inputs.rows.sum(observations.covariates[observations.kept]) / problem.rows.count
+    means = observations.mean_covariates()
     return Result(
         field=estimation.field,
         misfit=estimation.misfit,

@@ -37,9 +37,7 @@ def typical_of(result: Result, held: Collection[str]) -> Typical:
 
 
 def _mean_row(result: Result) -> Floats:
-    observations = result.estimation("hold its covariates at their means").observations
-    kept = observations.covariates[observations.kept]
-    return observations.inputs.rows.sum(kept) / observations.inputs.rows.sum(observations.kept)
+    return result.estimation("hold its covariates at their means").observations.mean_covariates()
 
 
 def _at_new_levels(result: Result, row: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdereg.base.errors import InputError
-from pdereg.base.systems import LONGITUDE, WGS84, as_crs
+from pdereg.base.systems import LONGITUDE, WGS84, as_crs, metres_in
 
 _METRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1.0),
@@ -44,7 +44,7 @@ def system_of(whole: Any, field: Any, x: Any, y: Any) -> tuple[Any, list[float]]
         return crs, [1.0, 1.0]
     if units[0].startswith("degree"):
         return crs.geodetic_crs, [1.0, 1.0]
-    own = crs.axis_info[0].unit_conversion_factor
+    own = metres_in(crs)
     return crs, [1.0 if length is None or abs(length / own - 1) < 1e-5 else length / own for length in metres]
 
 
