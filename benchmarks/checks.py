@@ -11,10 +11,9 @@ from _common import box, field, header, row, sample, timed, warm_up
 import numpy as np
 
 import pdereg
-from pdereg.estimation.layers import with_layers
 from pdereg.estimation.surveying import survey_of
 from pdereg.fit import result_of
-from pdereg.stats.search.auto import automatically
+from pdereg.stats.judge import checked
 
 CASES = [
     ("gaussian", 2, 32, 500),
@@ -27,11 +26,11 @@ if "--large" in sys.argv:
 
 
 def check_again(estimation):
-    """All that the default does after GCV's search, from a survey that has nothing cached."""
+    """All that the default does after its search, from a survey that has nothing cached."""
     basis = estimation.plan.penalty.basis
-    estimation.survey = survey_of(estimation.observations, basis, estimation.smoother.first.unseen, None)
-    automatically(lambda criterion: estimation.choice, estimation.survey)
-    with_layers(estimation).examined(frugal=True)
+    estimation.survey = survey_of(estimation.observations, basis, estimation.stack.first.unseen, None)
+    checked(estimation.choice, estimation.plan.request, estimation.survey)
+    estimation.examined(frugal=True)
 
 
 def measure(family, dim, cells, count):

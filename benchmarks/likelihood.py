@@ -13,7 +13,7 @@ from _common import box, header, peaks, row, sample, timed, warm_up
 import numpy as np
 
 from pdereg import PDE, Model, Unknown
-from pdereg.stats.search.surface import Surface
+from pdereg.stats.search.reml import Reml
 
 MODELS = {
     "A tension": PDE(tension=Unknown()),
@@ -36,7 +36,7 @@ def measure(dim, cells, count, solver, names):
     unit = timed(lambda: Model(domain, solver=solver).fit(points, z, lam=0.01))[1]
     for name in names:
         model = Model(domain, MODELS[name], solver=solver)
-        with mock.patch.object(Surface, "at", autospec=True, side_effect=Surface.at) as steps:
+        with mock.patch.object(Reml, "__call__", autospec=True, side_effect=Reml.__call__) as steps:
             fit, seconds = timed(lambda model=model: model.fit(points, z, intercept=True))
             evaluations = steps.call_count
             steps.reset_mock()

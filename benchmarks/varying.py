@@ -7,7 +7,7 @@ from _common import box, sample, timed
 import pdereg
 from pdereg.fit import result_of
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.likelihood import reml_by_draws
+from pdereg.stats.search.reml import Reml
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=100)
@@ -24,7 +24,7 @@ def step_of(varying):
 
     def step(size):
         theta = {name: value + size for name, value in state.theta.items()}
-        return reml_by_draws(fit_at(state.problem, state.lam, theta), tunables, 16)
+        return Reml(tunables, draws=16).sloped(fit_at(state.problem, state.lam, theta))
 
     seconds = min(timed(lambda size=size: step(size))[1] for size in (1e-4, 2e-4, 3e-4))
     return 1 + sum(len(one.start) for one in tunables), seconds

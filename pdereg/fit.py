@@ -292,6 +292,7 @@ class Fit(FitFigures):
         - .tif and .nc have what the method `grid` gives, and take its `options`.
         - .gpkg has the same figures for the regions or the points that were fitted.
         - .csv, .tsv and .parquet have the grid points inside the domain (a surface's nodes), f and the `prediction`.
+          They also take a raster's cells, from the `resolution`, `like`, `depths` and `crs` of the method `grid`.
         - .xdmf, .pvd, .vtu and .bp have the `prediction`, f, g and each further field, for ParaView.
 
         All but .gpkg take `covariates`, as `grid` does.

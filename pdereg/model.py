@@ -1,7 +1,6 @@
 """The model that users hold, and the ways to fit it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,13 +12,13 @@ from pdereg.base.arrays import counted
 from pdereg.base.errors import InputError, one_of
 from pdereg.density import Density
 from pdereg.domain import Domain
-from pdereg.estimation.fields import FieldPlan, plan_fields
+from pdereg.estimation.fields import plan_fields
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.meshed import describe, domain_lines
-from pdereg.inputs.covariates import Encoded
 from pdereg.models.components import estimate_components
 from pdereg.models.density import estimate_density
-from pdereg.models.regression import regress
+from pdereg.models.from_table import TableReading
+from pdereg.models.regression import Measurements, regress
 from pdereg.models.specification import FitCall, Specification
 from pdereg.physics.pde import PDE, describe_pde
 from pdereg.physics.terms import holds_ufl
@@ -27,7 +26,7 @@ from pdereg.physics.time import Parabolic, Splines
 from pdereg.principal_components import PrincipalComponents
 from pdereg.quantiles import Quantiles
 from pdereg.results.result import Result
-from pdereg.stats.family_names import make_families
+from pdereg.stats.families.names import make_families
 
 
 class Model:
@@ -125,10 +124,10 @@ class Model:
             z: (n,) observations; successes if `trials` is given. A row with NaN is left out, with a warning.
             covariates: (n,) or (n, q) numbers. Those of a table or a dict keep their names. A raster in a dict,
                 as an xarray object or a path, is read at the rows, and again in every prediction.
-            lam: "auto" is GCV, checked, and replaced by REML or cross-validation where it misleads. Or one of
-                "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space,
-                time) stands for a number. With a tension or several terms "auto" is REML, a number is the first
-                field's λ, and a tuple such as `Fit.lam` gives every weight.
+            lam: "auto" is REML with weak priors, checked by cross-validation where the rows are clustered. Or one
+                of "gcv", "reml" and "cv"; a number; or a list to choose from by GCV. With time, a pair (space, time)
+                stands for a number. With several terms a number is the first field's λ, and a tuple such as
+                `Fit.lam` gives every weight.
             rho: In place of `lam`, its other form ρ, or a list of them: λ = ρn/((1 − ρ)|Ω|).
             weights, offset, trials: (n,), or one number for all rows. A row of weight 0 is left out.
             times: (n,) numbers or dates, or (n, 2) intervals, for a model with time.
@@ -148,9 +147,8 @@ class Model:
             self._specification, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared
         )
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
-        return self._held(
-            regress(call, self._families, where, covariates=covariates, times=times, groups=groups, **vectors)
-        )
+        measurements = Measurements(call, where, covariates=covariates, times=times, groups=groups, **vectors)
+        return self._held(regress(call, self._families, measurements))
 
     def fit_table(
         self,
@@ -176,31 +174,12 @@ class Model:
                 "log(births)", `times` a column, or two for intervals, and `groups` a column. `covariates` is a
                 dict of rasters, by the names under which the formula uses them.
         """
-        from pdereg.formulas.table_arguments import table_arguments
-
-        reading, arguments = table_arguments(
-            self.domain,
-            table,
-            formula,
-            coords=coords,
-            kind=regions,
-            context=context,
-            options=options,
-            leaves_constants_free=self._specification.leaves_constants_free,
+        reading = TableReading(
+            self._specification, table, formula, coords, regions=regions, context=context, **options
         )
-        if reading.formula.effects:
-            arguments["covariates"] = Encoded(
-                reading.formula.names, reading.formula.effects, arguments["covariates"]
-            )
-        fitted = self.fit(**arguments)
-        named: dict[str, Any] = {
-            "encoder": reading.formula,
-            "roles": reading.roles,
-            "rasters": reading.rasters,
-            "typical": reading.typical,
-        }
+        fitted = self.fit(**reading.arguments)
         fits = fitted if isinstance(fitted, Quantiles) else [fitted]
-        return self._held([replace(result_of(fit), **named, response=reading.response.label) for fit in fits])
+        return self._held([reading.named(result_of(fit)) for fit in fits])
 
     def density(
         self,
@@ -305,9 +284,9 @@ class Model:
         return Quantiles(results) if np.ndim(self.quantile) else Fit(results[0])
 
 
-def fields_of(model: Model) -> list[FieldPlan]:
+def specification_of(model: Model) -> Specification:
     """For the package's own use: it is not part of the interface."""
-    return model._fields
+    return model._specification
 
 
 def _one_or_more[T](name: str, given: Any, kind: type[T], example: str) -> list[T]:

@@ -1,9 +1,9 @@
 """The seam between the statistics above and the finite elements below.
 
-A smoother minimises Σ wᵢ(zᵢ − (Ψf)ᵢ)² + λ·penalty(f; θ) over the coefficients f. Whether the domain is a
-plane, a surface or a volume, whether the data are points or regions, whether there is time, and how many
-penalised terms share f, is hidden below it. So is whether a row is linear in f: if it is `curved`, Ψ is its
-gradient at some field.
+A `Smoother` minimises Σ wᵢ(zᵢ − (Ψf)ᵢ)² + λ·penalty(f; θ) over the coefficients f. It joins an `Observation`, which
+says what the rows measure, a `Prior`, which is the penalty, and a `Solver`. The kind of domain, of rows and of time is
+hidden below them. Every method is collective.
+
 Arrays are this rank's rows: n of the data and N of the coefficients, by k columns.
 """
 
@@ -100,6 +100,7 @@ class Tunable:
             PDE, and −1 for the weight of a whole term, which is the inverse of a variance.
         is_vector: It fits almost as well when reversed, in a valley of its own.
         is_relative: A weight that moves with λ: its θ is the logarithm of its ratio to λ.
+        of_effect: The weight of a term that is no part of the field itself.
         spectrum: (functions,) a field's prior variances, in proportion. They sum to 1.
         groups: For each component of a field, a label that those with one prior variance share.
         directions: (entries, coefficients) if the entries of a field are only these combinations.
@@ -114,6 +115,7 @@ class Tunable:
     power: float = 0.0
     is_vector: bool = False
     is_relative: bool = False
+    of_effect: bool = False
     spectrum: Floats | None = None
     groups: tuple[str, ...] = ()
     directions: Floats | None = None
@@ -161,30 +163,107 @@ class SparseObserver(Observer, Protocol):
         """This rank's rows, in the coefficients that are solved for. Collective."""
 
 
-class Smoother(Protocol):
-    """Maps blocks of data to fields. Every method is collective."""
+class Observation(Observer, Protocol):
+    """What the rows measure. Its products are those of Ψ, the rows' derivative in f."""
 
-    rows: Rows
-    """The data."""
-    coefficients: Rows
-    """The entries of f."""
-    terms: list[str]
-    """The names of the penalised terms. The first is a field."""
-    tunables: list[Tunable]
-    free: csr_array
-    """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
-    level_count: int
-    """How many of those, the first, are levels of the field itself."""
-    is_compound: bool
-    """Whether there is more than one field's misfit in the penalty: a tension, or several terms."""
-    has_scales: bool
-    """Whether the field itself has more than one scale: a tension, or several fields."""
-    has_time: bool
-    has_tension: bool
-    dimension: int
-    """Of the cells: 2 or 3."""
-    curved: bool
-    """Whether the rows are the logarithm of the mean of exp f. Then Ψ is their gradient at a flat field."""
+    @property
+    def curved(self) -> bool:
+        """Whether a row is not linear in f: the logarithm of the mean of exp f. Ψ starts as that at a flat field."""
+
+    @property
+    def sites(self) -> Integers:
+        """(n,) numbers from 0 without gaps over the ranks, which rows share if their Ψ is the same."""
+
+    def at(self, f: Floats) -> Floats:
+        """The curved rows (n,) themselves, for one field (N, 1)."""
+
+    def curvature(self, by_row: Floats, fields: Floats) -> Floats:
+        """The load (N, 1) Σᵢₖ `by_row`ᵢₖ·Hᵢ·`fields`ₖ, with Hᵢ row i's Hessian where Ψ is its gradient."""
+
+    def of_field(self, f: Floats) -> Floats:
+        """(n,) Ψf for one column, without the effects of covariates."""
+
+    def extents(self) -> Floats:
+        """(n,) what each row makes of a field that is 1: the measure of an integral's region, and otherwise 1."""
+
+
+class Prior(Protocol):
+    """The penalised terms. The first `field_count` of them add up to the field, and the rest are effects."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def field_count(self) -> int: ...
+
+    @property
+    def has_time(self) -> bool: ...
+
+    @property
+    def has_tension(self) -> bool: ...
+
+    @property
+    def forced(self) -> bool:
+        """Whether a forcing or boundary data make the fit affine in the data, and not linear."""
+
+    def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
+        """The bilinear form of λ·penalty for each pair of columns, (k,)."""
+
+    def sensitivity(
+        self, setting: Setting, left: Solution, right: Solution, wanted: Sequence[Tunable]
+    ) -> Floats:
+        """The derivatives of Σ `penalty` in log λ and then in each entry of the `wanted`, with both f held fixed."""
+
+    def loads(self, setting: Setting, fit: Solution, wanted: Sequence[Tunable]) -> Load:
+        """For one `fit`, the derivatives of half λ·penalty's gradient: a column for each of `sensitivity`'s."""
+
+    def noise(self, setting: Setting, seed: int, draws: Integers) -> Load:
+        """A load whose effect on the normal equations has the matrix of λ·penalty as its covariance."""
+
+    def parameters(self, theta: Theta) -> dict[str, Any]:
+        """The unknown terms at θ, by name, in the user's units. Not collective."""
+
+    def extremes(self, f: Floats) -> tuple[float, float]:
+        """The least and the greatest value of the field, for one column, where it has an estimate."""
+
+
+def has_scales(prior: Prior) -> bool:
+    """Whether the field itself has more than one scale."""
+    return prior.has_tension or prior.field_count > 1
+
+
+class Scales(Protocol):
+    """What a search starts from and keeps within, for rows with some `weights` (n,)."""
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions in space."""
+
+    @property
+    def dimension(self) -> int:
+        """That of the cells."""
+
+    def starting_lam(self, weights: Floats, theta: Theta) -> float:
+        """The λ that suits a smooth field, and goes with the starts of the other terms' weights."""
+
+    def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
+        """The λ that leaves about `modes` degrees of freedom in space, if the data were spread evenly."""
+
+    def lam_span(self, weights: Floats, theta: Theta, modes: float) -> tuple[float, float]:
+        """The λ that resolves every direction as `modes` would on a cube, and the λ that damps the longest wave.
+
+        On a thin domain the first is far below `lam_for(modes)`, which spends them all along the domain.
+        """
+
+    def field_gram(self, weights: Floats, tunable: Tunable) -> Floats:
+        """(functions, functions) the mean over the data of the products of the functions of an unknown that varies."""
+
+
+class Solver(Protocol):
+    """What the mixed system can tell besides fits. B is H + λP."""
+
+    @property
+    def name(self) -> str: ...
 
     @property
     def factorised(self) -> bool:
@@ -195,33 +274,57 @@ class Smoother(Protocol):
         """The most that one solve has taken at the latest λ; 0 with factors."""
 
     @property
-    def forced(self) -> bool:
-        """Whether a forcing or boundary data make the fit affine in the data, and not linear."""
+    def has_determinant(self) -> bool: ...
+
+    def log_determinant(self, setting: Setting) -> float:
+        """log |FᵀWF| − Σ log(1 − σ), for the free directions F and the smoother's other eigenvalues σ."""
+
+    def prior_response(self, setting: Setting, load: Load) -> Solution:
+        """(λP)⁻¹ times a `load` that does not push on the free directions, up to any part along those."""
+
+    def variances(
+        self, setting: Setting, observer: SparseObserver | None, *, sampling: bool, solves: int
+    ) -> Floats | None:
+        """(p, 2): oB⁻¹oᵀ for each row o of the `observer` or of Ψ, and if `sampling` oB⁻¹HB⁻¹oᵀ.
+
+        It is None where that many `solves` would be cheaper, or are the only way.
+        """
+
+    def site_covariance(self, setting: Setting) -> Floats | None:
+        """ΨB⁻¹Ψᵀ for one row of each site, whole on every rank, and unchecked. None if it takes a solve for each."""
+
+    def forget(self) -> None:
+        """Free what only the steps of a search need."""
+
+
+class Smoother(Protocol):
+    """Maps blocks of data to fields."""
 
     @property
-    def has_prior(self) -> bool:
-        """Whether it can give a `prior_response`."""
+    def observation(self) -> Observation: ...
 
     @property
-    def has_determinant(self) -> bool:
-        """Whether it can give a `log_determinant`."""
+    def prior(self) -> Prior: ...
 
     @property
-    def observer(self) -> Observer:
-        """Ψ."""
+    def scales(self) -> Scales: ...
 
     @property
-    def sites(self) -> Integers:
-        """(n,) numbers from 0 without gaps over the ranks, which rows share if their Ψ is the same."""
+    def solver(self) -> Solver: ...
 
-    def at_rows(self, f: Floats) -> Floats:
-        """The curved rows (n,) themselves, for one field (N, 1)."""
+    rows: Rows
+    """The data."""
+    coefficients: Rows
+    """The entries of f."""
+    tunables: list[Tunable]
+    free: csr_array
+    """(n, m): the independent directions in the data that the penalty leaves free, such as constants."""
+    free_terms: Integers
+    """(m,) the term of each, in rising order."""
 
-    def linearised(self, f: Floats) -> "Smoother":
-        """The smoother whose Ψ is the curved rows' gradient at f (N, 1). Both share a solver, and stay usable."""
-
-    def curvature(self, by_row: Floats, fields: Floats) -> Floats:
-        """The load (N, 1) Σᵢₖ `by_row`ᵢₖ·Hᵢ·`fields`ₖ, with Hᵢ row i's Hessian where Ψ is its gradient."""
+    @property
+    def undetermined(self) -> Floats:
+        """(N, 1): a mix of all fields that can be added to the estimate without changing the fit or the penalty."""
 
     def smooth(
         self,
@@ -238,69 +341,8 @@ class Smoother(Protocol):
         Raises `ConvergenceError` unless the true relative residual is below `tolerance`.
         """
 
-    def penalty(self, setting: Setting, left: Solution, right: Solution) -> Floats:
-        """The bilinear form of λ·penalty for each pair of columns, (k,)."""
+    def linearised(self, f: Floats) -> "Smoother":
+        """The smoother whose Ψ is the curved rows' gradient at f (N, 1). Both share a solver, and stay usable."""
 
-    def sensitivity(
-        self, setting: Setting, left: Solution, right: Solution, wanted: Sequence[Tunable]
-    ) -> Floats:
-        """The derivatives of Σ `penalty` in log λ and then in each entry of the `wanted`, with both f held fixed."""
-
-    def loads(self, setting: Setting, fit: Solution, wanted: Sequence[Tunable]) -> Load:
-        """For one `fit`, the derivatives of half λ·penalty's gradient: a column for each of `sensitivity`'s."""
-
-    def prior_noise(self, setting: Setting, seed: int, draws: Integers) -> Load:
-        """A load whose effect on the normal equations has the matrix of λ·penalty as its covariance."""
-
-    def prior_response(self, setting: Setting, load: Load) -> Solution:
-        """(λP)⁻¹ times a `load` that does not push on the free directions, up to any part along those."""
-
-    def log_determinant(self, setting: Setting) -> float:
-        """log |FᵀWF| − Σ log(1 − σ), for the `free` directions F and the smoother's other eigenvalues σ."""
-
-    def variances(
-        self, setting: Setting, observer: SparseObserver | None, *, sampling: bool, solves: int
-    ) -> Floats | None:
-        """(p, 2): oB⁻¹oᵀ for each row o of the `observer` or of Ψ, and if `sampling` oB⁻¹HB⁻¹oᵀ. B is H + λP.
-
-        It is None where that many `solves` would be cheaper, or are the only way.
-        """
-
-    def site_covariance(self, setting: Setting) -> Floats | None:
-        """ΨB⁻¹Ψᵀ for one row of each of the `sites`, whole on every rank. None where it takes a solve for each."""
-
-    def forget(self) -> None:
-        """Free what only the steps of a search need."""
-
-    def starting_lam(self, weights: Floats, theta: Theta) -> float:
-        """The λ that goes with the starts of the other terms' weights."""
-
-    def lam_for(self, weights: Floats, theta: Theta, modes: float) -> float:
-        """The λ that leaves about `modes` degrees of freedom in space, if the data were spread evenly."""
-
-    def lam_span(self, weights: Floats, theta: Theta, modes: float) -> tuple[float, float]:
-        """The λ that resolves every direction as `modes` would on a cube, and the λ that damps the longest wave.
-
-        On a thin domain the first is far below `lam_for(modes)`, which spends them all along the domain.
-        """
-
-    def parameters(self, theta: Theta) -> dict[str, Any]:
-        """The unknown terms at θ, by name, in the user's units. Not collective."""
-
-    def field_gram(self, weights: Floats, tunable: Tunable) -> Floats:
-        """(functions, functions) the mean over the data of the products of a field's functions."""
-
-    def by_term(self, values: Floats) -> Floats:
-        """(terms, k) the sum of `values` (N, k) over the coefficients of each term."""
-
-    def field_at_rows(self, f: Floats) -> Floats:
-        """(n,) Ψf for one column, without the effects of covariates."""
-
-    def extents(self) -> Floats:
-        """(n,) what each row makes of a field that is 1: the measure of an integral's region, and otherwise 1."""
-
-    def extremes(self, f: Floats) -> tuple[float, float]:
-        """The least and the greatest value of one field (N, 1), at the nodes and knots that have an estimate."""
-
-    def spatial_size(self) -> int:
-        """The number of basis functions in space."""
+    def without_forcing(self) -> "Smoother":
+        """The same with the forcing and the boundary data at 0. Both share a solver, and stay usable."""

@@ -13,12 +13,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
 import pdereg
-from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimation import Estimation
 from pdereg.fit import result_of
 from pdereg.smoother import starting_theta
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.descent import moved
+from pdereg.stats.search.criteria import log_deviance, log_gcv
+from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice
+from pdereg.stats.search.space import moved
 
 
 def load(name):
@@ -88,6 +90,14 @@ def messages(work):
     return result, " ".join(str(warning.message) for warning in caught)
 
 
+def criterion_called(name):
+    return {
+        "deviance": log_deviance,
+        "gcv": log_gcv,
+        "reml": lambda state, wanted: Reml(wanted).sloped(state),
+    }[name]
+
+
 def state_before_search(fitting, lam=0.004):
     """A fit of the problem that `fitting()` would search, at some λ and θ."""
     problems = []
@@ -97,7 +107,8 @@ def state_before_search(fitting, lam=0.004):
         return Choice(fit_at(problem, lam, starting_theta(problem.smoother.tunables)))
 
     with (
-        mock.patch("pdereg.stats.search.choose.choose", unsearched),
+        mock.patch("pdereg.estimation.estimation.choose", unsearched),
+        mock.patch("pdereg.estimation.estimate.checked", lambda choice, *_: choice),
         mock.patch.object(Estimation, "examined", return_value=[]),
     ):
         fitting()

@@ -1,4 +1,4 @@
-"""The models that `autofit` tries, and where the search for each starts."""
+"""The models that `autofit` tries, and where the search for each starts. Functions are collective."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
-from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimation import Estimation
 from pdereg.geometry.basis import Basis
 from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.simplices import measures
-from pdereg.model import Model, fields_of
+from pdereg.models.specification import Specification
 from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.penalty import Penalty
 from pdereg.smoother import Theta, starting_theta, weight_name
@@ -27,8 +27,6 @@ class Recipe:
     is_anisotropic: bool = False
     has_tension: bool = False
     has_second_scale: bool = False
-    is_overdispersed: bool = False
-    """Whether counts are given their family's `wider` one."""
 
     @property
     def pdes(self) -> list[PDE]:
@@ -38,24 +36,17 @@ class Recipe:
 
     def __str__(self) -> str:
         fields = "two scales" if self.has_second_scale else "one scale"
-        return ", ".join(
-            [
-                fields,
-                *["tension"] * self.has_tension,
-                *["anisotropy"] * self.is_anisotropic,
-                *["overdispersion"] * self.is_overdispersed,
-            ]
-        )
+        return ", ".join([fields, *["tension"] * self.has_tension, *["anisotropy"] * self.is_anisotropic])
 
 
-def start_from(earlier: Estimation, model: Model) -> Start:
-    """The earlier fit, in the coordinates of a `model` that may have another mesh or more to it. Collective."""
+def start_from(earlier: Estimation, model: Specification, smoother: Start | None = None) -> Start:
+    """The earlier fit or a `smoother` one, in the coordinates of a `model` with another mesh or more to it."""
     state = earlier.state
-    values = earlier.smoother.parameters(state.theta)
-    theta = dict(state.theta)
-    fields = fields_of(model)
-    earlier.smoother.stack.set(state.theta)
-    rates = Rates(earlier.smoother.first.operators)
+    lam, theta = smoother or (state.lam, state.theta)
+    values, theta = earlier.smoother.prior.parameters(theta), dict(theta)
+    fields = model.fields
+    earlier.stack.set(state.theta)
+    rates = Rates(earlier.stack.first.operators)
     # What is new starts between the longest wave that the fit has and the shortest.
     longest = max(values["reaction"], rates.slowest)
     shortest = max(rates.at(_modes(earlier)), 25 * longest)
@@ -71,17 +62,17 @@ def start_from(earlier: Estimation, model: Model) -> Start:
         theta.setdefault("diffusion 2", theta["diffusion"])
     for field in fields:
         theta |= _coordinates(field.penalty, values)
-    return Start(state.lam, theta, state.problem.family.alpha)
+    return Start(lam, theta)
 
 
-def ceilings_for(earlier: Estimation, model: Model) -> Theta:
+def ceilings_for(earlier: Estimation, model: Specification) -> Theta:
     """The reactions and the tension whose length is one cell at the rows. Collective.
 
     A shorter one leaves noise at the nodes, which a row between them can drive to any height.
     """
     survey = earlier.survey
     ceilings: Theta = {}
-    for field in fields_of(model):
+    for field in model.fields:
         penalty = field.penalty
         rate = 8 / _cell_size(penalty.basis, survey.sampled_points[survey.queried]) ** 2
         ceilings |= _coordinates(penalty, {f"reaction{penalty.position.suffix}": rate, "tension": rate})
@@ -104,9 +95,7 @@ def _modes(earlier: Estimation) -> float:
     state = earlier.state
     problem = state.problem
     scale = (state.deviance + state.penalty) / problem.rows.count if problem.family.free_scale else 1.0
-    return float(
-        np.clip(state.penalty / max(scale, np.finfo(float).tiny), 1, earlier.smoother.spatial_size())
-    )
+    return float(np.clip(state.penalty / max(scale, np.finfo(float).tiny), 1, earlier.smoother.scales.size))
 
 
 def _coordinates(penalty: Penalty, values: dict[str, float]) -> Theta:

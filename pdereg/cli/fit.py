@@ -22,7 +22,7 @@ from pdereg.geometry.regions import Regions
 from pdereg.io.table_writing import write_frame
 from pdereg.model import Model
 from pdereg.quantiles import Quantiles
-from pdereg.stats.family_names import make_families
+from pdereg.stats.families.names import make_families
 from pdereg.tables.opening import TableFile
 
 _MODEL_DEFAULTS = {"degree": 1, "solver": "auto"}

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 from pdereg.estimation.term_figures import field_figures
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.smoother import Theta
-from pdereg.solvers.mixed import MixedSmoother
+from pdereg.smoother import Smoother, Theta
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.stack import Stack
 from pdereg.stats.inference.determination import Curvature
 
 _STEP = 1e-4
@@ -41,14 +41,17 @@ class Estimated(NamedTuple):
         return max(self.value / factor, 1.0 if self.scale == "ratio" else 0.0), self.value * factor
 
 
-def estimated_figures(smoother: MixedSmoother, curvature: Curvature) -> dict[str, Estimated]:
+def estimated_figures(stack: Stack, curvature: Curvature) -> dict[str, Estimated]:
     """By name, those that depend on anything that was estimated."""
     if not curvature.root.size:
         return {}
 
     def at(step: Any) -> dict[str, tuple[float, str]]:
         return {
-            name: (float(value), scale) for name, value, scale in _figures(smoother, *curvature.after(step))
+            name: (float(value), scale)
+            for name, value, scale in _figures(
+                stack, curvature.state.problem.smoother, *curvature.after(step)
+            )
         }
 
     steps = _STEP * np.eye(len(curvature.root))
@@ -65,13 +68,13 @@ def estimated_figures(smoother: MixedSmoother, curvature: Curvature) -> dict[str
     return found
 
 
-def _figures(smoother: MixedSmoother, lam: float, theta: Theta) -> Iterator[tuple[str, Any, str]]:
+def _figures(stack: Stack, smoother: Smoother, lam: float, theta: Theta) -> Iterator[tuple[str, Any, str]]:
     yield "λ", lam, "log"
     for tunable in smoother.tunables:
         if tunable.role == "weight":
             yield tunable.name, np.exp(theta[tunable.name][0]) * (lam if tunable.is_relative else 1.0), "log"
     positive = {tunable.name for tunable in smoother.tunables if tunable.power > 0}
-    for name, value in smoother.parameters(theta).items():
+    for name, value in smoother.prior.parameters(theta).items():
         if callable(value):
             if value.varies:  # no one number describes it
                 continue
@@ -80,10 +83,10 @@ def _figures(smoother: MixedSmoother, lam: float, theta: Theta) -> Iterator[tupl
             yield name, value, "log" if name in positive else "linear"
         else:
             yield from (_of_tensor if np.ndim(value) == 2 else _of_vector)(name, value)
-    for term in smoother.stack.terms:
+    for term in stack.terms:
         if isinstance(term, FieldTerm) and not term.operators.has_time:
             ranges: Any = field_figures(0.0, term.operators.penalty, theta, None).range
-            name = "range" if len(smoother.terms) == 1 else f"range of {term.name}"
+            name = "range" if len(smoother.prior.names) == 1 else f"range of {term.name}"
             if np.ndim(ranges):
                 yield from (
                     (f"{name}, {axis}", np.ravel(ranges)[k], "log")

@@ -12,14 +12,15 @@ from pdereg.base.arrays import counted
 from pdereg.base.errors import warn
 from pdereg.effects.effect import Effect
 from pdereg.estimation.fields import FieldPlan
-from pdereg.estimation.terms import terms_of
 from pdereg.inputs.observations import Observations
 from pdereg.physics.penalty import Penalty
+from pdereg.smoother import Smoother
 from pdereg.solvers.crossover import Job
 from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.stack import Stack
 from pdereg.solvers.terms.term import PenalisedTerm
-from pdereg.stats.families import Family
+from pdereg.stats.families.family import Family
 from pdereg.stats.search.request import Request
 
 
@@ -46,21 +47,22 @@ class Plan:
         return self.fields[0].penalty
 
 
-def smoother_for(plan: Plan, observations: Observations) -> MixedSmoother:
+def smoother_for(plan: Plan, stack: Stack, observations: Observations) -> Smoother:
     """It warns of what the rows leave undetermined. Collective."""
     kept = observations.kept
     sites = observations.sites
-    terms = terms_of(plan.fields, plan.effects, observations, plan.varying)
+    terms = stack.terms
     smoother = MixedSmoother(
-        terms,
+        stack,
         None if sites.time is None else sites.time[kept],
         solver=plan.solver,
         job=_job(plan.request, terms),
         petsc_options=plan.petsc_options,
         nodes=None if sites.nodes is None else sites.nodes.of_rows(kept),
     )
-    if smoother.first.unseen_parts:
-        parts = counted(smoother.first.unseen_parts, "separate part")
+    free_fields = smoother.solver.free_fields
+    if stack.first.unseen_parts:
+        parts = counted(stack.first.unseen_parts, "separate part")
         outcome = "The field is NaN" if plan.family.has_residuals else "The density is 0"
         warn(f"{parts} of the domain (islands) hold no data. {outcome} there.")
     if tied := max(term.ties.count for term in terms if isinstance(term, FieldTerm)):
@@ -69,12 +71,12 @@ def smoother_for(plan: Plan, observations: Observations) -> MixedSmoother:
             "a lesser part of regions that it shares has no estimate of its own. Each was given the mean of the field "
             "over the rest of those regions, and a wider interval."
         )
-    if smoother.free_fields.undetermined:
+    if free_fields.undetermined:
         warn(
-            f"The data do not determine {smoother.free_fields.undetermined} of the field's levels: islands are "
+            f"The data do not determine {free_fields.undetermined} of the field's levels: islands are "
             "seen only together, or a part only at one time. Those were set as close as possible to the rest."
         )
-    for index in smoother.free_fields.repeating:
+    for index in free_fields.repeating:
         if not terms[index].is_summed:
             warn(
                 f"The data cannot tell the constant or linear part of {terms[index].name} from that of an earlier "
@@ -87,7 +89,7 @@ def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
     if any(tunable.role == "field" for term in terms for tunable in request.left_open(term.tunables)):
         return "likelihood"
     has_more = len(terms) > 1 or bool(request.left_open(terms[0].tunables))
-    if has_more and (request.criterion == "reml" or (request.criterion == "auto" and len(terms) > 1)):
+    if has_more and request.by_likelihood and not request.is_settled:
         return "likelihood" if request.given_lam is None else "search"
     unknowns = [tunable for tunable in terms[0].tunables if tunable.role != "weight"]
     return "search" if request.needs_search(unknowns) or len(terms) > 1 else "fit"

@@ -13,9 +13,9 @@ from pdereg.physics.pde import Unknown
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import make_term
 from pdereg.smoother import Theta
-from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.blocks import BlockTerm
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.stack import Stack
 from pdereg.stats.problem import State
 from pdereg.stats.stationary import stationary_range, stationary_variance
 from pdereg.tables.rasters.raster import is_raster
@@ -35,12 +35,12 @@ class TermFigures(NamedTuple):
     correlation: Floats | None = None
 
 
-def figures_by_term(smoother: MixedSmoother, state: State, edf: float, scale: float) -> list[TermFigures]:
+def figures_by_term(stack: Stack, state: State, edf: float, scale: float) -> list[TermFigures]:
     """The prior covariance of a term is `scale` times the inverse of its weighted penalty."""
-    shares = edf_by_term(smoother, state, edf).tolist()
-    smoother.stack.set(state.theta)
+    shares = edf_by_term(stack, state, edf).tolist()
+    stack.set(state.theta)
     figures = []
-    for (term, _, ratio), share in zip(smoother.stack, shares, strict=True):
+    for (term, _, ratio), share in zip(stack, shares, strict=True):
         variance = scale / (state.lam * ratio)
         if isinstance(term, BlockTerm) and isinstance(term.effect, Grouped):
             figures.append(_of_levels(share, variance * term.effect.covariance(state.theta)))

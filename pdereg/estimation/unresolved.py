@@ -9,34 +9,33 @@ from math import gamma, pi
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.solvers.mixed import MixedSmoother
 from pdereg.solvers.terms.field import FieldTerm
+from pdereg.solvers.terms.stack import Stack
 from pdereg.stats.problem import Problem, State
 
 _NODES = 24
 
 
-def unresolved_variances(smoother: MixedSmoother, state: State, is_areal: bool) -> Floats | None:
+def unresolved_variances(stack: Stack, state: State, is_areal: bool, roughness: float = 1.0) -> Floats | None:
     """(N,) at the first field's dofs, in units of the scale. None with time or a transport, whose spectra differ."""
-    fields = [
-        (term, ratio) for term, _, ratio in smoother.stack if isinstance(term, FieldTerm) and term.is_summed
-    ]
-    if smoother.has_time or not all(term.operators.penalty.is_symmetric for term, _ in fields):
+    smoother = state.problem.smoother
+    fields = [(term, ratio) for term, _, ratio in stack if isinstance(term, FieldTerm) and term.is_summed]
+    if smoother.prior.has_time or not all(term.operators.penalty.is_symmetric for term, _ in fields):
         return None
-    smoother.stack.set(state.theta)
-    dim = smoother.dimension
+    stack.set(state.theta)
+    dim = smoother.scales.dimension
     ball = pi ** (dim / 2) / gamma(dim / 2 + 1)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    variances = np.zeros(smoother.first.coefficients.size)
+    variances = np.zeros(stack.first.coefficients.size)
     for term, ratio in fields:
         operators = term.operators
         # In the coordinates x/√K the diffusion is 1, and volumes are divided by √det K.
         volume = np.sqrt(np.linalg.eigvalsh(operators.penalty.mean_diffusion(state.theta))[::-1][:dim].prod())
         if not volume > 0:
             return None
-        node_measure = np.maximum(term.published(term.lumped), smoother.first.lumped)[:, 0] / volume
+        node_measure = np.maximum(term.published(term.lumped), stack.first.lumped)[:, 0] / volume
         lowest = 2 * pi * (ball * node_measure) ** (-1 / dim)
-        factor = dim * ball / (2 * pi) ** dim / (state.lam * ratio * volume)
+        factor = roughness * dim * ball / (2 * pi) ** dim / (state.lam * ratio * volume)
         for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
             rates = (lowest / share) ** 2 + operators.mean_reaction
             variances += (
@@ -56,5 +55,6 @@ def noise_share(problem: Problem, variances: Floats) -> float:
     at_dofs = np.zeros((problem.smoother.coefficients.size, 1))
     at_dofs[: len(variances), 0] = variances
     return float(
-        problem.rows.sum(problem.weights * problem.smoother.field_at_rows(at_dofs)) / problem.rows.count
+        problem.rows.sum(problem.weights * problem.smoother.observation.of_field(at_dofs))
+        / problem.rows.count
     )

@@ -15,7 +15,7 @@ from pdereg.inputs.sites import Sites, describe_outside, find_sites, times_out_o
 from pdereg.physics.clock import Clock
 from pdereg.physics.time import Parabolic, Splines, time_basis
 from pdereg.physics.time_bases import Steady, TimeBasis
-from pdereg.stats.families import Binomial, Family
+from pdereg.stats.families.family import Family
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +74,7 @@ def observe(
     rows = inputs.rows
     if inputs.z is None:
         raise InputError("z is missing: pass one value for each row (under MPI, at least on rank 0).")
-    if inputs.trials is not None and not isinstance(family, Binomial):
+    if inputs.trials is not None and not family.has_trials:
         raise InputError(f"{option('trials')} is for the binomial family, but the family is {family.name}.")
     if outside == "snap" and isinstance(inputs.where, Regions):
         raise InputError(f"{option('outside', 'snap')} is for points. For regions use 'raise' or 'drop'.")
@@ -162,7 +162,7 @@ def _require_variation(family: Family, inputs: Inputs, y: Floats) -> None:
     if not family.discrete:
         return
     rows = inputs.rows
-    if rows.max(y) == 0 or (isinstance(family, Binomial) and rows.max(1 - y) == 0):
+    if rows.max(y) == 0 or (family.has_trials and rows.max(1 - y) == 0):
         outcome = "zero" if rows.max(y) == 0 else "a success"
         raise InputError(
             f"Every {spelled('z', 'response')} is {outcome}, so the {family.name} model's linear predictor "

@@ -42,7 +42,7 @@ def read_request(
             raise InputError(f"lam must be a positive number, a list of them, {_NAMED}, but is {lam!r}.")
         if lam.lower() in ("reml", "cv") and levels is not None:
             raise InputError(f"cascade_rho is the grid of the cascade, which lam={lam!r} does not use.")
-        return Request(criterion=lam.lower(), levels=levels)
+        return Request(criterion=lam.lower() if levels is None else "gcv", levels=levels)
     given = Request(criterion="reml" if is_compound and levels is None else "gcv", levels=levels)
     names = [TIME_WEIGHT] * (not time.is_steady) + [weight_name(term) for term in terms[1:]]
     if len(terms) > 1 and isinstance(lam, tuple) and (time.is_steady or len(lam) != 2):

@@ -11,7 +11,8 @@ from pdereg.base.arrays import Floats, as_floats, listing
 from pdereg.base.errors import InputError, held_back, positive_count, warn
 from pdereg.base.labels import paired
 from pdereg.base.parallel import anywhere, together, total
-from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimate import estimate
+from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.field_values import FieldValues
 from pdereg.inputs.covariates import Columns
 from pdereg.inputs.observations import observe
@@ -21,7 +22,7 @@ from pdereg.models.specification import FitCall
 from pdereg.results.result import Result, finished
 from pdereg.solvers.matrix import Matrix
 from pdereg.stats.design import Design
-from pdereg.stats.families import Gaussian
+from pdereg.stats.families.amounts import Gaussian
 from pdereg.stats.principal import Decomposition
 
 
@@ -86,7 +87,7 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
 
         call = replace(call, intercept=not call.model.fields[0].penalty.pde.boundary)  # those set the level
         request = call.request(observations)
-        estimation = Estimation(call.plan(observations, request, family), observations)
+        estimation = estimate(call.plan(observations, request, family), observations)
         problem = estimation.as_observed
         smoother = estimation.smoother.without_forcing()
         problem = replace(
@@ -102,12 +103,14 @@ def estimate_components(call: FitCall, where: Any, z: Any, count: Any, times: An
             means[kept] = found.means
             observations = replace(observations, y=means)
             with held_back():  # it would only repeat the first one's warnings
-                estimation = Estimation(estimation.plan, observations)
+                estimation = estimate(estimation.plan, observations)
     for number, component in enumerate(found.components, start=1):
         if component.doubt:
             warn(f"Component {number}: {component.doubt}")
 
-    loadings = np.column_stack([smoother.summed(one.state.estimate.fields.f) for one in found.components])
+    loadings = np.column_stack(
+        [estimation.stack.summed(one.state.estimate.fields.f) for one in found.components]
+    )
     loadings = loadings.reshape(basis.dofs.size, observations.time.size, count)
     at_sites = np.column_stack([one.at_sites for one in found.components])
     signs = np.where(problem.rows.max(at_sites) >= problem.rows.max(-at_sites), 1.0, -1.0)
@@ -155,6 +158,6 @@ def _norms(estimation: Estimation, loadings: Floats) -> Floats:
     moments, lengths = rule_in_time(time, 4)
     in_time = np.sqrt(lengths)[:, None] * time.rows(moments).toarray()
     mass = Matrix(basis.domain.comm, estimation.plan.penalty.mass, basis.dofs.size)
-    seen = np.where(estimation.smoother.first.unseen[:, None, None], 0.0, loadings)
+    seen = np.where(estimation.stack.first.unseen[:, None, None], 0.0, loadings)
     at_moments = [np.ascontiguousarray(seen[:, :, index] @ in_time.T) for index in range(seen.shape[2])]
     return np.sqrt([basis.dofs.sum(values * (mass @ values)).sum() for values in at_moments])

@@ -10,7 +10,7 @@ from pdereg.base import progress
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, InputError, warn
 from pdereg.base.spelling import option
-from pdereg.estimation.estimate import Estimation, warn_of
+from pdereg.estimation.estimation import Estimation, warn_of
 from pdereg.estimation.field_values import FieldValues
 from pdereg.geometry.cubature import exp_moments
 from pdereg.geometry.regions import Regions
@@ -24,7 +24,8 @@ from pdereg.models.specification import FitCall
 from pdereg.physics.time_bases import TIME_WEIGHT, TimeBasis
 from pdereg.results.maps import ByName, FieldsMap, Map
 from pdereg.results.result import Result, finished
-from pdereg.stats.families import Events, Gaussian
+from pdereg.stats.families.amounts import Gaussian
+from pdereg.stats.families.counts import Events
 from pdereg.stats.search.request import Request
 
 NO_MASS = -1000.0

@@ -1,7 +1,7 @@
 """What a model and a call say besides their data, and the steps that every kind of model takes with it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -23,7 +23,7 @@ from pdereg.inputs.smoothing_options import read_request
 from pdereg.inputs.totals import refuse_totals
 from pdereg.physics.time import Parabolic, Splines
 from pdereg.physics.time_bases import TIME_WEIGHT
-from pdereg.stats.families import Family
+from pdereg.stats.families.family import Family
 from pdereg.stats.search.request import Request
 
 
@@ -50,26 +50,26 @@ class FitCall:
     """The options of `Model.fit` that are the same on every rank. `FitCall.of` and the methods are collective."""
 
     model: Specification
-    lam: Any
+    lam: Any = "auto"
     rho: Any = None
     cascade_rho: Any = None
     intercept: bool = False
-    outside: str
-    distributed: bool
-    seed: int
-    trace: str | int
+    outside: str = "raise"
+    distributed: bool = False
+    seed: int = 0
+    trace: str | int = "auto"
 
     @classmethod
     def of(cls, model: Specification, **options: Any) -> "FitCall":
         agreed(model.domain.comm, **options)
-        one_of("outside", options["outside"], ("raise", "drop", "snap"))
-        trace = options["trace"]
+        call = cls(model=model, **options)
+        one_of("outside", call.outside, ("raise", "drop", "snap"))
+        trace = call.trace
         if isinstance(trace, Integral) and int(trace) > 0:
             trace = int(trace)
         else:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
-        options.update(seed=checked_seed(options["seed"]), trace=trace)
-        return cls(model=model, **options)
+        return replace(call, seed=checked_seed(call.seed), trace=trace)
 
     def read(self, where: Any, covariates: Any, times: Any, **vectors: Any) -> tuple[Layout, Basis, Inputs]:
         """The `vectors` are as for `read_inputs`."""
@@ -101,8 +101,6 @@ class FitCall:
         return layout, basis, inputs
 
     def request(self, observations: Observations, effects: Sequence[Effect] = ()) -> Request:
-        if isinstance(self.lam, Request):  # `autofit` brings its own
-            return self.lam
         terms = [term.name for term in self.model.fields] + [effect.name for effect in effects]
         first = self.model.fields[0].penalty
         return read_request(

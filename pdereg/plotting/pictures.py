@@ -43,8 +43,6 @@ from pdereg.results.posterior import Posterior, monte_carlo_error
 from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
-from pdereg.stats.families import Binomial
-from pdereg.stats.robust_families import Quantile
 
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
@@ -225,10 +223,8 @@ def _estimate(result: Result, options: Options, covariates: Any) -> Figure | Non
 
 
 def _mean_label(result: Result) -> str:
-    if isinstance(result.family, Binomial):
-        return "probability" if result.response is None else f"probability of {result.response}"
-    if isinstance(result.family, Quantile):
-        return f"{result.family.quantile:g} quantile of {result.response or 'the response'}"
+    if statistic := result.family.statistic_of(result.response):
+        return statistic
     is_per_area = isinstance(result.where, Regions) and result.where.kind == "integral"
     return (result.response or "mean response") + " per unit of the domain" * is_per_area
 
@@ -267,7 +263,7 @@ def _residuals(result: Result, options: Options) -> Figure | None:
             replace(sites, points=around_middle(in_degrees(sites.points), middle)),
         )
         bounds = world_bounds(skin, middle)
-    label = "residual" if result.family.name == "gaussian" else "deviance residual"
+    label = "residual" if result.family.is_linear else "deviance residual"
     return on_root(
         result.domain.comm,
         lambda: charts.draw_residuals(

@@ -41,7 +41,7 @@ def beta_test(
         raise InputError(f"undersmooth must be a factor of 1 or more, such as 10, but is {undersmooth!r}.")
     if not result.names:
         raise InputError("The fit has no covariates to test.")
-    if method not in ("robust", "wald", "bayesian", "sandwich") and result.family.name != "gaussian":
+    if method not in ("robust", "wald", "bayesian", "sandwich") and not result.family.is_linear:
         raise InputError(
             f"The {method} test is for the gaussian family. Use 'robust', 'bayesian', 'wald' or 'sandwich'."
         )

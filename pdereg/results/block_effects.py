@@ -98,7 +98,7 @@ class BlockEffect:
                 draws = draws_for(estimation, self._rows.count, draws, announce=announce)
             with progress.showing(self._rows.comm, "Standard errors"):
                 own = self._exact_blocks() if draws is None else self._drawn_blocks(draws)
-            estimation.smoother.forget()
+            estimation.smoother.solver.forget()
             width = self.effect.width
             scale = self._posterior.scale
             blocks = scale * self._rows.gather(own).reshape(-1, width, width)
@@ -153,7 +153,7 @@ class BlockEffect:
 
     def _targets(self, rows: Rows, basis: csr_array) -> Targets:
         matrix = Matrix(rows.comm, basis[rows.indices], self._rows.size)
-        observer = TermsObserver(self._result.estimation(_ACTION).smoother.stack, {self._index: matrix})
+        observer = TermsObserver(self._result.estimation(_ACTION).stack, {self._index: matrix})
         return Targets(rows, observer, np.zeros((rows.size, len(self._result.names))))
 
     def _exact_blocks(self) -> Floats:
@@ -171,7 +171,7 @@ class BlockEffect:
     def _drawn_blocks(self, count: int) -> Floats:
         width = self.effect.width
         estimation = self._result.estimation(_ACTION)
-        own = list(estimation.smoother.stack)[self._index].rows
+        own = list(estimation.stack)[self._index].rows
         blocks = np.zeros((self._rows.size // width, width, width))
         for _, drawn in deviations(estimation.state.regression, count, self._seed, bayesian=True):
             f = drawn.fields.f[own]

@@ -108,8 +108,8 @@ class Drawn:
 
 def draw(posterior: Posterior, count: int, seed: int) -> Drawn:
     result, estimation = posterior.result, posterior.estimation
-    smoother = estimation.smoother
-    terms = list(smoother.stack)[len(result.terms) - len(result.effects) :]
+    stack = estimation.stack
+    terms = list(stack)[len(result.terms) - len(result.effects) :]
     sizes = [
         result.field.coefficients.size,
         *(len(one.coefficients) for one in result.effects),
@@ -119,7 +119,7 @@ def draw(posterior: Posterior, count: int, seed: int) -> Drawn:
     for numbers, f, gamma in posterior.sample(count, seed):
         effects = [term.published(f[own]) for term, own, _ in terms]
         beta = estimation.state.problem.design.to_beta @ gamma
-        for part, values in zip(parts, [smoother.summed(f), *effects, beta], strict=True):
+        for part, values in zip(parts, [stack.summed(f), *effects, beta], strict=True):
             part[:, numbers] = values
     if result.has_intercept:
         parts[0] += parts[-1][0]

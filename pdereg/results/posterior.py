@@ -20,7 +20,7 @@ from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError, one_of, positive_count, warn
 from pdereg.effects.effect import Blocked
 from pdereg.effects.grouped import Grouped
-from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import TermsObserver
 from pdereg.geometry.regions import Regions
@@ -131,7 +131,7 @@ class Posterior:
                     normals = noise.normal(seed, directions.stream, directions.numbers, numbers)
                     f, gamma = f + directions.f @ normals, gamma + directions.gamma @ normals
                 yield numbers, f, gamma
-        estimation.smoother.forget()
+        estimation.smoother.solver.forget()
 
     def given_parameters(
         self, targets: Targets, draws: int | None, seed: int, kept: list[LinearFit] | None = None
@@ -144,7 +144,7 @@ class Posterior:
                 variances = uncertainty.variances_without_solves(regression, targets, self.is_bayesian)
             if variances is None:
                 variances = self._by_solves(targets, draws, seed, kept)
-        self.estimation.smoother.forget()
+        self.estimation.smoother.solver.forget()
         return self.scale * variances
 
     def directions(self) -> Iterator[Directions]:
@@ -207,7 +207,7 @@ class Posterior:
         result, smoother, state = self.result, self.estimation.smoother, self.estimation.state
         tied = [
             (term, own)
-            for term, own, _ in smoother.stack
+            for term, own, _ in self.estimation.stack
             if isinstance(term, FieldTerm) and term.is_summed and term.ties.count
         ]
         if not tied:
@@ -217,7 +217,7 @@ class Posterior:
         values = state.field_at_rows
         variance = rows.sum((values - rows.sum(values) / rows.count) ** 2) / rows.count
         if result.family.link in ("identity", "inverse"):
-            information = rows.sum(state.regression.setting.weights * smoother.system.row_mass)
+            information = rows.sum(state.regression.setting.weights * state.problem.extents**2)
             variance += result.sigma2 * rows.count / information
         else:
             variance += 1.0
@@ -230,7 +230,7 @@ class Posterior:
         return terms is None or list(terms) == list(range(len(self.estimation.plan.fields)))
 
     def _is_unbounded(self, targets: Targets) -> Booleans:
-        return np.abs(targets.observer @ self.estimation.smoother.undetermined_field)[:, 0] > 1e-9
+        return np.abs(targets.observer @ self.estimation.smoother.undetermined)[:, 0] > 1e-9
 
     def _targets(
         self, inputs: Inputs, sampler: Sampler, whole: bool, terms: Sequence[int] | None = None
@@ -245,7 +245,7 @@ class Posterior:
         for _, basis, _ in effects_at(result, inputs, sampler) if whole else ():
             matrices[len(matrices)] = basis.observer
             valid &= basis.valid
-        observer = TermsObserver(estimation.smoother.stack, matrices)
+        observer = TermsObserver(estimation.stack, matrices)
         to_beta = estimation.state.problem.design.to_beta
         return Targets(inputs.rows, observer, np.nan_to_num(covariates) @ to_beta), valid
 

@@ -18,7 +18,6 @@ from pdereg.inputs.covariates import with_intercept
 from pdereg.inputs.rasters import split_rasters
 from pdereg.inputs.reading import Inputs, read_inputs
 from pdereg.results.result import Result
-from pdereg.stats.families import Binomial
 from pdereg.tables.rasters.raster import Raster
 
 
@@ -58,7 +57,7 @@ def read_rows(result: Result, points: Any, covariates: Any, *, whole: bool, **ar
                 f"The fit has an offset, so pass {option('offset')}. "
                 f"Use {option('offset', 0)} for the rate without it."
             )
-    if inputs.trials is not None and not isinstance(result.family, Binomial):
+    if inputs.trials is not None and not result.family.has_trials:
         raise InputError(
             f"{option('trials')} is for the binomial family, but the family is {result.family.name}."
         )

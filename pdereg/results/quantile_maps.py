@@ -11,7 +11,7 @@ from pdereg.results.map_rows import MapRows
 from pdereg.results.maps import Map, RowsMap
 from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
-from pdereg.stats.robust_families import Quantile
+from pdereg.stats.families.robust import Quantile
 
 
 def levels_of(results: list[Result]) -> list[float]:

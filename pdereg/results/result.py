@@ -11,8 +11,8 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
-from pdereg.estimation.estimate import Estimation
 from pdereg.estimation.estimated import Estimated
+from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm
 from pdereg.estimation.term_figures import TermFigures
@@ -22,10 +22,9 @@ from pdereg.inputs.sites import Where
 from pdereg.inputs.typical import Typical
 from pdereg.physics.pde import PDE
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.families import Family
+from pdereg.stats.families.family import Family
 from pdereg.stats.inference.error_parts import ErrorParts, design_effect
 from pdereg.stats.likelihood import Likelihood
-from pdereg.stats.robust_families import Student
 from pdereg.stats.search.request import Candidate, Curve
 from pdereg.stats.traces.spectrum import gcv_score
 from pdereg.tables.rasters.raster import Raster
@@ -95,7 +94,7 @@ class Result:
         response: What the user calls it, if anything.
         typical: The covariates' means, unless the fit is from a file that lacks them.
         rasters: The covariates that were read from rasters, by name, on the ranks that passed them.
-        inflation: The factor on the variances of the estimate that an automatic fit's left-out rows asked for.
+        inflation: The factor on the variances of the estimate that rows which were left out asked for.
         design_effect: The same for the map alone, which the errors that its `groups` share ask for.
     """
 
@@ -188,7 +187,7 @@ class Result:
 
     @property
     def dispersion(self) -> float:
-        return self.family.alpha if self.family.has_alpha else self.sigma2
+        return self.family.dispersion(self.sigma2)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -201,8 +200,7 @@ class Result:
 
     @property
     def aic(self) -> float:
-        has_scale = self.family.free_scale or self.family.has_alpha
-        return -2 * self.likelihood.loglik + 2 * (self.edf + has_scale + isinstance(self.family, Student))
+        return -2 * self.likelihood.loglik + 2 * (self.edf + self.family.parameter_count)
 
     @property
     def deviance_explained(self) -> float:
@@ -290,13 +288,12 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         criterion=estimation.choice.criterion,
         reason=estimation.choice.reason,
         deviance=problem.deviance(state.eta),
-        parameters=problem.smoother.parameters(state.theta) | estimation.chosen_terms,
+        parameters=problem.smoother.prior.parameters(state.theta) | estimation.chosen_terms,
         path=list(estimation.choice.path),
         solver=estimation.smoother.solver.name,
         iterations=estimation.choice.iterations,
         probes=state.problem.traces.probe_count,
         source=estimation,
-        design_effect=1.0
-        if labels is None or request.is_trial
-        else design_effect(state, estimation.sigma2, labels),
+        inflation=estimation.choice.inflation,
+        design_effect=1.0 if labels is None else design_effect(state, estimation.sigma2, labels),
     )

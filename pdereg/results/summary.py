@@ -15,7 +15,6 @@ from pdereg.results.beta_tests import beta_test
 from pdereg.results.result import Result
 from pdereg.results.uncertainty import Uncertainty, cells_of, uncertainty_of
 from pdereg.stats.inference.hypotheses import table_of
-from pdereg.stats.robust_families import Quantile
 
 _WIDTH = 78
 _TITLE = "Spatial regression with PDE regularisation"
@@ -139,17 +138,16 @@ def _figures(result: Result) -> list[Line]:
 
 def edf_line(result: Result) -> Line:
     edf = f"{result.edf:.2f}"
-    if result.probes and not isinstance(
-        result.family, Quantile
-    ):  # each sign probe's variance is at most twice the trace
+    if result.probes and not result.family.has_kink:
+        # Each sign probe's variance is at most twice the trace.
         edf += f" ± {np.sqrt(2 * result.edf / result.probes):.2g} ({result.probes} random probes)"
     return "edf", edf
 
 
 def _misfit(result: Result) -> list[Line]:
-    if isinstance(result.family, Quantile):
+    if result.family.has_kink:
         return [("Pinball loss", f"{result.deviance:.5g}")]
-    misfit, scale = ("RSS", "σ²") if result.family.name == "gaussian" else ("Deviance", "Dispersion")
+    misfit, scale = ("RSS", "σ²") if result.family.is_linear else ("Deviance", "Dispersion")
     return [
         ("GCV", f"{result.gcv:.5g}"),
         (misfit, f"{result.deviance:.5g}"),

@@ -10,12 +10,12 @@ from pdereg.base import html
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError, warn
 from pdereg.base.rows import Rows
-from pdereg.estimation.estimate import Estimation, warn_of
+from pdereg.estimation.estimate import estimate
+from pdereg.estimation.estimation import Estimation, warn_of
 from pdereg.inputs.groups import read_labels
 from pdereg.stats.checks.examine import convergence_findings
 from pdereg.stats.folds import Folds, grouped_folds, random_folds, spatial_folds
 from pdereg.stats.problem import Problem
-from pdereg.stats.robust_families import Quantile
 from pdereg.stats.search.request import Request
 
 
@@ -48,7 +48,7 @@ def leave_one_out(estimation: Estimation) -> Floats:
     state = estimation.state
     problem = state.problem
     observations = estimation.observations
-    if isinstance(problem.family, Quantile):
+    if problem.family.has_kink:
         raise InputError("A quantile's fit has no formula for leaving a row out. Use cross_validate().")
     leverage = problem.traces.leverages(state.regression)
     alone = leverage > 1 - 1e-11
@@ -73,8 +73,14 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
         raise InputError(
             "A loaded fit has its λ and its PDE, but not how to choose them. Leave reselect= out."
         )
-    if not reselect:
-        plan = replace(plan, request=Request(lams=np.array([state.lam]), held=state.theta))
+    if reselect:
+        plan = replace(plan, request=replace(plan.request, is_settled=False))
+    else:
+        plan = replace(
+            plan,
+            family=full.family_to_go_on_with,
+            request=Request(lams=np.array([state.lam]), held=state.theta),
+        )
     eta = np.full(rows.size, np.nan)
     for index in range(folds):
         held_out = fold == index
@@ -82,7 +88,7 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
         is_new[observations.kept], anchors[observations.kept] = _of_new_levels(
             state.problem, held_out[observations.kept]
         )
-        training = Estimation(plan, observations.without(held_out & ~anchors))
+        training = estimate(plan, observations.without(held_out & ~anchors))
         warn_of(convergence_findings(training.choice, plan.request))
         eta[held_out & ~is_new] = training.linear_predictor()[held_out & ~is_new]
     predicted = family.mean(eta)

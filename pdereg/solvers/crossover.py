@@ -14,12 +14,10 @@ from pdereg.smoother import MOST_EXACT_TRACE
 from pdereg.solvers.direct import DirectSolver
 from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.matrix import Matrix, sparse_product
-from pdereg.solvers.priors import is_second_order
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
 _SLOW = 150  # iterations; ten times the usual
-_WITHOUT_PRIOR = 3  # the crossover's factor where the iterative solver's REML could take no Newton steps
 _QUICK_FRONT = 2500  # unknowns that the factors couple all with all
 _FEASIBLE_FRONT = 12_000
 
@@ -78,8 +76,6 @@ class Crossover:
         terms = self._system.stack.terms
         if job == "fit":
             return limits.single
-        if job == "likelihood" and not all(map(is_second_order, terms)):
-            return min(_WITHOUT_PRIOR * limits.repeated, limits.feasible)
         is_plain = len(terms) == 1 and self._system.operators.penalty.is_symmetric
         needs_probes = self._system.rows.count > MOST_EXACT_TRACE
         return limits.probed if job == "search" and is_plain and needs_probes else limits.repeated

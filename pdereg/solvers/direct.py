@@ -13,41 +13,20 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.base.parallel import anywhere
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
+from pdereg.solvers.factors import FOR_SMALL_FRONTS, Factors
 from pdereg.solvers.matrix import (
-    dense,
-    options,
     require_indexable,
     require_own_indexable,
     starting_with,
-    take_dense,
 )
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.field import FieldTerm
 
-MUMPS_OPTIONS = {
-    "pc_type": "lu",  # faster than LDLᵀ, whose dense kernels in MUMPS are slow
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_6": 0,  # no permutation by the values, which change while the analysis is kept
-    "mat_mumps_icntl_7": 5,  # METIS
-    "mat_mumps_icntl_14": 50,
-    "mat_mumps_icntl_33": 1,  # the determinant
-}
-_FOR_SMALL_FRONTS = {
-    "pc_type": "cholesky",  # LDLᵀ has half the work, and on these its slow kernels hardly run
-    "mat_mumps_icntl_7": 2,  # minimum fill: METIS takes longer than its ordering saves
-    "mat_mumps_icntl_8": 0,  # the matrix comes scaled
-}
+_COMES_SCALED = {"mat_mumps_icntl_8": 0}
 _MOST_WITH_SMALL_FRONTS = 50_000  # coefficients
-OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REFINEMENTS = 4
 
 type _Entries = tuple[Integers, Integers, NDArray[Any]]
-
-
-def log_determinant_of(pc: PETSc.PC) -> float:
-    """log |det| of a matrix that MUMPS has factorised."""
-    factors = pc.getFactorMatrix()
-    return float(np.log(abs(factors.getMumpsRinfog(12))) + np.log(2) * factors.getMumpsInfog(34))
 
 
 def penalty_entries(system: MixedSystem) -> Iterator[_Entries]:
@@ -100,22 +79,19 @@ class DirectSolver:
     def __init__(self, system: MixedSystem, user_options: Mapping[str, Any]) -> None:
         self._system = system
         is_tuned = _has_small_fronts(system) and not starting_with(user_options, "pc_")
-        self._options = {**MUMPS_OPTIONS, **(_FOR_SMALL_FRONTS if is_tuned else {}), **user_options}
+        self._factors = Factors({**(FOR_SMALL_FRONTS | _COMES_SCALED if is_tuned else {}), **user_options})
         self._pairs = 2 * system.coefficients.size
         self._unknowns = Rows(
             system.rows.comm, self._pairs + (0 if system.has_sparse_gram else system.rows.size)
         )
         self._matrix: PETSc.Mat | None = None
-        self._pc: Any = None
         self._entry_count = 0
         self._version = -1
         self._penalty_setting: Setting | None = None
 
     @property
     def has_determinant(self) -> bool:
-        """Whether the user's options have left MUMPS in charge."""
-        chosen = {name.lstrip("-"): value for name, value in self._options.items()}
-        return chosen["pc_factor_mat_solver_type"] == "mumps" and chosen["pc_type"] in ("lu", "cholesky")
+        return self._factors.has_determinant
 
     def solve(self, right: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """Solve for the columns of `right` (2, N, k), refining until the true residual is small."""
@@ -142,11 +118,12 @@ class DirectSolver:
         self._update()
         # The rows of μ are scaled so that they leave the determinant as it is.
         scaling = self._system.coefficients.sum(np.log(self._scales[:, ~self._system.fixed, 0]).sum(axis=0))
-        return log_determinant_of(self._pc) - 2 * scaling
+        return self._factors.log_determinant() - 2 * scaling
 
     def release(self) -> None:
         """Drop the factors. The next solve makes them again. Not collective."""
-        self._matrix = self._pc = None
+        self._matrix = None
+        self._factors.release()
         self._version = -1
 
     def _update(self) -> None:
@@ -158,11 +135,7 @@ class DirectSolver:
         columns = right.shape[2]
         block = np.zeros((self._unknowns.size, columns))
         block[0 : self._pairs : 2], block[1 : self._pairs : 2] = right * self._scales
-        source = dense(self._pc.comm, block)
-        target = source.duplicate()
-        self._pc.matApply(source, target)
-        source.destroy()
-        block = take_dense(target)
+        block = self._factors(block)
         return np.stack([block[0 : self._pairs : 2], block[1 : self._pairs : 2]]) * self._scales
 
     def _factorise(self) -> None:
@@ -173,8 +146,8 @@ class DirectSolver:
         if anywhere(system.rows.comm, count != self._entry_count):  # an entry of H can cancel to nothing
             self._matrix = None
         self._entry_count = count
-        first = self._matrix is None
         if self._matrix is None:
+            self._factors.release()
             require_indexable(self._unknowns.count, "unknowns")
             require_own_indexable(system.rows.comm, count, "entries of the mixed matrix")
             rows, columns, _ = zip(*map(self._placed, penalty_entries(system)), *of_data, strict=True)
@@ -197,41 +170,7 @@ class DirectSolver:
         scales.destroy()
         fixed = self._unknowns.offset + np.flatnonzero(np.repeat(system.fixed, 2))
         self._matrix.zeroRowsColumns(fixed.astype(PETSc.IntType), 1.0)
-        if first:
-            self._pc = PETSc.PC().create(self._matrix.comm)
-        self._set_up(first)
-
-    def _set_up(self, first: bool) -> None:
-        """Factorise, and start again with more workspace if pivoting used up MUMPS's estimate."""
-        for _ in range(5):
-            self._pc.setOperators(self._matrix)
-            if first:
-                with options(self._options) as prefix:
-                    self._pc.setOptionsPrefix(prefix)
-                    self._pc.setFromOptions()
-                    self._pc.setUp()
-            else:
-                self._pc.setUp()
-            status = (
-                self._pc.getFactorMatrix().getMumpsInfog(1)
-                if self._pc.getFactorSolverType() == "mumps"
-                else 0
-            )
-            if status >= 0:
-                return
-            self._pc.destroy()
-            self._pc = PETSc.PC().create(self._matrix.comm)  # type: ignore[union-attr]
-            first = True
-            if status not in OUT_OF_WORKSPACE:
-                break
-            self._options["mat_mumps_icntl_14"] = 3 * int(self._options["mat_mumps_icntl_14"])
-        self._matrix = None
-        cause = (
-            "the system is singular"
-            if status in (-6, -10)
-            else "it ran out of memory; try solver='iterative'"
-        )
-        raise ConvergenceError(f"MUMPS failed with status {status} at λ = {self._system.lam:.3g}: {cause}.")
+        self._factors.factorise(self._matrix, f"at λ = {system.lam:.3g}")
 
     def _entries_of_data(self) -> Iterator[_Entries]:
         system = self._system

@@ -15,9 +15,10 @@ from pdereg.base.communicators import Lease
 from pdereg.base.parallel import total
 from pdereg.base.rows import Rows
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
-from pdereg.solvers.cholesky import Cholesky
 from pdereg.solvers.direct import DirectSolver
+from pdereg.solvers.factors import Cholesky
 from pdereg.solvers.iterative.conjugate import ConjugateGradients
+from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
 from pdereg.solvers.matrix import Matrix, decoupled
 from pdereg.solvers.nullspace import anchors
@@ -29,7 +30,7 @@ from pdereg.solvers.terms.stack import Placed, Stack
 from pdereg.solvers.terms.term import PenalisedTerm
 
 
-class Prior(Protocol):
+class _TermPrior(Protocol):
     """`lam` is the term's own weight, and the term has been set to `theta`."""
 
     def log_determinant(self, lam: float, theta: Theta) -> float:
@@ -55,8 +56,7 @@ class Priors:
         self._stack = stack
         self._options = options
         self._lease = Lease(stack.coefficients.comm, self)
-        self._made: dict[bool, list[Prior]] = {}
-        self.are_second_order = all(map(is_second_order, stack.terms))
+        self._made: dict[bool, list[_TermPrior]] = {}
 
     def log_determinant(self, setting: Setting) -> float:
         pairs = self._beside_terms(setting, factorised=True)
@@ -76,29 +76,27 @@ class Priors:
         """See `Holder`."""
         self._made.clear()
 
-    def _beside_terms(self, setting: Setting, factorised: bool) -> list[tuple[Prior, Placed]]:
+    def _beside_terms(self, setting: Setting, factorised: bool) -> list[tuple[_TermPrior, Placed]]:
         self._lease.renew()
         self._stack.set(setting.theta)
         if factorised not in self._made:
             self._made = {factorised: [self._prior_of(term, factorised) for term in self._stack.terms]}
         return list(zip(self._made[factorised], self._stack, strict=True))
 
-    def _prior_of(self, term: PenalisedTerm, factorised: bool) -> Prior:
+    def _prior_of(self, term: PenalisedTerm, factorised: bool) -> _TermPrior:
         if isinstance(term, BlockTerm):
             return _BlockPrior(term)
         assert isinstance(term, FieldTerm)
-        if not is_second_order(term):
-            return _MixedPrior(term, self._options)
+        if not _is_second_order(term):
+            return _MixedPrior(term, self._options, factorised)
         if factorised:
             return _SecondOrderPrior(term, lambda: Cholesky(term.operators.domain.cell_dim))
         space = SharedSpace(term.operators, term.fixed, True, Hierarchies(self._options))
         return _SecondOrderPrior(term, lambda: ConjugateGradients(space))
 
 
-def is_second_order(term: PenalisedTerm) -> bool:
-    """Whether the term's prior needs no mixed solver: a field has neither time nor transport."""
-    if not isinstance(term, FieldTerm):
-        return True
+def _is_second_order(term: FieldTerm) -> bool:
+    """Whether its prior needs no mixed solver: it has neither time nor transport."""
     return term.operators.penalty.is_symmetric and not term.operators.has_time
 
 
@@ -183,17 +181,22 @@ class _Unobserved(MixedSystem):
 class _MixedPrior:
     """The springs are the rows of a system of its own. One more row is empty, so that there is one."""
 
-    def __init__(self, term: FieldTerm, options: Mapping[str, Any]) -> None:
+    def __init__(self, term: FieldTerm, options: Mapping[str, Any], factorised: bool) -> None:
         coefficients = term.coefficients
         columns = coefficients.indices[anchors(coefficients, term.free)]
         count = len(columns)
         rows = csr_array((np.ones(count), (np.arange(count), columns)), (count + 1, coefficients.count))
         self._term = term
-        self._system = _Unobserved(Stack([term]), Rows(coefficients.comm, count + 1), {0: rows}, None)
-        self._solver = DirectSolver(self._system, options)
+        steps = term.operators.time.size
+        in_time = csr_array(
+            (np.ones(count + 1), (np.arange(count + 1), [*columns % steps, 0])), (count + 1, steps)
+        )
+        self._system = _Unobserved(Stack([term]), Rows(coefficients.comm, count + 1), {0: rows}, in_time)
+        self._solver = (DirectSolver if factorised else IterativeSolver)(self._system, options)
         self._strength = 0.0
 
     def log_determinant(self, lam: float, theta: Theta) -> float:
+        assert isinstance(self._solver, DirectSolver)
         self._set(lam, theta)
         return self._solver.log_determinant() - self._term.free.shape[1] * float(np.log(self._strength))
 

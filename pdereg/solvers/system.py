@@ -13,7 +13,6 @@ from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, same_theta
 from pdereg.solvers.matrix import Matrix, require_indexable, sparse_product
-from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Placed, Stack
 
 _MOST_FILL = 30  # H may have this many times the entries of Ψ and M together
@@ -63,12 +62,10 @@ class MixedSystem:
     def __init__(
         self, stack: Stack, rows: Rows, bases: dict[int, csr_array], time_rows: csr_array | None
     ) -> None:
-        first = stack.terms[0]
-        assert isinstance(first, FieldTerm)
         require_indexable(2 * stack.coefficients.count, "unknowns")
         require_indexable(rows.count, "rows")
         self.stack = stack
-        self.operators = first.operators
+        self.operators = stack.first.operators
         self.rows = rows
         self.time_rows = time_rows
         self.coefficients = stack.coefficients

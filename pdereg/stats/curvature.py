@@ -22,17 +22,17 @@ def with_curvature(regression: Regression, score: Floats, plain: LinearFit, tole
 
     def inner(left: LinearFit, right: LinearFit) -> float:
         at_data = regression.rows.dot(setting.weights * left.fitted[:, 0], right.fitted[:, 0])
-        return at_data + float(smoother.penalty(setting, left.fields, right.fields)[0])
+        return at_data + float(smoother.prior.penalty(setting, left.fields, right.fields)[0])
 
     # A difference of two fits has the fitted values of two linearisations.
-    fitted = regression.design.columns @ plain.gamma + smoother.observer @ plain.fields.f
+    fitted = regression.design.columns @ plain.gamma + smoother.observation @ plain.fields.f
     residual = replace(plain, fitted=fitted)
     direction = residual
     solution = residual * 0.0
     size = inner(residual, residual)
     enough = tolerance**2 * size
     for step in range(_MOST_STEPS):
-        load = smoother.curvature(score[:, None], direction.fields.f)
+        load = smoother.observation.curvature(score[:, None], direction.fields.f)
         image = direction - regression.respond(load)
         bend = inner(direction, image)
         if not (bend > 0 and np.isfinite(bend)):

@@ -18,5 +18,5 @@ def deviations(
     smoother = regression.smoother
     for batch in batches(smoother, count, other_rows):
         errors = noise.normal(seed, "data", regression.rows.indices, batch)
-        load = smoother.prior_noise(regression.setting, seed, batch) if bayesian else None
+        load = smoother.prior.noise(regression.setting, seed, batch) if bayesian else None
         yield errors, regression.fit(errors / regression.root_weights, load=load, tolerance=PROBE_TOLERANCE)

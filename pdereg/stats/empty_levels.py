@@ -24,8 +24,8 @@ def with_finite_levels(problem: Problem, silent: Booleans) -> Problem:
 
     The rows (n,) that are `silent` put no bound on any level.
     """
-    rows = problem.rows
-    free = problem.smoother.free[:, : problem.smoother.level_count]
+    rows, smoother = problem.rows, problem.smoother
+    free = smoother.free[:, smoother.free_terms < smoother.prior.field_count]
     edges = problem.family.edges(problem.y)
     empty = separated_rows(rows, edges, scaled_rows(~silent, free), np.zeros((rows.size, 0)))
     if not (listed := rows.describe(empty, problem.row_names)):

@@ -15,6 +15,8 @@ from pdereg.base.rows import Rows
 from pdereg.stats.blocks import Matcher
 from pdereg.stats.survey import Survey
 
+_MOST_GAIN = 0.99  # no message should claim a loss of nothing
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Folds:
@@ -35,6 +37,19 @@ class Folds:
     emphasis: Floats
     noun: str
     is_spatial: bool = False
+
+    def gain(self, rows: Rows, losses: Floats, better: Floats) -> tuple[float, float]:
+        """The share of the first losses (n,) that the second save, and that saving in its standard errors."""
+        before = rows.sum(losses)
+        if not np.isfinite(before):
+            return _MOST_GAIN, np.inf
+        # The units are independent, and the rows in one are not. Roots keep one wild unit from hiding the rest.
+        first, second = (
+            np.sqrt(total(rows.comm, np.bincount(self.unit, part, self.units))) for part in (losses, better)
+        )
+        savings = (first - second)[first + second > 0]
+        error = max(np.std(savings) / np.sqrt(max(len(savings) - 1, 1)), np.finfo(float).tiny)
+        return float(min(1 - rows.sum(better) / before, _MOST_GAIN)), float(savings.mean() / error)
 
 
 def random_folds(rows: Rows, count: int, seed: int) -> Folds:

@@ -17,7 +17,7 @@ from pdereg.base.errors import warn
 from pdereg.base.parallel import total
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem
-from pdereg.stats.search.choose import as_requested
+from pdereg.stats.search.choose import choose
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 
@@ -171,7 +171,7 @@ class Filling:
     def _smoothed(self, column: int, y: Floats, weights: Floats, chooses: bool) -> Floats:
         problem = replace(self._problem, y=y, weights=weights)
         if chooses:
-            choice = as_requested(problem, self._request, self._survey)
+            choice = choose(problem, self._request, self._survey)
         else:
             choice = self._choices[column]
             choice = replace(choice, state=fit_at(problem, choice.state.lam, choice.state.theta))

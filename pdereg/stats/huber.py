@@ -3,9 +3,9 @@
 import numpy as np
 
 from pdereg.smoother import PROBE_TOLERANCE, Setting, Theta
+from pdereg.stats.families.ties import LargeTies
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import Problem, State, least_squares
-from pdereg.stats.tied_responses import LargestTie
 
 _MOST_STEPS = 30
 _CORNER = 1.5  # scales
@@ -17,7 +17,7 @@ def huber_fit(problem: Problem, lam: float, theta: Theta, scale: float | None = 
     rows = problem.rows
     data = problem.y - problem.offset
     fitted = weighted_quantile(rows, data / problem.extents, problem.weights, 0.5) * problem.extents
-    tie = None if scale else LargestTie(problem)
+    tie = None if scale else LargeTies(problem.sample)
     state = None
     for _ in range(_MOST_STEPS):
         residuals = data - fitted

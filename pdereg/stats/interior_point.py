@@ -16,10 +16,10 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import TOLERANCE, Setting, Theta
+from pdereg.stats.families.robust import Quantile
 from pdereg.stats.order_statistics import robust_spread, weighted_quantile
 from pdereg.stats.problem import Problem, State, least_squares
 from pdereg.stats.regression import LinearFit, Regression
-from pdereg.stats.robust_families import Quantile
 
 _MOST_STEPS = 150
 _GAP, _TIED_GAP, _ROUGH_GAP = 1e-10, 1e-7, 2e-3  # of the objective
@@ -49,8 +49,12 @@ class _Point:
 
 def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
     """The fit at λ and θ. An earlier fit would be of no use, as the path starts far from all bounds."""
-    assert isinstance(problem.family, Quantile)
-    alpha = problem.family.quantile
+    family = problem.family
+    assert isinstance(family, Quantile)
+    if family.shift:
+        shifted = replace(problem, y=problem.y + family.shift, family=replace(family, shift=0.0))
+        return replace(interior_point(shifted, lam, theta), problem=problem)
+    alpha = family.quantile
     rows = problem.rows
     weights = problem.weights
     data = problem.y - problem.offset
@@ -78,7 +82,7 @@ def interior_point(problem: Problem, lam: float, theta: Theta) -> State:
         is_stalled = max(gap / size, imbalance) <= enough and misfit > _STALLED * misfit_before
         if distance <= enough or (is_stalled and distance <= _TIED_GAP):
             return replace(state, estimate=point.estimate, doubt=problem.doubt)
-        if problem.smoother.factorised:
+        if problem.smoother.solver.factorised:
             damping = least_damping
         elif misfit > max(gap, _SLOW * misfit_before):
             damping = max(damping / 4, least_damping)

@@ -62,7 +62,7 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
     change = None if start is None else state.eta - start.eta
     idle = 0
     is_gaining, last_gain = True, np.inf
-    tolerance = _ROUGH if start is None and not problem.smoother.factorised else TOLERANCE
+    tolerance = _ROUGH if start is None and not problem.smoother.solver.factorised else TOLERANCE
     for _ in range(MOST_STEPS):
         drift = _drift(state, change)
         keeps_factors = drift < most_drift and is_gaining and not idle
@@ -71,11 +71,11 @@ def _minimise(problem: Problem, lam: float, theta: Theta, start: State | None) -
         else:
             proposal = _newton(problem, lam, theta, state.eta, start=state, tolerance=tolerance)
         gain = 0.0
-        if problem.smoother.curved:
+        if problem.smoother.observation.curved:
             step = with_curvature(proposal.last, state.score, proposal.estimate - state.estimate, _INEXACT)
             proposal = replace(proposal, estimate=state.estimate + step)
             # Within a region f can still move while no η does.
-            gain = float(problem.smoother.penalty(proposal.last.setting, step.fields, step.fields)[0])
+            gain = float(problem.smoother.prior.penalty(proposal.last.setting, step.fields, step.fields)[0])
         change = proposal.eta - state.eta
         weights = proposal.last.setting.weights
         gain += rows.sum(weights * change**2)
@@ -131,7 +131,7 @@ def _drift(state: State, change: Floats | None) -> float:
     It is infinite unless there are factors to keep.
     """
     problem = state.problem
-    if change is None or problem.smoother.curved or not problem.smoother.factorised:
+    if change is None or problem.smoother.observation.curved or not problem.smoother.solver.factorised:
         return np.inf
     kept = state.last.setting.weights
     excess = problem.working(problem.family.slopes(problem.y, state.eta)[1]) / kept - 1
@@ -195,7 +195,7 @@ def _descend(state: State, proposal: State, slack: float) -> State:
     for _ in range(_HALVINGS):
         if _objective(candidate) <= _objective(state) + slack:
             return candidate
-        if state.problem.smoother.curved:
+        if state.problem.smoother.observation.curved:
             candidate = _straightened(state, candidate)
             if _objective(candidate) <= _objective(state) + slack:
                 return candidate

@@ -17,6 +17,7 @@ from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Theta
 from pdereg.stats.gaps import Filling, blocks_of
+from pdereg.stats.judge import checked
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.choose import choose
@@ -119,9 +120,8 @@ class Decomposition:
         if request.lams is not None and not tunables:
             return self._best_listed(request.lams)
         direction = self._at(first_lam(problem, theta), theta, None, _ROUGH).direction
-        return self._held(
-            choose(replace(problem, y=self._times(direction)), request, self._survey), direction
-        )
+        choice = choose(replace(problem, y=self._times(direction)), request, self._survey)
+        return self._held(checked(choice, request, self._survey), direction)
 
     def _held(self, choice: Choice, start: Floats | None = None) -> Component:
         """The next component, with the λ and the θ that were chosen for it."""

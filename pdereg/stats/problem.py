@@ -10,10 +10,8 @@ from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Smoother, Theta
 from pdereg.stats.design import Design
-from pdereg.stats.families import Family, Gaussian
-from pdereg.stats.order_statistics import weighted_quantile
+from pdereg.stats.families.family import Family, Sample
 from pdereg.stats.regression import LinearFit, Regression
-from pdereg.stats.robust_families import Quantile, Robust
 from pdereg.stats.separation import Separation, find_separation
 from pdereg.stats.traces.budget import traces_for
 from pdereg.stats.traces.spectrum import gcv_score
@@ -26,7 +24,6 @@ class Problem:
 
     `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows, and `doubt` is
     one that every fit of the problem has. The fits of one that `is_rough` are only scored, so PIRLS stops sooner.
-    `caution` is the weight of the determinant in REML.
     """
 
     smoother: Smoother
@@ -40,7 +37,6 @@ class Problem:
     row_names: Any = None
     doubt: str = ""
     is_rough: bool = False
-    caution: float = 1.0
 
     @property
     def rows(self) -> Rows:
@@ -48,7 +44,11 @@ class Problem:
 
     @property
     def is_linear(self) -> bool:
-        return isinstance(self.family, Gaussian)
+        return self.family.is_linear
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.rows, self.y, self.weights)
 
     @property
     def unpenalised(self) -> int:
@@ -69,7 +69,7 @@ class Problem:
     @cached_property
     def extents(self) -> Floats:
         """See `Smoother.extents`. Collective."""
-        return self.smoother.extents()
+        return self.smoother.observation.extents()
 
     def deviance(self, eta: Floats) -> float:
         return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
@@ -81,10 +81,8 @@ class Problem:
         return float(gcv_score(self.rows.count, deviance, edf))
 
     def mean_response(self, weights: Floats) -> Any:
-        """The mean of y under `weights` (n,), kept where the link is finite; if robust, its median. Collective."""
-        if isinstance(self.family, Robust):
-            return weighted_quantile(self.rows, self.y, weights, 0.5)
-        return self.rows.sum(weights * self.family.start(self.y, self.weights)) / self.rows.sum(weights)
+        """See `Family.centre`. Collective."""
+        return self.family.centre(self.sample, weights)
 
     @cached_property
     def null_deviance(self) -> float:
@@ -117,16 +115,16 @@ class State:
     def eta(self) -> Floats:
         """(n,) the link of each row's mean. Collective."""
         problem = self.problem
-        if not problem.smoother.curved:
+        if not problem.smoother.observation.curved:
             return self.estimate.fitted[:, 0] + problem.offset
         by_covariates = problem.design.columns @ self.estimate.gamma[:, 0]
-        return problem.smoother.at_rows(self.estimate.fields.f) + by_covariates + problem.offset
+        return problem.smoother.observation.at(self.estimate.fields.f) + by_covariates + problem.offset
 
     @cached_property
     def tangent(self) -> Problem:
         """The problem that is linear in f and agrees with this one to first order at the fit. Collective."""
         problem = self.problem
-        if not problem.smoother.curved:
+        if not problem.smoother.observation.curved:
             return problem
         f = self.estimate.fields.f
         smoother = problem.smoother.linearised(f)
@@ -134,13 +132,13 @@ class State:
             problem,
             smoother=smoother,
             design=problem.design.beside(problem.rows, smoother.free),
-            offset=problem.offset + smoother.at_rows(f) - (smoother.observer @ f)[:, 0],
+            offset=problem.offset + smoother.observation.at(f) - (smoother.observation @ f)[:, 0],
         )
 
     @cached_property
     def field_at_rows(self) -> Floats:
         """(n,) the typical value of f at each row: for an integral, its mean level. Collective."""
-        return self.problem.smoother.field_at_rows(self.estimate.fields.f) / self.problem.extents
+        return self.problem.smoother.observation.of_field(self.estimate.fields.f) / self.problem.extents
 
     @cached_property
     def deviance(self) -> float:
@@ -150,7 +148,7 @@ class State:
     def penalty(self) -> float:
         """λ·penalty."""
         fields = self.estimate.fields
-        return float(self.problem.smoother.penalty(self.last.setting, fields, fields)[0])
+        return float(self.problem.smoother.prior.penalty(self.last.setting, fields, fields)[0])
 
     @cached_property
     def score(self) -> Floats:
@@ -168,7 +166,7 @@ class State:
     def edf(self) -> float:
         """m + Σ σ. For a quantile, the number of rows that the fit passes through."""
         problem = self.problem
-        if isinstance(problem.family, Quantile):
+        if problem.family.has_kink:
             most = problem.smoother.coefficients.count + len(problem.design.names)
             return float(min(problem.rows.sum(problem.family.is_interpolated(problem.y, self.eta)), most))
         return float(self.problem.unpenalised + self.problem.traces.trace(self.regression, None).value)
@@ -183,6 +181,15 @@ class State:
         problem = self.problem
         squares = problem.weights * np.maximum(problem.family.deviance(problem.y, self.eta), 0.0)
         return np.sign(problem.y - problem.family.mean(self.eta)) * np.sqrt(squares)
+
+    def with_family(self, family: Family) -> "State":
+        """The same fit, as another family sees it."""
+        return replace(self, problem=replace(self.problem, family=family))
+
+    def refitted_family(self, edf: float) -> Family:
+        """See `Family.refitted`."""
+        problem = self.problem
+        return problem.family.refitted(problem.sample, self.eta, edf, problem.unpenalised)
 
     def reweighted(self, weights: Floats) -> Regression:
         problem = self.tangent

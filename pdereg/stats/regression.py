@@ -41,7 +41,8 @@ def batches(smoother: Smoother, count: int, other_rows: int = 0) -> Iterator[Int
     """The numbers 0 … count − 1, in groups that can be solved for together."""
     tallest = max(smoother.coefficients.count, smoother.rows.count, other_rows)
     width = max(
-        _BLOCK_ENTRIES // tallest, 24 if smoother.factorised and tallest < 300_000 else block_width(tallest)
+        _BLOCK_ENTRIES // tallest,
+        24 if smoother.solver.factorised and tallest < 300_000 else block_width(tallest),
     )
     for start in range(0, count, width):
         yield np.arange(start, min(start + width, count))

@@ -18,6 +18,7 @@ from pdereg.base.rows import Rows
 
 _SAMPLE = 20_000  # rows that every rank sees
 _QUERIES = 1000
+_SPARSE = 1.5  # the gaps over the spacing of the rows
 
 
 def sampled_rows(rows: Rows) -> Integers:
@@ -79,6 +80,11 @@ class Survey:
     @property
     def spacing(self) -> float:
         return float(np.median(self.spacings))
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether the rows lie much nearer to each other than to the places of the map."""
+        return self.gap >= _SPARSE * self.spacing
 
     @property
     def radius(self) -> float:

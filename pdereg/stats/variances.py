@@ -22,10 +22,10 @@ def selected_variances(
     """As `Smoother.variances`, for targets that also have the `covariates` (p, q)."""
     smoother = regression.smoother
     setting = regression.setting
-    found = smoother.variances(setting, observer, sampling=sampling, solves=solves)
+    found = smoother.solver.variances(setting, observer, sampling=sampling, solves=solves)
     if found is None or not regression.design.names:
         return found
-    at_targets = observer or smoother.observer
+    at_targets = observer or smoother.observation
     gap = covariates - at_targets @ regression.smoothed.f
     mix = gap @ regression.inverse_information
     found[:, 0] += np.sum(mix * gap, axis=1)

@@ -91,13 +91,13 @@ def test_convergence_to_the_heat_equation():
 )
 def test_both_lambdas_minimise_gcv(time):
     z = moving(POINTS, TIMES) + 0.1 * X[:, 0]
-    fit = model(time, PDE()).fit(POINTS, z, times=TIMES)
+    fit = model(time, PDE()).fit(POINTS, z, times=TIMES, lam="gcv")
     for factors in [(1.3, 1), (1 / 1.3, 1), (1, 1.3), (1, 1 / 1.3)]:
         assert (
             fit.gcv
             < model(time, PDE()).fit(POINTS, z, times=TIMES, lam=tuple(np.multiply(fit.lam, factors))).gcv
         )
-    hours = model(time, PDE()).fit(POINTS, z, times=1e4 + 24 * TIMES)
+    hours = model(time, PDE()).fit(POINTS, z, times=1e4 + 24 * TIMES, lam="gcv")
     assert_allclose(hours.fitted, fit.fitted, atol=1e-4)
     listed = model(time, PDE()).fit(
         POINTS, z, times=TIMES, lam=tuple(np.outer(fit.lam, [0.1, 1, 10]).tolist())
@@ -257,7 +257,10 @@ def test_gaps_that_move_about(lam_in_time, needs_reserve):
         for solver in ("direct", "iterative")
     ]
     assert_allclose(fits[1].field(POINTS, 5 * TIMES), fits[0].field(POINTS, 5 * TIMES), atol=1e-4)
-    assert result_of(fits[1]).source.smoother.solver.preconditioner.block.uses_reserve == needs_reserve
+    assert (
+        result_of(fits[1]).source.smoother.solver.crossover.solver.preconditioner.block.uses_reserve
+        == needs_reserve
+    )
     assert fits[1].iterations < 170
 
 

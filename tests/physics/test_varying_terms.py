@@ -10,8 +10,8 @@ from cases import hills, messages, sample, state_before_search, unit_box
 import pdereg
 from pdereg import PDE, Unknown
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.descent import moved
-from pdereg.stats.search.likelihood import reml_by_factors, reml_by_traces
+from pdereg.stats.search.reml import Reml
+from pdereg.stats.search.space import moved
 
 VARYING = Unknown(varying=True)
 CORNER = np.array([-0.1, -0.1])
@@ -61,10 +61,8 @@ def test_the_gradient_is_that_of_the_likelihood(pde, options):
     def at(length):
         return fit_at(start.problem, 0.01, moved(theta, tunables, length * direction))
 
-    slope = (reml_by_factors(at(1e-3)) - reml_by_factors(at(-1e-3))) / 2e-3
-    assert reml_by_traces(at(0), tunables).gradient[1:] @ direction == pytest.approx(
-        slope, rel=1e-3, abs=1e-4
-    )
+    slope = (Reml().value(at(1e-3)) - Reml().value(at(-1e-3))) / 2e-3
+    assert Reml(tunables).sloped(at(0)).gradient[1:] @ direction == pytest.approx(slope, rel=1e-3, abs=1e-4)
 
 
 def test_bending_ridges_are_followed(fit):

@@ -1,4 +1,4 @@
-"""With default arguments, fits give what release 0.1.0 (commit 0684897) gave, on any number of ranks."""
+"""With lam="gcv", fits give what release 0.1.0 (commit 0684897) gave, on any number of ranks."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def test_the_swiss_rainfall_of_the_readme():
     stations = pdereg.datasets.swiss_rainfall()
     domain = pdereg.Domain.around(stations[["x", "y"]])
     model = pdereg.Model(domain, pdereg.PDE(diffusion=pdereg.Unknown()))
-    fit = model.fit_table(stations, "rainfall ~ altitude", coords=("x", "y"))
+    fit = model.fit_table(stations, "rainfall ~ altitude", coords=("x", "y"), lam="gcv")
     predictions = fit.predict(stations.iloc[[0, 200, 400]])
     assert_gives(
         fit, predictions, lam=10.0862, edf=124.133, beta=[-0.0113996], predicted=[143.938, 193.805, 226.617]
@@ -42,7 +42,7 @@ def test_gaussian_with_covariates():
     rng = np.random.default_rng(1)
     points, covariates = rng.random((800, 2)), rng.normal(size=(800, 2))
     z = hills(points) + covariates @ [1.5, -0.5] + 0.2 * rng.normal(size=800)
-    fit = pdereg.Model(unit_box(14)).fit(points, z, covariates)
+    fit = pdereg.Model(unit_box(14)).fit(points, z, covariates, lam="gcv")
     predictions = fit.predict(PLACES, [[0, 0], [1, 0], [0, -1]])
     assert_gives(
         fit,
@@ -59,7 +59,9 @@ def test_poisson_with_an_offset():
     rng = np.random.default_rng(2)
     points, depth, effort = rng.random((700, 2)), rng.normal(size=700), rng.uniform(5, 15, 700)
     counts = rng.poisson(effort * np.exp(0.7 * hills(points) + 0.3 * depth))
-    fit = pdereg.Model(unit_box(10), family="poisson").fit(points, counts, depth, offset=np.log(effort))
+    fit = pdereg.Model(unit_box(10), family="poisson").fit(
+        points, counts, depth, offset=np.log(effort), lam="gcv"
+    )
     predictions = fit.predict(PLACES, [-1, 0, 1], offset=0)
     assert_gives(
         fit, predictions, lam=0.206509, edf=22.4037, beta=[0.303333], predicted=[0.456736, 0.825571, 0.89938]
@@ -70,7 +72,7 @@ def test_splines_in_time():
     rng = np.random.default_rng(3)
     points, times = rng.random((900, 2)), rng.uniform(0, 2, 900)
     z = hills(points) * np.cos(times) + np.sin(3 * times) + 0.2 * rng.normal(size=900)
-    fit = pdereg.Model(unit_box(5), time=pdereg.Splines(4)).fit(points, z, times=times)
+    fit = pdereg.Model(unit_box(5), time=pdereg.Splines(4)).fit(points, z, times=times, lam="gcv")
     predictions = fit.predict(PLACES, times=[0.2, 1.4, 1.7])
     assert_gives(
         fit,
@@ -87,7 +89,7 @@ def test_parabolic():
     points, times = rng.random((900, 2)), rng.uniform(0, 1, 900)
     z = np.cos(np.pi * points).prod(axis=1) * np.exp(-times) + 0.3 * hills(points) * times
     z += 0.1 * rng.normal(size=900)
-    fit = pdereg.Model(unit_box(5), time=pdereg.Parabolic(5)).fit(points, z, times=times)
+    fit = pdereg.Model(unit_box(5), time=pdereg.Parabolic(5)).fit(points, z, times=times, lam="gcv")
     predictions = fit.predict(PLACES, times=[0.1, 0.9, 0.3])
     assert_gives(
         fit,
@@ -104,7 +106,7 @@ def test_regions():
     corners, income = np.mgrid[0:20, 0:20].reshape(2, -1).T / 20, rng.normal(size=400)
     squares = pdereg.Regions([shapely.box(*corner, *(corner + 0.05)) for corner in corners])
     z = hills(corners + 0.025) + 0.8 * income + 0.2 * rng.normal(size=400)
-    fit = pdereg.Model(unit_box(12)).fit(squares, z, income)
+    fit = pdereg.Model(unit_box(12)).fit(squares, z, income, lam="gcv")
     new = pdereg.Regions([shapely.box(*(place - 0.1), *(place + 0.1)) for place in PLACES])
     predictions = fit.predict(new, [0, 1, -1])
     assert_gives(
@@ -121,7 +123,7 @@ def test_a_volume_with_random_probes():
     rng = np.random.default_rng(6)
     points, depth = rng.random((4000, 3)), rng.normal(size=4000)
     z = hills(points) + points[:, 2] ** 2 + 0.5 * depth + 0.3 * rng.normal(size=4000)
-    fit = pdereg.Model(unit_box(11, dim=3)).fit(points, z, depth)
+    fit = pdereg.Model(unit_box(11, dim=3)).fit(points, z, depth, lam="gcv")
     predictions = fit.predict(np.column_stack([PLACES, [0.3, 0.9, 0.1]]), [0, 1, -1])
     assert fit.probes > 0
     assert_gives(

@@ -8,7 +8,7 @@ import pdereg
 from pdereg import PDE, Unknown
 from pdereg.fit import result_of
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.likelihood import reml_by_factors
+from pdereg.stats.search.reml import Reml
 
 POINTS, Z, COVARIATES = sample(300)
 
@@ -23,7 +23,7 @@ def test_the_error_of_lambda_is_that_of_the_likelihood():
     fit = pdereg.Model(unit_box(10)).fit(POINTS, Z, COVARIATES, lam="reml")
     state = result_of(fit).source.state
     low, middle, high = (
-        reml_by_factors(fit_at(state.problem, state.lam * np.exp(x), {})) for x in (-0.1, 0, 0.1)
+        Reml().value(fit_at(state.problem, state.lam * np.exp(x), {})) for x in (-0.1, 0, 0.1)
     )
     one = fit.uncertainty()["λ"]
     assert one.standard_error / one.estimate == pytest.approx(0.1 / np.sqrt(low - 2 * middle + high), rel=0.3)
@@ -102,7 +102,7 @@ def test_a_transport_whose_sense_is_open_is_warned_of():
 
 
 def test_a_transport_whose_reverse_is_clearly_likelier_is_warned_of(monkeypatch):
-    monkeypatch.setattr("pdereg.stats.checks.of_search.likelihood_gap", lambda state, rival: -13.0)
+    monkeypatch.setattr("pdereg.stats.search.reml.Reml.gap", lambda reml, state, rival: -13.0)
     model = pdereg.Model(unit_box(6), PDE(transport=Unknown()))
     _, said = messages(lambda: model.fit(POINTS, np.cos(9 * POINTS[:, 1]) + COVARIATES[:, 0], lam="reml"))
     assert "prefers the reverse of the transport, by 13.0" in said and "cannot tell" not in said

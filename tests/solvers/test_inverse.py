@@ -14,7 +14,7 @@ from with_terms import FORMULA, LAM, simulated
 from pdereg import PDE, Dirichlet, Domain, FitWarning, Model, Splines
 from pdereg.fit import result_of
 from pdereg.solvers.fronts import Fronts
-from pdereg.solvers.mixed import MixedSmoother
+from pdereg.solvers.solver import MixedSolver
 from pdereg.stats.traces.dense import DenseTraces
 
 MESH = Mesh(18)
@@ -30,7 +30,7 @@ def fit_on_mesh(points=POINTS, x=X, **options):
 
 @contextmanager
 def at_most_solves(count):
-    with mock.patch.object(MixedSmoother, "_solve", autospec=True, side_effect=MixedSmoother._solve) as solve:
+    with mock.patch.object(MixedSolver, "solve", autospec=True, side_effect=MixedSolver.solve) as solve:
         yield
     assert sum(call.args[1].shape[2] for call in solve.call_args_list) <= count
 

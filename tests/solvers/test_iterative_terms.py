@@ -85,7 +85,7 @@ def test_tension_with_transport_and_a_wall(square, table):
 def test_tension_near_interpolation_takes_the_coupled_multigrid(square, table):
     fit_with = on_table(square, PDE(tension=1e3), table[:100], "z ~ 1", 1e-7)
     assert_solvers_agree(100, fit_with)
-    assert result_of(fit_with("iterative")).source.smoother.solver.preconditioner.is_coupled
+    assert result_of(fit_with("iterative")).source.smoother.solver.crossover.solver.preconditioner.is_coupled
 
 
 @pytest.mark.parametrize(
@@ -138,18 +138,24 @@ def test_a_smooth_effect_that_the_field_can_mimic(square):
     dense = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z, "depth": points @ [1.0, 0.3]})
     fit_with = on_table(square, PDE(), dense, "z ~ s(depth)", (10 * weight(60), 1e-4))
     assert_solvers_agree(45, fit_with)
-    assert result_of(fit_with("iterative")).source.smoother.solver.preconditioner.block.uses_reserve
+    assert result_of(
+        fit_with("iterative")
+    ).source.smoother.solver.crossover.solver.preconditioner.block.uses_reserve
 
 
 def test_random_slopes(square, table):
     """Their covariance is always searched for, and each solver has its own probes, so one system is compared."""
     fit = on_table(square, PDE(), table, "z ~ (1 + centred|few)", (weight(15), 0.05))("direct")
     smoother = result_of(fit).source.smoother
-    system = smoother.system
+    system = smoother.solver.system
     load = system.psi.transposed(np.random.default_rng(0).normal(size=(system.rows.size, 1)))
     right = np.stack([load, np.zeros_like(load)])
     iterative = IterativeSolver(system, {})
-    assert_allclose(iterative.solve(right, None, 1e-8), smoother.solver.solve(right, None, 1e-8), atol=1e-5)
+    assert_allclose(
+        iterative.solve(right, None, 1e-8),
+        smoother.solver.crossover.solver.solve(right, None, 1e-8),
+        atol=1e-5,
+    )
     assert iterative.iterations <= 25
 
 
@@ -166,7 +172,8 @@ def test_large_factors_are_factorised_together_only_if_nested(square, table, mon
     fit_with = on_table(square, PDE(), table.assign(pairs=table.many // 2), formula, (weight(15), 1, 1, 1))
     assert_solvers_agree(25, fit_with)
     assert (
-        len(elimination.factorable_groups(result_of(fit_with("iterative")).source.smoother.system)) == groups
+        len(elimination.factorable_groups(result_of(fit_with("iterative")).source.smoother.solver.system))
+        == groups
     )
 
 
@@ -228,8 +235,8 @@ def prior_draws(domain, pde, points, solver):
     fit = Model(domain, pde, solver=solver).fit(points, points[:, 0], lam=1.0)
     smoother = result_of(fit).source.smoother
     setting = Setting(np.ones(smoother.rows.size), 1.0, {})
-    draws = smoother.prior_response(setting, smoother.prior_noise(setting, 0, np.arange(2)))
-    values = smoother.rows.gather(smoother.observer @ draws.f)
+    draws = smoother.solver.prior_response(setting, smoother.prior.noise(setting, 0, np.arange(2)))
+    values = smoother.rows.gather(smoother.observation @ draws.f)
     return values - values.mean(axis=0)
 
 

@@ -111,7 +111,7 @@ def test_large_regions_keep_the_system_sparse():
     centres = np.random.default_rng(0).random((40, 2))
     regions = Regions([shapely.Point(centre).buffer(0.4) for centre in centres])
     direct, iterative = both(unit_box(60), PDE(), regions, hills(centres), 1e-6)
-    assert not result_of(direct).source.smoother.system.has_sparse_gram
+    assert not result_of(direct).source.smoother.solver.system.has_sparse_gram
     assert_allclose(iterative.fitted, direct.fitted, atol=1e-6)
     assert_allclose(direct.field(regions), direct.fitted, atol=1e-12)
 

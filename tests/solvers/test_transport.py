@@ -55,7 +55,7 @@ def agreeing(dim, *case, time=None, **options):
 
 
 def tier_of(fit):
-    return result_of(fit).source.smoother.solver.preconditioner.tier
+    return result_of(fit).source.smoother.solver.crossover.solver.preconditioner.tier
 
 
 @pytest.mark.parametrize(("dim", "cells"), [(2, 48), (3, 12)])
@@ -84,7 +84,7 @@ def test_few_rows_with_more_coefficients_than_the_mixed_factors_suit():
 
 def error_of_inverse(fit, make):
     """How far a preconditioner is from undoing the system on the fit's own right-hand sides, for two columns."""
-    system = result_of(fit).source.smoother.system
+    system = result_of(fit).source.smoother.solver.system
     field = LoneField(system, 0)
     field.update(system.weights)
     inverse = make(system, field, SharedSpace(field.operators, field.fixed, False, Hierarchies({})))

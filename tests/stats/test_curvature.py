@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import shapely
-from cases import hills, sample, state_before_search, unit_box
+from cases import criterion_called, hills, sample, state_before_search, unit_box
 from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
 
@@ -15,8 +15,7 @@ from pdereg import PDE, Domain, FitWarning, Model, Parabolic, Regions, Splines, 
 from pdereg.fit import result_of
 from pdereg.io.saved import saving
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import moved
+from pdereg.stats.search.space import moved
 
 # The counts are rough on purpose, so that f varies within the regions.
 pytestmark = pytest.mark.filterwarnings(

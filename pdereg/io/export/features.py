@@ -16,7 +16,6 @@ from pdereg.geometry.regions import Regions, shapes_of
 from pdereg.geometry.sphere import unrolled
 from pdereg.inputs.reading import Inputs
 from pdereg.results.estimates import Estimates
-from pdereg.stats.families import Binomial
 
 
 def write_features(path: Path, estimates: Estimates) -> None:
@@ -75,7 +74,7 @@ def _figures(estimates: Estimates, rows: Rows) -> Any:
     inputs = Inputs(
         observations.inputs.sharing, result.where, observations.covariates, offset=observations.offset
     )
-    if isinstance(result.family, Binomial):
+    if result.family.has_trials:
         inputs = replace(inputs, trials=np.maximum(weights.round(), 1.0))
     elif not result.family.discrete:
         inputs = replace(inputs, weights=weights / observations.sites.precision)

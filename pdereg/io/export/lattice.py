@@ -30,6 +30,7 @@ from pdereg.tables.rasters.raster import as_raster, is_raster
 
 MOST_CELLS = 200_000_000
 _USUAL_CELLS = {2: 400, 3: 50}  # along the longest side, at least
+_USUAL_POINTS = {2: 200, 3: 50}
 _LAYERS = 20  # of a domain that is too thin for cubes
 
 
@@ -43,9 +44,20 @@ class Lattice:
 
     @classmethod
     def over(
-        cls, basis: Basis, *, resolution: Any, cells: Any, like: Any, depths: Any, crs: Any
+        cls,
+        basis: Basis,
+        *,
+        resolution: Any,
+        cells: Any,
+        like: Any,
+        depths: Any,
+        crs: Any,
+        is_table: bool = False,
     ) -> "Lattice":
-        """See `Fit.grid`. `cells` is their number along the longest side, or along each. Collective."""
+        """See `Fit.grid`. `cells` is their number along the longest side, or along each. Collective.
+
+        Unless it is given their size, a table has points from edge to edge, in place of the centres of cells.
+        """
         domain = basis.domain
         geography = basis.geography
         if term_dim(domain) > domain.cell_dim:
@@ -63,9 +75,14 @@ class Lattice:
                     f"Give one of {option('resolution')} and {option('like')}, which brings its own CRS."
                 )
             if like is None:
-                lattice = _regular(
-                    geography, bounds, resolution, cells, as_crs(crs) or geography.functions_crs
+                system = as_crs(crs) or geography.functions_crs
+                is_own = geography.crs is None or is_same_crs(system, geography.crs)
+                span = bounds if is_own else converted_bounds(bounds, geography.crs, system)
+                is_by_count = is_table and resolution is None
+                axes = (
+                    _edge_to_edge(span, cells) if is_by_count else _centres(span, resolution, cells, system)
                 )
+                lattice = Lattice(axes, _names(geography, system, len(axes)), system)
             else:
                 lattice = _like(geography, bounds, like)
             return _with_depths(lattice, depths)
@@ -77,11 +94,14 @@ class Lattice:
         """With x last, as rasters have it."""
         return tuple(len(axis) for axis in reversed(self.axes))
 
-    def points(self, numbers: Integers, basis: Basis) -> Floats:
-        """The centres (n, d) of some cells, in the coordinates of the mesh. Not collective."""
+    def centres(self, numbers: Integers) -> Floats:
+        """(n, d) those of some cells. Not collective."""
         steps = reversed(np.unravel_index(numbers, self.shape))
-        centres = np.column_stack([axis[step] for axis, step in zip(self.axes, steps, strict=True)])
-        return self._located(centres, basis, basis.domain.dim)
+        return np.column_stack([axis[step] for axis, step in zip(self.axes, steps, strict=True)])
+
+    def points(self, numbers: Integers, basis: Basis) -> Floats:
+        """The same in the coordinates of the mesh."""
+        return self._located(self.centres(numbers), basis, basis.domain.dim)
 
     def _located(self, points: Floats, basis: Basis, dim: int) -> Floats:
         """NaN for those that lie beside a map of the world."""
@@ -130,21 +150,38 @@ class Lattice:
         return np.concatenate(parts)
 
 
-def _regular(geography: Geography, bounds: Floats, resolution: Any, cells: Any, crs: Any) -> Lattice:
+def _edge_to_edge(bounds: Floats, cells: Any) -> list[Floats]:
+    extent = bounds[1] - bounds[0]
+    counts = _counts(_USUAL_POINTS[len(extent)] if cells is None else cells, extent)
+    if counts.ndim == 0:
+        counts = np.maximum(np.round((counts - 1) * extent / extent.max()) + 1, 2)
+    _require_few(np.prod(counts, dtype=float))
+    return [np.linspace(low, high, int(count)) for low, high, count in zip(*bounds, counts, strict=True)]
+
+
+def _counts(cells: Any, extent: Floats) -> Integers:
+    counts = np.asarray(cells)
+    if counts.dtype.kind not in "iu" or counts.shape not in ((), extent.shape) or (counts < 2).any():
+        raise InputError(
+            f"grid must be a whole number of at least 2, or one for each of {len(extent)} axes, but is {cells!r}."
+        )
+    return counts
+
+
+def _require_few(count: float, note: str = "") -> None:
+    if count > MOST_CELLS:
+        raise InputError(
+            f"The grid would have {count:,.0f} cells, and the most is {MOST_CELLS:,}.{note} Make it coarser."
+        )
+
+
+def _centres(bounds: Floats, resolution: Any, cells: Any, crs: Any) -> list[Floats]:
     """The edges of the cells are multiples of their size, so that grids of one size line up."""
-    is_own = geography.crs is None or is_same_crs(crs, geography.crs)
-    if not is_own:
-        bounds = converted_bounds(bounds, geography.crs, crs)
     extent = bounds[1] - bounds[0]
     sizes = _cell_sizes(extent, resolution, cells, has_degrees=crs is not None and crs.is_geographic)
     firsts, lasts = np.floor(bounds[0] / sizes + 1e-6), np.ceil(bounds[1] / sizes - 1e-6)
-    if (count := np.prod(lasts - firsts)) > MOST_CELLS:
-        unit = (
-            "" if crs is None else f" The unit of {option('resolution')} is the {crs.axis_info[0].unit_name}."
-        )
-        raise InputError(
-            f"The grid would have {count:,.0f} cells, and the most is {MOST_CELLS:,}.{unit} Make it coarser."
-        )
+    unit = "" if crs is None else f" The unit of {option('resolution')} is the {crs.axis_info[0].unit_name}."
+    _require_few(np.prod(lasts - firsts), unit)
     axes = [
         size * (np.arange(first, last) + 0.5) for size, first, last in zip(sizes, firsts, lasts, strict=True)
     ]
@@ -155,20 +192,20 @@ def _regular(geography: Geography, bounds: Floats, resolution: Any, cells: Any, 
         raise InputError(
             f"Cells of {sizes[0]:g} are too large for a map that spans {extent[0]:.4g} by {extent[1]:.4g}."
         )
-    names = geography.column_names(len(axes))
+    return axes
+
+
+def _names(geography: Geography, crs: Any, dim: int) -> list[str]:
+    names = geography.column_names(dim)
     if crs is not None and not is_same_crs(crs, geography.shown_crs or crs):
         names[:2] = ["longitude", "latitude"] if crs.is_geographic else ["x", "y"]
-    return Lattice(axes, names, crs)
+    return names
 
 
 def _cell_sizes(extent: Floats, resolution: Any, cells: Any, has_degrees: bool) -> Floats:
     level = extent[:2] if has_degrees else extent
     if cells is not None:
-        counts = np.asarray(cells)
-        if counts.dtype.kind not in "iu" or counts.shape not in ((), extent.shape) or (counts < 2).any():
-            raise InputError(
-                f"grid must be a whole number of at least 2, or one for each axis, but is {cells!r}."
-            )
+        counts = _counts(cells, extent)
         resolution = (extent if counts.ndim else level.max()) / counts
     if resolution is None:
         resolution = _rounded_down(level.max() / _USUAL_CELLS[len(extent)])

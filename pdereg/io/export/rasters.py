@@ -1,13 +1,14 @@
 """A map on a lattice, as an xarray Dataset. Collective, with the arguments of rank 0."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pdereg.base.arrays import Floats
+from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import InputError, checked_level, held_back, one_of, positive_count, warn
 from pdereg.base.extras import geo_library
 from pdereg.base.noise import checked_seed
@@ -20,6 +21,7 @@ from pdereg.results.result import Result
 
 MAPPING = "spatial_ref"
 AREA = "cell_area"
+_MOST_ROWS = 50_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,13 +61,10 @@ def moments_of(field: FieldValues, options: GridOptions) -> Floats:
     )
 
 
-def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
-    """Whole on every rank. `with_areas` adds those of the cells, if the grid is not in the mesh's own system."""
-    field = shown.field
-    titles = shown.titles
-    comm = field.domain.comm
-    with together(comm):
-        xarray = geo_library("xarray", "A grid")
+def cells_on_map(
+    field: FieldValues, options: GridOptions, frames: int, is_table: bool = False
+) -> tuple[Lattice, Integers]:
+    """The lattice that the options ask for, and the numbers of its cells on the map. It is to hold so many `frames`."""
     lattice = Lattice.over(
         field.basis,
         resolution=options.resolution,
@@ -73,26 +72,48 @@ def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
         like=options.like,
         depths=options.depths,
         crs=options.crs,
+        is_table=is_table,
     )
-    moments = moments_of(field, options)
-    if (count := len(moments) * np.prod(lattice.shape, dtype=float)) > MOST_CELLS:
+    most = _MOST_ROWS if is_table else MOST_CELLS
+    if (count := frames * np.prod(lattice.shape, dtype=float)) > most:
         raise InputError(
-            f"The grid would have {count:,.0f} cells, and the most is {MOST_CELLS:,}. Use fewer, or fewer times."
+            f"The grid would have {count:,.0f} cells, and the most is {most:,}. Use fewer, or fewer times."
         )
     inside = np.flatnonzero(lattice.on_map(field.basis))
     if not len(inside):
         raise InputError(
             "No cell of the grid has its centre in the domain. Check its place, its CRS and its cells' size."
         )
+    return lattice, inside
 
-    values = np.full((len(titles), len(moments), int(np.prod(lattice.shape))), np.nan)
-    with held_back() as notes:
-        for cells in np.array_split(inside, -(-len(inside) // CELLS_AT_ONCE)):
-            points = on_root(comm, partial(lattice.points, cells, field.basis))
-            for step, moment in enumerate(moments):
-                values[:, step, cells] = list(shown.at(points, moment).values())
+
+def values_in(
+    shown: Map, places: Integers, points_of: Callable[[Integers], Floats], moments: Floats
+) -> Iterator[tuple[Integers, Floats]]:
+    """Some of the `places` at a time, with the map's values (titles, moments, places) there. Rank 0 has `points_of`."""
+    notes: list[str] = []
+    for some in np.array_split(places, -(-len(places) // CELLS_AT_ONCE)):
+        with held_back() as caught:
+            points = on_root(shown.field.domain.comm, partial(points_of, some))
+            values = [list(shown.at(points, moment).values()) for moment in moments]
+        notes += caught
+        yield some, np.swapaxes(values, 0, 1)
     for note in dict.fromkeys(notes):
         warn(note)
+
+
+def on_grid(shown: Map, options: GridOptions, with_areas: bool = False) -> Any:
+    """Whole on every rank. `with_areas` adds those of the cells, if the grid is not in the mesh's own system."""
+    field = shown.field
+    titles = shown.titles
+    comm = field.domain.comm
+    with together(comm):
+        xarray = geo_library("xarray", "A grid")
+    moments = moments_of(field, options)
+    lattice, inside = cells_on_map(field, options, len(moments))
+    values = np.full((len(titles), len(moments), int(np.prod(lattice.shape))), np.nan)
+    for cells, found in values_in(shown, inside, partial(lattice.points, basis=field.basis), moments):
+        values[:, :, cells] = found
     if np.isnan(values[0]).all():
         warn("The grid has no value anywhere. Check that the covariates cover it.")
 

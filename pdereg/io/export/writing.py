@@ -33,8 +33,7 @@ _OF_ERRORS = ("kind", "level", "draws", "seed")
 _OF_LATTICE = ("times", "grid", "resolution", "like", "depths", "crs")
 _OF_FIELDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(WRITERS, ("times",)),
-    **dict.fromkeys(_TABLES, ("times", "grid")),
-    **dict.fromkeys(_RASTERS, _OF_LATTICE),
+    **dict.fromkeys((*_TABLES, *_RASTERS), _OF_LATTICE),
 }
 
 
@@ -69,7 +68,7 @@ def _write(shown: Map, target: Path, options: GridOptions, with_areas: bool = Fa
         grid = on_grid(shown, options, with_areas)
         on_root(comm, lambda: write_raster(target, grid))
     elif target.suffix.lower() in _TABLES:
-        write_grid(target, shown, moments_of(shown.field, options), comm.bcast(options.cells))
+        write_grid(target, shown, options)
     else:
         write_paraview(target, shown, moments_of(shown.field, options))
 
@@ -101,10 +100,6 @@ def _read(
             raise InputError(
                 f"Cannot write {path}: path must end in {', '.join(WRITERS)} for ParaView, "
                 f"or in {', '.join(one for one in accepted if one not in WRITERS)} for a grid or a GIS."
-            )
-        if "grid" in given and suffix in WRITERS:
-            raise InputError(
-                f"grid={given['grid']!r} is for tables, but {path} holds the mesh itself. Leave it out."
             )
         if stray := [name for name in given if name not in accepted[suffix]]:
             raise InputError(

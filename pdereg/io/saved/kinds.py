@@ -18,8 +18,8 @@ from pdereg.io.saved.saving import whole_document
 from pdereg.models.components import ComponentsEstimate
 from pdereg.models.density import DensityEstimate
 from pdereg.results.result import Result
-from pdereg.stats.families import Events
-from pdereg.stats.robust_families import Quantile
+from pdereg.stats.families.counts import Events
+from pdereg.stats.families.robust import Quantile
 
 type Saved = Result | list[Result] | DensityEstimate | ComponentsEstimate
 """A list holds the fits of several quantiles."""

@@ -30,11 +30,14 @@ from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.time_bases import MOST_KNOTS, TimeBasis, restored_basis
 from pdereg.results.result import Result, StoredFigures, term_weights
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.families import Events, Family
-from pdereg.stats.family_names import make_family
+from pdereg.stats.families.counts import Events
+from pdereg.stats.families.family import Family
+from pdereg.stats.families.names import make_family
 from pdereg.stats.inference.error_parts import ErrorParts
 from pdereg.stats.likelihood import Likelihood
 from pdereg.stats.search.request import Candidate, Curve
+
+_FAMILY_LIMITS = {"scale": (0, np.inf), "df": (0, np.inf), "quantile": (0, 1), "shift": (-np.inf, np.inf)}
 
 type Encoding = tuple[Encoder, Any]
 """The encoder of covariates, and the roles of a table's columns or None."""
@@ -175,8 +178,10 @@ def _checked(document: dict[str, Any], encoding: Encoding | None) -> _Contents:
 
 
 def _family(saved: dict[str, Any]) -> Family:
-    parameters = {name: saved_number(saved[name]) for name in ("scale", "df", "quantile") if name in saved}
-    if not all(0 < value < np.inf for value in parameters.values()) or parameters.get("quantile", 0) >= 1:
+    parameters = {name: saved_number(saved[name]) for name in _FAMILY_LIMITS if name in saved}
+    if not all(
+        low < parameters[name] < high for name, (low, high) in _FAMILY_LIMITS.items() if name in saved
+    ):
         raise ValueError("a parameter of the family is out of range")
     if saved["name"] == Events.name:
         return Events("log")

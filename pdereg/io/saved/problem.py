@@ -12,7 +12,7 @@ from pdereg.base.noise import checked_seed
 from pdereg.base.parallel import collected, from_root, on_root
 from pdereg.base.rows import Sharing
 from pdereg.effects.effect import Blocked
-from pdereg.estimation.estimate import Estimation
+from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.fields import FieldPlan, transfer_to
 from pdereg.estimation.plan import Plan
 from pdereg.geometry.basis import Basis
@@ -63,17 +63,14 @@ def describe_problem(result: Result) -> dict[str, Any] | None:
     for field in plan.fields:
         mesh = None if field.transfer is None else describe_mesh(field.penalty.basis.domain)
         entry["fields"].append(describe_penalty(field.penalty, theta) | {"mesh": mesh})
-    varying = [
-        term for term in source.smoother.stack.terms if isinstance(term, FieldTerm) and not term.is_summed
-    ]
+    varying = [term for term in source.stack.terms if isinstance(term, FieldTerm) and not term.is_summed]
     if varying:
         entry["varying"] = describe_penalty(varying[0].operators.penalty, theta)
     entry["shifts"] = {
         "widen": source.shifts.widen,
         "beta": source.state.problem.design.to_beta @ source.shifts.gamma,
         "terms": [
-            _order_of(term).gathered(_by_dof(term, source.shifts.f[rows]))
-            for term, rows, _ in source.smoother.stack
+            _order_of(term).gathered(_by_dof(term, source.shifts.f[rows])) for term, rows, _ in source.stack
         ],
     }
     return entry
@@ -122,7 +119,7 @@ class SavedProblem:
         return estimation
 
     def _shifts(self, estimation: Estimation) -> Shifts:
-        terms = estimation.smoother.stack.terms
+        terms = estimation.stack.terms
         design = estimation.state.problem.design
         orders = [_order_of(term) for term in terms]
 

@@ -1,48 +1,12 @@
 """Exact factors, as parts of a preconditioner. All of it is collective."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import ConvergenceError
-from pdereg.solvers.direct import MUMPS_OPTIONS, OUT_OF_WORKSPACE
+from pdereg.solvers.factors import Factors
 from pdereg.solvers.iterative.paired import Parts, alternating, separated
-from pdereg.solvers.matrix import dense, options, take_dense
 
-_WORKSPACES = (50, 150, 450, 1350)  # percent over MUMPS's estimate, which pivoting can use up
 FEASIBLE_SHARE = 0.5  # of the direct solver's largest size, since the iterative solver's own arrays stay
-
-
-class Factors:
-    """MUMPS's LU of a `matrix`, which they take over."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        for workspace in _WORKSPACES:
-            self._pc = PETSc.PC().create(matrix.comm)
-            self._pc.setOperators(matrix)
-            with options(MUMPS_OPTIONS | {"mat_mumps_icntl_14": workspace}) as prefix:
-                self._pc.setOptionsPrefix(prefix)
-                self._pc.setFromOptions()
-                self._pc.setUp()
-            status = self._pc.getFactorMatrix().getMumpsInfog(1)
-            if status < 0:
-                self._pc.destroy()
-            if status not in OUT_OF_WORKSPACE:
-                break
-        matrix.destroy()
-        if status < 0:
-            raise ConvergenceError(f"MUMPS failed with status {status} in the preconditioner.")
-
-    def __call__(self, right: Floats, transposed: bool = False) -> Floats:
-        """Solve for (N, k)."""
-        source = dense(self._pc.comm, right)
-        target = source.duplicate()
-        (self._pc.matApplyTranspose if transposed else self._pc.matApply)(source, target)
-        source.destroy()
-        return take_dense(target)
-
-    def destroy(self) -> None:
-        self._pc.destroy()
 
 
 class PairFactors:
@@ -57,7 +21,7 @@ class PairFactors:
         scales.getArray()[:] = self._scales[:, 0]
         matrix.diagonalScale(scales, scales)
         scales.destroy()
-        self._factors = Factors(matrix)
+        self._factors = Factors.of(matrix, "in the preconditioner")
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""

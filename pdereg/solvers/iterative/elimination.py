@@ -6,7 +6,7 @@ from scipy.sparse import block_diag, csr_array, diags_array, eye_array, kron
 
 from pdereg.base.arrays import Floats
 from pdereg.base.rows import Rows
-from pdereg.solvers.cholesky import Cholesky
+from pdereg.solvers.factors import Cholesky
 from pdereg.solvers.matrix import Matrix, sparse_product
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.blocks import BlockTerm

@@ -18,7 +18,8 @@ from scipy.sparse import csr_array, eye_array
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root
 from pdereg.geometry.meshed import cell_kind
-from pdereg.solvers.iterative.complete import FEASIBLE_SHARE, Factors, PairFactors
+from pdereg.solvers.factors import Factors
+from pdereg.solvers.iterative.complete import FEASIBLE_SHARE, PairFactors
 from pdereg.solvers.iterative.paired import Parts, cut_loose
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.subproblems import LoneField
@@ -123,7 +124,9 @@ class _Steps:
         for rate in sorted({self._rates[step] for step in self._steps}):
             shift = reaction + field.root * rate
             rows = field.root * operators.stiffness_rows + shift * operators.penalty.mass
-            self._factors[rate] = Factors(cut_loose(operators.dofs, rows, space.fixed, is_operator=True))
+            self._factors[rate] = Factors.of(
+                cut_loose(operators.dofs, rows, space.fixed, is_operator=True), "in the preconditioner"
+            )
 
     def __call__(self, residual: Floats) -> Floats:
         g = self._march(residual[0], backward=True)

@@ -14,6 +14,7 @@ from scipy.sparse import block_diag, csr_array
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import Theta, weight_name
+from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.term import Entries, PenalisedTerm
 
 
@@ -26,9 +27,11 @@ class Placed(NamedTuple):
 
 
 class Stack:
-    """Its attributes and methods are those of a `PenalisedTerm`. All of it is collective."""
+    """Its attributes and methods are those of a `PenalisedTerm`. The summed fields come first. Collective."""
 
     def __init__(self, terms: Sequence[PenalisedTerm]) -> None:
+        assert isinstance(terms[0], FieldTerm)
+        self.first = terms[0]
         self.terms = list(terms)
         comm = terms[0].coefficients.comm
         self.coefficients = Rows(comm, sum(term.coefficients.size for term in terms))
@@ -87,6 +90,10 @@ class Stack:
 
     def gathered(self, load: Floats) -> Floats:
         return self.each(lambda one: one.term.gathered(load[one.rows]))
+
+    def summed(self, f: Floats) -> Floats:
+        """The field itself, in the first term's basis, from the coefficients (N, k) of all terms."""
+        return np.sum([term.published(f[own]) for term, own, _ in self if term.is_summed], axis=0)
 
     def sums(self, values: Floats) -> Floats:
         """(terms, k) the sum of `values` (N, k) over each term."""

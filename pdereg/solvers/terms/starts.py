@@ -47,6 +47,7 @@ def weight_tunables(stack: Stack, counts: Floats, rows: int) -> list[Tunable]:
             upper=start + _REACH,
             power=-1.0,
             is_relative=True,
+            of_effect=not term.is_summed,
         )
         for term, start in zip(stack.terms[1:], np.log(lams[1:, None] / lams[0]), strict=True)
     ]

@@ -56,6 +56,6 @@ def examine(choice: Choice, request: Request, survey: Survey, *, frugal: bool) -
 def _may_fill_the_mesh(choice: Choice) -> bool:
     state = choice.state
     smoother = state.problem.smoother
-    return state.lam < smoother.lam_for(
-        typical_weights(state.problem), state.theta, smoother.spatial_size() / 4
+    return state.lam < smoother.scales.lam_for(
+        typical_weights(state.problem), state.theta, smoother.scales.size / 4
     )

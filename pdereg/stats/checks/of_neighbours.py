@@ -29,7 +29,7 @@ def check_neighbours(
     residuals = survey.sample(state.pearson)
     correlation, score = neighbour_correlation(survey.sampled_points, residuals, survey.queried)
     seen = int(
-        smoother.coefficients.sum(smoother.observer.transposed(np.ones((problem.rows.size, 1)))[:, 0] != 0)
+        smoother.coefficients.sum(smoother.observation.transposed(np.ones((problem.rows.size, 1)))[:, 0] != 0)
     )
     is_correlated = matters(state, correlation, score)
     if frugal and not is_correlated:

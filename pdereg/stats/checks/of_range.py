@@ -39,7 +39,7 @@ def swing_of(state: State, worth_a_solve: float) -> Swing:
     smoother = problem.smoother
     seen = _levels_at_rows(state)
     low, high = -problem.rows.max(-seen), problem.rows.max(seen)
-    lowest, highest = smoother.extremes(state.estimate.fields.f)
+    lowest, highest = smoother.prior.extremes(state.estimate.fields.f)
 
     def beyond(floor: float, ceiling: float) -> float:
         width = max(ceiling - floor, 1e-6 * max(abs(floor), abs(ceiling)), np.finfo(float).tiny)
@@ -50,7 +50,7 @@ def swing_of(state: State, worth_a_solve: float) -> Swing:
         return max((highest - ceiling) / np.log(_MOST_FACTOR), below, 0.0)
 
     excess = beyond(low, high)
-    if excess > worth_a_solve and (smoother.forced or not smoother.free.shape[1]):
+    if excess > worth_a_solve and (smoother.prior.forced or not smoother.free.shape[1]):
         floor, ceiling = _stiff_range(state)
         excess = beyond(min(low, floor), max(high, ceiling))
     return Swing(low, high, lowest, highest, float(excess))
@@ -62,7 +62,7 @@ def check_range(state: State, criterion: str) -> Finding:
         return Finding("range", swing.excess, str(swing))
     remedies = [] if criterion == "cv" else [option("lam", "cv")]
     remedies.append("a larger λ")
-    if state.problem.smoother.has_time:
+    if state.problem.smoother.prior.has_time:
         remedies += ["a larger λ_T", "fewer knots"]
     warning = (
         f"Where there are no data {swing}: it carries the slopes between close rows far into the gaps. "
@@ -76,7 +76,7 @@ def _stiff_range(state: State) -> tuple[float, float]:
     if state not in _stiff_ranges:
         problem = state.problem
         stiff = fit_at(problem, lam_limits(problem, state.theta)[1], state.theta)
-        _stiff_ranges[state] = problem.smoother.extremes(stiff.estimate.fields.f)
+        _stiff_ranges[state] = problem.smoother.prior.extremes(stiff.estimate.fields.f)
     return _stiff_ranges[state]
 
 

@@ -12,7 +12,6 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.robust_families import Robust
 from pdereg.stats.search.held_out import without_rows
 from pdereg.stats.survey import Survey
 
@@ -114,7 +113,7 @@ def _is_spike(state: State, flagged: Booleans) -> bool:
 def _in_the_residuals(state: State, survey: Survey) -> _Causes:
     problem = state.problem
     rows = problem.rows
-    if rows.count < 2 * _FEWEST_ROWS or isinstance(problem.family, Robust):
+    if rows.count < 2 * _FEWEST_ROWS or problem.family.is_robust:
         return
     deviances = state.deviance_residuals**2
     largest = _largest(survey, deviances)

@@ -7,18 +7,18 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.spelling import option
-from pdereg.smoother import Theta, Tunable
+from pdereg.smoother import Theta, Tunable, has_scales
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.families import Binomial
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.search.likelihood import likelihood_gap
 from pdereg.stats.search.limits import lam_limits
+from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
-from pdereg.stats.search.reversal import reversed_state
+from pdereg.stats.search.space import reversed_in
 
 _CROWDED = 0.7  # edf/n above which a chosen λ is suspect
 _SPARSE = 0.5  # the same for the field's edf over the number of events
+_BY_PRIOR = 2.0  # the default gives mere noise about so many degrees of freedom, or fewer
 _CLEAR_SENSE = 5.0  # in the log-likelihood
 _FLAT = "the data show nothing beyond what the PDE leaves free"
 
@@ -50,11 +50,11 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
         end = bounded.get(tunable.name)
         # A weight at its upper bound has switched its term off, as its edf shows.
         is_off = tunable.power < 0 and end == "upper"
-        if end and not is_off and not request.is_compared:
+        if end and not is_off and not request.is_automatic:
             yield (
                 f"The estimate of {tunable.name} ran to its {end} bound, so the data or the mesh do not determine it."
             )
-    for tunable in [] if request.is_compared else tunables:
+    for tunable in [] if request.is_automatic else tunables:
         if (
             tunable.role == "size"
             and tunable.name not in choice.moving
@@ -72,7 +72,7 @@ def _of_tunables(choice: Choice, request: Request) -> Iterator[str]:
 
 
 def _of_sense(state: State, vector: Tunable) -> Iterator[str]:
-    gain = -likelihood_gap(state, reversed_state(state, vector))
+    gain = -Reml().gap(state, fit_at(state.problem, state.lam, reversed_in(state.theta, vector), state))
     remedy = "Trust its line, but take its direction from what you know: Unknown(times=direction)."
     if gain > _CLEAR_SENSE:
         yield f"The likelihood prefers the reverse of the {vector.name}, by {gain:.1f} in its logarithm. {remedy}"
@@ -102,14 +102,14 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
         yield f"{choice.criterion.upper()} is lowest at the {end} end of the range of λ ({state.lam:.3g}): {meaning}."
     if is_crowded and request.given_lam is None:
         advice = ""
-        if problem.family.name == "poisson":
-            advice = f" If the counts are overdispersed, use {option('family', 'negative_binomial')}."
+        if problem.family.could_be_wider(problem.sample) and not request.has_priors:
+            advice = f" If the data are overdispersed, use {option('family', problem.family.wider)}."
         elif choice.criterion == "gcv":
-            advice = f" If the data are noisy, GCV has followed the noise: try {option('lam', 'reml')}."
+            advice = f" If the data are noisy, GCV has followed the noise: try the default {option('lam', 'auto')}."
         yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
     elif problem.family.discrete and request.given_lam is None:
         events = problem.rows.sum(problem.weights * problem.y)
-        if isinstance(problem.family, Binomial):
+        if problem.family.has_trials:
             events = min(events, problem.rows.sum(problem.weights) - events)
         events /= min(problem.rows.max(problem.weights), 1.0)  # small weights make no event rarer
         if choice.edf - problem.unpenalised > max(_SPARSE * events, 1.0):
@@ -123,12 +123,14 @@ def _may_end_anywhere(choice: Choice, request: Request) -> bool:
     """With several scales the likelihood may switch one off, or find no noise at all, as kriging's does."""
     smoother = choice.state.problem.smoother
     has_no_other_fault = choice.state.problem.family.free_scale and choice.criterion == "reml"
-    return request.is_compared or (smoother.has_scales and has_no_other_fault and request.lams is None)
+    return request.is_automatic or (
+        has_scales(smoother.prior) and has_no_other_fault and request.lams is None
+    )
 
 
 def _is_flat_by_default(choice: Choice, request: Request) -> bool:
     """Weak or sparse data often have no better map, so the default takes it as an answer and not as a doubt."""
-    return request.criterion == "auto" and _end_reached(choice, request) == "upper"
+    return request.has_priors and choice.edf < choice.state.problem.unpenalised + _BY_PRIOR
 
 
 def _extend() -> str:

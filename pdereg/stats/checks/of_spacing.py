@@ -16,7 +16,7 @@ def check_spacing(choice: Choice, survey: Survey) -> list[Finding]:
     is_flat = problem.smoother.free.shape[1] and choice.edf < problem.unpenalised + 0.5
     warning = ""
     # With a forcing or boundary data, the PDE is meant to speak where the rows do not.
-    if reach > _MOST_REACH and ratio > _CLUSTERED and not is_flat and not problem.smoother.forced:
+    if reach > _MOST_REACH and ratio > _CLUSTERED and not is_flat and not problem.smoother.prior.forced:
         warning = (
             f"Most of the map is extrapolation: the rows lie in so few places that {figures}, and no row that is left "
             "out can test that. Trust it only near the rows, or keep the domain closer to them."

@@ -49,7 +49,7 @@ def error_parts(
     if not problem.design.names:
         return ErrorParts(np.zeros((0, 0, 0)), np.zeros(0))
     influence = regression.root_weights * regression.rough @ regression.inverse_information
-    levels = of_levels(regression.smoother.observer.transposed(regression.root_weights * influence))
+    levels = of_levels(regression.smoother.observation.transposed(regression.root_weights * influence))
     whole = scale * regression.inverse_information
     parts = [(scale * rows.dot(influence, influence), rows.count - edf), *levels]
     of_fields = edf - len(to_beta) - sum(freedom for _, freedom in levels)

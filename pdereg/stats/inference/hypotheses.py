@@ -149,7 +149,7 @@ def estimate_and_covariance(
         influence = by_row * np.sqrt(scale)
     covariance = rows.dot(influence, influence)
     if len(gamma):
-        covariance += of_levels(regression.smoother.observer.transposed(regression.root_weights * by_row))
+        covariance += of_levels(regression.smoother.observation.transposed(regression.root_weights * by_row))
     return to_beta @ gamma, to_beta @ covariance @ to_beta.T
 
 

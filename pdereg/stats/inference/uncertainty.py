@@ -13,9 +13,8 @@ from scipy.special import ndtri
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.rows import Rows
 from pdereg.smoother import SparseObserver
-from pdereg.stats.families import Family, Gaussian
+from pdereg.stats.families.family import Family
 from pdereg.stats.regression import LinearFit, Regression, batches
-from pdereg.stats.robust_families import Robust
 from pdereg.stats.variances import selected_variances
 
 
@@ -95,7 +94,7 @@ def predictive_interval(
 ) -> Floats:
     """Bounds (p, 2) on a new observation whose η is normal with standard deviation `errors`. Not collective."""
     tails = [(1 - level) / 2, (1 + level) / 2]
-    if isinstance(family, Gaussian):
+    if family.is_linear:
         return eta[:, None] + np.outer(np.sqrt(errors**2 + scale), ndtri(tails))
     ends = np.full((len(eta), 2), np.nan)
     known = np.flatnonzero(np.isfinite(eta + errors))
@@ -117,7 +116,7 @@ def _quantile(
         family.mean(eta[:, None] + errors[:, None] * nodes), 1e15 if family.discrete else 1e100
     )
     mixture = family.distribution(means, scale[:, None], trials[:, None])
-    if isinstance(family, Robust):  # it may have no variance, and any sign
+    if family.is_robust:  # it may have no variance, and any sign
         ends = mixture.ppf(probability)
         lower, upper = ends.min(axis=1), ends.max(axis=1)
         for _ in range(24):

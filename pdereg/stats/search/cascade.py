@@ -10,12 +10,13 @@ from pdereg.base import progress
 from pdereg.smoother import Theta, Tunable, starting_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import Stiffening, descend
-from pdereg.stats.search.joint import choose_jointly, reversed_in
+from pdereg.stats.search.criteria import log_deviance
+from pdereg.stats.search.joint import by_gcv
 from pdereg.stats.search.lam import choose_lam
 from pdereg.stats.search.limits import most_modes, typical_weights
+from pdereg.stats.search.optimum import least_loss
 from pdereg.stats.search.request import Candidate, Choice, Request
+from pdereg.stats.search.space import Stiffening, reversed_in
 
 MOST_ROUNDS = 25
 _LEVELS = 7
@@ -41,14 +42,14 @@ class Cascade:
     def run(self, theta: Theta) -> Choice:
         start = None
         if self._weights:
-            start = choose_jointly(self._problem, self._request, theta, self._weights).state
+            start = by_gcv(self._problem, self._request, theta, self._weights).state
             theta = start.theta
         for unknown in self._unknowns:
             progress.stage(f"Estimating {unknown.name}")
             if unknown.role == "shape":
                 best = self._explore(unknown, theta, start)
             else:
-                sized = choose_jointly(self._problem, self._request, theta, [unknown, *self._weights])
+                sized = by_gcv(self._problem, self._request, theta, [unknown, *self._weights])
                 best = self._note(unknown, np.nan, sized)
             start = best.state
             theta = start.theta
@@ -56,7 +57,7 @@ class Cascade:
             progress.stage("Refining the PDE")
             best = self._refine(best)
         if self._weights:
-            final = choose_jointly(self._problem, self._request, best.state.theta, self._weights, best.state)
+            final = by_gcv(self._problem, self._request, best.state.theta, self._weights, best.state)
             best = replace(final, converged=final.converged and best.converged)
         return replace(best, path=self._path)
 
@@ -100,7 +101,7 @@ class Cascade:
         if reach > 0.9:  # at its bound a shape has no slope to come back by
             theta = theta | {shape.name: theta[shape.name] * (0.9 / reach)}
         start = fit_at(self._problem, level / stiffening(theta), theta, near)
-        shaped = descend(start, criterion_called("deviance"), [shape], (start.lam, start.lam), stiffening)
+        shaped = least_loss(start, log_deviance, [shape], (start.lam, start.lam), stiffening)
         choice = choose_lam(self._problem, self._request, shaped.state.theta, near)
         choice = replace(choice, converged=choice.converged and shaped.converged)
         return self._note(shape, shaped.state.lam, choice)
@@ -114,7 +115,7 @@ class Cascade:
         if self._request.levels is not None:
             return float(np.sort(self._request.levels)[int(position)]), lambda theta: 1.0
         problem = self._problem
-        dimension = problem.smoother.dimension
+        dimension = problem.smoother.scales.dimension
         most = max(min(most_modes(problem) / 5, 16 * problem.rows.count ** (dimension / (dimension + 4))), 4)
         modes = most * (2 / most) ** (position / (_LEVELS - 1))
         stiffeners = [unknown for unknown in self._unknowns if unknown.stiffening]
@@ -123,7 +124,7 @@ class Cascade:
             return math.prod(one.stiffening(theta[one.name], modes) for one in stiffeners if one.stiffening)
 
         plain = theta | starting_theta(stiffeners)
-        return problem.smoother.lam_for(typical_weights(problem), plain, modes), stiffening
+        return problem.smoother.scales.lam_for(typical_weights(problem), plain, modes), stiffening
 
     def _refine(self, best: Choice) -> Choice:
         """Move each unknown again, given the others, and keep the moves that lower GCV.
@@ -135,7 +136,7 @@ class Cascade:
             for unknown in self._unknowns:
                 theta = best.state.theta
                 if unknown.role == "size":
-                    sized = choose_jointly(self._problem, self._request, theta, [unknown], best.state)
+                    sized = by_gcv(self._problem, self._request, theta, [unknown], best.state)
                     moved = self._note(unknown, np.nan, sized)
                 else:
                     moved = self._candidate(unknown, self._positions[unknown.name], theta, best.state)
@@ -145,7 +146,7 @@ class Cascade:
         return replace(best, converged=False)
 
     def _note(self, unknown: Tunable, level: float, choice: Choice) -> Choice:
-        parameters = self._problem.smoother.parameters(choice.state.theta)
+        parameters = self._problem.smoother.prior.parameters(choice.state.theta)
         self._path.append(Candidate(unknown.name, float(level), parameters, choice.gcv))
         return choice
 

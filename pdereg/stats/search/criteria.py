@@ -1,11 +1,11 @@
-"""The deviance, GCV and REML of a fit, with their exact gradients in log λ and θ.
+"""The deviance and GCV of a fit, with their exact gradients in log λ and θ. Collective.
 
-All three are scaled as minus a log-likelihood, so one tolerance serves them:
+Both are scaled as minus a log-likelihood, as REML is:
 
     deviance   (n/2)·log D
     gcv        (n/2)·log(nD/(n − m − Σ σ)²)
 
-Here m counts the unpenalised directions, and σ are the hat matrix's other eigenvalues. REML is in `likelihood`.
+Here m counts the unpenalised directions, and σ are the hat matrix's other eigenvalues.
 """
 
 from collections.abc import Sequence
@@ -15,31 +15,24 @@ import numpy as np
 from pdereg.smoother import Tunable
 from pdereg.stats.problem import State
 from pdereg.stats.search.gradients import (
-    Criterion,
     Evaluation,
     adjoint_of,
     along_adjoint,
     log_weight_slope,
     through_the_fit,
 )
-from pdereg.stats.search.likelihood import reml_by_traces
 
 _TINY = np.finfo(float).tiny
 
 
-def criterion_called(name: str) -> Criterion:
-    """Its evaluation is collective."""
-    return {"deviance": _deviance, "gcv": _gcv, "reml": reml_by_traces}[name]
-
-
-def _deviance(state: State, wanted: Sequence[Tunable]) -> Evaluation:
+def log_deviance(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     count = state.problem.rows.count
     deviance = max(state.deviance, _TINY)
     gradient = through_the_fit(state, -count / deviance * state.score, wanted)
     return Evaluation(float(count / 2 * np.log(deviance)), gradient)
 
 
-def _gcv(state: State, wanted: Sequence[Tunable]) -> Evaluation:
+def log_gcv(state: State, wanted: Sequence[Tunable]) -> Evaluation:
     problem = state.problem
     count = problem.rows.count
     deviance = max(state.deviance, _TINY)

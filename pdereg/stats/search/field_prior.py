@@ -49,9 +49,11 @@ class FieldPrior:
             else np.zeros(self.entries.shape)
         )
 
-    def solve(self, gradient: Floats) -> Floats:
-        """The posterior's covariance times the gradient's `entries`."""
-        return (gradient[self.entries] @ self.basis * self._posterior) @ self.basis.T
+    @property
+    def precision(self) -> Floats:
+        """(functions, functions) that of one component's posterior. Without a variance it is as good as infinite."""
+        inverse = self.basis.T / self.spectrum
+        return inverse.T * (self.information * self.seen + 1 / (self.variance or 1e-30)) @ inverse
 
     def draw(self, normals: Floats, of_posterior: bool = True) -> Floats:
         """Coefficients (components, functions) around 0, from as many `normals`; or from a prior of variance 1."""

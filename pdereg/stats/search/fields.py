@@ -1,35 +1,32 @@
 """Learning unknowns that vary in space, by REML with a roughness prior. All of it is collective.
 
-A step needs one gradient, whose cost does not depend on the number of coefficients. The steps are those of L-BFGS,
-preconditioned by the posterior that `FieldPrior` approximates. The gradients come from draws. Where there are
-no factors to give the values, a step is judged by the trapezoid rule.
+A step needs one gradient, whose cost does not depend on the number of coefficients. The information that the optimiser
+gets is that which `FieldPrior` approximates. It runs in rounds, between which the priors' variances move.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pdereg.base import noise, progress
 from pdereg.base.arrays import Floats
-from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Tunable
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.minimiser import finished_fit, fit_at
 from pdereg.stats.problem import State
-from pdereg.stats.search.descent import moved, room
 from pdereg.stats.search.field_prior import FieldPrior
+from pdereg.stats.search.gradients import Evaluation
 from pdereg.stats.search.lam import roughly_best_lam
-from pdereg.stats.search.likelihood import average_information, likelihood_gap, reml_by_draws, reml_by_traces
-from pdereg.stats.search.request import Choice, Spread
-from pdereg.stats.search.reversal import reversed_state
-from pdereg.stats.traces.spectrum import Window
+from pdereg.stats.search.limits import joint_limits
+from pdereg.stats.search.optimiser import Objective, minimise
+from pdereg.stats.search.reml import Reml, average_information
+from pdereg.stats.search.request import Choice, Request, Spread
+from pdereg.stats.search.space import Space, reversed_in
 
 _MOST_ROUNDS = 12
-_STEPS = 5  # in a round, between which the prior's variances move
+_STEPS = 5  # in a round
 _LEAST_EVIDENCE = 2.5  # in the log-likelihood, under which a term stays constant
 _SETTLED = 0.3  # the gain that a step still promises, and so much again for every 30 degrees of freedom
 _FIRST_VARIANCE = 0.3
-_RADIUS = 0.8  # the root mean square of a step in the coordinates
 _DRAWS = ((10_000, 32), (40_000, 16))  # up to so many coefficients
 _FEWEST_DRAWS = 8
 _PROBES = 4
@@ -38,45 +35,27 @@ _SPREAD_DRAWS = 24
 _CALM = 0.5  # a transport's coordinate, under which it is as good as 0
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
-    """`position` has log λ and the entries of the tunables, and `value` and `gradient` are those of REML alone."""
-
-    state: State
-    position: Floats
-    value: float
-    gradient: Floats
-
-
-def learn_fields(constant: Choice, tunables: Sequence[Tunable], limits: Window) -> Choice:
+def learn_fields(constant: Choice, request: Request) -> Choice:
     """From the fit whose fields are 0, which is kept unless the data speak against it."""
     progress.stage("Learning how the PDE varies")
-    starts = [constant.state]
-    for field in tunables:
+    first = constant.state
+    starts = [first]
+    for one in request.left_open(first.problem.smoother.tunables):
         # A constant transport sets the sense everywhere, and one that turns round has to grow out of none.
-        if (
-            field.is_vector
-            and field.role != "field"
-            and np.linalg.norm(constant.state.theta[field.name]) > _CALM
-        ):
-            state = fit_at(
-                constant.state.problem, constant.state.lam, constant.state.theta | {field.name: field.start}
-            )
-            starts.append(state if limits[0] == limits[1] else roughly_best_lam(state))
+        if one.is_vector and one.role != "field" and np.linalg.norm(first.theta[one.name]) > _CALM:
+            state = fit_at(first.problem, first.lam, first.theta | {one.name: one.start})
+            starts.append(state if request.lams is not None else roughly_best_lam(state))
     evidence, best = max(
-        (_learnt_from(start, constant, tunables, limits) for start in starts), key=lambda pair: pair[0]
+        (_learnt_from(start, constant, request) for start in starts), key=lambda pair: pair[0]
     )
     return best if evidence > _LEAST_EVIDENCE else constant
 
 
-def _learnt_from(
-    start: State, constant: Choice, tunables: Sequence[Tunable], limits: Window
-) -> tuple[float, Choice]:
+def _learnt_from(start: State, constant: Choice, request: Request) -> tuple[float, Choice]:
     """The fit, after its evidence against the `constant` one."""
-    search = _Search(start, tunables, limits)
-    first = search.at(start)
-    search.measure(first)
-    here = search.off_the_saddle(first)
+    search = _Search(start, request)
+    search.measure(start)
+    here = search.off_the_saddle(start)
     search.open_priors(here)
     if not any(prior.variance for prior in search.priors):
         return 0.0, constant
@@ -86,141 +65,123 @@ def _learnt_from(
         if is_converged := search.adapt(here) and is_level:
             break
     evidence = search.evidence(here) - (
-        0.0 if start is constant.state else likelihood_gap(constant.state, start)
+        0.0 if start is constant.state else search.reml.gap(constant.state, start)
     )
-    here = search.in_its_better_sense(here)
-    return evidence, Choice(
-        here.state, converged=is_converged, moving=constant.moving, spread=search.spread()
-    )
+    here = finished_fit(search.in_its_better_sense(here))
+    return evidence, Choice(here, converged=is_converged, moving=constant.moving, spread=search.spread())
 
 
 class _Search:
-    def __init__(self, start: State, tunables: Sequence[Tunable], limits: Window) -> None:
+    """Its vectors are those of a `Space`."""
+
+    def __init__(self, start: State, request: Request) -> None:
         problem = start.problem
         smoother = problem.smoother
-        self._tunables = tunables
-        self._limits = limits
-        self._draws = next(
-            (draws for size, draws in _DRAWS if smoother.coefficients.count <= size), _FEWEST_DRAWS
-        )
+        self._tunables = tunables = request.left_open(smoother.tunables)
+        limits = joint_limits(problem, start.theta) if request.lams is None else (start.lam, start.lam)
+        self._space = Space(start, tunables, limits, moves_family=True)
+        draws = next((draws for size, draws in _DRAWS if smoother.coefficients.count <= size), _FEWEST_DRAWS)
+        self.reml = Reml(tunables, request.has_priors, draws)
+        self._known: WeakKeyDictionary[State, Evaluation] = WeakKeyDictionary()
         self._plain = [one for one in tunables if one.role != "field"]
         self._fields = [one for one in tunables if one.role == "field"]
         ends = np.cumsum([1, *(len(one.start) for one in tunables)])
         self._entries = {one.name: np.arange(*ends[k : k + 2]) for k, one in enumerate(tunables)}
-        self._few = np.concatenate([[0], *(self._entries[one.name] for one in self._plain)]).astype(int)
         self._owners: dict[FieldPrior, Tunable] = {}
         for field in self._fields:
             assert field.spectrum is not None
-            gram = smoother.field_gram(start.last.setting.weights, field)
+            gram = smoother.scales.field_gram(start.last.setting.weights, field)
             entries = self._entries[field.name].reshape(len(field.groups), -1)
             for group in dict.fromkeys(field.groups):
                 own = entries[np.array(field.groups) == group]
                 self._owners[FieldPrior.of(problem.rows, own, field.spectrum, gram)] = field
         self.priors = list(self._owners)
-        self._size = int(ends[-1])
         self._gained = 0.0
 
-    def at(self, state: State) -> _Point:
-        if state.problem.smoother.has_prior:
-            value, gradient, _ = reml_by_draws(state, self._tunables, self._draws)
-        else:
-            value, gradient, _ = reml_by_traces(state, self._tunables)
-        if not np.isfinite(gradient).all():
-            raise ConvergenceError(f"The likelihood has no finite slope at λ = {state.lam:.3g}.")
-        position = np.concatenate([np.log([state.lam]), *(state.theta[one.name] for one in self._tunables)])
-        return _Point(state, position, value, gradient)
-
-    def measure(self, here: _Point) -> None:
+    def measure(self, state: State) -> None:
         """The information on λ and the constants, and that on each field along a few directions."""
-        state = here.state
+        few = np.flatnonzero(~self._space.in_fields)
         probes = {prior: self._directions(prior, _PROBES, of_posterior=False) for prior in self.priors}
-        if state.problem.smoother.has_prior:
-            along = [self._along(prior, directions) for prior, directions in probes.items()]
-            information = average_information(state, [*self._plain, *along])
-        else:  # for a field that is much the same everywhere, each coordinate gets a quarter of a unit from each edf
-            sizes = [prior.mean_square(one[prior.entries]) for prior, ones in probes.items() for one in ones]
-            information = max(state.edf, 4.0) / 4 * np.diag([*np.ones(len(self._few)), *sizes])
-        few = len(self._few)
-        self._information = information[:few, :few] + 0.1 * np.eye(few)
-        for (prior, directions), found in zip(
-            probes.items(), np.diag(information)[few:].reshape(-1, _PROBES), strict=True
-        ):
+        # The family's entries come last, after those of the directions.
+        along = np.arange(len(probes) * _PROBES) + 1 + sum(len(one.start) for one in self._plain)
+        others = np.delete(np.arange(len(few) + len(along)), along)
+        wanted = [*self._plain, *(self._along(prior, directions) for prior, directions in probes.items())]
+        information = average_information(state, wanted)
+        self._of_few = information[np.ix_(others, others)] + 0.1 * np.eye(len(few))
+        of_fields = np.diag(information)[along].reshape(-1, _PROBES)
+        for (prior, directions), found in zip(probes.items(), of_fields, strict=True):
             size = sum(prior.mean_square(one[prior.entries]) for one in directions)
             prior.information = max(float(found.sum() / size), 1e-3)
 
-    def off_the_saddle(self, here: _Point) -> _Point:
+    def off_the_saddle(self, here: State) -> State:
         """A transport and its reverse fit almost alike, so at 0 there is no slope. The curvature shows the way."""
         for prior, field in self._owners.items():
-            evidence = prior.best_variance(here.position, here.gradient)[1]
-            is_calm = np.linalg.norm(here.state.theta[field.name.removeprefix("field of ")]) <= _CALM
+            evidence = self._best_variance(prior, here)[1]
+            is_calm = np.linalg.norm(here.theta[field.name.removeprefix("field of ")]) <= _CALM
             has_slope = evidence > 4 * _LEAST_EVIDENCE and (
-                here.state.problem.smoother.has_time or not is_calm
+                here.problem.smoother.prior.has_time or not is_calm
             )
             if has_slope or not field.is_vector:
                 continue
             step = self._directions(prior, 1, of_posterior=False)[0]
+            at_start = self._likelihood(here)
             for _ in range(_POWER_STEPS):
                 step /= np.sqrt(prior.mean_square(step[prior.entries]))
-                there = self._after(here, step)
-                push = (here.gradient - there.gradient)[prior.entries] * np.sqrt(prior.spectrum)
+                there = self._likelihood(self._space.after(here, step))
+                push = (at_start.gradient - there.gradient)[prior.entries] * np.sqrt(prior.spectrum)
                 step[prior.entries] += push / np.sqrt(prior.mean_square(push))
-            there = self._after(here, step / np.sqrt(prior.mean_square(step[prior.entries])))
-            self._gained -= self._rise(here, there)
-            here = there
+            step /= np.sqrt(prior.mean_square(step[prior.entries]))
+            here = self._space.after(here, step)
+            there = self._likelihood(here)
+            by_slopes = (at_start.gradient + there.gradient) @ step / 2
+            self._gained -= there.value - at_start.value if np.isfinite(there.value) else by_slopes
             prior.variance = 1.0
             self.measure(here)
         return here
 
-    def open_priors(self, here: _Point) -> None:
+    def open_priors(self, here: State) -> None:
         """A score test, at half the evidence that will be asked in the end."""
         for prior in self.priors:
-            variance, evidence = prior.best_variance(here.position, here.gradient)
+            variance, evidence = self._best_variance(prior, here)
             if not prior.variance and evidence > _LEAST_EVIDENCE / 2:
                 prior.variance = min(variance, _FIRST_VARIANCE)
 
-    def adapt(self, here: _Point) -> bool:
+    def adapt(self, here: State) -> bool:
         """Move the variances, and say whether they had settled."""
-        before = [(prior.variance, prior.edf) for prior in self.priors]
+        before = [prior.edf for prior in self.priors]
         for prior in self.priors:
-            variance, evidence = prior.best_variance(here.position, here.gradient)
+            variance, evidence = self._best_variance(prior, here)
             if prior.variance:
                 prior.move_towards(variance)
             elif evidence > _LEAST_EVIDENCE:
                 prior.variance = min(variance, _FIRST_VARIANCE)
-        changes = [
-            abs(prior.edf - edf) / (edf + 5) for prior, (_, edf) in zip(self.priors, before, strict=True)
-        ]
-        return max(changes) < 0.12
+        return all(
+            abs(prior.edf - edf) < 0.12 * (edf + 5) for prior, edf in zip(self.priors, before, strict=True)
+        )
 
-    def descend(self, here: _Point) -> tuple[_Point, bool]:
+    def descend(self, here: State) -> tuple[State, bool]:
         """A few steps at the present variances, and whether they reached level ground."""
-        secants: list[tuple[Floats, Floats]] = []
-        settled = _SETTLED * (1 + sum(prior.edf for prior in self.priors) / 30)
-        radius = _RADIUS
-        for _ in range(_STEPS):
-            slope = self._slope(here)
-            step = self._within(here, -self._direction(slope, secants), radius)
-            if -slope @ step / 2 < settled:
-                return here, True
-            try:
-                there = self._after(here, step)
-            except ConvergenceError:  # a trial too wild to solve
-                radius = self._length(step) / 4
-                continue
-            step = there.position - here.position
-            change = self._slope(there) - slope
-            if change @ step > 0:
-                secants.append((step, change))
-            if self._rise(here, there) + self._prior_cost(there) - self._prior_cost(here) < 0:
-                self._gained -= self._rise(here, there)
-                here = there
-            elif -slope @ step / 2 < 2 * settled:  # what is left is the error of the draws
-                return here, True
-            else:
-                radius = self._length(step) / 2
-        return here, False
+        information = np.zeros((self._space.size,) * 2)
+        information[np.ix_(~self._space.in_fields, ~self._space.in_fields)] = self._of_few
+        for prior in self.priors:
+            for entries in prior.entries:
+                information[np.ix_(entries, entries)] = prior.precision
 
-    def evidence(self, here: _Point) -> float:
+        def with_priors(state: State) -> Evaluation:
+            found = self._likelihood(state)
+            gradient = found.gradient.copy()
+            for prior in self.priors:
+                gradient[prior.entries] += prior.pull(self._position(state))
+            return Evaluation(found.value + self._prior_cost(state), gradient, information=information)
+
+        settled = _SETTLED * (1 + sum(prior.edf for prior in self.priors) / 30)
+        end = minimise(
+            Objective(with_priors, settled, draws=self.reml.draws, most_steps=_STEPS), here, self._space
+        )
+        self._gained += end.gained + self._prior_cost(end.state) - self._prior_cost(here)
+        return end.state, end.left < 2 * settled
+
+    def evidence(self, here: State) -> float:
         """The log marginal likelihood over that of constant terms, by Laplace's approximation."""
         volumes = [
             len(one.entries) * np.log1p(one.information * one.seen * one.variance).sum()
@@ -228,12 +189,11 @@ class _Search:
         ]
         return self._gained - self._prior_cost(here) - float(np.sum(volumes)) / 2
 
-    def in_its_better_sense(self, here: _Point) -> _Point:
-        for field in self._fields:
-            if field.is_vector:
-                turned = reversed_state(here.state, field)
-                if likelihood_gap(here.state, turned) < 0:
-                    here = self.descend(self.at(turned))[0]
+    def in_its_better_sense(self, here: State) -> State:
+        for vector in (field for field in self._fields if field.is_vector):
+            turned = fit_at(here.problem, here.lam, reversed_in(here.theta, vector), here)
+            if self.reml.gap(here, turned) < 0:
+                here = self.descend(turned)[0]
         return here
 
     def spread(self) -> Spread:
@@ -247,10 +207,20 @@ class _Search:
         }
         return Spread(along, edf)
 
-    def _prior_cost(self, here: _Point) -> float:
-        return float(
-            sum(np.sum(one.pull(here.position) * here.position[one.entries]) for one in self.priors) / 2
-        )
+    def _likelihood(self, state: State) -> Evaluation:
+        if state not in self._known:
+            self._known[state] = self.reml.sloped(state)
+        return self._known[state]
+
+    def _position(self, state: State) -> Floats:
+        return np.concatenate([np.log([state.lam]), *(state.theta[one.name] for one in self._tunables)])
+
+    def _best_variance(self, prior: FieldPrior, state: State) -> tuple[float, float]:
+        return prior.best_variance(self._position(state), self._likelihood(state).gradient)
+
+    def _prior_cost(self, state: State) -> float:
+        position = self._position(state)
+        return float(sum(np.sum(one.pull(position) * position[one.entries]) for one in self.priors) / 2)
 
     def _along(self, prior: FieldPrior, directions: Floats) -> Tunable:
         field = self._owners[prior]
@@ -259,53 +229,7 @@ class _Search:
     def _directions(self, prior: FieldPrior, count: int, of_posterior: bool = True) -> Floats:
         """(count, size) random steps in one prior's entries."""
         normals = noise.normal(0, "directions", prior.entries.ravel(), np.arange(count))
-        steps = np.zeros((count, self._size))
+        steps = np.zeros((count, self._space.size))
         for step, column in zip(steps, normals.T, strict=True):
             step[prior.entries] = prior.draw(column.reshape(prior.entries.shape), of_posterior)
         return steps
-
-    def _slope(self, here: _Point) -> Floats:
-        """With the priors, and without what may not move."""
-        slope = here.gradient.copy()
-        for prior in self.priors:
-            slope[prior.entries] = slope[prior.entries] + prior.pull(here.position) if prior.variance else 0.0
-        lower, upper = room(here.state, self._tunables, self._limits)
-        slope[((lower > -1e-9) & (slope > 0)) | ((upper < 1e-9) & (slope < 0))] = 0.0
-        return slope
-
-    def _direction(self, slope: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
-        """The two loops of L-BFGS."""
-        rest = slope.copy()
-        shares = []
-        for step, change in reversed(secants):
-            shares.append(step @ rest / (step @ change))
-            rest -= shares[-1] * change
-        direction = np.zeros_like(rest)
-        free = slope[self._few] != 0
-        direction[self._few[free]] = np.linalg.solve(
-            self._information[np.ix_(free, free)], rest[self._few[free]]
-        )
-        for prior in self.priors:
-            direction[prior.entries] = prior.solve(rest)
-        for (step, change), share in zip(secants, reversed(shares), strict=True):
-            direction += (share - change @ direction / (step @ change)) * step
-        return direction
-
-    def _length(self, step: Floats) -> float:
-        of_fields = sum(prior.mean_square(step[prior.entries]) for prior in self.priors)
-        return float(max(np.sqrt(of_fields), np.abs(step[self._few]).max() / 2))
-
-    def _within(self, here: _Point, step: Floats, radius: float) -> Floats:
-        shortened = step * min(1.0, radius / max(self._length(step), 1e-12))
-        return np.clip(shortened, *room(here.state, self._tunables, self._limits))
-
-    def _after(self, here: _Point, step: Floats) -> _Point:
-        state = here.state
-        theta = moved(state.theta, self._tunables, step[1:])
-        return self.at(fit_at(state.problem, state.lam * float(np.exp(step[0])), theta, state))
-
-    def _rise(self, here: _Point, there: _Point) -> float:
-        """That of REML."""
-        if np.isfinite(there.value - here.value):
-            return there.value - here.value
-        return float((here.gradient + there.gradient) @ (there.position - here.position) / 2)

@@ -1,7 +1,7 @@
 """What moves through the fit itself when λ and θ do. It costs one adjoint solve. All of it is collective."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,14 +15,16 @@ _TINY = np.finfo(float).tiny
 
 
 class Evaluation(NamedTuple):
-    """A criterion, its gradient in log λ and then in the wanted entries of θ, and edf if it was found."""
+    """A criterion, its gradient in log λ and then in the wanted entries of θ, and what else was found."""
 
     value: float
     gradient: Floats
     edf: float = np.nan
+    information: Floats | None = None
 
 
-type Criterion = Callable[[State, Sequence[Tunable]], Evaluation]
+class Criterion(Protocol):
+    def __call__(self, state: State, wanted: Sequence[Tunable]) -> Evaluation: ...
 
 
 def through_the_fit(state: State, by_eta: Floats, wanted: Sequence[Tunable]) -> Floats:
@@ -45,7 +47,7 @@ def adjoint_of(
         if problem.rows.sum(~np.isclose(bends, problem.family.information(state.eta), rtol=1e-10, atol=0.0)):
             newton = state.reweighted(bends)
     adjoint = newton.fit((by_eta / newton.setting.weights)[:, None], tolerance=SLOPE_TOLERANCE)
-    if not problem.smoother.curved:
+    if not problem.smoother.observation.curved:
         return adjoint
     if by_field is not None:
         adjoint = adjoint + newton.respond(by_field)
@@ -54,7 +56,7 @@ def adjoint_of(
 
 def along_adjoint(state: State, adjoint: LinearFit, wanted: Sequence[Tunable]) -> Floats:
     smoother = state.problem.smoother
-    return -smoother.sensitivity(state.last.setting, adjoint.fields, state.estimate.fields, wanted)
+    return -smoother.prior.sensitivity(state.last.setting, adjoint.fields, state.estimate.fields, wanted)
 
 
 def log_weight_slope(state: State) -> Floats:

@@ -10,26 +10,24 @@ import numpy as np
 from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import ConvergenceError, InputError
-from pdereg.base.parallel import total
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.deviations import deviations
-from pdereg.stats.families import Family
+from pdereg.stats.families.family import Family
 from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.descent import descend
 from pdereg.stats.search.gradients import Evaluation, through_the_fit
-from pdereg.stats.search.joint import choose_jointly
+from pdereg.stats.search.joint import by_likelihood
 from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
+from pdereg.stats.search.optimum import least_loss
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 
 FOLDS = 5
 _HELD_OUT_WEIGHT = 1e-10
-_DRAWS = 16
+_DRAWS, _COSTLY_DRAWS = 16, 2
 _STEP = 10.0  # between the λ that are scanned
 _CLEARLY_WORSE = 1.1  # the loss over its least, at which a scan stops
-_MOST_GAIN = 0.99  # no message should claim a loss of nothing
 _TIE = 0.5  # standard errors
 
 
@@ -107,37 +105,21 @@ class HeldOut:
         half = problem.rows.count / 2
         return Evaluation(float(half * np.log(loss)), half / loss * np.sum(slopes, axis=0))
 
-    def gain(self, losses: Floats, better: Floats) -> tuple[float, float]:
-        """The share of the first loss that the second saves, and that saving in its standard errors."""
-        rows = self._problem.rows
-        before = rows.sum(losses)
-        if not np.isfinite(before):
-            return _MOST_GAIN, np.inf
-        # The units are independent, and the rows in one are not. Roots keep one wild unit from hiding the rest.
-        first, second = (
-            np.sqrt(total(rows.comm, np.bincount(self.folds.unit, part, self.folds.units)))
-            for part in (losses, better)
-        )
-        savings = (first - second)[first + second > 0]
-        error = np.std(savings) / np.sqrt(max(len(savings) - 1, 1))
-        return float(min(1 - rows.sum(better) / before, _MOST_GAIN)), float(
-            savings.mean() / max(error, np.finfo(float).tiny)
-        )
-
     def variances(self, lam: float, theta: Theta) -> Floats:
         """(n,) roughly, the Bayesian variance of each row's η when it is left out, in units of the scale."""
         variances = np.zeros(self._problem.rows.size)
+        count = _DRAWS if self._problem.smoother.solver.factorised else _COSTLY_DRAWS
         for index in range(self.folds.count):
             held = self.folds.fold == index
             regression = self._fit(index, lam, theta).regression
-            for _, drawn in deviations(regression, _DRAWS, self._problem.seed, bayesian=True):
-                variances[held] += np.sum(drawn.fitted[held] ** 2, axis=1) / _DRAWS
+            for _, drawn in deviations(regression, count, self._problem.seed, bayesian=True):
+                variances[held] += np.sum(drawn.fitted[held] ** 2, axis=1) / count
         return variances
 
     @cached_property
     def _for_descent(self) -> list[Problem]:
         """Rough steps with kept factors leave more noise in the loss than a line search can bear."""
-        return [replace(one, is_rough=not one.smoother.factorised) for one in self._trainings]
+        return [replace(one, is_rough=not one.smoother.solver.factorised) for one in self._trainings]
 
     def _fit(self, index: int, lam: float, theta: Theta, trainings: list[Problem] | None = None) -> State:
         starts = [state for state in (self._latest[index], self._whole) if state is not None]
@@ -161,51 +143,65 @@ def choose_by_prediction(problem: Problem, request: Request, folds: Folds) -> Ch
     # Where the start predicts nothing its λ is large, and the loss has no slope in θ. The likelihood has one.
     thetas = [theta]
     with suppress(ConvergenceError):
-        thetas.append(
-            choose_jointly(problem, replace(request, criterion="reml"), theta, tunables).state.theta
-        )
+        thetas.append(by_likelihood(problem, replace(request, criterion="reml"), theta, tunables).state.theta)
     starts = [(best_lam(held_out, problem, theta), theta) for theta in thetas]
     lam, theta = min(starts, key=lambda start: held_out.loss(*start))
-    return descend(fit_at(problem, lam, theta), held_out.evaluate, tunables, joint_limits(problem, theta))
+    return least_loss(fit_at(problem, lam, theta), held_out.evaluate, tunables, joint_limits(problem, theta))
 
 
-def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, least: float | None = None) -> float:
-    """Scan down from a flat field, or up from the `least` λ if one is given, and refine the best.
+def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, above: float | None = None) -> float:
+    """Scan down from a flat field, or up from the λ of a fit that is to be smoothed `above`, and refine the best.
 
     The loss can have several valleys, and the solves get slower and the fits wilder as λ falls.
     """
+
+    def by_row(lam: float) -> Floats:
+        return held_out.losses(lam, theta if above is None else smoother_theta(problem, theta, lam / above))
+
+    losses: dict[float, float] = {}
+
+    def scan(lam: float) -> float:
+        losses[lam] = float(problem.rows.sum(by_row(lam)))
+        return losses[lam]
+
     lower, upper = lam_limits(problem, theta)
-    lower = lower if least is None else min(least, upper)
-    losses = {upper: held_out.loss(upper, theta)}
+    lower = lower if above is None else min(above, upper)
+    scan(upper)
     # The top three decades of the range are all but flat.
     rising = lower * _STEP ** np.arange(max(np.log(upper / lower) / np.log(_STEP) - 2.5, 1))
     # On the way down, a rise among the smoothest fits may still hide a valley of finer ones.
-    may_stop_below = first_lam(problem, theta) if least is None else np.inf
+    may_stop_below = first_lam(problem, theta) if above is None else np.inf
     lowest = np.inf
-    for lam in rising[::-1] if least is None else rising:
-        losses[lam] = held_out.loss(lam, theta)
-        lowest = min(lowest, losses[lam])
+    for lam in rising[::-1] if above is None else rising:
+        lowest = min(lowest, scan(lam))
         if lam < may_stop_below and losses[lam] > _CLEARLY_WORSE * lowest:
             break
     best = min(losses, key=losses.__getitem__)
     if not np.isfinite(losses[best]):
         raise ConvergenceError("Cross-validation could not fit every fold at any λ. Use lam='reml'.")
-    if best == least:
+    if best == above:
         return best
     for lam in best * _STEP ** np.array([0.5, -0.5]):
         if lower < lam < upper:
-            losses[lam] = held_out.loss(lam, theta)
+            scan(lam)
     best = min(losses, key=losses.__getitem__)
     if held_out.folds.is_spatial:
         # Blocks err on the large side, and near the rows the smaller of two λ serves better.
         most = min(_CLEARLY_WORSE * losses[best], losses[upper])
         for lam in sorted(lam for lam in losses if lam < best and losses[lam] < most):
-            if held_out.gain(held_out.losses(lam, theta), held_out.losses(best, theta))[1] < _TIE:
+            if held_out.folds.gain(problem.rows, by_row(lam), by_row(best))[1] < _TIE:
                 return float(lam)
-    return vertex_of(losses, best)
+    return _vertex_of(losses, best)
 
 
-def vertex_of(losses: dict[float, float], best: float) -> float:
+def smoother_theta(problem: Problem, theta: Theta, factor: float) -> Theta:
+    """The θ that goes with λ times a `factor`, if the effects of covariates are to keep their weights."""
+    return theta | {
+        one.name: theta[one.name] - np.log(factor) for one in problem.smoother.tunables if one.of_effect
+    }
+
+
+def _vertex_of(losses: dict[float, float], best: float) -> float:
     """That of the parabola through the best λ and its two neighbours, in logarithms."""
     lams = sorted(losses)
     middle = lams.index(best)

@@ -1,74 +1,119 @@
 """The best λ together with the tunables that the same criterion chooses. All of it is collective."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta, Tunable, same_theta
 from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.lam import choose_lam, roughly_best_lam
-from pdereg.stats.search.limits import first_lam, joint_limits
-from pdereg.stats.search.optimum import optimum, takes_newton
+from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits, most_modes, typical_weights
+from pdereg.stats.search.optimum import optimum
+from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.space import reversed_in
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
+_NEARLY_FLAT = 10.0  # times the λ that suits a smooth field
+_ROUGH_SHARES = (0.1, 0.3)  # of the most degrees of freedom
 
 
-def choose_jointly(
+def by_likelihood(problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable]) -> Choice:
+    """The fit at the likeliest λ, `tunables` and parameters of the family. From a list, GCV then picks λ."""
+    if problem.is_linear and not tunables:
+        best = choose_lam(problem, request, theta)
+        if problem.traces.sees_every_lam or not (rough := _rougher_valley(best.state, request, theta)):
+            return best
+        return choose_lam(problem, request, theta, rough)
+    best = _in_both_senses(_pilot(problem, request, theta), request, tunables)
+    if rough := _rougher_valley(best.state, request, theta):
+        best = _in_both_senses(rough, request, tunables)
+    return _with_own_lam(best, request) if request.is_list else best
+
+
+def by_gcv(
     problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable], start: State | None = None
 ) -> Choice:
     """The fit at the best λ and `tunables`. Without a `start`, scalars are first scanned."""
     if not tunables:
         return choose_lam(problem, request, theta, start)
-    if start is None:
-        start = _first_state(problem, request, theta, tunables)
+    is_cheap = problem.traces.sees_every_lam and problem.is_linear
+    if start is None and request.lams is None and not is_cheap:
+        start = fit_at(problem, first_lam(problem, theta), theta)
+    elif start is None:
+        start = choose_lam(problem, request, theta).state
+        for tunable in tunables if is_cheap else ():
+            start = _scan(request, start, tunable)
     elif not same_theta(start.theta, theta):
         start = fit_at(problem, start.lam, theta, start)
+    best = _in_both_senses(start, request, tunables)
+    return _with_own_lam(best, request) if request.lams is not None or is_cheap else best
 
-    if request.lams is None:
-        limits = joint_limits(problem, start.theta)
-    else:
+
+def _in_both_senses(start: State, request: Request, tunables: Sequence[Tunable]) -> Choice:
+    problem = start.problem
+    if request.lams is not None:
         limits = float(request.lams.min()), float(request.lams.max())
+    else:
+        limits = (joint_limits if tunables else lam_limits)(problem, start.theta)
     best = optimum(start, request, tunables, limits)
-    for tunable in tunables:
-        if tunable.is_vector:
-            turned = fit_at(problem, best.state.lam, reversed_in(best.state.theta, tunable))
-            other = optimum(turned, request, tunables, limits)
-            best = min(best, other, key=lambda choice: choice.score)
-    if takes_newton(problem, request) and (request.lams is None or request.given_lam is not None):
-        return best
-    # The spectrum looks at all λ at once, and has none of the large-problem REML's quadrature error.
-    if (
-        request.lams is not None
-        or _lam_is_cheap(problem)
-        or (problem.is_linear and request.criterion == "reml")
-    ):
-        return replace(choose_lam(problem, request, best.state.theta, best.state), converged=best.converged)
+    for vector in (one for one in tunables if one.is_vector):
+        turned = fit_at(best.state.problem, best.state.lam, reversed_in(best.state.theta, vector))
+        other = optimum(turned, request, tunables, limits)
+        gap = other.score - best.score
+        if np.isnan(gap):  # the search went by gradients alone
+            gap = Reml(tunables, request.has_priors).gap(best.state, other.state)
+        best = other if gap < 0 else best
     return best
 
 
-def reversed_in(theta: Theta, tunable: Tunable) -> Theta:
-    return theta | {tunable.name: -theta[tunable.name]}
+def _with_own_lam(best: Choice, request: Request) -> Choice:
+    state = best.state
+    return replace(choose_lam(state.problem, request, state.theta, state), converged=best.converged)
 
 
-def _lam_is_cheap(problem: Problem) -> bool:
-    return problem.traces.sees_every_lam and problem.is_linear
-
-
-def _first_state(problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable]) -> State:
+def _pilot(problem: Problem, request: Request, theta: Theta) -> State:
+    """A start for REML. Far from the best λ, its slopes in all else mostly make up for λ, and lead astray."""
     if request.start is not None:
         return fit_at(problem, request.start.lam, theta)
-    if request.lams is None and takes_newton(problem, request):
-        return roughly_best_lam(fit_at(problem, first_lam(problem, theta), theta))
-    if request.lams is None and not _lam_is_cheap(problem):
-        return fit_at(problem, first_lam(problem, theta), theta)
-    state = choose_lam(problem, request, theta).state
-    if _lam_is_cheap(problem) and request.criterion == "gcv":
-        for tunable in tunables:
-            state = _scan(request, state, tunable)
-    return state
+    lam = first_lam(problem, theta) if request.lams is None else float(np.median(request.lams))
+    state = _with_rough_parameters(fit_at(replace(problem, is_rough=True), lam, theta))
+    if request.lams is None:
+        state = _with_rough_parameters(roughly_best_lam(state, request.criterion))
+    problem = replace(problem, family=state.problem.family)
+    return replace(state, problem=problem) if problem.is_linear else fit_at(problem, state.lam, theta, state)
+
+
+def _with_rough_parameters(state: State) -> State:
+    if not state.problem.family.precision:
+        return state
+    problem = replace(state.problem, family=state.refitted_family(state.edf))
+    return fit_at(problem, state.lam, state.theta, state)
+
+
+def _rougher_valley(found: State, request: Request, theta: Theta) -> State | None:
+    """A rough fit at `theta` that is more likely than the nearly flat one that was `found`, or None.
+
+    A field of short waves alone looks like noise to every smooth fit, so that REML has a valley at each end.
+    """
+    problem = found.problem
+    smoother = problem.smoother
+    if request.lams is not None or len(smoother.prior.names) > 1 or not smoother.solver.has_determinant:
+        return None
+    if found.lam < _NEARLY_FLAT * first_lam(problem, found.theta):
+        return None
+    reml = Reml(request.left_open(smoother.tunables), request.has_priors)
+    value = reml.value(found)
+    for share in _ROUGH_SHARES:
+        lam = smoother.scales.lam_for(typical_weights(problem), theta, share * most_modes(problem))
+        with suppress(ConvergenceError):
+            if reml.value(rough := fit_at(problem, lam, theta)) < value - 1:
+                return rough
+    return None
 
 
 def _scan(request: Request, start: State, tunable: Tunable) -> State:

@@ -1,7 +1,6 @@
 """Choosing λ at a fixed θ, by moving along the spectrum of the hat matrix. All of it is collective."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -11,9 +10,9 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta
 from pdereg.stats.minimiser import fit_at, rough_fit_at
 from pdereg.stats.problem import Problem, State
-from pdereg.stats.search.likelihood import unreachable_misfit
 from pdereg.stats.search.limits import first_lam, lam_limits
-from pdereg.stats.search.optimum import optimum, takes_newton
+from pdereg.stats.search.optimum import optimum
+from pdereg.stats.search.reml import unreachable_misfit
 from pdereg.stats.search.request import Choice, Curve, Request
 from pdereg.stats.traces.probes import ProbeTraces
 from pdereg.stats.traces.spectrum import Spectrum, Window
@@ -32,13 +31,18 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
         best = int(np.argmin(curve.gcv))
         return Choice(fit_at(problem, float(curve.lam[best]), theta, start), float(curve.edf[best]), curve)
     limits = lam_limits(problem, theta)
-    lam = start.lam if start else first_lam(problem, theta)
+    earlier = start or request.start
+    lam = earlier.lam if earlier else first_lam(problem, theta)
     if problem.is_linear:
         centre = rough_fit_at(problem, float(np.clip(lam, *limits)), theta, start)
-        if problem.traces.probe_count and request.criterion == "reml" and problem.smoother.has_determinant:
-            return optimum(centre, request, [], limits)
+        if (
+            problem.traces.probe_count
+            and request.criterion == "reml"
+            and problem.smoother.solver.has_determinant
+        ):
+            return optimum(centre, request, [], limits)  # exact, whatever the seed
         return _along_spectrum(centre, request.criterion, limits)
-    if start is not None or takes_newton(problem, request) or not problem.family.has_residuals:
+    if start is not None or not problem.family.has_residuals:
         return optimum(fit_at(problem, lam, theta, start), request, [], limits)
     # The working model shows the right decade. Its far end is no guide, as the weights change on the way.
     near = _around(lam, 100, limits)
@@ -46,22 +50,19 @@ def choose_lam(problem: Problem, request: Request, theta: Theta, start: State | 
     return optimum(_along_spectrum(centre, request.criterion, near).state, request, [], limits)
 
 
-def roughly_best_lam(state: State) -> State:
-    """The fit at about the λ that REML would take, from a few solves at that of `state`.
-
-    Far from it, the likelihood's slopes in θ mostly make up for λ, and lead astray.
-    """
+def roughly_best_lam(state: State, criterion: str = "reml") -> State:
+    """The fit at about the λ that "reml" or "auto" would take, from a few solves at that of `state`."""
     problem = state.problem
     if not problem.family.has_residuals:
         return state
-    traces = ProbeTraces(4 if problem.smoother.factorised else 1, problem.seed)
+    traces = ProbeTraces(4 if problem.smoother.solver.factorised else 1, problem.seed)
     penalty = state.penalty - unreachable_misfit(state, [])[0]
     spectra = traces.spectra(state.regression, state.pearson[:, None], penalty, problem.unpenalised)
     spectrum = next(islice(spectra, _ROUGH_STEPS - 1, None))
     window = spectrum.usable(_around(state.lam, traces.reach, lam_limits(problem, state.theta)))
     if not window[0] < state.lam < window[1]:
         return state
-    lam = spectrum.lowest("reml", window)
+    lam = spectrum.lowest(criterion, window)
     return state if 1 / 2 < lam / state.lam < 2 else fit_at(problem, lam, state.theta, state)
 
 
@@ -88,7 +89,7 @@ def curve_over(problem: Problem, theta: Theta, lams: Floats, start: State | None
 
 
 def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
-    """Minimise "gcv" or "reml" within `limits`, from `centre`. For a GLM it is the working model's."""
+    """Minimise "gcv", "reml" or "auto" within `limits`, from `centre`. For a GLM it is the working model's."""
     problem = centre.problem
     traces = problem.traces
     for attempt in range(_MOST_CENTRES):
@@ -101,10 +102,7 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
             is_near = abs(np.log(best / centre.lam)) <= np.log(trust)
             if is_near and spectrum.confirms(best, criterion, usable):
                 state = fit_at(problem, best, centre.theta, centre)
-                choice = Choice(state, float(spectrum.edf(best)), _curve_around(spectrum, best, usable))
-                if problem.smoother.forced:  # the penalty may hold a part that REML must leave out
-                    return choice
-                return replace(choice, reml_edf=float(spectrum.edf(spectrum.lowest("reml", usable))))
+                return Choice(state, float(spectrum.edf(best)), _curve_around(spectrum, best, usable))
             if not is_near and step >= 2:
                 break
         centre = rough_fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)
@@ -120,7 +118,7 @@ def _around(lam: float, factor: float, limits: Window) -> Window:
 def spectra_at(state: State, criterion: str) -> Iterator[Spectrum]:
     problem = state.problem
     penalty = state.penalty
-    if criterion == "reml":
+    if criterion != "gcv":
         penalty -= unreachable_misfit(state, [])[0]
     spectra = problem.traces.spectra(state.regression, state.pearson[:, None], penalty, problem.unpenalised)
     return islice(spectra, _MOST_STEPS)

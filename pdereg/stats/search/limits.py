@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import Theta, usual_modes
+from pdereg.smoother import Theta
 from pdereg.stats.problem import Problem
 from pdereg.stats.span import Span
 from pdereg.stats.traces.spectrum import Window
@@ -20,22 +20,18 @@ def typical_weights(problem: Problem) -> Floats:
 
 def most_modes(problem: Problem) -> int:
     """The most degrees of freedom that the field can have in space."""
-    return min(problem.rows.count, problem.smoother.spatial_size())
+    return min(problem.rows.count, problem.smoother.scales.size)
 
 
 def lam_limits(problem: Problem, theta: Theta) -> Window:
     """From a λ that all but interpolates to one that leaves only the unpenalised directions. Collective."""
-    finest, coarsest = problem.smoother.lam_span(typical_weights(problem), theta, most_modes(problem))
+    finest, coarsest = problem.smoother.scales.lam_span(typical_weights(problem), theta, most_modes(problem))
     return 1e-5 * finest, 1e4 * coarsest
 
 
 def first_lam(problem: Problem, theta: Theta) -> float:
     """A λ with the degrees of freedom that suit a smooth field. Collective."""
-    smoother = problem.smoother
-    if len(smoother.terms) > 1:
-        return smoother.starting_lam(typical_weights(problem), theta)
-    modes = usual_modes(problem.rows.count, smoother.spatial_size(), smoother.dimension)
-    return smoother.lam_for(typical_weights(problem), theta, modes)
+    return problem.smoother.scales.starting_lam(typical_weights(problem), theta)
 
 
 def joint_limits(problem: Problem, theta: Theta) -> Window:
@@ -49,7 +45,7 @@ def is_explained_exactly(problem: Problem) -> bool:
     rows = problem.rows
     with np.errstate(all="ignore"):
         target = (problem.family.predictor(problem.y) - problem.offset)[:, None]
-    if problem.smoother.forced or rows.sum(~np.isfinite(target[:, 0])):
+    if problem.smoother.prior.forced or rows.sum(~np.isfinite(target[:, 0])):
         return False
     unpenalised = Span(rows, problem.smoother.free, problem.design.centred)
     rest = unpenalised.without(unpenalised.without(target))

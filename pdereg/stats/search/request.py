@@ -10,15 +10,12 @@ from pdereg.base.arrays import Floats
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.problem import State
 
-_MOST_EXTRA = 0.15  # of the rows
-
 
 class Start(NamedTuple):
-    """λ, some of θ, and the family's α."""
+    """λ and some of θ."""
 
     lam: float
     theta: Theta
-    alpha: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,20 +23,19 @@ class Request:
     """What the user asked of λ and θ.
 
     Attributes:
-        criterion: "auto", "gcv", "reml" or "cv".
+        criterion: "gcv", "reml", "cv", or "auto" for REML with weak priors.
         lams: The values to choose from, or None for a free search.
         weights: By name, the value of a further penalty weight that goes with each of `lams`.
         held: The part of θ that must not move.
         levels: The cascade's grid of λ, or None for the default.
         start: Where REML begins, if an earlier fit says.
-        is_compared: Whether the caller chooses among several fits, and checks that choice itself. The search
-            then stops within a fraction of a unit of log-likelihood.
-        extra_rows: REML's determinant counts as if there were so many more rows. That keeps a small sample from
-            an optimum without noise, and changes nothing in a large one.
+        is_settled: Whether that start is the estimate itself, so that only the family's parameters are left.
+        is_automatic: Whether the model is one of several that `autofit` tries. The search then stops within a fraction
+            of a unit of log-likelihood, and an unknown at its bound is no concern of the user's.
+        may_widen: Whether the default takes the family's `wider` one for overdispersed data.
         ceilings: Upper bounds on some of θ, under their own.
-        to_beat: For a mere trial among those, the score under which it is of any use.
-        may_switch: Whether the criterion is only the one that "auto" is trying.
-        is_final: Whether the family's α is settled too, as for a fit that was loaded.
+        to_beat: For a mere trial, the score under which it is of any use.
+        is_final: Whether the family's parameters are given too, as for a fit that was loaded.
     """
 
     criterion: str = "gcv"
@@ -48,11 +44,11 @@ class Request:
     held: Theta = field(default_factory=dict)
     levels: Floats | None = None
     start: Start | None = None
-    is_compared: bool = False
-    extra_rows: float = 0.0
+    is_settled: bool = False
+    is_automatic: bool = False
+    may_widen: bool = True
     ceilings: Theta = field(default_factory=dict)
     to_beat: float | None = None
-    may_switch: bool = False
     is_final: bool = False
 
     @property
@@ -61,19 +57,44 @@ class Request:
         return float(self.lams[0]) if self.lams is not None and len(self.lams) == 1 else None
 
     @property
+    def is_list(self) -> bool:
+        return self.lams is not None and len(self.lams) > 1
+
+    @property
+    def fixes_lam(self) -> bool:
+        return self.is_settled or self.given_lam is not None
+
+    @property
+    def fixed_lam(self) -> float:
+        lam = self.start.lam if self.is_settled and self.start else self.given_lam
+        assert lam is not None
+        return lam
+
+    @property
+    def by_likelihood(self) -> bool:
+        return self.criterion in ("auto", "reml")
+
+    @property
+    def has_priors(self) -> bool:
+        return self.criterion == "auto"
+
+    @property
+    def label(self) -> str:
+        """What users are told chose λ."""
+        if self.given_lam is not None:
+            return "given"
+        return "reml" if self.by_likelihood else self.criterion
+
+    @property
     def is_trial(self) -> bool:
         return self.to_beat is not None
-
-    def caution(self, rows: int) -> float:
-        """The weight of REML's determinant. Beyond the cap, a dozen rows would show no field at all."""
-        return 1 + min(self.extra_rows / rows, _MOST_EXTRA)
 
     def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
         """Those that are to be estimated."""
         return [self._bounded(one) for one in tunables if one.name not in (*self.weights, *self.held)]
 
     def needs_search(self, tunables: Sequence[Tunable]) -> bool:
-        return self.given_lam is None or bool(self.left_open(tunables))
+        return not self.is_settled and (self.given_lam is None or bool(self.left_open(tunables)))
 
     def first_theta(self, tunables: Sequence[Tunable]) -> Theta:
         """θ with what is held, with the first of the listed weights, and with all else at its start."""
@@ -156,12 +177,12 @@ class Choice:
 
     Attributes:
         known_edf, curve: NaN and None unless the search found them.
-        score: The criterion, if a descent ended here.
-        moving: The tunables on which that descent saw the fit depend.
-        reml_edf: The edf at which REML is lowest, if the search's spectrum shows it for free.
+        score: The criterion, if the optimiser ended here.
+        moving: The tunables on which it saw the fit depend.
         path: The cascade's candidates.
         criterion, iterations: What chose λ, and the most iterations that one solve took there.
-        reason: Why that is not GCV, if "auto" was asked for.
+        reason: Why the default left the likelihood's choice, or the user's diffusion.
+        inflation: The factor on the variances that rows which were left out asked for.
         doubt: Why the criterion misleads, if it was asked for by name.
     """
 
@@ -171,11 +192,11 @@ class Choice:
     converged: bool = True
     score: float = np.nan
     moving: Sequence[str] = ()
-    reml_edf: float = np.nan
     path: Sequence[Candidate] = ()
     criterion: str = "given"
     iterations: int = 0
     reason: str = ""
+    inflation: float = 1.0
     doubt: str = ""
     spread: Spread | None = None
 
@@ -187,3 +208,11 @@ class Choice:
     @property
     def gcv(self) -> float:
         return self.state.problem.risk(self.state.deviance, self.edf)
+
+    @property
+    def scale(self) -> float:
+        """φ. Collective."""
+        problem = self.state.problem
+        if not problem.family.free_scale:
+            return 1.0
+        return problem.family.pearson_scale(problem.sample, self.state.pearson, self.edf)

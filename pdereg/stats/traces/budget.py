@@ -18,7 +18,7 @@ _PROBES = ((10_000, 32), (30_000, 16), (100_000, 8), (250_000, 4), (np.inf, 2))
 def affords(smoother: Smoother, solves: int) -> bool:
     """Whether that many right-hand sides make a small job."""
     length = max(smoother.rows.count, smoother.coefficients.count)
-    most = _WORK_WITH_FACTORS if smoother.factorised else _WORK_WITHOUT
+    most = _WORK_WITH_FACTORS if smoother.solver.factorised else _WORK_WITHOUT
     return solves <= _ALWAYS_EXACT or solves * length <= most
 
 

@@ -7,9 +7,10 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.linalg.lapack import dsytrd
 from scipy.sparse import csr_array, hstack
 
+from pdereg.base import noise
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root, total
-from pdereg.smoother import EXACT_TOLERANCE, Smoother
+from pdereg.smoother import EXACT_TOLERANCE, TOLERANCE, Smoother
 from pdereg.stats.regression import Regression, batches
 from pdereg.stats.span import orthonormal
 from pdereg.stats.traces.spectrum import Spectrum
@@ -33,7 +34,9 @@ class DenseTraces(Traces):
         found = SpectralSum.zero(regression, wanted)
         has_slopes = wanted is not None
         diagonals = None
-        if not (wanted or (has_slopes and regression.smoother.curved)):  # those slopes need the fits
+        if not (
+            wanted or (has_slopes and regression.smoother.observation.curved)
+        ):  # those slopes need the fits
             diagonals = hat_diagonals(regression, squared=has_slopes, solves=hat_rank(regression.smoother))
         if diagonals is None:
             found.add(regression, self.vectors(regression), wanted, tolerance=EXACT_TOLERANCE)
@@ -90,7 +93,7 @@ def hat_rank(smoother: Smoother) -> int:
 
 
 def _site_count(smoother: Smoother) -> int:
-    return int(smoother.rows.max(smoother.sites.astype(float))) + 1
+    return int(smoother.rows.max(smoother.observation.sites.astype(float))) + 1
 
 
 def _columns(span: Floats | csr_array) -> Floats:
@@ -107,11 +110,13 @@ def _hat_range(regression: Regression) -> Floats | csr_array:
     coefficients = smoother.coefficients
     covariates = regression.root_weights * regression.design.centred
     if _site_count(smoother) > coefficients.count:
-        psi = smoother.observer @ coefficients.identity(np.arange(coefficients.count))
+        psi = smoother.observation @ coefficients.identity(np.arange(coefficients.count))
         return orthonormal(rows, np.hstack([regression.root_weights * psi, covariates]))
     site_weights = _site_weights(regression)
-    shares = np.sqrt(regression.setting.weights / site_weights[smoother.sites])
-    by_site = csr_array((shares, smoother.sites, np.arange(rows.size + 1)), (rows.size, len(site_weights)))
+    shares = np.sqrt(regression.setting.weights / site_weights[smoother.observation.sites])
+    by_site = csr_array(
+        (shares, smoother.observation.sites, np.arange(rows.size + 1)), (rows.size, len(site_weights))
+    )
     within = covariates
     for _ in range(2):
         within = within - by_site @ rows.dot(by_site, within)
@@ -123,8 +128,22 @@ def _hat_range(regression: Regression) -> Floats | csr_array:
 
 def _site_weights(regression: Regression) -> Floats:
     smoother = regression.smoother
-    own = np.bincount(smoother.sites, regression.setting.weights, _site_count(smoother))
+    own = np.bincount(smoother.observation.sites, regression.setting.weights, _site_count(smoother))
     return total(regression.rows.comm, own)
+
+
+def _site_covariance(regression: Regression) -> Floats | None:
+    """The solver's, if one solve, whose residual is known, vouches for all its columns."""
+    smoother, rows, roots = regression.smoother, regression.rows, regression.root_weights
+    covariance = smoother.solver.site_covariance(regression.setting)
+    if covariance is None:
+        return None
+    sites = smoother.observation.sites
+    probe = noise.signs(0, "check", rows.indices, np.arange(1))
+    solved = smoother.smooth(regression.setting, probe / roots, tolerance=EXACT_TOLERANCE).fitted
+    by_site = total(rows.comm, np.bincount(sites, (roots * probe)[:, 0], len(covariance)))
+    misses = roots * (solved - (covariance @ by_site)[sites, None])
+    return covariance if rows.norms(misses)[0] < TOLERANCE else None
 
 
 def _spectral_parts(symmetric: Floats, vector: Floats) -> tuple[Floats, Floats]:
@@ -145,7 +164,7 @@ def _in_range(regression: Regression) -> tuple[Floats | csr_array, Floats]:
     span = _hat_range(regression)
     covariance = None
     if isinstance(span, csr_array):
-        covariance = regression.smoother.site_covariance(regression.setting)
+        covariance = _site_covariance(regression)
     if covariance is None:
         columns = _columns(span)
         image = np.empty_like(columns)

@@ -102,7 +102,7 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     diagonals = []
     couplings = [np.zeros_like(sizes)]
     # After few iterations the error is as small as the residual, and a quadratic form's far smaller.
-    tolerance = SLOPE_TOLERANCE if regression.smoother.iterations <= _QUICK else PROBE_TOLERANCE
+    tolerance = SLOPE_TOLERANCE if regression.smoother.solver.iterations <= _QUICK else PROBE_TOLERANCE
     roughest = _MOST_RELAXED * tolerance
     while True:
         following = -couplings[-1] * previous

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from pdereg.base.arrays import Booleans, Floats
+from pdereg.stats.weak_priors import complexity_prior
 
 type Rule = tuple[Floats, Floats]
 """The nodes and the weights of a quadrature rule in σ."""
@@ -62,13 +63,19 @@ class Spectrum:
         fit = (self.count - self.unpenalised) * np.log(np.where(objective > 0, objective, np.inf))
         return fit + np.log(divisor / ratio) @ self.trace[1]
 
+    def posterior(self, lam: Floats | float) -> Floats:
+        """The same with the default's prior."""
+        ratio, sigma, divisor = self._terms(lam, self.trace)
+        complexity = np.log(divisor / ratio / np.maximum(1 - sigma, 1e-12)) @ self.trace[1]
+        return self.reml(lam) + 2 * complexity_prior(complexity, self.count)[0]
+
     def usable(self, window: Window) -> Window:
         """The part of the window in which the criteria can be believed."""
         return window
 
     def lowest(self, criterion: str, window: Window) -> float:
-        """The λ at which "gcv" or "reml" is lowest."""
-        function = self.gcv if criterion == "gcv" else self.reml
+        """The λ at which "gcv", "reml" or "auto" is lowest."""
+        function = {"gcv": self.gcv, "reml": self.reml, "auto": self.posterior}[criterion]
         grid = np.geomspace(*window, 2 + int(8 * np.log10(window[1] / window[0])))
         values = function(grid)
         return _valley_floor(function, grid, values, self._first_guess(grid, values))

@@ -54,7 +54,7 @@ class SpectralSum:
             image, fitted = regression.hat(probes, tolerance)
             if logarithmic:
                 # 1 − σ as a sum of squares keeps its digits when σ is nearly 1.
-                penalty = smoother.penalty(regression.setting, fitted.fields, fitted.fields)
+                penalty = smoother.prior.penalty(regression.setting, fitted.fields, fitted.fields)
                 rest = (rows.norms(probes - image) ** 2 + penalty) / rows.norms(probes) ** 2
                 self.value -= np.log(rest).sum()
                 factors = 1 / rest
@@ -63,11 +63,11 @@ class SpectralSum:
                 factors = np.full(len(batch), share)
             if wanted is not None:
                 scaled = fitted.fields * np.sqrt(factors)
-                self.gradient -= smoother.sensitivity(regression.setting, scaled, scaled, wanted)
+                self.gradient -= smoother.prior.sensitivity(regression.setting, scaled, scaled, wanted)
                 self.by_weight += (image * (probes - image)) @ factors
-                if smoother.curved:
+                if smoother.observation.curved:
                     by_row = 2 * factors * regression.root_weights * (probes - image)
-                    self.by_field += smoother.curvature(by_row, fitted.fields.f)
+                    self.by_field += smoother.observation.curvature(by_row, fitted.fields.f)
 
 
 class Traces(ABC):

@@ -111,6 +111,14 @@ def test_grid_keeps_points_that_are_equally_far_from_several_cells(folder):
     assert len(read_table(folder / "grid.parquet")) == 97**2
 
 
+def test_a_table_takes_the_cells_of_a_raster(folder):
+    fit = pdereg.Model(unit_box(4)).fit(*sample(50)[:2], lam=1.0)
+    fit.write(folder / "cells.csv", resolution=0.25)
+    table, grid = read_table(folder / "cells.csv"), fit.grid(0.25, level=None)
+    assert table["x"].tolist()[:5] == [0.125, 0.375, 0.625, 0.875, 0.125]
+    assert table["prediction"].to_numpy() == pytest.approx(grid.prediction.values.ravel())
+
+
 def test_grid_in_time_has_dates(folder, dated):
     dated.write(folder / "grid.csv", grid=(3, 2))
     table = read_table(folder / "grid.csv")
@@ -175,10 +183,10 @@ def test_unwritable_paths_are_refused_on_all_ranks(folder, fit, comm, suffix):
     ("name", "options", "message"),
     [
         ("fit.txt", {}, "must end in .xdmf"),
-        ("fit.vtu", {"grid": 5}, "is for tables"),
+        ("fit.vtu", {"grid": 5}, "does not go with"),
         ("fit.csv", {"grid": 1}, "at least 2"),
         ("fit.csv", {"grid": (3, 3, 3)}, "each of 2 axes"),
-        ("fit.csv", {"grid": 10**6}, "smaller grid"),
+        ("fit.csv", {"grid": 10**6}, "Make it coarser"),
         ("fit.pvd", {"times": "2025-01-01"}, "from 2024-01-01 to 2024-01-31"),
         ("fit.pvd", {"times": 3.0}, "must be dates"),
     ],

@@ -113,7 +113,7 @@ def test_intervals_of_thirty_rows_allow_for_a_rougher_field(folder):
         fit = model.fit(points, hills(points) + 0.9 * rng.normal(size=30))
         shares.append([coverage(fit.interval(NEW, unconditional=one), hills(NEW)) for one in (None, False)])
     default, conditional = np.mean(shares, axis=0)
-    assert default > max(0.85, conditional + 0.04)
+    assert default > max(0.92, conditional + 0.04)
     fit.save(folder / "fit")
     assert_allclose(load(folder / "fit").interval(NEW), fit.interval(NEW), atol=1e-6)
 

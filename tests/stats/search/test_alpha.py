@@ -1,5 +1,7 @@
 """The negative binomial's α, found together with λ."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import hills, messages, sample, unit_box
@@ -9,12 +11,11 @@ from scipy.optimize import minimize
 
 from pdereg import PDE, Domain, Model, Unknown
 from pdereg.fit import result_of
-from pdereg.stats.alpha_coordinate import ALPHA, alpha_tunable, with_alpha
-from pdereg.stats.dispersion import best_alpha
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.alpha import search_with_alpha
-from pdereg.stats.search.criteria import criterion_called
+from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.space import Space
+from pdereg.stats.search.turns import beside_reml
 
 MESH = Mesh(7)
 PENALTY = MESH.penalty()
@@ -27,6 +28,10 @@ def counts(points, level, alpha, seed=0):
 
 def model(pde=None):
     return Model(Domain.from_arrays(MESH.nodes, MESH.cells), pde or PDE(), family="negative_binomial")
+
+
+def with_alpha(problem, alpha):
+    return replace(problem, family=replace(problem.family, alpha=alpha))
 
 
 def laplace(logs, basis, z):
@@ -57,14 +62,11 @@ def test_the_slope_in_alpha_is_exact(alpha):
     points, _, covariates = sample(120)
     fit = model(PDE(Unknown())).fit(points, counts(points, 8, 0.3), covariates, lam="reml")
     state = result_of(fit).source.state
-    assert ALPHA not in state.theta
-    tunable = alpha_tunable(with_alpha(state.problem, alpha))
-
-    def at(step):
-        theta = state.theta | {ALPHA: tunable.start + step}
-        return criterion_called("reml")(fit_at(state.problem, state.lam, theta), [tunable])
-
-    assert at(0).gradient[-1] == pytest.approx((at(1e-3).value - at(-1e-3).value) / 2e-3, rel=1e-4)
+    state = fit_at(with_alpha(state.problem, alpha), state.lam, state.theta)
+    space = Space(state, [], (state.lam, state.lam), moves_family=True)
+    for reml in (Reml(), Reml(has_priors=True)):
+        above, below = (reml.value(space.after(state, np.array([0, step]))) for step in (1e-3, -1e-3))
+        assert reml.sloped(state).gradient[-1] == pytest.approx((above - below) / 2e-3, rel=1e-4)
 
 
 def test_poisson_counts_have_next_to_no_alpha():
@@ -80,9 +82,9 @@ def test_gcv_cannot_collapse():
     model = Model(unit_box(14), family="negative_binomial")
     literal, said = messages(lambda: model.fit(points, z, lam="gcv"))
     assert literal.criterion == "gcv" and literal.dispersion > 0.1
-    assert "α was held at REML's estimate" in said and "lam='reml'" in said
+    assert "α was held at REML's estimate" in said
     fit = model.fit(points, z)
-    assert fit.criterion == "reml" and "drove α down" in fit.reason
+    assert fit.criterion == "reml"
     assert fit.dispersion > 0.1
     assert np.exp(fit.field(MESH.nodes).max()) < 10 * z.max()
 
@@ -92,12 +94,12 @@ def test_cross_validation_searches_at_the_alpha_of_reml():
     fit = model().fit(points, counts(points, 5, 0.4), lam="reml")
     seen = []
 
-    def search(problem, request):
+    def search(problem):
         seen.append(problem.family.alpha)
         return Choice(fit_at(problem, 100 * fit.lam, {}))
 
     problem = with_alpha(result_of(fit).source.state.problem, 1.0)
-    state = search_with_alpha(problem, Request(criterion="cv"), search).state
+    state = beside_reml(problem, Request(criterion="cv"), search).state
     assert seen == pytest.approx([fit.dispersion])
-    assert state.problem.family.alpha == pytest.approx(best_alpha(state), rel=1e-4)
+    assert state.problem.family.alpha == pytest.approx(state.refitted_family(state.edf).alpha, rel=1e-4)
     assert state.problem.family.alpha > fit.dispersion

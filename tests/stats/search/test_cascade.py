@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import ufl
-from cases import hills, sample, state_before_search, unit_box
+from cases import criterion_called, hills, sample, state_before_search, unit_box
 from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
@@ -26,10 +26,9 @@ from pdereg import (
 from pdereg.fit import result_of
 from pdereg.physics.description import Anisotropy, Flow
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import moved
 from pdereg.stats.search.lam import choose_lam
 from pdereg.stats.search.request import Request
+from pdereg.stats.search.space import moved
 
 
 def waves(points, tensor, seed, scale=9.0):
@@ -102,7 +101,7 @@ def test_reml_in_the_unknowns_is_that_of_dense_algebra():
         state,
         fit_at(state.problem, 0.02, {name: -2 * values for name, values in state.theta.items()}),
     ):
-        terms = one.problem.smoother.parameters(one.theta)
+        terms = one.problem.smoother.prior.parameters(one.theta)
         ours.append(2 * criterion_called("reml")(one, []).value)
         dense.append(Ridge(x, mesh.basis(points), one.lam * mesh.penalty(**terms)).reml(z, 3))
     assert np.diff(ours) == pytest.approx(np.diff(dense), rel=1e-6)
@@ -118,7 +117,8 @@ def swiss():
 def test_swiss_rainfall(swiss):
     points, rain, table = swiss
     fit, metres = (
-        Model(Domain.around(points * unit), PDE(Unknown())).fit(points * unit, rain) for unit in (1, 1000)
+        Model(Domain.around(points * unit), PDE(Unknown())).fit(points * unit, rain, lam="gcv")
+        for unit in (1, 1000)
     )
     assert fit.anisotropy.angle == pytest.approx(0.883, abs=0.15)
     assert fit.anisotropy.alpha == pytest.approx(fit.anisotropy.angle + np.pi / 2)

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from pdereg import PDE, InputError, Model, Splines, Unknown
 from pdereg.fit import result_of
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.descent import moved
 from pdereg.stats.search.held_out import HeldOut, folds_for
+from pdereg.stats.search.space import moved
 
 POINTS, Z, X = sample(240)
 GROUPS = (4 * POINTS).astype(int) @ [1, 4]

@@ -65,7 +65,7 @@ def test_a_list_spanning_many_decades_with_the_stochastic_trace():
 def test_the_search_goes_far_from_its_first_guess(noise):
     points = sample(3000)[0]
     z = hills(points) + noise * np.random.default_rng(2).normal(size=3000)
-    fit = Model(unit_box(40)).fit(points, z, trace=8)
+    fit = Model(unit_box(40)).fit(points, z, lam="gcv", trace=8)
     assert fit.gcv < min(
         Model(unit_box(40)).fit(points, z, lam=fit.lam * step, trace=8).gcv for step in (0.8, 1.25)
     )

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import shapely
-from cases import grouped_table, hills, messages, sample, state_before_search, unit_box
+from cases import criterion_called, grouped_table, hills, messages, sample, state_before_search, unit_box
 from dense import Mesh
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -14,15 +14,8 @@ from pdereg import PDE, Dirichlet, Domain, Model, Parabolic, Splines, Unknown
 from pdereg.fit import result_of
 from pdereg.solvers.direct import DirectSolver
 from pdereg.stats.minimiser import fit_at
-from pdereg.stats.search.criteria import criterion_called
-from pdereg.stats.search.descent import moved
-from pdereg.stats.search.likelihood import (
-    average_information,
-    reml_by_draws,
-    reml_by_factors,
-    reml_by_leverages,
-    reml_by_traces,
-)
+from pdereg.stats.search.reml import Reml, average_information
+from pdereg.stats.search.space import moved
 
 XY = ("x", "y")
 CASES = (
@@ -76,12 +69,12 @@ def state_of(name):
 def test_the_factors_the_draws_and_the_gradients_agree_with_the_hat_matrix(name):
     state = state_of(name)
     wanted = state.problem.smoother.tunables
-    exact = reml_by_traces(state, wanted)
-    assert reml_by_factors(state) == pytest.approx(exact.value, abs=1e-5)
-    if not state.problem.smoother.curved:
-        assert reml_by_leverages(state, []).gradient == pytest.approx(exact.gradient[:1], abs=1e-5)
+    exact = Reml(wanted).sloped(state)
+    assert Reml().value(state) == pytest.approx(exact.value, abs=1e-5)
+    if not state.problem.smoother.observation.curved:
+        assert Reml([]).sloped(state).gradient == pytest.approx(exact.gradient[:1], abs=1e-5)
 
-    drawn = reml_by_draws(state, wanted, 400)
+    drawn = Reml(wanted, draws=400).sloped(state)
     assert drawn.value == pytest.approx(exact.value, abs=1e-5)
     assert_allclose(drawn.gradient, exact.gradient, atol=0.5)
 
@@ -92,6 +85,13 @@ def test_the_factors_the_draws_and_the_gradients_agree_with_the_hat_matrix(name)
         )
         for h in (1e-3, -1e-3)
     ]
+    with_priors = Reml(wanted, has_priors=True)
+    above, below = map(with_priors.value, nearby)
+    # The prior's slope leaves out how curved rows turn, which is of the order of its own weight.
+    slack = 0.02 if name == "curved" else 0.0
+    assert with_priors.sloped(state).gradient @ direction == pytest.approx(
+        (above - below) / 2e-3, rel=2e-4, abs=slack
+    )
     for criterion in map(criterion_called, ("gcv", "reml")):
         above, below = (criterion(one, []).value for one in nearby)
         assert criterion(state, wanted).gradient @ direction == pytest.approx(
@@ -110,7 +110,7 @@ def test_the_average_information_is_that_of_dense_algebra():
     mesh, (points, z, _) = Mesh(6), sample(60)
     model = Model(Domain.from_arrays(mesh.nodes, mesh.cells), PDE(reaction=Unknown(), tension=Unknown()))
     state = state_before_search(lambda: model.fit(points, z))
-    at = np.array([state.lam, *state.problem.smoother.parameters(state.theta).values()])
+    at = np.array([state.lam, *state.problem.smoother.prior.parameters(state.theta).values()])
     inverse = np.linalg.inv(dense_covariance(mesh, points, *at))
     slopes = [
         dense_covariance(mesh, points, *(at * np.exp(step)))
@@ -142,7 +142,7 @@ def test_newton_finds_the_optimum_of_dense_algebra_with_any_seed():
         covariance = dense_covariance(mesh, points, *np.exp(logs))
         return (300 * np.log(z @ np.linalg.solve(covariance, z)) + np.linalg.slogdet(covariance)[1]) / 2
 
-    fits = [messages(lambda seed=seed: model.fit(points, z, seed=seed))[0] for seed in (0, 1)]
+    fits = [messages(lambda seed=seed: model.fit(points, z, lam="reml", seed=seed))[0] for seed in (0, 1)]
     ours = [np.log([fit.lam, *fit.parameters.values()]) for fit in fits]
     best = minimize(loss, ours[0], method="L-BFGS-B", options={"eps": 1e-5}).fun
     assert [loss(logs) for logs in ours] == pytest.approx([best, best], abs=0.02)
@@ -155,7 +155,7 @@ def test_a_large_problem_has_the_exact_lam_whatever_the_seed():
     assert fits[0].probes
     assert fits[1].lam == pytest.approx(fits[0].lam, rel=0.01)
     state = result_of(fits[0]).source.state
-    values = [reml_by_factors(fit_at(state.problem, state.lam * factor, {})) for factor in (0.98, 1, 1.02)]
+    values = [Reml().value(fit_at(state.problem, state.lam * factor, {})) for factor in (0.98, 1, 1.02)]
     assert np.argmin(values) == 1
 
 

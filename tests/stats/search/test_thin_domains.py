@@ -81,7 +81,7 @@ def test_the_range_runs_from_interpolation_to_a_constant(name, is_isotropic):
 
 def test_a_roundish_domain_is_taken_for_a_square():
     problem = problem_of(unit_box(10), uniform(60, 2))
-    lams = [problem.smoother.lam_for(problem.weights, {}, modes) for modes in (60, 1)]
+    lams = [problem.smoother.scales.lam_for(problem.weights, {}, modes) for modes in (60, 1)]
     assert lams[1] / lams[0] == pytest.approx(60**2)
     assert lam_limits(problem, {}) == pytest.approx((1e-5 * lams[0], 1e4 * lams[1]))
 
@@ -132,7 +132,7 @@ def test_the_default_keeps_the_laplacian_where_nothing_changes_across():
     unit = uniform(200, 2)
     domain, points = cloud(unit, [1e4, 10], [60, 8])
     fit = Model(domain).fit(points, np.sin(8 * unit[:, 0]) + noise(200))
-    assert (fit.criterion, fit.reason, fit.parameters) == ("gcv", "", {})
+    assert (fit.criterion, fit.reason, fit.parameters) == ("reml", "", {})
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
@@ -151,10 +151,13 @@ def test_an_unknown_diffusion_starts_from_the_aspect_and_reaches_a_million():
     domain, points = cloud(uniform(40, 2), [100, 10], [8, 8])
     smoother = problem_of(domain, points, Unknown()).smoother
     (tunable,) = smoother.tunables
-    assert_allclose(smoother.parameters({"diffusion": tunable.start})["diffusion"], aspect_tensor(domain))
+    assert_allclose(
+        smoother.prior.parameters({"diffusion": tunable.start})["diffusion"], aspect_tensor(domain)
+    )
     along, across = TURNS[2].T
     ends = [
-        smoother.parameters({"diffusion": sign * tunable.upper * [1, 0]})["diffusion"] for sign in (-1, 1)
+        smoother.prior.parameters({"diffusion": sign * tunable.upper * [1, 0]})["diffusion"]
+        for sign in (-1, 1)
     ]
     least = min((along @ end @ along) / (across @ end @ across) for end in ends)
     assert least < 1

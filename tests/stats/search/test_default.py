@@ -1,9 +1,13 @@
-"""The default keeps GCV's fit where that is sound, and chooses again where it is not."""
+"""The default is REML with weak priors, unless rows that are left out in blocks overrule it."""
+
+from functools import partial
 
 import numpy as np
 import pytest
 from cases import hills, messages, sample, tracks, unit_box
+from dense import Mesh, Ridge
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from pdereg import PDE, Domain, FitWarning, Model, Splines, Unknown, datasets, load
@@ -40,34 +44,67 @@ def sound_case(name):
 
 @pytest.mark.accuracy
 @pytest.mark.parametrize("name", ["plain", "counts", "probes", "unknown", "time", "repeated", "lines"])
-def test_a_sound_fit_is_that_of_gcv(name, comm):
+def test_the_priors_hardly_move_a_sound_fit(name):
     model, data, options = sound_case(name)
     fit = model.fit(*data, **options)
-    literal = model.fit(*data, lam="gcv", **options)
-    assert (fit.criterion, fit.reason) == ("gcv", "")
-    # On several ranks MUMPS sums in no fixed order, so even one call gives other last digits each time.
-    rounding = 0.0 if comm.size == 1 else 1e-5
-    assert_allclose(fit.lam, literal.lam, rtol=rounding)
-    assert_allclose(fit.fitted, literal.fitted, rtol=0, atol=rounding)
+    plain = model.fit(*data, lam="reml", **options)
+    assert (fit.criterion, fit.reason) == ("reml", "")
+    assert fit.edf == pytest.approx(plain.edf, rel=0.05)
+    assert np.std(fit.fitted - plain.fitted) < 0.01 * np.std(plain.fitted)
     assert fit.check().passed
+
+
+@pytest.mark.parametrize("count", [25, 90])
+def test_it_is_the_mode_of_the_posterior_in_dense_algebra(count):
+    mesh, (points, z, x) = Mesh(9), sample(count)
+    basis, penalty = mesh.basis(points), mesh.penalty()
+
+    def loss(log_lam):
+        ridge = Ridge(x, basis, np.exp(log_lam) * penalty)
+        complexity = -np.log(1 - np.sort(np.linalg.eigvals(ridge.hat).real)[:-3]).sum()
+        return ridge.reml(z, 3) / 2 + min(4 / count, 0.15) * complexity / 2 - np.log(complexity)
+
+    fit = Model(Domain.from_arrays(mesh.nodes, mesh.cells)).fit(points, z, x)
+    assert np.log(fit.lam) == pytest.approx(minimize_scalar(loss, bounds=(-12, 2)).x, abs=1e-3)
+
+
+def test_few_rows_get_neither_a_flat_field_nor_one_without_noise():
+    model, ends = Model(unit_box(12)), {"auto": 0, "reml": 0}
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        points = rng.random((20, 2))
+        z = hills(points) + (0.8 if seed % 2 else 0.1) * rng.normal(size=20)
+        for lam in ends:
+            ends[lam] += not 1.5 < messages(partial(model.fit, points, z, lam=lam))[0].edf < 19
+    assert ends["auto"] == 0 < ends["reml"]
+
+
+def test_a_larger_lam_leaves_the_effects_of_covariates_as_they_were():
+    points, z, _ = tracks()
+    depth = np.random.default_rng(1).random(len(z))
+    table = {"x": points[:, 0], "y": points[:, 1], "depth": depth, "z": z + np.sin(9 * depth)}
+    model = Model(unit_box(24))
+    fit = model.fit_table(table, "z ~ s(depth)", ("x", "y"))
+    plain = messages(lambda: model.fit_table(table, "z ~ s(depth)", ("x", "y"), lam="reml"))[0]
+    assert fit.criterion == "cv" and fit.lam[0] > 100 * plain.lam[0]
+    assert fit.lam[1] == pytest.approx(plain.lam[1], rel=0.3)
 
 
 @pytest.mark.accuracy
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
-def test_rare_events_get_reml(family):
+def test_rare_events_give_a_tame_map(family):
     rng = np.random.default_rng(3)
     points = rng.random((600, 2))
     y = rng.binomial(1, expit(1.5 * hills(points) - 3.3))
     model = Model(unit_box(14), family=family)
     fit = model.fit(points, y)
     assert fit.criterion == "reml"
-    assert fit.lam == pytest.approx(model.fit(points, y, lam="reml").lam, rel=1e-6)
     assert fit.predict(NEW).max() < 0.5
-    assert "by REML" in fit.summary() and "because GCV follows the noise" in fit.summary()
+    assert "by REML" in fit.summary()
 
     literal, said = messages(lambda: model.fit(points, y, lam="gcv"))
     assert literal.criterion == "gcv" and literal.edf > 5 * fit.edf
-    assert "GCV misleads here" in said and "lam='reml'" in said
+    assert "may be chance" in said
 
 
 def test_a_small_sample_that_gcv_interpolates():

@@ -1,119 +1,17 @@
-"""Families and links, as functions of the linear predictor η for a prior weight of 1.
+"""Families for counts and proportions."""
 
-Every pair here has a concave log-likelihood, so Newton's weights are positive.
-"""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from scipy import special
 
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.spelling import option
+from pdereg.stats.families.family import MOST_LOG, Family, Sample, bounded_exp
 
-_MOST_LOG = 300.0  # keeps exp(η) and its square finite
-
-
-def _exp(eta: Floats) -> Floats:
-    return np.exp(np.clip(eta, -_MOST_LOG, _MOST_LOG))
-
-
-@dataclass(frozen=True)
-class Family(ABC):
-    """The distribution of y given η. `alpha` is the negative binomial's dispersion, and `scale` the unit of η."""
-
-    link: str
-    alpha: float = 0.0
-    scale: float = 1.0
-
-    name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]]
-    free_scale: ClassVar[bool] = False
-    """Whether the variance has a factor φ that must be estimated."""
-    discrete: ClassVar[bool] = False
-    has_alpha: ClassVar[bool] = False
-    """Whether `alpha` must be estimated."""
-    has_residuals: ClassVar[bool] = True
-    """Whether each row is an observation, whose distance from its mean says something."""
-    wider: ClassVar[str | None] = None
-    """The name of the family that has this one's mean, and estimates a dispersion."""
-
-    def mean(self, eta: Floats) -> Floats:
-        return _exp(eta)
-
-    def predictor(self, mean: Floats) -> Floats:
-        """The link function."""
-        return np.log(mean)
-
-    def start(self, y: Floats, weights: Floats) -> Floats:
-        """A mean near y at which the link is finite."""
-        return y
-
-    def edges(self, y: Floats) -> Floats:
-        """−1 where y is fitted best by η = −∞, +1 where by η = +∞, and otherwise 0."""
-        return np.where(self.discrete & (y == 0), -1.0, 0.0)
-
-    @abstractmethod
-    def accepts(self, y: Floats) -> Booleans: ...
-
-    @abstractmethod
-    def support(self) -> str:
-        """What it accepts, in words."""
-
-    @abstractmethod
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        """Twice the log-likelihood's distance from its maximum; infinite where η is impossible."""
-
-    @abstractmethod
-    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """The log-likelihood's derivative in η, and minus its second derivative."""
-
-    def information(self, eta: Floats) -> Floats:
-        """Fisher's weight. The second derivative is linear in y, so this is its value at the mean."""
-        return self.slopes(self.mean(eta), eta)[1]
-
-    @abstractmethod
-    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
-        """A frozen SciPy distribution of a new observation; `scale` is φ over its weight."""
-
-    def __str__(self) -> str:
-        return f"{self.name}, {self.link} link"
-
-
-class Additive(Family):
-    """The response is η plus an error."""
-
-    links = ("identity",)
-    free_scale = True
-
-    def mean(self, eta: Floats) -> Floats:
-        return eta
-
-    def predictor(self, mean: Floats) -> Floats:
-        return mean
-
-    def accepts(self, y: Floats) -> Booleans:
-        return np.isfinite(y)
-
-    def support(self) -> str:
-        return "finite"
-
-
-class Gaussian(Additive):
-    name = "gaussian"
-
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        return (y - eta) ** 2
-
-    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        return y - eta, np.ones_like(eta)
-
-    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
-        from scipy import stats
-
-        return stats.norm(mean, np.sqrt(scale))
+_ALPHA_LIMITS = (1e-8, 1e4)
 
 
 class Binomial(Family):
@@ -122,6 +20,7 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog")
     discrete = True
+    has_trials = True
     wider: ClassVar[str | None] = "quasibinomial"
 
     def _logs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -133,7 +32,7 @@ class Binomial(Family):
             return success, failure, success + failure, -np.tanh(eta / 2)
         if self.link == "probit":
             return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + np.log(2 * np.pi)) / 2, -eta
-        eta = np.clip(eta, -_MOST_LOG, 30.0)
+        eta = np.clip(eta, -MOST_LOG, 30.0)
         hazard = np.exp(eta)
         return np.log(-np.expm1(-hazard)), -hazard, eta - hazard, 1 - hazard
 
@@ -177,6 +76,20 @@ class Binomial(Family):
 
         return stats.binom(np.rint(trials), mean)
 
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        """Without `trials`, the weights are they."""
+        _, y, weights = sample
+        trials = weights if trials is None else trials
+        ways = -special.betaln(trials * y + 1, trials * (1 - y) + 1) - np.log1p(trials)
+        return weights * (ways / trials - special.entr(y) - special.entr(1 - y))
+
+    def could_be_wider(self, sample: Sample) -> bool:
+        """Single trials cannot."""
+        return self.wider is not None and sample.rows.sum((sample.y > 0) & (sample.y < 1)) > 0
+
+    def statistic_of(self, response: str | None) -> str | None:
+        return "probability" if response is None else f"probability of {response}"
+
 
 class Quasibinomial(Binomial):
     """The variance is φ times the binomial's."""
@@ -184,6 +97,9 @@ class Quasibinomial(Binomial):
     name = "quasibinomial"
     wider = None
     free_scale = True
+    parameter_count = 1
+    has_likelihood = False
+    saturated = Family.saturated
 
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         """A beta variable on (−1, trials) which, rounded up, has about the count's mean and variance."""
@@ -211,15 +127,19 @@ class Poisson(Family):
         return "finite and not negative"
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
-        return 2 * special.kl_div(y, _exp(eta))
+        return 2 * special.kl_div(y, bounded_exp(eta))
 
     def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        return y - _exp(eta), _exp(eta)
+        return y - bounded_exp(eta), bounded_exp(eta)
 
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         from scipy import stats
 
         return stats.poisson(mean)
+
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        y = sample.y
+        return sample.weights * (special.xlogy(y, y) - y - special.gammaln(y + 1))
 
 
 class Events(Poisson):
@@ -234,31 +154,36 @@ class Events(Poisson):
 
 
 class NegativeBinomial(Poisson):
-    """The variance is μ + αμ²."""
+    """The variance is μ + αμ².
+
+    α has the coordinate c·log(1 + αȳ), with ȳ the mean count. Unlike log α it keeps a slope at α = 0, so a search can
+    leave the Poisson model again. With c = n^⅓ the likelihood bends about as much in it as in log λ.
+    """
 
     name = "negative_binomial"
-    has_alpha = True
+    parameter_count = 1
+    precision = 1e-6
     wider = None
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
-        mean = _exp(eta)
+        mean = bounded_exp(eta)
         size = 1 / self.alpha
         return 2 * (special.rel_entr(y, mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
 
     def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        mean = _exp(eta)
+        mean = bounded_exp(eta)
         excess = 1 + self.alpha * mean
         return (y - mean) / excess, mean / excess * (1 + self.alpha * y) / excess
 
-    def log_likelihood(self, y: Floats, eta: Floats) -> Floats:
-        mean = _exp(eta)
+    def _log_likelihood(self, y: Floats, eta: Floats) -> Floats:
+        mean = bounded_exp(eta)
         size = 1 / self.alpha
         ways = -special.betaln(size, y + 1) - np.log(y + size)
         return ways + special.xlogy(y, mean / size) - (y + size) * np.log1p(mean / size)
 
-    def alpha_score(self, y: Floats, eta: Floats) -> Floats:
+    def _alpha_score(self, y: Floats, eta: Floats) -> Floats:
         """The log-likelihood's derivative in α."""
-        mean = _exp(eta)
+        mean = bounded_exp(eta)
         size = 1 / self.alpha
         # ψ(y + size) − ψ(size) − log(1 + y/size). The digammas cancel for a small α, so there it is a series.
         if size > 1e3:
@@ -275,43 +200,40 @@ class NegativeBinomial(Poisson):
 
         return stats.nbinom(1 / self.alpha, 1 / (1 + self.alpha * mean))
 
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        return sample.weights * self._log_likelihood(sample.y, np.log(np.maximum(sample.y, 1e-300)))
 
-class Gamma(Family):
-    """The variance is φμ². The inverse link is μ = 1/η."""
+    def dispersion(self, scale: float) -> float:
+        return self.alpha
 
-    name = "gamma"
-    links = ("log", "inverse")
-    free_scale = True
-
-    def mean(self, eta: Floats) -> Floats:
-        if self.link == "log":
-            return _exp(eta)
-        with np.errstate(divide="ignore"):
-            return np.where(eta <= 0, np.inf, 1 / eta)
-
-    def predictor(self, mean: Floats) -> Floats:
-        return np.log(mean) if self.link == "log" else 1 / mean
-
-    def accepts(self, y: Floats) -> Booleans:
-        return (y > 0) & np.isfinite(y)
-
-    def support(self) -> str:
-        return "finite and positive"
-
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        return 2 * special.kl_div(1.0, y / self.mean(eta))
-
-    def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+    def refitted(self, sample: Sample, eta: Floats, edf: float, free: int) -> Family:
+        """α by the likelihood at these means, with Cox and Reid's adjustment for the field's degrees of freedom."""
+        leverage = (edf - free) / sample.rows.count
         mean = self.mean(eta)
-        return (y / mean - 1, y / mean) if self.link == "log" else (mean - y, mean**2)
 
-    def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
-        from scipy import stats
+        def loss(log_alpha: float) -> float:
+            other = replace(self, alpha=float(np.exp(log_alpha)))
+            terms = sample.weights * other._log_likelihood(sample.y, eta)
+            return -sample.rows.sum(terms + leverage / 2 * np.log1p(other.alpha * mean))
 
-        return stats.gamma(1 / scale, scale=mean * scale)
+        found = scipy.optimize.minimize_scalar(loss, bounds=np.log(_ALPHA_LIMITS), options={"xatol": 1e-7})
+        return replace(self, alpha=float(np.exp(found.x)))
 
+    def distance(self, other: Family, sample: Sample, eta: Floats) -> float:
+        mean = self.mean(eta)
+        changes = np.abs(np.log1p(other.alpha * mean) - np.log1p(self.alpha * mean))
+        return sample.rows.sum(changes) / sample.rows.count
 
-class Exponential(Gamma):
-    name = "exponential"
-    wider = "gamma"
-    free_scale = False
+    def coordinates(self, sample: Sample) -> Floats:
+        alphas = np.array([self.alpha, *_ALPHA_LIMITS])[:, None]
+        return np.cbrt(sample.rows.count) * np.log1p(alphas * sample.mean(sample.y))
+
+    def at(self, sample: Sample, coordinates: Floats) -> Family:
+        alpha = np.expm1(coordinates[0] / np.cbrt(sample.rows.count)) / sample.mean(sample.y)
+        return replace(self, alpha=float(np.clip(alpha, *_ALPHA_LIMITS)))
+
+    def coordinate_slopes(self, sample: Sample, eta: Floats) -> tuple[Floats, Floats]:
+        of_alpha = (self.alpha + 1 / sample.mean(sample.y)) / np.cbrt(sample.rows.count)
+        return of_alpha * self._alpha_score(sample.y, eta)[:, None], -of_alpha * self.information(eta)[
+            :, None
+        ]

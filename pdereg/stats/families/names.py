@@ -7,17 +7,10 @@ import numpy as np
 from pdereg.base.arrays import as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.spelling import option
-from pdereg.stats.families import (
-    Binomial,
-    Exponential,
-    Family,
-    Gamma,
-    Gaussian,
-    NegativeBinomial,
-    Poisson,
-    Quasibinomial,
-)
-from pdereg.stats.robust_families import Quantile, Student
+from pdereg.stats.families.amounts import Exponential, Gamma, Gaussian
+from pdereg.stats.families.counts import Binomial, NegativeBinomial, Poisson, Quasibinomial
+from pdereg.stats.families.family import Family
+from pdereg.stats.families.robust import Quantile, Student
 
 _FAMILIES: dict[str, type[Family]] = {
     family.name: family

@@ -1,0 +1,1 @@
+"""The distributions of a response. Each owns its link, its likelihood and its parameters."""
