@@ -28,7 +28,7 @@ from pdereg.stats.survey import Survey
 _STEP_COST = 0.5  # of log-likelihood, besides a unit for each parameter, as in Akaike's criterion
 _RESOLVED = 0.8  # edf over the number of evenly spread rows that would leave the same gaps
 _SWING = 0.5  # of what `check_range` allows
-_LIKELY, _SURE = 1.0, 1.5  # standard errors of a saving in held-out deviance
+_SURE = 1.5  # standard errors, by which left-out rows must speak for another model
 _FEW_UNITS = 10  # are left out one by one, or the verdict would hang on how they were dealt
 _MISCALIBRATED = 1.25  # the left-out rows' squared error over its forecast; 95% intervals then cover 92%
 
@@ -108,8 +108,9 @@ class Judge[T]:
         progress.stage("Checking the fit by cross-validation")
         reasons = []
         rival = min(self._costs, key=lambda one: self._survey.rows.sum(self._losses(one)))
-        if rival is not best and (merit := self._merit(self._losses(best), self._losses(rival), _SURE)):
-            reasons.append(f"it {merit} than a fit with {best.about}")
+        gain, score = self._folds.gain(self._survey.rows, self._losses(best), self._losses(rival))
+        if score > _SURE:
+            reasons.append(f"it {self._merit(gain)} than a fit with {best.about}")
             best = rival
         try:
             smoother, reason = self._with_larger_lam(best)
@@ -125,23 +126,31 @@ class Judge[T]:
         lam = best_lam(held_out, problem, state.theta, above=state.lam)
         if lam <= state.lam:
             return None, ""
-        smoother = Start(lam, smoother_theta(problem, state.theta, lam / state.lam))
+
+        def at(lam: float) -> Start:
+            return Start(lam, smoother_theta(problem, state.theta, lam / state.lam))
+
         name, survey, losses = best.choice.criterion.upper(), self._survey, self._losses(best)
         has_gaps = _resolves_less_than_the_gaps(best.choice, survey)
-        # A field with a range returns to its mean in the gaps, so it risks less there.
+        # A field with a range returns to its mean in the gaps, so only chance makes it lose to that.
         is_rangeless = (problem.smoother.free_terms < problem.smoother.prior.field_count).any()
-        if merit := self._merit(losses, held_out.losses(*smoother), _LIKELY if is_rangeless else _SURE):
-            layout = f"the rows lie in clusters, along lines or around gaps ({survey}), and "
-            return smoother, f"{layout if has_gaps else ''}a larger λ than {name}'s {merit}"
-        flat = lam_limits(problem, state.theta)[1]
-        of_flat = held_out.loss(flat, smoother_theta(problem, state.theta, flat / state.lam))
+        of_flat = held_out.loss(*at(lam_limits(problem, state.theta)[1]))
+        layout = f"the rows lie in clusters, along lines or around gaps ({survey}), and " if has_gaps else ""
         if has_gaps and is_rangeless and problem.rows.sum(losses) > of_flat:
-            noun = self._folds.noun
-            return smoother, f"{name}'s fit predicts left-out {noun}s no better than a flat field ({survey})"
+            return at(
+                lam
+            ), f"{layout}{name}'s fit predicts left-out {self._folds.noun}s no better than a flat field"
         swing = swing_of(state, _SWING)
-        if swing.excess > 1 >= swing_of(fit_at(problem, *smoother), 1.0).excess:
-            return smoother, f"with {name}'s λ {swing}"
-        return None, ""
+        if swing.excess > 1 >= swing_of(fit_at(problem, *at(lam)), 1.0).excess:
+            return at(lam), f"with {name}'s λ {swing}"
+        gain, score = self._folds.gain(problem.rows, losses, held_out.losses(*at(lam)))
+        if not score > 1:
+            return None, ""
+        # James and Stein's share of the way: none for a saving that is chance, and all for a certain one.
+        share = 1 - score**-2
+        return at(
+            state.lam * (lam / state.lam) ** share
+        ), f"{layout}a larger λ than {name}'s {self._merit(gain)}"
 
     def _mean_errors(self, best: Contender[T], smoother: Start | None) -> tuple[float, float] | None:
         state = best.choice.state
@@ -152,11 +161,7 @@ class Judge[T]:
         variance = rows.sum(emphasis * state.problem.weights * held_out.variances(lam, theta))
         return held_out.loss(lam, theta) / rows.sum(emphasis), variance / rows.sum(emphasis)
 
-    def _merit(self, losses: Floats, better: Floats, least_score: float) -> str:
-        """The saving in words, if it is convincing."""
-        gain, score = self._folds.gain(self._survey.rows, losses, better)
-        if not (gain > 0 and score > least_score):
-            return ""
+    def _merit(self, gain: float) -> str:
         return f"predicts left-out {self._folds.noun}s with {gain:.{int(gain < 0.1)}%} less deviance"
 
     def _is_better(self, trial: Contender[T], other: Contender[T]) -> bool:

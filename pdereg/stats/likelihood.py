@@ -26,12 +26,10 @@ def log_likelihood(problem: Problem, eta: Floats, trials: Floats | None) -> floa
     """
     family = problem.family
     deviance = problem.deviance(eta)
-    if not family.has_likelihood:
-        return np.nan
-    if deviance == 0 and family.free_scale:
-        return np.inf
-    scale = family.likeliest_scale(problem.sample, deviance)
-    return float(problem.rows.sum(family.saturated(problem.sample, scale, trials)) - deviance / (2 * scale))
+    # Where the fit is exact, the likelihood has no bound.
+    scale = family.likeliest_scale(problem.sample, deviance or 1.0)
+    saturated = float(problem.rows.sum(family.saturated(problem.sample, scale, trials)))
+    return saturated + np.inf if family.free_scale and not deviance else saturated - deviance / (2 * scale)
 
 
 def deviance_of_constant(problem: Problem) -> float:

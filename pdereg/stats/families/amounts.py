@@ -45,6 +45,9 @@ class Gaussian(Additive):
 
         return stats.norm(mean, np.sqrt(scale))
 
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        return -np.log(2 * np.pi * scale / sample.weights) / 2
+
 
 class Gamma(Family):
     """The variance is φμ². The inverse link is μ = 1/η."""
@@ -83,21 +86,18 @@ class Gamma(Family):
 
     def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
         shapes = sample.weights / scale
-        # Stirling's series, where the terms would cancel.
-        large = np.log(shapes / (2 * np.pi)) / 2 - 1 / (12 * shapes)
-        small = shapes * (np.log(shapes) - 1) - special.gammaln(shapes)
-        return np.where(shapes > 1e3, large, small) - np.log(sample.y)
+        return shapes * (np.log(shapes) - 1) - special.gammaln(shapes) - np.log(sample.y)
 
-    def likeliest_scale(self, sample: Sample, misfit: float, lost: int = 0) -> float:
+    def likeliest_scale(self, sample: Sample, deviance: float) -> float:
         if not self.free_scale:
             return 1.0
 
         def loss(log_scale: float) -> float:
             scale = float(np.exp(log_scale))
-            return (misfit / scale - lost * log_scale) / 2 - sample.rows.sum(self.saturated(sample, scale))
+            return deviance / (2 * scale) - sample.rows.sum(self.saturated(sample, scale))
 
         # log ν − ψ(ν) lies between 1/(2ν) and 1/ν, which brackets the maximum.
-        bounds = np.log([misfit / (2 * sample.rows.count), super().likeliest_scale(sample, misfit, lost)])
+        bounds = np.log(deviance / sample.rows.count * np.array([0.5, 1.0]))
         return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9}).x))
 
 

@@ -98,8 +98,9 @@ class Quasibinomial(Binomial):
     wider = None
     free_scale = True
     parameter_count = 1
-    has_likelihood = False
-    saturated = Family.saturated
+
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        return np.full(len(sample.y), np.nan)
 
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         """A beta variable on (−1, trials) which, rounded up, has about the count's mean and variance."""

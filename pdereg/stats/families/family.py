@@ -52,7 +52,6 @@ class Family(ABC):
     has_trials: ClassVar[bool] = False
     has_residuals: ClassVar[bool] = True
     """Whether each row is an observation, whose distance from its mean says something."""
-    has_likelihood: ClassVar[bool] = True
     is_linear: ClassVar[bool] = False
     """Whether one weighted regression is the fit."""
     is_robust: ClassVar[bool] = False
@@ -106,13 +105,13 @@ class Family(ABC):
     def distribution(self, mean: Floats, scale: Floats, trials: Floats) -> Any:
         """A frozen SciPy distribution of a new observation; `scale` is φ over its weight."""
 
+    @abstractmethod
     def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
-        """(n,) each row's log-likelihood at the mean y and at φ. This is the normal's, and any quasi-likelihood's."""
-        return -np.log(2 * np.pi * scale / sample.weights) / 2
+        """(n,) each row's log-likelihood at the mean y and at φ; NaN if the family has no likelihood."""
 
-    def likeliest_scale(self, sample: Sample, misfit: float, lost: int = 0) -> float:
-        """The φ that maximises Σ `saturated` − misfit/2φ + (lost/2)·log φ."""
-        return misfit / max(sample.rows.count - lost, 1) if self.free_scale else 1.0
+    def likeliest_scale(self, sample: Sample, deviance: float) -> float:
+        """The φ that maximises the likelihood."""
+        return deviance / sample.rows.count if self.free_scale else 1.0
 
     def pearson_scale(self, sample: Sample, pearson: Floats, edf: float) -> float:
         """A free φ for intervals and tests, from Pearson's residuals (n,)."""

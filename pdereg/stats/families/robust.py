@@ -54,7 +54,7 @@ class Student(Robust):
     def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
         return sample.weights * self._log_density(np.zeros(1))
 
-    def likeliest_scale(self, sample: Sample, misfit: float, lost: int = 0) -> float:
+    def likeliest_scale(self, sample: Sample, deviance: float) -> float:
         return self.scale**2
 
     def refitted(self, sample: Sample, eta: Floats, edf: float, free: int) -> Family:
@@ -114,7 +114,6 @@ class Quantile(Robust):
 
     name = "quantile"
     has_kink = True
-    has_likelihood = False
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return (y + self.shift - eta) * (self.quantile - (y + self.shift < eta))
@@ -129,6 +128,9 @@ class Quantile(Robust):
 
     def information(self, eta: Floats) -> Floats:
         return np.full_like(eta, 1 / (2 * self.scale))
+
+    def saturated(self, sample: Sample, scale: float, trials: Floats | None = None) -> Floats:
+        return np.full(len(sample.y), np.nan)
 
     @property
     def unit_scale(self) -> float:

@@ -1,9 +1,10 @@
 """REML: minus the restricted log-likelihood, in Laplace's approximation. All of it is collective.
 
-    (D + λ·penalty)/2φ − Σ saturated(φ) − (m/2)·log φ + ½·determinant
+    ½[(n − m)·log(D + λ·penalty) + determinant]
 
-D is the deviance, m counts the unpenalised directions, and φ is the likeliest scale. Gradients and informations are in
-log λ, then in the entries of the tunables, and then in the family's coordinates.
+D is the deviance, and m counts the unpenalised directions. A family of known scale has D + λ·penalty itself, less twice
+its saturated log-likelihood. Gradients and informations are in log λ, then in the entries of the tunables, and then in
+the family's coordinates.
 """
 
 from collections.abc import Sequence
@@ -86,9 +87,12 @@ class Reml:
         """With φ."""
         problem = state.problem
         misfit = max(state.deviance + state.penalty - unreachable, _TINY)
-        scale = problem.family.likeliest_scale(problem.sample, misfit, problem.unpenalised)
-        saturated = problem.rows.sum(problem.family.saturated(problem.sample, scale))
-        value = (misfit / scale - problem.unpenalised * np.log(scale) + of_hessian) / 2 - saturated
+        if problem.family.free_scale:
+            freedom = max(problem.rows.count - problem.unpenalised, 1)
+            value, scale = (freedom * np.log(misfit) + of_hessian) / 2, misfit / freedom
+        else:
+            saturated = problem.rows.sum(problem.family.saturated(problem.sample, 1.0))
+            value, scale = (misfit + of_hessian) / 2 - saturated, 1.0
         if self.has_priors:
             value += complexity_prior(
                 of_hessian - state.regression.unpenalised.log_volume, problem.rows.count, self.tunables
@@ -125,8 +129,8 @@ def average_information(state: State, wanted: Sequence[Tunable]) -> Floats:
     if problem.family.free_scale:
         misfit = max(state.deviance + state.penalty, _TINY)
         by_scale = rows.dot(directions, state.pearson)
-        information -= np.outer(by_scale, by_scale) / max(rows.sum(state.pearson**2) + state.penalty, _TINY)
-        information /= problem.family.likeliest_scale(problem.sample, misfit, problem.unpenalised)
+        information -= np.outer(by_scale, by_scale) / misfit
+        information *= (rows.count - problem.unpenalised) / misfit
     return (information + information.T) / 4
 
 
