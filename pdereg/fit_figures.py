@@ -25,12 +25,12 @@ class FitFigures:
         n: The number of rows fitted.
         lam: λ, or (λ_S, λ_T) with time, and after those the weight of each further term.
         criterion: How `lam` was chosen: "gcv", "reml", "cv" or "given".
-        reason: Why `lam="auto"` left GCV's choice, or "" if it did not.
+        reason: Why `lam="auto"` raised λ or took another diffusion, or "".
         rho: λ in another form, with λ = ρn/((1 − ρ)|Ω|). None with time or several terms.
         deviance: The weighted deviance; for the gaussian family, the RSS.
         parameters: The estimate of each unknown, by name; for `Unknown(times=...)` it is the factor. One
             that is `varying` is a `Coefficient`.
-        path: The cascade's candidates.
+        path: The cascade's candidates, with `lam="gcv"`.
         solver, iterations: The solver used, and the most iterations that it took for one solve at `lam`.
         probes: How many random probes estimate edf, or 0 if it is exact.
     """

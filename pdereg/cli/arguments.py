@@ -108,7 +108,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     _domain(parser)
     group = parser.add_argument_group(
-        "smoothing", "auto is GCV, unless checks show that REML or cross-validation is needed."
+        "smoothing", "auto is REML with weak priors, checked by cross-validation where rows are clustered."
     )
     add = group.add_mutually_exclusive_group().add_argument
     lam = "auto (default), gcv, reml, cv, a number, or a list 0.1,1,10 to choose from; with time, SPACE:TIME"
