@@ -6,7 +6,7 @@ from _common import box, sample, timed
 
 import pdereg
 from pdereg.fit import result_of
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.reml import Reml
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -16,7 +16,7 @@ import pdereg
 from pdereg.estimation.estimation import Estimation
 from pdereg.fit import result_of
 from pdereg.smoother import starting_theta
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.criteria import log_deviance, log_gcv
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from inspect import signature
 from os import PathLike
 from typing import Any
 
@@ -18,6 +19,7 @@ from pdereg.base.parallel import anywhere, together
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.fit import Fit
+from pdereg.model import Model
 from pdereg.stats.families.names import make_family
 
 _OF_MODEL = ("degree", "link", "quantile", "time", "solver", "petsc_options")
@@ -51,6 +53,17 @@ def autofit(
         if anywhere(comm, name in options):
             raise InputError(
                 f"{option(name)} is what an automatic fit chooses. Leave it out, or write a Model."
+            )
+    known = {*_OF_MODEL, *signature(Model.fit).parameters, "regions", "context"} - {
+        "self",
+        "where",
+        "z",
+        *_CHOSEN,
+    }
+    with together(comm):
+        if unknown := [name for name in options if name not in known]:
+            raise InputError(
+                f"autofit has no option {unknown[0]!r}. It takes {', '.join(sorted(known - {'intercept'}))}."
             )
     of_model = {name: options.pop(name) for name in _OF_MODEL if name in options} | {"family": family}
     agreed(comm, coords=coords, distributed=options.get("distributed", False), **of_model)

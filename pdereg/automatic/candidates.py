@@ -39,10 +39,10 @@ class Recipe:
         return ", ".join([fields, *["tension"] * self.has_tension, *["anisotropy"] * self.is_anisotropic])
 
 
-def start_from(earlier: Estimation, model: Specification, smoother: Start | None = None) -> Start:
-    """The earlier fit or a `smoother` one, in the coordinates of a `model` with another mesh or more to it."""
+def start_from(earlier: Estimation, model: Specification, raised: Start | None = None) -> Start:
+    """The earlier fit or its `raised` λ, in the coordinates of a `model` with another mesh or more to it."""
     state = earlier.state
-    lam, theta = smoother or (state.lam, state.theta)
+    lam, theta = raised or (state.lam, state.theta)
     values, theta = earlier.smoother.prior.parameters(theta), dict(theta)
     fields = model.fields
     earlier.stack.set(state.theta)

@@ -83,12 +83,12 @@ class Trials:
         recipe, earlier = verdict.best.about.recipe, verdict.best.about.estimation
         has_time = earlier.smoother.prior.has_time
         # A smoother fit than the trial's needs no finer mesh. With time, a search there costs too much.
-        nodes = self._meshes.trial_nodes if verdict.smoother and not has_time else self._meshes.final_nodes
-        is_settled = bool(verdict.smoother) or has_time
-        request = replace(_AUTOMATIC, is_settled=is_settled, may_widen=bool(verdict.smoother))
+        nodes = self._meshes.trial_nodes if verdict.raised and not has_time else self._meshes.final_nodes
+        is_settled = bool(verdict.raised) or has_time
+        request = replace(_AUTOMATIC, is_settled=is_settled, may_widen=bool(verdict.raised))
         while True:
             with progress.during(f"Fitting {recipe}"), held_back() as caught:
-                earlier = self._fit(recipe, nodes, request, earlier, verdict.smoother)
+                earlier = self._fit(recipe, nodes, request, earlier, verdict.raised)
                 earlier.take(verdict.applied_to(earlier.choice))
                 result = self._measurements.result(earlier, self._asked)
             finer = self._meshes.finer(nodes)
@@ -132,13 +132,13 @@ class Trials:
         nodes: int,
         request: Request,
         earlier: Estimation | None,
-        smoother: Start | None = None,
+        raised: Start | None = None,
     ) -> Estimation:
         model = self._model(recipe, nodes)
         family = self._taken or self._asked
         if earlier is not None:
             family = earlier.family_to_go_on_with
-            request = replace(request, start=start_from(earlier, model, smoother))
+            request = replace(request, start=start_from(earlier, model, raised))
         if earlier is not None and not request.is_settled:
             request = replace(request, ceilings=ceilings_for(earlier, model))
         call = replace(self._call, model=model)

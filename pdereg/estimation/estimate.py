@@ -65,7 +65,13 @@ def _tensor_to_try(plain: Estimation) -> Floats | None:
     if not plan.request.has_priors or len(plan.fields) > 1 or not _is_laplacian(plan.penalty.pde):
         return None
     tensor = aspect_tensor(plan.penalty.basis.domain)
-    if tensor is None or survey.is_clustered or plain.edf > survey.rows.count / 2:
+    # Without a determinant the comparison takes ten more fits, so there it needs a sign.
+    if (
+        tensor is None
+        or plain.smoother.solver.has_determinant
+        or survey.is_clustered
+        or plain.edf > survey.rows.count / 2
+    ):
         return tensor
     return tensor if check_layers(plain.state, survey, tensor).value > _TRIAL_SCORE else None
 

@@ -35,12 +35,12 @@ from pdereg.stats.checks.of_rows import check_places
 from pdereg.stats.design import Design
 from pdereg.stats.empty_levels import with_finite_levels
 from pdereg.stats.families.family import Family
+from pdereg.stats.fits import fit_at
 from pdereg.stats.inference.determination import Curvature, Shifts
 from pdereg.stats.inference.error_parts import ErrorParts, error_parts
 from pdereg.stats.inference.hypotheses import estimate_and_covariance
 from pdereg.stats.inference.roughness import Roughness
 from pdereg.stats.likelihood import Likelihood, deviance_of_constant, log_likelihood
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.lam import curve_over
@@ -159,7 +159,7 @@ class Estimation:
         def of_levels(loads: Floats) -> list[tuple[Floats, float]]:
             return [(self.of_levels(loads, [index]), self.term_figures[index].edf) for index in grouped]
 
-        return error_parts(state, self.sigma2, edf, of_levels, self.survey.labels)
+        return error_parts(state, self.sigma2, edf, of_levels, self.survey.labels, self._roughness.detail)
 
     @cached_property
     def unresolved(self) -> Floats | None:

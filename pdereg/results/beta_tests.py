@@ -8,9 +8,9 @@ import numpy as np
 from pdereg.base.arrays import Floats, Integers, as_floats
 from pdereg.base.errors import InputError, checked_level, one_of, positive_count, warn
 from pdereg.results.result import Result
+from pdereg.stats.fits import fit_at
 from pdereg.stats.inference import hypotheses
 from pdereg.stats.inference.hypotheses import BetaTest
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import State
 
 

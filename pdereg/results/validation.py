@@ -78,7 +78,7 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     else:
         plan = replace(
             plan,
-            family=full.family_to_go_on_with,
+            family=family,
             request=Request(lams=np.array([state.lam]), held=state.theta),
         )
     eta = np.full(rows.size, np.nan)

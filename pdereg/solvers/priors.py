@@ -87,7 +87,7 @@ class Priors:
         if isinstance(term, BlockTerm):
             return _BlockPrior(term)
         assert isinstance(term, FieldTerm)
-        if not _is_second_order(term):
+        if not (_is_second_order(term) and (factorised or _is_positive(term))):
             return _MixedPrior(term, self._options, factorised)
         if factorised:
             return _SecondOrderPrior(term, lambda: Cholesky(term.operators.domain.cell_dim))
@@ -98,6 +98,13 @@ class Priors:
 def _is_second_order(term: FieldTerm) -> bool:
     """Whether its prior needs no mixed solver: it has neither time nor transport."""
     return term.operators.penalty.is_symmetric and not term.operators.has_time
+
+
+def _is_positive(term: FieldTerm) -> bool:
+    """Whether conjugate gradients suit its operator: no reaction or absorption is negative."""
+    operators = term.operators
+    sums = (operators.stiffness @ np.ones((operators.dofs.size, 1)))[:, 0]
+    return not operators.dofs.sum(sums < -1e-10 * operators.row_sizes)
 
 
 class _BlockPrior:

@@ -15,7 +15,7 @@ from pdereg.base import progress
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import warn
 from pdereg.base.parallel import total
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.request import Choice, Request

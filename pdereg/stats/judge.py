@@ -15,11 +15,12 @@ from pdereg.base.errors import ConvergenceError
 from pdereg.base.spelling import option
 from pdereg.smoother import has_scales
 from pdereg.stats.checks.of_range import swing_of
+from pdereg.stats.checks.of_search import outnumbers_its_events
 from pdereg.stats.families.family import Family
-from pdereg.stats.folds import Folds
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
+from pdereg.stats.folds import Folds, distinct_labels
 from pdereg.stats.search.choose import choose
-from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for, smoother_theta
+from pdereg.stats.search.held_out import FOLDS, HeldOut, best_lam, folds_for, smoother_theta
 from pdereg.stats.search.limits import is_explained_exactly, lam_limits, typical_weights
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request, Start
@@ -46,33 +47,33 @@ class Verdict[T]:
     """The best contender, and what the left-out rows made of it.
 
     Attributes:
-        smoother: The λ and θ that they put in place of REML's.
+        raised: The λ and θ that they put in place of REML's.
         reason: Why they overruled the likelihood.
         errors: If they are Gaussian and in no groups, their mean squared error and the mean of their variances.
     """
 
     best: Contender[T]
-    smoother: Start | None = None
+    raised: Start | None = None
     reason: str = ""
     errors: tuple[float, float] | None = None
 
     def applied_to(self, choice: Choice) -> Choice:
         """`choice` is the fit that came of it, on any mesh. Its variances get the size that those rows showed."""
-        choice = replace(choice, criterion="cv" if self.smoother else choice.criterion, reason=self.reason)
+        choice = replace(choice, criterion="cv" if self.raised else choice.criterion, reason=self.reason)
         if self.errors is None:
             return choice
         squared_error, variance = self.errors
-        scale = (choice if self.smoother else self.best.choice).scale
-        if not self.smoother and squared_error < _MISCALIBRATED * scale * (1 + variance):
+        scale = (choice if self.raised else self.best.choice).scale
+        if not self.raised and squared_error < _MISCALIBRATED * scale * (1 + variance):
             return choice
         return replace(choice, inflation=max((squared_error / scale - 1) / variance, 1.0))
 
     def carried_out(self, request: Request, survey: Survey) -> Choice:
         """On the best contender's own mesh."""
         choice = self.best.choice
-        if self.smoother:
+        if self.raised:
             settled = choose(
-                choice.state.problem, replace(request, start=self.smoother, is_settled=True), survey
+                choice.state.problem, replace(request, start=self.raised, is_settled=True), survey
             )
             choice = replace(settled, spread=choice.spread)
         return self.applied_to(choice)
@@ -83,7 +84,7 @@ class Judge[T]:
 
     def __init__(self, first: Contender[T], survey: Survey) -> None:
         self.best = first
-        self._survey = survey
+        self._survey = _with_usable_groups(survey)
         self._costs = {first: 0.0}
         self._scores: dict[Contender[T], float] = {}
         self._held_out: dict[Contender[T], HeldOut] = {}
@@ -108,16 +109,16 @@ class Judge[T]:
         progress.stage("Checking the fit by cross-validation")
         reasons = []
         rival = min(self._costs, key=lambda one: self._survey.rows.sum(self._losses(one)))
-        gain, score = self._folds.gain(self._survey.rows, self._losses(best), self._losses(rival))
-        if score > _SURE:
+        gain, score = self._gain(self._losses(best), self._losses(rival))
+        if rival is not best and score > _SURE:
             reasons.append(f"it {self._merit(gain)} than a fit with {best.about}")
             best = rival
         try:
-            smoother, reason = self._with_larger_lam(best)
+            raised, reason = self._with_larger_lam(best)
         except ConvergenceError:  # some fold cannot be fitted at any λ, so the folds say nothing
             return Verdict(self.best)
         reason = "; then ".join(filter(None, [*reasons, reason]))
-        return Verdict(best, smoother, reason, self._mean_errors(best, smoother))
+        return Verdict(best, raised, reason, self._mean_errors(best, raised))
 
     def _with_larger_lam(self, best: Contender[T]) -> tuple[Start | None, str]:
         state = best.choice.state
@@ -134,16 +135,17 @@ class Judge[T]:
         has_gaps = _resolves_less_than_the_gaps(best.choice, survey)
         # A field with a range returns to its mean in the gaps, so only chance makes it lose to that.
         is_rangeless = (problem.smoother.free_terms < problem.smoother.prior.field_count).any()
+        is_doubtful = (has_gaps and is_rangeless) or outnumbers_its_events(best.choice)
         of_flat = held_out.loss(*at(lam_limits(problem, state.theta)[1]))
         layout = f"the rows lie in clusters, along lines or around gaps ({survey}), and " if has_gaps else ""
-        if has_gaps and is_rangeless and problem.rows.sum(losses) > of_flat:
+        if is_doubtful and problem.rows.sum(losses) > of_flat:
             return at(
                 lam
             ), f"{layout}{name}'s fit predicts left-out {self._folds.noun}s no better than a flat field"
         swing = swing_of(state, _SWING)
         if swing.excess > 1 >= swing_of(fit_at(problem, *at(lam)), 1.0).excess:
             return at(lam), f"with {name}'s λ {swing}"
-        gain, score = self._folds.gain(problem.rows, losses, held_out.losses(*at(lam)))
+        gain, score = self._gain(losses, held_out.losses(*at(lam)))
         if not score > 1:
             return None, ""
         # James and Stein's share of the way: none for a saving that is chance, and all for a certain one.
@@ -152,14 +154,17 @@ class Judge[T]:
             state.lam * (lam / state.lam) ** share
         ), f"{layout}a larger λ than {name}'s {self._merit(gain)}"
 
-    def _mean_errors(self, best: Contender[T], smoother: Start | None) -> tuple[float, float] | None:
+    def _mean_errors(self, best: Contender[T], raised: Start | None) -> tuple[float, float] | None:
         state = best.choice.state
         if not state.problem.is_linear or self._survey.labels is not None:  # groups have their design effect
             return None
         held_out, rows, emphasis = self._held_out[best], state.problem.rows, self._folds.emphasis
-        lam, theta = smoother or (state.lam, state.theta)
+        lam, theta = raised or (state.lam, state.theta)
         variance = rows.sum(emphasis * state.problem.weights * held_out.variances(lam, theta))
         return held_out.loss(lam, theta) / rows.sum(emphasis), variance / rows.sum(emphasis)
+
+    def _gain(self, losses: Floats, better: Floats) -> tuple[float, float]:
+        return self._folds.gain(self._survey.rows, losses, better)
 
     def _merit(self, gain: float) -> str:
         return f"predicts left-out {self._folds.noun}s with {gain:.{int(gain < 0.1)}%} less deviance"
@@ -167,7 +172,7 @@ class Judge[T]:
     def _is_better(self, trial: Contender[T], other: Contender[T]) -> bool:
         if np.isfinite(self._total(trial) + self._total(other)):
             return self._total(trial) < self._total(other)
-        return self._folds.gain(self._survey.rows, self._losses(other), self._losses(trial))[1] > _SURE
+        return self._gain(self._losses(other), self._losses(trial))[1] > _SURE
 
     def _total(self, one: Contender[T]) -> float:
         if one not in self._scores:
@@ -224,16 +229,20 @@ def checked(choice: Choice, request: Request, survey: Survey) -> Choice:
     )
 
 
+def _with_usable_groups(survey: Survey) -> Survey:
+    """The errors of a handful of groups cannot be told from the field, which leaving one out would only flatten."""
+    if survey.labels is None or len(distinct_labels(survey.rows, survey.labels)) >= FOLDS:
+        return survey
+    return replace(survey, labels=None)
+
+
 def _needs_checking(choice: Choice, survey: Survey) -> bool:
     problem = choice.state.problem
     if choice.criterion == "cv" or not problem.family.has_residuals or is_explained_exactly(problem):
         return False
-    has_groups = survey.labels is not None
-    return (
-        has_groups
-        or _resolves_less_than_the_gaps(choice, survey)
-        or swing_of(choice.state, _SWING).excess > _SWING
-    )
+    if survey.labels is not None or outnumbers_its_events(choice):
+        return True
+    return _resolves_less_than_the_gaps(choice, survey) or swing_of(choice.state, _SWING).excess > _SWING
 
 
 def _resolves_less_than_the_gaps(choice: Choice, survey: Survey) -> bool:

@@ -16,9 +16,9 @@ from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Theta
+from pdereg.stats.fits import fit_at
 from pdereg.stats.gaps import Filling, blocks_of
 from pdereg.stats.judge import checked
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.choose import choose
 from pdereg.stats.search.limits import first_lam

@@ -67,6 +67,11 @@ class Problem:
         return find_separation(self.rows, edges, self.design, self.smoother.free, self.row_names)
 
     @cached_property
+    def events(self) -> float:
+        """See `Family.events`. Collective."""
+        return self.family.events(self.sample)
+
+    @cached_property
     def extents(self) -> Floats:
         """See `Smoother.extents`. Collective."""
         return self.smoother.observation.extents()

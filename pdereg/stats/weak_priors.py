@@ -19,16 +19,22 @@ _LEAST_COMPLEXITY = 1e-7  # rounding leaves about so much
 _BOUND_IN_DEVIATIONS = 4.0
 
 
-def complexity_prior(complexity: Any, rows: int, tunables: Sequence[Tunable] = ()) -> tuple[Any, Any, Any]:
+def complexity_prior(
+    complexity: Any, rows: int, events: float = np.inf, tunables: Sequence[Tunable] = ()
+) -> tuple[Any, Any, Any]:
     """A gamma prior on T = −Σ log(1 − σ), with its first two derivatives.
 
     T is 0 for a flat field, about twice the degrees of freedom for a smooth one, and infinite without noise. It does
     not depend on the units, or on how λ and θ are written. An unknown range is one more way to pass noise off as a
-    field, so with any size among the `tunables` the prior leans further towards noise.
+    field, so with any size among the `tunables` the prior leans further towards noise. Where `events` are fewer than
+    the rows, they count in their place.
     """
     complexity = np.maximum(complexity, _LEAST_COMPLEXITY)
     lean = _WITH_A_RANGE if any(one.role == "size" for one in tunables) else 1.0
-    rate, shape = lean * min(_NOISY_ROWS / rows, _MOST_NOISY) / 2, 1 / lean
+    rate, shape = (
+        lean * max(min(_NOISY_ROWS / rows, _MOST_NOISY), _NOISY_ROWS / max(events, 1.0)) / 2,
+        1 / lean,
+    )
     return (
         rate * complexity - shape * np.log(complexity),
         rate - shape / complexity,

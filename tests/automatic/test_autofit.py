@@ -271,3 +271,25 @@ def test_bad_input_is_refused(change, cause):
     arguments = {"table": table_of(sample(30)[0], 0.0), "formula": "z ~ 1", "coords": XY}
     with pytest.raises(InputError, match=cause):
         autofit(**arguments | change)
+
+
+def test_an_unknown_option_is_refused_before_any_mesh():
+    with pytest.raises(InputError, match="autofit has no option 'z'"):
+        autofit({"x": [0.0], "y": [0.0], "v": [1.0]}, "v ~ 1", ("x", "y"), z=1)
+
+
+@pytest.mark.accuracy
+def test_a_quantile_in_time_is_chosen_by_its_own_loss():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((1200, 3)), columns=["x", "y", "t"])
+    table["z"] = hills(table[["x", "y"]].to_numpy()) + table.t + 0.3 * rng.normal(size=1200)
+    options = {
+        "family": "quantile",
+        "quantile": 0.9,
+        "time": pdereg.Splines(2),
+        "times": "t",
+        "domain": unit_box(5),
+    }
+    fit = messages(lambda: autofit(table[:200], "z ~ 1", ("x", "y"), **options))[0]
+    inside = table[200:][table.t[200:].between(table.t[:200].min(), table.t[:200].max())]
+    assert fit.criterion == "cv" and np.mean(inside.z > fit.predict(inside)) < 0.15

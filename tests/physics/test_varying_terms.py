@@ -9,7 +9,7 @@ from cases import hills, messages, sample, state_before_search, unit_box
 
 import pdereg
 from pdereg import PDE, Unknown
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.space import moved
 

@@ -7,7 +7,7 @@ from cases import messages, sample, unit_box
 import pdereg
 from pdereg import PDE, Unknown
 from pdereg.fit import result_of
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.reml import Reml
 
 POINTS, Z, COVARIATES = sample(300)

@@ -14,7 +14,7 @@ import pdereg
 from pdereg import PDE, Domain, FitWarning, Model, Parabolic, Regions, Splines, Unknown
 from pdereg.fit import result_of
 from pdereg.io.saved import saving
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.space import moved
 
 # The counts are rough on purpose, so that f varies within the regions.

@@ -16,25 +16,27 @@ def write_grid(path: Path, shown: Map, options: GridOptions) -> None:
     domain, basis = field.domain, field.basis
     moments = moments_of(field, options)
     of_lattice = (options.resolution, options.cells, options.like, options.depths, options.crs)
+    lattice = None
     if domain.dim == domain.cell_dim or anywhere(domain.comm, any(one is not None for one in of_lattice)):
         lattice, places = cells_on_map(field, options, len(moments), is_table=True)
-        names, crs, shown_of = list(lattice.names), lattice.crs, lattice.centres
-        batches = values_in(shown, places, partial(lattice.points, basis=basis), moments)
+        points_of = partial(lattice.points, basis=basis)
     else:
         nodes = np.vstack(collected(domain.comm, basis.points[: basis.dofs.size]) or [basis.points[:0]])
-        nodes = nodes[np.lexsort(nodes.T)]
-        places = np.arange(basis.dofs.count)
-        names, crs = basis.geography.column_names(domain.dim), basis.geography.shown_crs
-        shown_of = partial(np.take, basis.geography.shown(nodes), axis=0)
-        batches = values_in(shown, places, nodes.__getitem__, moments)
-    values = np.concatenate([found for _, found in batches], axis=2)
+        places, points_of = np.arange(basis.dofs.count), partial(np.take, nodes[np.lexsort(nodes.T)], axis=0)
+    values = np.concatenate([found for _, found in values_in(shown, places, points_of, moments)], axis=2)
 
     def write() -> None:
         import pandas as pd
 
         from pdereg.io.table_writing import distinct_names, write_frame
 
-        coordinates = list(np.tile(shown_of(places), (len(moments), 1)).T)
+        geography = basis.geography
+        if lattice and not (options.crs is None and options.like is None):
+            names, crs, points = list(lattice.names), lattice.crs, lattice.centres(places)
+        else:  # as the user's own rows had them
+            points = geography.shown(points_of(places))
+            names, crs = geography.column_names(domain.dim), geography.shown_crs
+        coordinates = list(np.tile(points, (len(moments), 1)).T)
         if not field.time.is_steady:
             names.append(shown.rows.time_name)
             coordinates.append(field.time.clock.as_given(np.repeat(moments, len(places))))

@@ -8,7 +8,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.spelling import option
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 

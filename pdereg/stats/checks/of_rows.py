@@ -10,7 +10,7 @@ import numpy as np
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.held_out import without_rows
 from pdereg.stats.survey import Survey

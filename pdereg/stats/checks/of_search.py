@@ -9,7 +9,7 @@ from pdereg.base.arrays import Floats
 from pdereg.base.spelling import option
 from pdereg.smoother import Theta, Tunable, has_scales
 from pdereg.stats.checks.finding import Finding
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.limits import lam_limits
 from pdereg.stats.search.reml import Reml
@@ -107,16 +107,17 @@ def _of_lam(choice: Choice, request: Request) -> Iterator[str]:
         elif choice.criterion == "gcv":
             advice = f" If the data are noisy, GCV has followed the noise: try the default {option('lam', 'auto')}."
         yield f"The fit has {choice.edf:.1f} degrees of freedom for {problem.rows.count} rows.{advice}"
-    elif problem.family.discrete and request.given_lam is None:
-        events = problem.rows.sum(problem.weights * problem.y)
-        if problem.family.has_trials:
-            events = min(events, problem.rows.sum(problem.weights) - events)
-        events /= min(problem.rows.max(problem.weights), 1.0)  # small weights make no event rarer
-        if choice.edf - problem.unpenalised > max(_SPARSE * events, 1.0):
-            yield (
-                f"The fit has {choice.edf:.1f} degrees of freedom for only {events:.0f} events, so its peaks "
-                "may be chance. Look at its intervals, or give a larger λ."
-            )
+    elif request.given_lam is None and outnumbers_its_events(choice):
+        yield (
+            f"The fit has {choice.edf:.1f} degrees of freedom for only {problem.events:.0f} events, so its peaks "
+            "may be chance. Look at its intervals, or give a larger λ."
+        )
+
+
+def outnumbers_its_events(choice: Choice) -> bool:
+    """Laplace's approximation then fails: the rows without events lose their weight, and a peak costs nothing."""
+    problem = choice.state.problem
+    return problem.family.discrete and choice.edf - problem.unpenalised > max(_SPARSE * problem.events, 1.0)
 
 
 def _may_end_anywhere(choice: Choice, request: Request) -> bool:

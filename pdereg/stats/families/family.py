@@ -122,6 +122,15 @@ class Family(ABC):
         """What users know by that name, given φ."""
         return scale
 
+    def events(self, sample: Sample) -> float:
+        """How many the data hold, of the rarer kind if there are two; infinite for a continuous response."""
+        if not self.discrete:
+            return np.inf
+        rows, y, weights = sample
+        events = rows.sum(weights * y)
+        events = min(events, rows.sum(weights) - events) if self.has_trials else events
+        return float(events / min(rows.max(weights), 1.0))  # small weights make no event rarer
+
     def could_be_wider(self, sample: Sample) -> bool:
         """Whether the data can show that they vary more than it allows."""
         return self.wider is not None

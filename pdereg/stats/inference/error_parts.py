@@ -42,8 +42,12 @@ def error_parts(
     edf: float,
     of_levels: Callable[[Floats], list[tuple[Floats, float]]],
     labels: NDArray[np.str_] | None,
+    detail: float,
 ) -> ErrorParts:
-    """`of_levels` gives each random effect's covariance of Aᵀu for loads A (N, q), and its degrees of freedom."""
+    """`of_levels` gives each random effect's covariance of Aᵀu for loads A (N, q), and its degrees of freedom.
+
+    The field's part comes from the `detail` that the fit lacks, and gets that factor of its `Roughness`.
+    """
     problem, regression = state.problem, state.regression
     rows, to_beta = problem.rows, problem.design.to_beta
     if not problem.design.names:
@@ -53,7 +57,7 @@ def error_parts(
     whole = scale * regression.inverse_information
     parts = [(scale * rows.dot(influence, influence), rows.count - edf), *levels]
     of_fields = edf - len(to_beta) - sum(freedom for _, freedom in levels)
-    parts.append((whole - sum(part for part, _ in parts), of_fields))
+    parts.append((detail * (whole - sum(part for part, _ in parts)), of_fields))
     if problem.family.has_residuals and scale > 0:
         excess, units = _excess(state, influence, scale, labels)
         parts.append((_positive_part(state, excess, whole), units - problem.unpenalised))

@@ -8,13 +8,13 @@ import numpy as np
 
 from pdereg.base import progress
 from pdereg.smoother import Theta, Tunable, starting_theta
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.criteria import log_deviance
 from pdereg.stats.search.joint import by_gcv
 from pdereg.stats.search.lam import choose_lam
 from pdereg.stats.search.limits import most_modes, typical_weights
-from pdereg.stats.search.optimum import least_loss
+from pdereg.stats.search.objectives import least_loss
 from pdereg.stats.search.request import Candidate, Choice, Request
 from pdereg.stats.search.space import Stiffening, reversed_in
 

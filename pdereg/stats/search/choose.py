@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pdereg.stats.checks.of_dispersion import check_dispersion
 from pdereg.stats.families.names import make_family
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.criterion_search import searched
 from pdereg.stats.search.quantile import for_quantile

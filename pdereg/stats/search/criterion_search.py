@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pdereg.base import progress
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.cascade import Cascade
 from pdereg.stats.search.fields import learn_fields

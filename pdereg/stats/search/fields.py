@@ -11,7 +11,7 @@ import numpy as np
 from pdereg.base import noise, progress
 from pdereg.base.arrays import Floats
 from pdereg.smoother import Tunable
-from pdereg.stats.minimiser import finished_fit, fit_at
+from pdereg.stats.fits import finished_fit, fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.search.field_prior import FieldPrior
 from pdereg.stats.search.gradients import Evaluation

@@ -13,13 +13,13 @@ from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.smoother import Theta, Tunable
 from pdereg.stats.deviations import deviations
 from pdereg.stats.families.family import Family
+from pdereg.stats.fits import fit_at
 from pdereg.stats.folds import Folds, distinct_labels, grouped_folds, spatial_folds
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.gradients import Evaluation, through_the_fit
 from pdereg.stats.search.joint import by_likelihood
 from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
-from pdereg.stats.search.optimum import least_loss
+from pdereg.stats.search.objectives import least_loss
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.survey import Survey
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta, Tunable, same_theta
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.lam import choose_lam, roughly_best_lam
 from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits, most_modes, typical_weights
-from pdereg.stats.search.optimum import optimum
+from pdereg.stats.search.objectives import optimum
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.search.space import reversed_in

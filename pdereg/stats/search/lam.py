@@ -8,10 +8,10 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta
-from pdereg.stats.minimiser import fit_at, rough_fit_at
+from pdereg.stats.fits import fit_at, rough_fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.limits import first_lam, lam_limits
-from pdereg.stats.search.optimum import optimum
+from pdereg.stats.search.objectives import optimum
 from pdereg.stats.search.reml import unreachable_misfit
 from pdereg.stats.search.request import Choice, Curve, Request
 from pdereg.stats.traces.probes import ProbeTraces

@@ -9,8 +9,8 @@ from pdereg.base import progress
 from pdereg.base.errors import ConvergenceError, warn
 from pdereg.smoother import Theta
 from pdereg.stats.families.robust import Quantile, Student
+from pdereg.stats.fits import fit_at
 from pdereg.stats.huber import huber_fit
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.order_statistics import weighted_quantile
 from pdereg.stats.problem import Problem
 from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for
@@ -29,6 +29,8 @@ def for_quantile(problem: Problem, request: Request, survey: Survey) -> Choice:
     _warn_of_a_bare_tail(family.quantile, problem.rows.count)
     tunables = problem.smoother.tunables
     theta = request.first_theta(tunables)
+    if request.is_settled:  # by another loss, so that only θ can stay
+        request = replace(request, is_settled=False, held=theta)
     if not request.needs_search(tunables):
         progress.stage("Fitting")
         return _fitted(problem, request.fixed_lam, theta, request.label)

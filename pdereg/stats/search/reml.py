@@ -57,7 +57,7 @@ class Reml:
         if self.has_priors:
             complexity = found.value - regression.unpenalised.log_volume
             complexity = complexity if np.isfinite(complexity) else -2 * found.gradient[0]
-            _, slope, bend = complexity_prior(complexity, problem.rows.count, self.tunables)
+            _, slope, bend = complexity_prior(complexity, problem.rows.count, problem.events, self.tunables)
 
         of_penalty = problem.smoother.prior.sensitivity(state.last.setting, fields, fields, self.tunables)
         gradient = (of_penalty - unreachable) / (2 * scale) + (0.5 + slope) * found.gradient
@@ -95,7 +95,10 @@ class Reml:
             value, scale = (misfit + of_hessian) / 2 - saturated, 1.0
         if self.has_priors:
             value += complexity_prior(
-                of_hessian - state.regression.unpenalised.log_volume, problem.rows.count, self.tunables
+                of_hessian - state.regression.unpenalised.log_volume,
+                problem.rows.count,
+                problem.events,
+                self.tunables,
             )[0]
             value += self._of_shapes(state)[1] @ self._entries(state) / 2
         return float(value), scale

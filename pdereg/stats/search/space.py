@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, eye_array
 
 from pdereg.base.arrays import Floats
 from pdereg.smoother import Theta, Tunable
-from pdereg.stats.minimiser import rough_fit_at
+from pdereg.stats.fits import rough_fit_at
 from pdereg.stats.problem import State
 from pdereg.stats.traces.spectrum import Window
 

@@ -11,8 +11,8 @@ import numpy as np
 from pdereg.base.errors import ConvergenceError, InputError
 from pdereg.base.spelling import option
 from pdereg.stats.families.amounts import Gaussian
+from pdereg.stats.fits import fit_at
 from pdereg.stats.huber import huber_fit
-from pdereg.stats.minimiser import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.criterion_search import searched
 from pdereg.stats.search.held_out import HeldOut, best_lam, folds_for

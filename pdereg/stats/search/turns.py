@@ -9,7 +9,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError
 from pdereg.stats.families.family import Family
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.joint import by_likelihood
 from pdereg.stats.search.limits import first_lam

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 
 import meshio
 import numpy as np
+import pandas as pd
 import pytest
 import pyvista
 from cases import hills, sample, unit_box
@@ -243,3 +244,14 @@ def test_a_series_is_read_back_as_a_domain(folder, dated):
     dated.write(folder / "fit.xdmf")
     domain = pdereg.Domain.read(folder / "fit.xdmf")
     assert (domain.num_cells, domain.measure, domain.cell_tags) == (18, pytest.approx(1), None)
+
+
+def test_a_table_has_the_degrees_that_the_rows_had(folder):
+    points, z, _ = sample(60)
+    table = pd.DataFrame({"lon": 7 + points[:, 0], "lat": 46 + points[:, 1], "z": z})
+    domain = pdereg.Domain.around(table[["lon", "lat"]], h=20_000, crs="local")
+    fit = pdereg.Model(domain).fit_table(table, "z ~ 1", ("lon", "lat"), lam=1e8)
+    fit.write(folder / "grid.csv", grid=8)
+    written = read_table(folder / "grid.csv")
+    assert written.lon.between(6.5, 8.5).all() and written.lat.between(45.5, 47.5).all()
+    assert written.prediction.to_numpy() == pytest.approx(fit.predict(written))

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from pdereg import PDE, Domain, Model, Unknown
 from pdereg.fit import result_of
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.search.space import Space

@@ -25,7 +25,7 @@ from pdereg import (
 )
 from pdereg.fit import result_of
 from pdereg.physics.description import Anisotropy, Flow
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.lam import choose_lam
 from pdereg.stats.search.request import Request
 from pdereg.stats.search.space import moved

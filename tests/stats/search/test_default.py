@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from pdereg import PDE, Domain, FitWarning, Model, Splines, Unknown, datasets, load
+from pdereg.fit import result_of
 
 NEW = np.random.default_rng(5).random((500, 2))
 
@@ -172,3 +173,49 @@ def test_a_list_stays_with_gcv():
     with pytest.warns(FitWarning):
         fit = Model(unit_box(24)).fit(points, z, lam=[1e-6, 1e-3, 1.0])
     assert (fit.criterion, fit.lam) == ("gcv", 1e-6)
+
+
+@pytest.mark.parametrize("events", [1, 2, 3])
+def test_a_handful_of_events_leave_the_rest_of_the_map_its_rate(events):
+    model = Model(unit_box(10), family="binomial")
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        fit = messages(partial(model.fit, rng.random((200, 2)), np.arange(200) < events))[0]
+        assert np.median(fit.fitted) > 0.2 * events / 200
+
+
+@pytest.mark.parametrize("seed", [5, 21, 53])
+def test_two_groups_flatten_nothing(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((150, 2))
+    z = np.sin(5 * points[:, 0]) * np.cos(4 * points[:, 1]) + 0.2 * rng.normal(size=150)
+    model = Model(unit_box(10))
+    fit = model.fit(points, z, groups=points[:, 0] > 0.5)
+    assert fit.lam == pytest.approx(model.fit(points, z).lam, rel=1e-4)
+    assert np.isfinite(messages(lambda: fit.cross_validate(2, reselect=True))[0].rmse)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_an_operator_that_is_not_positive_needs_no_factors(family):
+    points, z, _ = sample(300)
+    z = z if family == "gaussian" else np.random.default_rng(0).poisson(np.exp(1 + hills(points)))
+    direct, iterative = (
+        messages(
+            partial(Model(unit_box(24), PDE(reaction=-30.0), family=family, solver=solver).fit, points, z)
+        )[0]
+        for solver in ("direct", "iterative")
+    )
+    assert iterative.edf == pytest.approx(direct.edf, rel=0.1)
+    assert_allclose(iterative.standard_error(NEW[:5]), direct.standard_error(NEW[:5]), rtol=0.1)
+
+
+def test_a_quantile_keeps_its_shift_in_folds_and_in_its_file(folder):
+    rng = np.random.default_rng(0)
+    points = rng.random((200, 2))
+    z = np.maximum(0, 2 * hills(points) + 0.5 * rng.normal(size=200)) ** 3
+    fit = Model(unit_box(8), family="quantile", quantile=0.9).fit(points, z)
+    assert result_of(fit).family.shift > 0
+    fit.save(folder / "fit")
+    loaded = load(folder / "fit")
+    assert_allclose(loaded.standard_error(NEW[:3]), fit.standard_error(NEW[:3]), rtol=1e-4)
+    assert_allclose(loaded.cross_validate(3).predicted, fit.cross_validate(3).predicted, atol=1e-5)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from pdereg import PDE, InputError, Model, Splines, Unknown
 from pdereg.fit import result_of
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.held_out import HeldOut, folds_for
 from pdereg.stats.search.space import moved
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from pdereg import PDE, Dirichlet, Domain, Model, Parabolic, Splines, Unknown
 from pdereg.fit import result_of
 from pdereg.solvers.direct import DirectSolver
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.reml import Reml, average_information
 from pdereg.stats.search.space import moved
 

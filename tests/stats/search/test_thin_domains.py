@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from pdereg import PDE, Domain, FitWarning, Model, Unknown, load
 from pdereg.fit import result_of
 from pdereg.geometry.aspect import aspect_tensor
-from pdereg.stats.minimiser import fit_at
+from pdereg.stats.fits import fit_at
 from pdereg.stats.search.limits import first_lam, lam_limits
 
 UTM = np.array([5e5, 4e6, 100.0])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from pdereg.smoother import Tunable
-from pdereg.stats.minimiser import finished_fit
+from pdereg.stats.fits import finished_fit
 from pdereg.stats.problem import State
 from pdereg.stats.search.criteria import log_gcv
 from pdereg.stats.search.gradients import Criterion
