@@ -49,7 +49,7 @@ def start_from(earlier: Estimation, model: Specification, raised: Start | None =
     rates = Rates(earlier.stack.first.operators)
     # What is new starts between the longest wave that the fit has and the shortest.
     longest = max(values["reaction"], rates.slowest)
-    shortest = max(rates.at(_modes(earlier)), 25 * longest)
+    shortest = max(rates.at(rough_modes(earlier)), 25 * longest)
     between = float(np.sqrt(longest * shortest))
     if len(fields) > len(earlier.plan.fields):
         values["reaction 2"] = min(longest, between / _SCALES_APART)
@@ -90,7 +90,7 @@ def _cell_size(basis: Basis, points: Floats) -> float:
     return float((typical * domain.num_cells / basis.dofs.count) ** (1 / domain.cell_dim))
 
 
-def _modes(earlier: Estimation) -> float:
+def rough_modes(earlier: Estimation) -> float:
     """About the degrees of freedom of the first field, from its penalty, which costs no solve."""
     state = earlier.state
     problem = state.problem

@@ -12,6 +12,7 @@ from pdereg.base.errors import InputError, one_of
 from pdereg.base.parallel import collected, from_root, together
 from pdereg.base.systems import WGS84, Places, as_crs
 from pdereg.domain import Domain
+from pdereg.estimation.levels import WORTH_LEVELS, coarser_levels
 from pdereg.geometry.geography import Geography, enclosed, is_local_request
 from pdereg.geometry.projections import MOST_DISTORTION
 from pdereg.geometry.regions import Regions, shapes_of
@@ -27,10 +28,10 @@ _FINER = 3
 
 
 class Meshes:
-    """The user's own domain for everything, or graded ones of any size around the table's places.
+    """The user's own domain and a coarser level of it, or graded ones of any size around the table's places.
 
     Attributes:
-        trial_nodes, final_nodes: What to ask `domains` for.
+        trial_nodes, final_nodes, smooth_nodes: What to ask `domains` for. The last is for a fit smoother than REML's.
         degree: Of the elements that those sizes are for.
         flatness: That of the `domains`, which matters only if the cloud `is_thin`.
     """
@@ -53,8 +54,10 @@ class Meshes:
         self.flatness = 1.0
         self.is_thin = False
         self.degree = one_of("degree", of_model.get("degree", 1), (1, 2))
-        self.trial_nodes = self.final_nodes = 0
         if domain is not None:
+            self._for_trials = _level_for_trials(domain)
+            self.trial_nodes, self.final_nodes = self._for_trials.num_nodes, domain.num_nodes
+            self.smooth_nodes = self.final_nodes
             return
         places, sites = _places(comm, arguments)
         self._geography, self._written_crs = from_root(comm, lambda: _geography_for(places, crs))
@@ -78,12 +81,13 @@ class Meshes:
             else min(final, _MOST_FOR_TRIALS[self._cell_dim])
         )
         self.trial_nodes = self._nodes_for(trial)
+        self.smooth_nodes = self.trial_nodes
         self.final_nodes = self._nodes_for(final if final > 1.5 * trial else trial)
 
     def domains(self, nodes: int, fields: int) -> list[Domain]:
         """One for each field."""
         if self._given is not None:
-            return [self._given] * fields
+            return [self._given if nodes == self.final_nodes else self._for_trials] * fields
         return [self._of_size(size) for size in self._sizes(nodes, fields)]
 
     def written(self, nodes: int, fields: int) -> str:
@@ -123,6 +127,13 @@ class Meshes:
                 self._points, nodes, flatness=self.flatness, crs=crs, comm=self._comm
             )
         return self._made[key]
+
+
+def _level_for_trials(domain: Domain) -> Domain:
+    """The coarsest level that is at least half as fine as a mesh of our own would be."""
+    if domain.num_nodes < WORTH_LEVELS or domain.cell_dim not in _MOST_FOR_TRIALS:
+        return domain
+    return next(iter(coarser_levels(domain, _MOST_FOR_TRIALS[domain.cell_dim] / 2)), domain)
 
 
 def _geography_for(places: Places, crs: Any) -> tuple[Geography, str]:

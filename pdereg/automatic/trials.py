@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.automatic.candidates import Recipe, ceilings_for, start_from
+from pdereg.automatic.candidates import Recipe, ceilings_for, rough_modes, start_from
 from pdereg.automatic.meshes import Meshes
 from pdereg.base import progress
 from pdereg.base.errors import ConvergenceError, held_back, warn
 from pdereg.estimation.estimate import Trial
 from pdereg.estimation.estimation import Estimation
+from pdereg.estimation.levels import through_levels
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.geometry.meshed import term_dim
 from pdereg.model import Model, specification_of
@@ -83,7 +84,7 @@ class Trials:
         recipe, earlier = verdict.best.about.recipe, verdict.best.about.estimation
         has_time = earlier.smoother.prior.has_time
         # A smoother fit than the trial's needs no finer mesh. With time, a search there costs too much.
-        nodes = self._meshes.trial_nodes if verdict.raised and not has_time else self._meshes.final_nodes
+        nodes = self._meshes.smooth_nodes if verdict.raised and not has_time else self._meshes.final_nodes
         is_settled = bool(verdict.raised) or has_time
         request = replace(_AUTOMATIC, is_settled=is_settled, may_widen=bool(verdict.raised))
         while True:
@@ -146,7 +147,10 @@ class Trials:
             with held_back():
                 self._located[model.domain] = self._measurements.observed(call, self._asked)[0]
         observations = self._located[model.domain]
-        return Estimation(self._measurements.plan(call, observations, request, family), observations)
+        plan = self._measurements.plan(call, observations, request, family)
+        if request.is_trial or earlier is None:
+            return Estimation(plan, observations)
+        return through_levels(Estimation, plan, observations, rough_modes(earlier))
 
     def _model(self, recipe: Recipe, nodes: int) -> Specification:
         return specification_of(

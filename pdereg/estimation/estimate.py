@@ -9,6 +9,7 @@ import numpy as np
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import ConvergenceError, held_back
 from pdereg.estimation.estimation import Estimation
+from pdereg.estimation.levels import through_levels
 from pdereg.estimation.plan import Plan
 from pdereg.geometry.aspect import aspect_tensor
 from pdereg.inputs.observations import Observations
@@ -36,7 +37,12 @@ class Trial:
 
 
 def estimate(plan: Plan, observations: Observations) -> Estimation:
-    """The fit of the `plan`. On a thin domain, the default also tries a diffusion in the domain's proportions."""
+    """The fit of the `plan`."""
+    return through_levels(_judged, plan, observations)
+
+
+def _judged(plan: Plan, observations: Observations) -> Estimation:
+    """On a thin domain, the default also tries a diffusion in the domain's proportions."""
     plain = Estimation(plan, observations)
     tensor = _tensor_to_try(plain)
     if tensor is None:

@@ -28,7 +28,7 @@ from pdereg.physics.time_bases import Steady
 from pdereg.smoother import Smoother
 from pdereg.solvers.terms.field import FieldTerm
 from pdereg.solvers.terms.stack import Stack
-from pdereg.stats.checks.examine import examine
+from pdereg.stats.checks.examine import convergence_findings, examine
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.checks.of_layers import check_layers
 from pdereg.stats.checks.of_rows import check_places
@@ -52,14 +52,16 @@ class Estimation:
     """The fit of the kept rows, with the smoother that inference goes on using.
 
     Attributes:
+        pilot: The fit on a coarser mesh that chose λ and θ, if one did. It also says how well they are known.
         stack: The penalised terms, which say what the coefficients stand for.
         as_observed: The problem with the data as they came, without the prior that an empty island gets.
         chosen_terms: The known terms that the default put in place of the user's.
         known_curve: The GCV curve, once the search or a user has asked for it.
     """
 
-    def __init__(self, plan: Plan, observations: Observations) -> None:
+    def __init__(self, plan: Plan, observations: Observations, pilot: "Estimation | None" = None) -> None:
         self.plan = plan
+        self.pilot = pilot
         self.observations = observations
         self.stack = Stack(terms_of(plan.fields, plan.effects, observations, plan.varying))
         self.smoother = smoother_for(plan, self.stack, observations)
@@ -159,7 +161,10 @@ class Estimation:
         def of_levels(loads: Floats) -> list[tuple[Floats, float]]:
             return [(self.of_levels(loads, [index]), self.term_figures[index].edf) for index in grouped]
 
-        return error_parts(state, self.sigma2, edf, of_levels, self.survey.labels, self._roughness.detail)
+        pilot = self.pilot.state if self.pilot and state is self.state else None
+        return error_parts(
+            state, self.sigma2, edf, of_levels, self.survey.labels, self._roughness.detail, pilot
+        )
 
     @cached_property
     def unresolved(self) -> Floats | None:
@@ -173,6 +178,8 @@ class Estimation:
 
     @cached_property
     def curvature(self) -> Curvature:
+        if self.pilot:
+            return replace(self.pilot.curvature, state=self.state)
         curvature = Curvature.of(self.choice, self.plan.request)
         self.smoother.solver.forget()
         return curvature
@@ -210,6 +217,9 @@ class Estimation:
     def examined(self, *, frugal: bool) -> list[Finding]:
         """See `examine`."""
         findings = examine(self.choice, self.plan.request, self.survey, frugal=frugal)
+        if self.pilot:
+            of_search = convergence_findings(self.pilot.choice, self.pilot.plan.request)
+            findings += [finding for finding in of_search if finding.name == "search"]
         penalty = self.plan.penalty
         if isinstance(penalty.pde.diffusion, Real) and not (frugal and self.choice.criterion == "given"):
             tensor = aspect_tensor(penalty.basis.domain)
@@ -237,7 +247,7 @@ class Estimation:
 
     @cached_property
     def _roughness(self) -> Roughness:
-        return Roughness.of(self.choice)
+        return self.pilot._roughness if self.pilot else Roughness.of(self.choice)
 
     def _problem(self) -> Problem:
         plan = self.plan

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -18,11 +19,15 @@ from pdereg.geometry.cell_kinds import CELL_KINDS, CellKind
 from pdereg.geometry.checks import checked_snap, checked_tag_names
 from pdereg.geometry.distribution import gather_mesh, owned_cells
 from pdereg.geometry.geography import Geography, declared_crs, is_globe_mesh
+from pdereg.geometry.lineage import lineage_of
 from pdereg.geometry.locate import Locator
 from pdereg.geometry.proportions import Proportions
 from pdereg.geometry.refinement import refine_mesh
 from pdereg.geometry.simplices import MARGIN_TAG, measures
 from pdereg.geometry.sphere import RADIUS
+
+_MOST_MOVED = 0.005
+_COARSER: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 class MeshedDomain:
@@ -153,6 +158,25 @@ def _geography_of(domain: MeshedDomain) -> Geography:
     if not anywhere(domain.comm, not is_globe_mesh(domain.crs, nodes, domain.cell_dim)):
         return Geography(domain.crs, is_globe=True)
     return Geography(domain.crs, middle=float(domain.bounds[:, 0].mean()))
+
+
+def coarser_domain[D: MeshedDomain](domain: D) -> D | None:
+    """The same domain with edges twice as long, if the mesh's lineage has it. Collective on first use."""
+    if domain not in _COARSER:
+        _COARSER[domain] = None
+        lineage = lineage_of(domain.mesh)
+        tags = (domain.cell_tags, domain.facet_tags)
+        if lineage and all(own is known for own, known in zip(tags, lineage.tags, strict=True)):
+            coarse = type(domain)(
+                *lineage.coarser(), tag_names=domain.tag_names, crs=domain.crs, snap=domain.snap
+            )
+            # The nodes may have been moved since.
+            slack = _MOST_MOVED * np.ptp(domain.bounds, axis=0)
+            is_alike = abs(coarse.measure / domain.measure - 1) < _MOST_MOVED
+            _COARSER[domain] = (
+                coarse if is_alike and (abs(coarse.bounds - domain.bounds) <= slack).all() else None
+            )
+    return _COARSER[domain]
 
 
 def term_dim(domain: MeshedDomain) -> int:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.geometry import distribution
+from pdereg.geometry.lineage import Lineage, record_lineage
 from pdereg.geometry.pieces import Piece, Roll, join_pieces
 from pdereg.geometry.simplices import refuse_too_many
 
@@ -47,8 +48,13 @@ def refine_mesh(
     )
     piece = distribution.piece_of(mesh)
     facets, values = _tagged_sides(mesh, piece, facet_tags)
+    coarsest = mesh, cell_tags, facet_tags
+    # Old nodes keep their rows, and each level adds those between them.
+    ends = np.tile(np.arange(len(piece.nodes), dtype=np.int32)[:, None], 2)
+    depths = np.zeros(len(ends), dtype=np.int8)
     for _ in range(times):
-        piece, facets = _halved(comm, piece, facets)
+        piece, facets, between = _halved(comm, piece, facets)
+        ends, depths = np.vstack([ends, between], dtype=np.int32), np.pad(depths + 1, (0, len(between)))
     fine = join_pieces(comm, piece)
 
     if cell_tags is not None:
@@ -57,6 +63,17 @@ def refine_mesh(
     if facet_tags is not None:
         inherited = np.repeat(values, children // 2**times)
         facet_tags = distribution.tag_simplices(fine, piece.node_numbers[facets], inherited)
+    numbers = piece.node_numbers
+
+    def ancestry(wanted: Integers) -> tuple[Integers, Integers]:
+        order = np.argsort(numbers)
+        rows = order[np.searchsorted(numbers[order], wanted)]
+        return depths[rows], numbers[ends[rows]]
+
+    def coarser() -> distribution.TaggedMesh:
+        return coarsest if times == 1 else refine_mesh(*coarsest, times - 1)
+
+    record_lineage(fine, Lineage(coarser, ancestry, times, (cell_tags, facet_tags)))
     return fine, cell_tags, facet_tags
 
 
@@ -73,8 +90,8 @@ def _tagged_sides(mesh: Mesh, piece: Piece, tags: MeshTags | None) -> tuple[Inte
     return piece.cells[cells][on_facet].reshape(-1, dim), tags.values[tagged]
 
 
-def _halved(comm: MPI.Comm, piece: Piece, facets: Integers) -> tuple[Piece, Integers]:
-    """The children of the piece's cells, and those of some of its `facets`. Collective."""
+def _halved(comm: MPI.Comm, piece: Piece, facets: Integers) -> tuple[Piece, Integers, Integers]:
+    """The children of the piece's cells and of some of its `facets`, and the ends (k, 2) of new nodes. Collective."""
     dim = piece.cells.shape[1] - 1
     count = len(piece.nodes)
     edges, middles = np.unique(_edge_keys(piece.cells, count), return_inverse=True)
@@ -90,7 +107,7 @@ def _halved(comm: MPI.Comm, piece: Piece, facets: Integers) -> tuple[Piece, Inte
     if dim > 1:  # the end of a segment stays as it is
         facet_points = np.hstack([facets, count + np.searchsorted(edges, _edge_keys(facets, count))])
         facets = facet_points[:, _CHILDREN[dim - 1]].reshape(-1, dim)
-    return Piece(nodes, cells, node_numbers, cell_numbers), facets
+    return Piece(nodes, cells, node_numbers, cell_numbers), facets, ends[count:]
 
 
 def _edge_keys(simplices: Integers, num_nodes: int) -> Integers:

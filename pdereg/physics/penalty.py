@@ -64,6 +64,7 @@ class Penalty:
         self.pde = pde
         self.time_rate = time_rate
         self.position = position
+        self.time = time
         with together(basis.domain.comm):
             self.schedule = Schedule(pde)
             self._steps = (

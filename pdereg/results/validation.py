@@ -69,12 +69,13 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
     fold = np.full(rows.size, -1)
     fold[observations.kept] = _folds(full, folds, groups, seed).fold
     plan = full.plan
-    if reselect and plan.request.is_final:
+    request = (full.pilot or full).plan.request
+    if reselect and request.is_final:
         raise InputError(
             "A loaded fit has its λ and its PDE, but not how to choose them. Leave reselect= out."
         )
     if reselect:
-        plan = replace(plan, request=replace(plan.request, is_settled=False))
+        plan = replace(plan, request=replace(request, is_settled=False))
     else:
         plan = replace(
             plan,

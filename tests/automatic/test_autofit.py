@@ -281,8 +281,8 @@ def test_an_unknown_option_is_refused_before_any_mesh():
 @pytest.mark.accuracy
 def test_a_quantile_in_time_is_chosen_by_its_own_loss():
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.random((1200, 3)), columns=["x", "y", "t"])
-    table["z"] = hills(table[["x", "y"]].to_numpy()) + table.t + 0.3 * rng.normal(size=1200)
+    table = pd.DataFrame(rng.random((2500, 3)), columns=["x", "y", "t"])
+    table["z"] = hills(table[["x", "y"]].to_numpy()) + table.t + 0.3 * rng.normal(size=2500)
     options = {
         "family": "quantile",
         "quantile": 0.9,
@@ -290,6 +290,6 @@ def test_a_quantile_in_time_is_chosen_by_its_own_loss():
         "times": "t",
         "domain": unit_box(5),
     }
-    fit = messages(lambda: autofit(table[:200], "z ~ 1", ("x", "y"), **options))[0]
-    inside = table[200:][table.t[200:].between(table.t[:200].min(), table.t[:200].max())]
+    fit = messages(lambda: autofit(table[:500], "z ~ 1", ("x", "y"), **options))[0]
+    inside = table[500:][table.t[500:].between(table.t[:500].min(), table.t[:500].max())]
     assert fit.criterion == "cv" and np.mean(inside.z > fit.predict(inside)) < 0.15

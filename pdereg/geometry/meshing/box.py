@@ -1,6 +1,7 @@
 """Rectangles and boxes, of which each rank builds only its share."""
 
 import math
+from functools import partial
 from itertools import permutations
 from typing import Any
 
@@ -12,7 +13,8 @@ from pdereg.base.arrays import Floats, Integers, as_floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import from_root
 from pdereg.geometry.checks import as_integers
-from pdereg.geometry.distribution import build_mesh
+from pdereg.geometry.distribution import TaggedMesh, build_mesh
+from pdereg.geometry.lineage import Lineage, record_lineage
 from pdereg.geometry.simplices import place, refuse_too_many
 
 
@@ -28,7 +30,27 @@ def box_mesh(comm: MPI.Comm, lower: Any, upper: Any, cells: Any) -> Mesh:
     # Each simplex walks from the brick's first corner to its last, along the axes in one order.
     walks = np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
     simplices = ((strides @ bricks)[:, None, None] + walks).reshape(-1, len(counts) + 1)
-    return build_mesh(comm, nodes, simplices, np.repeat(_owners(bricks, counts, comm.size), len(walks)))
+    mesh = build_mesh(comm, nodes, simplices, np.repeat(_owners(bricks, counts, comm.size), len(walks)))
+
+    def coarser() -> TaggedMesh:
+        return box_mesh(comm, lower, upper, (counts + 1) // 2), None, None
+
+    if levels := int(counts.min()).bit_length() - 1:
+        record_lineage(mesh, Lineage(coarser, partial(_ancestry, counts, levels), levels))
+    return mesh
+
+
+def _ancestry(counts: Integers, levels: int, numbers: Integers) -> tuple[Integers, Integers]:
+    """See `Lineage`. Each level keeps every other plane of the grid, and the last."""
+    indices = np.array(np.unravel_index(numbers, tuple(counts + 1), order="F"))
+    ends = counts[:, None]
+    halvings = np.where(
+        (indices == 0) | (indices == ends), levels, np.bitwise_count((indices & -indices) - 1)
+    )
+    depths = np.minimum(halvings.min(axis=0), levels).astype(np.int64)
+    steps = (halvings == depths) * 2**depths
+    strides = np.cumprod([1, *counts[:-1] + 1])
+    return depths, np.column_stack([strides @ (indices - steps), strides @ np.minimum(indices + steps, ends)])
 
 
 def _my_grid_points(comm: MPI.Comm, shape: Integers) -> Integers:

@@ -26,17 +26,18 @@ _COARSENING = {
 _ONLY_AGGREGATES = {"pc_gamg_agg_nsmooths": 0}
 
 
-def coarsen(
-    symmetric: PETSc.Mat, selective: bool, copies: int, user_options: Mapping[str, Any]
-) -> list[PETSc.Mat]:
-    """GAMG's interpolations for a positive definite operator, of which so many `copies` are solved at once.
+def fewest_rows(copies: int) -> int:
+    """Up to so many rows, an operator of which that many `copies` are solved at once needs no coarser level."""
+    return max(_COARSEST, _SMALL // copies)
+
+
+def coarsen(symmetric: PETSc.Mat, selective: bool, user_options: Mapping[str, Any]) -> list[PETSc.Mat]:
+    """GAMG's interpolations for a positive definite operator.
 
     If `selective`, the first aggregates follow only the strong couplings. Cells that are somewhat flat need
     that, but in 3D it triples the cost of the set-up.
     """
     size = symmetric.getSize()[0]
-    if size <= _COARSEST or size * copies <= _SMALL:
-        return []
     if selective:
         return _by_gamg(symmetric, {"pc_gamg_threshold": 0.02}, user_options)
     return _by_gamg(symmetric, {"pc_gamg_aggressive_square_graph": size <= _MOST_SQUARED}, user_options)

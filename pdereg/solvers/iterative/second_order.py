@@ -1,6 +1,7 @@
 """The second-order operators B = sA + D of the block preconditioner. All of it is collective."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from petsc4py import PETSc
 from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.parallel import anywhere
 from pdereg.geometry.meshed import cell_kind
-from pdereg.solvers.iterative.coarsening import coarsen, coarsen_across
+from pdereg.solvers.iterative.coarsening import coarsen, coarsen_across, fewest_rows
 from pdereg.solvers.iterative.grids import Grids, mirrored, upwinded
 from pdereg.solvers.iterative.multigrid import multigrid
-from pdereg.solvers.matrix import Matrix, decoupled
+from pdereg.solvers.iterative.nested import nested_interpolations
+from pdereg.solvers.matrix import Matrix, decoupled, starting_with
 from pdereg.solvers.operators import Operators
 from pdereg.solvers.rates import Rates
 
@@ -56,14 +58,24 @@ class Hierarchies:
                 and np.allclose(made.shape, shape, atol=0, rtol=0.1, equal_nan=True)
             ):
                 return made.interpolations
-        screened = space.diffusive.values + space.least_omega(1.0) * space.mass.values
-        matrix = space.mass.with_values(screened).to_petsc()
-        if is_flat:
-            interpolations = coarsen_across(matrix, self.user_options)
-        else:
-            modes = 1 if operators.has_drift else operators.time.size
-            interpolations = coarsen(matrix, is_directed, modes, self.user_options)
-        matrix.destroy()
+        modes = 1 if operators.has_drift else operators.time.size
+        # The mesh's own levels are as coarse in every direction, which suits only an operator that is round.
+        is_round = space.is_symmetric and not (is_directed or starting_with(self.user_options, "pc_gamg"))
+        interpolations = (
+            nested_interpolations(operators.penalty.basis, space.fixed, fewest_rows(modes))
+            if is_round
+            else []
+        )
+        size = interpolations[-1].getSize()[1] if interpolations else operators.dofs.count
+        if size > fewest_rows(modes) or is_flat:
+            screened = space.diffusive.values + space.least_omega(1.0) * space.mass.values
+            matrix = space.mass.with_values(screened).to_petsc()
+            for interpolation in interpolations:
+                fine, matrix = matrix, matrix.ptap(interpolation)
+                fine.destroy()
+            by_algebra = coarsen_across if is_flat else partial(coarsen, selective=is_directed)
+            interpolations += by_algebra(matrix, user_options=self.user_options)
+            matrix.destroy()
         self._made.append(_Made(operators, space.fixed, shape, interpolations))
         return interpolations
 

@@ -38,7 +38,7 @@ def examine(choice: Choice, request: Request, survey: Survey, *, frugal: bool) -
     findings = [*_of_convergence(choice, request, is_explained), check_places(survey)]
     if is_explained:
         return findings
-    is_bare = frugal and not request.needs_search(problem.smoother.tunables)
+    is_bare = frugal and not (request.is_settled or request.needs_search(problem.smoother.tunables))
     if not is_bare:
         findings += check_spacing(choice, survey)
     findings += [check_range(state, choice.criterion), check_dominance(state, survey)]

@@ -66,6 +66,14 @@ def check_neighbours(
     ]
 
 
+def has_correlated_residuals(state: State, survey: Survey) -> bool:
+    """Beyond chance, however weakly. Collective."""
+    return (
+        neighbour_correlation(survey.sampled_points, survey.sample(state.pearson), survey.queried)[1]
+        > _MOST_SCORE
+    )
+
+
 def matters(state: State, correlation: float, score: float) -> bool:
     """Whether a correlation of the residuals, with its size in standard errors, is worth a warning. Collective."""
     # Where the fit leaves next to nothing, it does not matter how that is arranged.

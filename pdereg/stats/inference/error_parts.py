@@ -43,10 +43,12 @@ def error_parts(
     of_levels: Callable[[Floats], list[tuple[Floats, float]]],
     labels: NDArray[np.str_] | None,
     detail: float,
+    pilot: State | None = None,
 ) -> ErrorParts:
     """`of_levels` gives each random effect's covariance of Aᵀu for loads A (N, q), and its degrees of freedom.
 
-    The field's part comes from the `detail` that the fit lacks, and gets that factor of its `Roughness`.
+    The field's part comes from the `detail` that the fit lacks, and gets that factor of its `Roughness`. A `pilot` fit
+    of the same rows on a coarser mesh has about the same leverages, for less.
     """
     problem, regression = state.problem, state.regression
     rows, to_beta = problem.rows, problem.design.to_beta
@@ -59,7 +61,7 @@ def error_parts(
     of_fields = edf - len(to_beta) - sum(freedom for _, freedom in levels)
     parts.append((detail * (whole - sum(part for part, _ in parts)), of_fields))
     if problem.family.has_residuals and scale > 0:
-        excess, units = _excess(state, influence, scale, labels)
+        excess, units = _excess(state, influence, scale, labels, pilot)
         parts.append((_positive_part(state, excess, whole), units - problem.unpenalised))
     return ErrorParts(
         np.array([to_beta @ part @ to_beta.T for part, _ in parts]),
@@ -75,7 +77,7 @@ def design_effect(state: State, scale: float, labels: NDArray[np.str_]) -> float
 
 
 def _excess(
-    state: State, influence: Floats, scale: float, labels: NDArray[np.str_] | None
+    state: State, influence: Floats, scale: float, labels: NDArray[np.str_] | None, pilot: State | None = None
 ) -> tuple[Floats, int]:
     """What the sandwich over rows or groups has beyond its expectation, and how many those are.
 
@@ -85,7 +87,7 @@ def _excess(
     scores = influence * state.pearson[:, None]
     if labels is None:
         units, observed = rows.count, rows.dot(scores, scores)
-        expected = rows.dot(influence, (1 - _leverages(state))[:, None] * influence)
+        expected = rows.dot(influence, (1 - _leverages(pilot or state))[:, None] * influence)
     else:
         names = distinct_labels(rows, labels)
         group = np.searchsorted(names, labels)

@@ -1,21 +1,29 @@
 """From a request to the search that its criterion takes, for a family whose loss is smooth and convex. Collective."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pdereg.base import progress
+from pdereg.base.errors import ConvergenceError
+from pdereg.smoother import Theta
+from pdereg.stats.checks.of_neighbours import has_correlated_residuals
 from pdereg.stats.fits import fit_at
-from pdereg.stats.problem import Problem
+from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.cascade import Cascade
 from pdereg.stats.search.fields import learn_fields
 from pdereg.stats.search.held_out import choose_by_prediction, folds_for
 from pdereg.stats.search.joint import by_gcv, by_likelihood
-from pdereg.stats.search.limits import is_explained_exactly, lam_limits
-from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.limits import is_explained_exactly, lam_limits, most_modes, typical_weights
+from pdereg.stats.search.reml import Reml
+from pdereg.stats.search.request import Choice, Request, Start
 from pdereg.stats.search.turns import beside_reml, with_own_parameters
 from pdereg.stats.survey import Survey
+
+_ROUGH_SHARES = np.array([0.1, 0.3])  # of the most degrees of freedom
+_APART = 10.0  # the least factor between the λ of two valleys
 
 
 def searched(problem: Problem, request: Request, survey: Survey) -> Choice:
@@ -54,10 +62,36 @@ def _search(problem: Problem, request: Request, survey: Survey) -> Choice:
     theta = request.first_theta(problem.smoother.tunables)
     tunables = request.left_open(problem.smoother.tunables)
     if request.by_likelihood:
-        return by_likelihood(problem, request, theta, tunables)
+        best = by_likelihood(problem, request, theta, tunables)
+        if rough := _rougher_valley(best.state, request, theta, survey):
+            return by_likelihood(best.state.problem, replace(request, start=rough), theta, tunables)
+        return best
     if all(tunable.role == "weight" for tunable in tunables):
         return by_gcv(problem, request, theta, tunables)
     return Cascade(problem, request, tunables).run(theta)
+
+
+def _rougher_valley(found: State, request: Request, theta: Theta, survey: Survey) -> Start | None:
+    """Where a rough fit at `theta` is more likely than the one that was `found`, or None.
+
+    Short waves look like noise to every smooth fit, so that REML has a valley at each end. They stay in its residuals.
+    """
+    problem = found.problem
+    smoother = problem.smoother
+    if request.lams is not None or len(smoother.prior.names) > 1 or not problem.family.has_residuals:
+        return None
+    if not has_correlated_residuals(found, survey):
+        return None
+    reml = Reml(request.left_open(smoother.tunables), request.has_priors)
+    weights = typical_weights(problem)
+    for modes in _ROUGH_SHARES * most_modes(problem):
+        if found.lam < _APART * smoother.scales.lam_for(weights, found.theta, modes):
+            continue
+        with suppress(ConvergenceError):
+            rough = fit_at(problem, smoother.scales.lam_for(weights, theta, modes), theta)
+            if reml.gap(found, rough) < -1:
+                return Start(rough.lam, theta)
+    return None
 
 
 def _with_fields(problem: Problem, request: Request, survey: Survey) -> Choice:

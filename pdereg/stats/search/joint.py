@@ -1,37 +1,28 @@
 """The best λ together with the tunables that the same criterion chooses. All of it is collective."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pdereg.base.errors import ConvergenceError
 from pdereg.smoother import Theta, Tunable, same_theta
 from pdereg.stats.fits import fit_at
 from pdereg.stats.problem import Problem, State
 from pdereg.stats.search.lam import choose_lam, roughly_best_lam
-from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits, most_modes, typical_weights
+from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
 from pdereg.stats.search.objectives import optimum
 from pdereg.stats.search.reml import Reml
 from pdereg.stats.search.request import Choice, Request
 from pdereg.stats.search.space import reversed_in
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
-_NEARLY_FLAT = 10.0  # times the λ that suits a smooth field
-_ROUGH_SHARES = (0.1, 0.3)  # of the most degrees of freedom
 
 
 def by_likelihood(problem: Problem, request: Request, theta: Theta, tunables: Sequence[Tunable]) -> Choice:
     """The fit at the likeliest λ, `tunables` and parameters of the family. From a list, GCV then picks λ."""
     if problem.is_linear and not tunables:
-        best = choose_lam(problem, request, theta)
-        if problem.traces.sees_every_lam or not (rough := _rougher_valley(best.state, request, theta)):
-            return best
-        return choose_lam(problem, request, theta, rough)
+        return choose_lam(problem, request, theta)
     best = _in_both_senses(_pilot(problem, request, theta), request, tunables)
-    if rough := _rougher_valley(best.state, request, theta):
-        best = _in_both_senses(rough, request, tunables)
     return _with_own_lam(best, request) if request.is_list else best
 
 
@@ -93,27 +84,6 @@ def _with_rough_parameters(state: State) -> State:
         return state
     problem = replace(state.problem, family=state.refitted_family(state.edf))
     return fit_at(problem, state.lam, state.theta, state)
-
-
-def _rougher_valley(found: State, request: Request, theta: Theta) -> State | None:
-    """A rough fit at `theta` that is more likely than the nearly flat one that was `found`, or None.
-
-    A field of short waves alone looks like noise to every smooth fit, so that REML has a valley at each end.
-    """
-    problem = found.problem
-    smoother = problem.smoother
-    if request.lams is not None or len(smoother.prior.names) > 1 or not smoother.solver.has_determinant:
-        return None
-    if found.lam < _NEARLY_FLAT * first_lam(problem, found.theta):
-        return None
-    reml = Reml(request.left_open(smoother.tunables), request.has_priors)
-    value = reml.value(found)
-    for share in _ROUGH_SHARES:
-        lam = smoother.scales.lam_for(typical_weights(problem), theta, share * most_modes(problem))
-        with suppress(ConvergenceError):
-            if reml.value(rough := fit_at(problem, lam, theta)) < value - 1:
-                return rough
-    return None
 
 
 def _scan(request: Request, start: State, tunable: Tunable) -> State:

@@ -1,0 +1,146 @@
+"""Searching on a coarser level of the mesh, and finishing on the fine one. All of it is collective.
+
+λ and θ belong to the PDE and not to its mesh. So any level that holds the fit's detail finds them, for a small share of
+the cost. The search starts on the coarsest level that might, and goes finer only while it does not.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pdereg.base import progress
+from pdereg.base.errors import held_back
+from pdereg.estimation.estimation import Estimation
+from pdereg.estimation.fields import FieldPlan, transfer_to
+from pdereg.estimation.plan import Plan
+from pdereg.geometry.basis import Basis
+from pdereg.geometry.meshed import MeshedDomain, coarser_domain
+from pdereg.geometry.regions import Regions
+from pdereg.inputs.observations import Observations, kept_during
+from pdereg.inputs.sites import find_sites
+from pdereg.physics.penalty import Penalty
+from pdereg.physics.terms import holds_ufl
+from pdereg.smoother import usual_modes
+from pdereg.stats.checks.of_neighbours import has_correlated_residuals
+from pdereg.stats.search.request import Start
+
+type Estimator = Callable[[Plan, Observations], Estimation]
+
+WORTH_LEVELS = 25_000  # nodes; a search on fewer is quick as it is
+_FEWEST_NODES = 2000
+_SPARE = 4.0  # coefficients around the rows, for each degree of freedom
+
+
+def coarser_levels[D: MeshedDomain](domain: D, fewest: float) -> list[D]:
+    """Those with at least the `fewest` nodes, the coarsest first."""
+    levels: list[D] = []
+    while domain.num_nodes > max(fewest, _FEWEST_NODES) * 2 ** (domain.cell_dim - 1):
+        if (coarse := coarser_domain(domain)) is None or coarse.num_nodes < max(fewest, _FEWEST_NODES):
+            break
+        levels.insert(0, domain := coarse)
+    return levels
+
+
+def through_levels(
+    search: Estimator, plan: Plan, observations: Observations, modes: float | None = None
+) -> Estimation:
+    """What the `search` would give on the plan's own mesh. `modes` is about the edf, if that is known."""
+    basis = plan.penalty.basis
+    domain = basis.domain
+    if not _suits(plan, observations):
+        return search(plan, observations)
+    modes = modes or usual_modes(
+        observations.inputs.rows.sum(observations.kept), basis.dofs.count, domain.cell_dim
+    )
+    others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
+    for level in coarser_levels(domain, max([_SPARE * modes / basis.degree**domain.cell_dim, *others])):
+        coarse = Basis(level, basis.degree)
+        # The fine fit repeats what the rows leave undetermined.
+        with held_back(), progress.during(f"On {level.num_nodes:,} nodes"):
+            pilot = search(
+                replace(plan, fields=_fields_on(coarse, plan.fields)), _located_in(coarse, observations)
+            )
+        if _holds_its_detail(pilot):
+            return _finished(pilot, plan, observations)
+        if not (pilot.chosen_terms or pilot.choice.reason):
+            plan = replace(
+                plan, request=replace(plan.request, start=Start(pilot.state.lam, pilot.state.theta))
+            )
+    return search(plan, observations)
+
+
+def _suits(plan: Plan, observations: Observations) -> bool:
+    """Named criteria keep to their own mesh. So does whatever is tied to it, or acts otherwise on larger cells."""
+    request, time = plan.request, observations.time
+    if (
+        not request.has_priors
+        or request.is_settled
+        or plan.penalty.basis.dofs.count * time.size < WORTH_LEVELS
+    ):
+        return False
+    is_tied = (
+        time.initial is not None or time.on_coefficients or isinstance(observations.inputs.where, Regions)
+    )
+    return not is_tied and all(
+        one.penalty.is_symmetric and not holds_ufl(one.penalty.pde) for one in plan.fields
+    )
+
+
+def _fields_on(first: Basis, fields: list[FieldPlan]) -> list[FieldPlan]:
+    """Those with a mesh of their own keep it."""
+    moved = []
+    for number, field in enumerate(fields, start=1):
+        old = field.penalty
+        if field.transfer is None:
+            moved.append(
+                FieldPlan(field.name, Penalty(first, old.pde, old.time_rate, old.position, old.time))
+            )
+        else:
+            moved.append(replace(field, transfer=transfer_to(first, old.basis, number)))
+    return moved
+
+
+def _located_in(basis: Basis, observations: Observations) -> Observations:
+    inputs = observations.inputs
+    sites = find_sites(basis, inputs.rows, inputs.where, snap=True)
+    return replace(
+        observations,
+        basis=basis,
+        sites=kept_during(sites, observations.time, inputs.times, observations.kept),
+    )
+
+
+def _holds_its_detail(pilot: Estimation) -> bool:
+    """Detail that the cells cannot hold shows in the residuals, unless left-out rows have disowned it."""
+    operators = pilot.stack.first.operators
+    counts = pilot.smoother.observation.transposed(np.ones((pilot.smoother.rows.size, 1)))
+    is_seen = (counts[: pilot.stack.first.coefficients.size] != 0).reshape(-1, operators.time.size)
+    around = operators.dofs.sum(operators.mass @ is_seen.astype(float) != 0).sum()
+    has_room = _SPARE * pilot.term_figures[0].edf < around
+    return has_room and (
+        pilot.choice.criterion == "cv" or not has_correlated_residuals(pilot.state, pilot.survey)
+    )
+
+
+def _finished(pilot: Estimation, plan: Plan, observations: Observations) -> Estimation:
+    """One fit on the plan's own mesh, at all that the `pilot` chose."""
+    state = pilot.state
+    fields = _fields_on(plan.penalty.basis, pilot.plan.fields) if pilot.chosen_terms else plan.fields
+    request = replace(
+        plan.request, start=Start(state.lam, state.theta), is_settled=True, is_final=True, ceilings={}
+    )
+    fine = Estimation(
+        replace(plan, fields=fields, family=state.problem.family, request=request), observations, pilot
+    )
+    fine.chosen_terms = pilot.chosen_terms
+    fine.take(
+        replace(
+            pilot.choice,
+            state=fine.state,
+            known_edf=np.nan,
+            curve=None,
+            iterations=fine.smoother.solver.iterations,
+        )
+    )
+    return fine
