@@ -48,8 +48,9 @@ def measure(cells, count, tasks):
         figures["nodes"] = fit("plain", LAM, False).domain.num_nodes
     if "covariates" in tasks:
         fit("covariates", LAM, True)
-    if "gcv" in tasks:
-        result = fit("gcv", "gcv", True)
+    if "default" in tasks:
+        result = fit("default", "auto", True)
+        figures["default"] += timed(result.summary)[1]
         figures["chosen"] = [result.lam, result.edf, np.std(result.field(points) - field(points))]
         figures["tests"] = [
             timed(lambda m=m, r=result: r.test(m))[1] for m in ("wald", "sandwich", "speckman", "sign-flip")
@@ -69,7 +70,7 @@ def measure(cells, count, tasks):
 
 def report(cells):
     count = cells**3 // 5
-    two = launch(2, __file__, cells, count, "plain,covariates,gcv,floor")
+    two = launch(2, __file__, cells, count, "plain,covariates,default,floor")
     one = launch(1, __file__, cells, count, "plain,floor")
     print(
         f"{two['nodes']:,} nodes and {count:,} observations. "
@@ -88,7 +89,13 @@ def report(cells):
             f"{two['plain'] / two['floor']:.2f} floors; {one['plain'] / two['plain']:.2f}× one rank",
         ),
         ("Fixed λ, 2 covariates", 2, two, "covariates", f"{two['covariates'] / two['floor']:.2f} floors"),
-        ("GCV, 2 covariates", 2, two, "gcv", f"{two['gcv'] / two['floor']:.2f} floors"),
+        (
+            "The default, 2 covariates, and its summary",
+            2,
+            two,
+            "default",
+            f"{two['default'] / two['floor']:.2f} floors",
+        ),
     ]:
         row(
             label,
@@ -98,7 +105,9 @@ def report(cells):
             f"{run[f'{name} memory']:.2f} GB",
             ratio,
         )
-    print("\nGCV chose λ = {:.3g} with edf {:.0f}; the field's RMSE is {:.4f}.".format(*two["chosen"]))
+    print(
+        "\nThe default chose λ = {:.3g} with edf {:.0f}; the field's RMSE is {:.4f}.".format(*two["chosen"])
+    )
     print(
         "Wald, sandwich, Speckman and sign-flip tests took {:.1f}, {:.1f}, {:.1f} and {:.1f} s.\n".format(
             *two["tests"]

@@ -20,6 +20,7 @@ CASES = {
     "A fixed λ with 10 covariates": (46, 50_000, 10, PDE(), 0.01),
     "The cascade for a tensor": (36, 20_000, 0, PDE(Unknown()), "gcv"),
     "REML for a tensor": (36, 20_000, 0, PDE(Unknown()), "reml"),
+    "The default for a tensor": (36, 20_000, 0, PDE(Unknown()), "auto"),
 }
 
 

@@ -49,7 +49,7 @@ def start_from(earlier: Estimation, model: Specification, raised: Start | None =
     rates = Rates(earlier.stack.first.operators)
     # What is new starts between the longest wave that the fit has and the shortest.
     longest = max(values["reaction"], rates.slowest)
-    shortest = max(rates.at(rough_modes(earlier)), 25 * longest)
+    shortest = max(rates.at(min(state.likely_modes, earlier.smoother.scales.size)), 25 * longest)
     between = float(np.sqrt(longest * shortest))
     if len(fields) > len(earlier.plan.fields):
         values["reaction 2"] = min(longest, between / _SCALES_APART)
@@ -88,14 +88,6 @@ def _cell_size(basis: Basis, points: Floats) -> float:
     sizes = domain.locator.cells.fetch(lambda own: measures(nodes, cells[own]), location.cells)
     typical = np.median(np.concatenate(domain.comm.allgather(sizes)))
     return float((typical * domain.num_cells / basis.dofs.count) ** (1 / domain.cell_dim))
-
-
-def rough_modes(earlier: Estimation) -> float:
-    """About the degrees of freedom of the first field, from its penalty, which costs no solve."""
-    state = earlier.state
-    problem = state.problem
-    scale = (state.deviance + state.penalty) / problem.rows.count if problem.family.free_scale else 1.0
-    return float(np.clip(state.penalty / max(scale, np.finfo(float).tiny), 1, earlier.smoother.scales.size))
 
 
 def _coordinates(penalty: Penalty, values: dict[str, float]) -> Theta:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdereg.automatic.candidates import Recipe, ceilings_for, rough_modes, start_from
+from pdereg.automatic.candidates import Recipe, ceilings_for, start_from
 from pdereg.automatic.meshes import Meshes
 from pdereg.base import progress
 from pdereg.base.errors import ConvergenceError, held_back, warn
@@ -150,7 +150,7 @@ class Trials:
         plan = self._measurements.plan(call, observations, request, family)
         if request.is_trial or earlier is None:
             return Estimation(plan, observations)
-        return through_levels(Estimation, plan, observations, rough_modes(earlier))
+        return through_levels(Estimation, plan, observations, earlier.state.likely_modes)
 
     def _model(self, recipe: Recipe, nodes: int) -> Specification:
         return specification_of(

@@ -5,12 +5,13 @@ the cost. The search starts on the coarsest level that might, and goes finer onl
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pdereg.base import progress
-from pdereg.base.errors import held_back
+from pdereg.base.errors import ConvergenceError, held_back
 from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.fields import FieldPlan, transfer_to
 from pdereg.estimation.plan import Plan
@@ -23,7 +24,7 @@ from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import holds_ufl
 from pdereg.smoother import usual_modes
 from pdereg.stats.checks.of_neighbours import has_correlated_residuals
-from pdereg.stats.search.request import Start
+from pdereg.stats.search.request import Start, TooCoarseError
 
 type Estimator = Callable[[Plan, Observations], Estimation]
 
@@ -56,17 +57,18 @@ def through_levels(
     others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
     for level in coarser_levels(domain, max([_SPARE * modes / basis.degree**domain.cell_dim, *others])):
         coarse = Basis(level, basis.degree)
-        # The fine fit repeats what the rows leave undetermined.
-        with held_back(), progress.during(f"On {level.num_nodes:,} nodes"):
-            pilot = search(
-                replace(plan, fields=_fields_on(coarse, plan.fields)), _located_in(coarse, observations)
-            )
-        if _holds_its_detail(pilot):
+        request = replace(plan.request, most_modes=coarse.dofs.count * observations.time.size / _SPARE)
+        on_level = replace(plan, fields=_fields_on(coarse, plan.fields), request=request)
+        pilot = None
+        # The fine fit repeats the warnings, and any error that is not the level's own.
+        with (
+            held_back(),
+            suppress(TooCoarseError, ConvergenceError),
+            progress.during(f"On {level.num_nodes:,} nodes"),
+        ):
+            pilot = search(on_level, _located_in(coarse, observations))
+        if pilot and _holds_its_detail(pilot):
             return _finished(pilot, plan, observations)
-        if not (pilot.chosen_terms or pilot.choice.reason):
-            plan = replace(
-                plan, request=replace(plan.request, start=Start(pilot.state.lam, pilot.state.theta))
-            )
     return search(plan, observations)
 
 

@@ -75,7 +75,7 @@ def cross_validate(full: Estimation, folds: int, groups: Any, seed: int, reselec
             "A loaded fit has its λ and its PDE, but not how to choose them. Leave reselect= out."
         )
     if reselect:
-        plan = replace(plan, request=replace(request, is_settled=False))
+        plan = replace(plan, request=replace(request, is_settled=False, most_modes=np.inf))
     else:
         plan = replace(
             plan,

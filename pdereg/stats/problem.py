@@ -177,6 +177,13 @@ class State:
         return float(self.problem.unpenalised + self.problem.traces.trace(self.regression, None).value)
 
     @property
+    def likely_modes(self) -> float:
+        """About the penalised degrees of freedom, if λ is about REML's. It costs no solve."""
+        problem = self.problem
+        scale = (self.deviance + self.penalty) / problem.rows.count if problem.family.free_scale else 1.0
+        return float(max(self.penalty / max(scale, np.finfo(float).tiny), 1.0))
+
+    @property
     def pearson(self) -> Floats:
         """√W times the working residuals: Pearson's residuals, up to the sign of the link's slope."""
         return self.score / self.regression.root_weights[:, 0]

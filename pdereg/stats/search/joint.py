@@ -12,7 +12,7 @@ from pdereg.stats.search.lam import choose_lam, roughly_best_lam
 from pdereg.stats.search.limits import first_lam, joint_limits, lam_limits
 from pdereg.stats.search.objectives import optimum
 from pdereg.stats.search.reml import Reml
-from pdereg.stats.search.request import Choice, Request
+from pdereg.stats.search.request import Choice, Request, TooCoarseError
 from pdereg.stats.search.space import reversed_in
 
 _SCAN = np.linspace(0.1, 0.9, 7)  # of the way between a scalar's bounds
@@ -22,7 +22,10 @@ def by_likelihood(problem: Problem, request: Request, theta: Theta, tunables: Se
     """The fit at the likeliest λ, `tunables` and parameters of the family. From a list, GCV then picks λ."""
     if problem.is_linear and not tunables:
         return choose_lam(problem, request, theta)
-    best = _in_both_senses(_pilot(problem, request, theta), request, tunables)
+    start = _pilot(problem, request, theta)
+    if tunables and start.likely_modes > request.most_modes:
+        raise TooCoarseError
+    best = _in_both_senses(start, request, tunables)
     return _with_own_lam(best, request) if request.is_list else best
 
 

@@ -11,6 +11,10 @@ from pdereg.smoother import Theta, Tunable
 from pdereg.stats.problem import State
 
 
+class TooCoarseError(Exception):
+    """A search needs more than its request's `most_modes`."""
+
+
 class Start(NamedTuple):
     """λ and some of θ."""
 
@@ -34,6 +38,7 @@ class Request:
             of a unit of log-likelihood, and an unknown at its bound is no concern of the user's.
         may_widen: Whether the default takes the family's `wider` one for overdispersed data.
         ceilings: Upper bounds on some of θ, under their own.
+        most_modes: A search for more than λ gives up at once if its start has more degrees of freedom.
         to_beat: For a mere trial, the score under which it is of any use.
         is_final: Whether the family's parameters are given too, as for a fit that was loaded.
     """
@@ -48,6 +53,7 @@ class Request:
     is_automatic: bool = False
     may_widen: bool = True
     ceilings: Theta = field(default_factory=dict)
+    most_modes: float = np.inf
     to_beat: float | None = None
     is_final: bool = False
 
