@@ -139,9 +139,8 @@ class Judge[T]:
         of_flat = held_out.loss(*at(lam_limits(problem, state.theta)[1]))
         layout = f"the rows lie in clusters, along lines or around gaps ({survey}), and " if has_gaps else ""
         if is_doubtful and problem.rows.sum(losses) > of_flat:
-            return at(
-                lam
-            ), f"{layout}{name}'s fit predicts left-out {self._folds.noun}s no better than a flat field"
+            reason = f"{name}'s fit predicts left-out {self._folds.noun}s no better than a flat field"
+            return at(lam), layout + reason
         swing = swing_of(state, _SWING)
         if swing.excess > 1 >= swing_of(fit_at(problem, *at(lam)), 1.0).excess:
             return at(lam), f"with {name}'s λ {swing}"
@@ -150,9 +149,8 @@ class Judge[T]:
             return None, ""
         # James and Stein's share of the way: none for a saving that is chance, and all for a certain one.
         share = 1 - score**-2
-        return at(
-            state.lam * (lam / state.lam) ** share
-        ), f"{layout}a larger λ than {name}'s {self._merit(gain)}"
+        reason = f"a larger λ than {name}'s {self._merit(gain)}"
+        return at(state.lam * (lam / state.lam) ** share), layout + reason
 
     def _mean_errors(self, best: Contender[T], raised: Start | None) -> tuple[float, float] | None:
         state = best.choice.state
@@ -211,9 +209,9 @@ def comparable_score(choice: Choice) -> float:
 def checked(choice: Choice, request: Request, survey: Survey) -> Choice:
     """A lone fit after the check. If its criterion was asked for by name, it only gets a doubt."""
     smoother = choice.state.problem.smoother
-    judge = Judge(Contender(choice, ""), survey)
+    lone = Contender(choice, "")
     if request.has_priors:
-        return judge.verdict().carried_out(request, survey)
+        return Judge(lone, survey).verdict().carried_out(request, survey)
     # A wild field has a warning of its own, and a tension or a second scale is itself a remedy.
     if (
         request.lams is not None
@@ -221,7 +219,7 @@ def checked(choice: Choice, request: Request, survey: Survey) -> Choice:
         or not _resolves_less_than_the_gaps(choice, survey)
     ):
         return choice
-    if not (reason := judge.verdict().reason):
+    if not (reason := Judge(lone, survey).verdict().reason):
         return choice
     remedy = f"Use the default {option('lam', 'auto')}, or {option('lam', 'cv')}"
     return replace(
