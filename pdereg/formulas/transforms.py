@@ -11,18 +11,13 @@ from typing import Any
 
 import numpy as np
 from formulaic import FactorValues
-from formulaic.transforms import TRANSFORMS
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import total
-from pdereg.effects.smooth import cycle_of
 from pdereg.formulas.limits import MOST_FUNCTIONS, require_at_most
-
-_MOST_DEGREE = 20  # of a spline
-
-type Memory = dict[str, Any]
+from pdereg.formulas.splines import BSplines, CardinalSplines, CyclicSplines, Memory
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class Transform:
             result[finite] = np.asarray(values)[: finite.sum()]
             return result
 
-        # The splines refuse to be given no values.
+        # SciPy's B-splines refuse to be given no values.
         given = x[finite] if finite.any() else np.array([state.get("lower_bound", 0.0)])
         values = self.apply(state, given, *args, **options)
         if not isinstance(values, dict):
@@ -100,33 +95,12 @@ def _polynomials(state: Memory, x: Floats, degree: int = 1, raw: bool = False) -
     return FactorValues(dict(enumerate(columns[2:], 1)), kind="numerical")
 
 
-def _spline(name: str) -> Transform:
-    def require_small(knots: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
-        given = dict(zip(("df", "knots", "degree")[: 3 if name == "bs" else 2], args, strict=False)) | options
-        for size in (
-            given.get("df") or 0,
-            np.size(given.get("knots", ())),
-            np.size(knots) - 2 * _MOST_DEGREE,
-        ):
-            require_at_most(size, MOST_FUNCTIONS, f"functions in {name}()")
-        require_at_most(given.get("degree", 3), _MOST_DEGREE, f"as the degree of {name}()")
-
-    def learn(_: MPI.Comm, x: Floats, *args: Any, **options: Any) -> Memory:
-        require_small(None, args, options)
-        state: Memory = {}
-        if name == "cc" and len(args) < 4 and len(x):
-            options = {"upper_bound": cycle_of(x)[1]} | options
-        TRANSFORMS[name](x, *args, _state=state, **options)
-        return {key: np.asarray(value).tolist() for key, value in state.items()}
-
-    def apply(state: Memory, x: Floats, *args: Any, **options: Any) -> Any:
-        require_small(state["knots"], args, options)
-        known = dict(state)
-        if known.get("constraints") is not None:
-            known["constraints"] = np.array(known["constraints"])
-        return TRANSFORMS[name](x, *args, _state=known, **options)
-
-    return Transform(learn, apply, local=True)
+def _spline(kind: type[BSplines | CardinalSplines]) -> Transform:
+    return Transform(
+        lambda _, x, *args, **options: kind(*args, **options).learn(x),
+        lambda state, x, *args, **options: kind(*args, **options).columns(state, x),
+        local=True,
+    )
 
 
 def _learn_standardize(
@@ -140,5 +114,8 @@ STATEFUL = {
     "center": Transform(lambda comm, x: _learn_scale(comm, x, scale=False), _scaled),
     "standardize": Transform(_learn_standardize, _scaled),
     "poly": Transform(_learn_poly, _polynomials),
-    **{name: _spline(name) for name in ("bs", "cr", "cs", "cc")},
+    "bs": _spline(BSplines),
+    "cr": _spline(CardinalSplines),
+    "cs": _spline(CardinalSplines),
+    "cc": _spline(CyclicSplines),
 }

@@ -77,7 +77,7 @@ class Problem:
         return self.smoother.observation.extents()
 
     def deviance(self, eta: Floats) -> float:
-        return self.rows.sum(self.weights * np.maximum(self.family.deviance(self.y, eta), 0.0))
+        return self.family.total_deviance(self.sample, eta)
 
     def risk(self, deviance: float, edf: float) -> float:
         """What picks λ from a list: GCV, or Akaike's criterion where the rows are no observations to count."""

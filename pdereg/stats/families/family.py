@@ -10,6 +10,8 @@ from pdereg.base.arrays import Booleans, Floats
 from pdereg.base.rows import Rows
 
 MOST_LOG = 300.0  # keeps exp(η) and its square finite
+_MOST_STEPS = 200
+_HALVINGS = 60
 
 
 def bounded_exp(eta: Floats) -> Floats:
@@ -88,6 +90,26 @@ class Family(ABC):
     @abstractmethod
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         """Twice the log-likelihood's distance from its maximum; infinite where η is impossible."""
+
+    def total_deviance(self, sample: Sample, eta: Floats) -> float:
+        return sample.rows.sum(sample.weights * np.maximum(self.deviance(sample.y, eta), 0.0))
+
+    def best_constant(self, sample: Sample, offset: Floats, extents: Floats) -> Floats:
+        """The η = `offset` + c·`extents` whose deviance is least, by Newton's steps."""
+        rows, y, weights = sample
+        # From here no row's η is below the typical one, so the inverse link has a mean in all.
+        eta = offset + extents * rows.max((self.predictor(self.centre(sample, weights)) - offset) / extents)
+        for _ in range(_MOST_STEPS):
+            deviance = self.total_deviance(sample, eta)
+            score, curvature = self.slopes(y, eta)
+            slope = rows.sum(weights * score * extents)
+            step = slope / max(rows.sum(weights * curvature * extents**2), 1e-300)
+            trials = (eta + step / 2**halvings * extents for halvings in range(_HALVINGS))
+            lower = (trial for trial in trials if self.total_deviance(sample, trial) < deviance)
+            if slope * step <= 1e-14 * deviance or (better := next(lower, None)) is None:
+                break
+            eta = better
+        return eta
 
     @abstractmethod
     def slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:

@@ -118,6 +118,11 @@ class Quantile(Robust):
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return (y + self.shift - eta) * (self.quantile - (y + self.shift < eta))
 
+    def best_constant(self, sample: Sample, offset: Floats, extents: Floats) -> Floats:
+        rows, y, weights = sample
+        levels = (y + self.shift - offset) / extents
+        return offset + extents * weighted_quantile(rows, levels, weights * extents, self.quantile)
+
     def is_interpolated(self, y: Floats, eta: Floats) -> Booleans:
         return np.abs(y + self.shift - eta) <= _ON_THE_FIT * self.scale
 
