@@ -1,5 +1,6 @@
 """Keeping ranks in step: shared errors, work on rank 0, sums and exchanges."""
 
+import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -85,6 +86,12 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether any entry of `condition` is true on any rank. Collective."""
     return bool(comm.allreduce(bool(np.any(condition)), op=MPI.LOR))
+
+
+def memory(comm: MPI.Comm) -> float:
+    """The bytes of the machines that the ranks run on. Collective."""
+    own = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return float(sum(dict(comm.allgather((MPI.Get_processor_name(), own))).values()))
 
 
 class Exchange:

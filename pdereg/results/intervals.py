@@ -51,17 +51,21 @@ def bounds_around(
             inputs.weights == 0, "weights is 0 in {rows}, so an observation there has no bound."
         )
         weights = weights * inputs.weights
-    scale = result.sigma2 / weights * (1 - _unresolved_share(posterior))
+    scale = result.sigma2 / weights * (1 - _detail_share(posterior))
     return uncertainty.predictive_interval(family, eta, errors, scale=scale, trials=trials, level=level)
 
 
-def _unresolved_share(posterior: Posterior) -> float:
-    """The part of a Gaussian fit's noise that is detail below the mesh, which a prediction must not count twice."""
-    state = posterior.estimation.state
-    if (
-        posterior.unresolved is None
-        or not state.problem.is_linear
-        or isinstance(posterior.result.where, Regions)
-    ):
+def _detail_share(posterior: Posterior) -> float:
+    """The part of a Gaussian fit's noise that is detail of the field, which a prediction must not count twice.
+
+    It is what lies below the mesh, and what the `Roughness` adds to the variance φh/(1 − h) of a row that is left out.
+    """
+    estimation = posterior.estimation
+    problem = estimation.state.problem
+    if not problem.is_linear:
         return 0.0
-    return min(noise_share(state.problem, posterior.unresolved), 1.0)
+    edf = posterior.result.edf
+    share = (posterior.widening - 1) * edf / max(problem.rows.count - edf, 1.0)
+    if posterior.unresolved is not None and not isinstance(posterior.result.where, Regions):
+        share += noise_share(problem, posterior.unresolved)
+    return min(share, 1.0)

@@ -171,11 +171,15 @@ class Posterior:
         return self.result.source.unresolved if self.is_bayesian else None
 
     @property
+    def widening(self) -> float:
+        """See `Roughness`."""
+        return self.estimation.shifts.widen if self.is_unconditional else 1.0
+
+    @property
     def scale(self) -> float:
         """The factor on the solver's variances."""
         result = self.result
-        widen = self.estimation.shifts.widen if self.is_unconditional else 1.0
-        return max(result.inflation, result.design_effect) * widen * result.sigma2
+        return max(result.inflation, result.design_effect) * self.widening * result.sigma2
 
     def _by_solves(
         self, targets: Targets, draws: int | None, seed: int, kept: list[LinearFit] | None

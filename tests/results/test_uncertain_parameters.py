@@ -8,6 +8,7 @@ import pdereg
 from pdereg import PDE, Unknown
 from pdereg.fit import result_of
 from pdereg.stats.fits import fit_at
+from pdereg.stats.inference.roughness import Roughness
 from pdereg.stats.search.reml import Reml
 
 POINTS, Z, COVARIATES = sample(300)
@@ -39,7 +40,8 @@ def test_the_summary_has_every_estimate(fit):
 
 @pytest.mark.tiny
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_unconditional_errors_add_what_refits_show(family):
+def test_unconditional_errors_add_what_refits_show(family, monkeypatch):
+    monkeypatch.setattr(Roughness, "of", lambda choice: Roughness())
     z = Z if family == "gaussian" else np.round(np.exp(2 + Z / 3))
     model = pdereg.Model(unit_box(6), PDE(Unknown()), family=family)
     fit, _ = messages(lambda: model.fit(POINTS, z, COVARIATES, lam="reml"))

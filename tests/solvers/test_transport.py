@@ -8,9 +8,8 @@ from scipy.sparse import csr_array
 from pdereg import PDE, Dirichlet, Model, Parabolic, Splines
 from pdereg.base.rows import Rows
 from pdereg.fit import result_of
-from pdereg.solvers.iterative.complete import PairFactors
-from pdereg.solvers.iterative.incomplete import IncompleteFactors
-from pdereg.solvers.iterative.paired import Parts, cut_loose
+from pdereg.solvers.iterative.coupled import MixedCycle
+from pdereg.solvers.iterative.paired import PairFactors, Parts, cut_loose
 from pdereg.solvers.iterative.reserves import COUPLED, EXACT
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
 from pdereg.solvers.iterative.sites import SiteCorrection
@@ -115,7 +114,7 @@ def test_the_mixed_factors_hold_a_tension():
 def test_incomplete_factors_are_shifted_until_they_are_stable():
     """Without a shift they multiply this residual by many powers of ten."""
     fit = fitted("direct", 2, 40, 20, 40)
-    assert error_of_inverse(fit, lambda system, field, space: IncompleteFactors(field, space)) < 10
+    assert error_of_inverse(fit, lambda system, field, space: MixedCycle(field, space)) < 10
 
 
 def test_a_fixed_node_gets_a_diagonal_entry_where_the_transport_cancelled_its_own():

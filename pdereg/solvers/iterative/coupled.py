@@ -1,44 +1,153 @@
-"""Multigrid on the mixed system itself, with f and g relaxed together at each node.
+"""Multigrid on the mixed system itself, with incomplete factors in 2×2 blocks on each level. All of it is collective.
 
-The block preconditioner sees the data as a smooth density, which fails once the fit resolves less than the
-distance between sites. Here every level has the Galerkin product of H, so each site counts where it is.
-A level holds four times the entries of a second-order operator, so this is kept for when it is needed.
+The block preconditioner sees the data as a smooth density, which fails once the fit resolves less than the distance
+between sites, and under a transport. Here each site and the true transport count where they are. A level holds many
+times the entries of a second-order operator, so this is kept for when it is needed.
 """
 
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdereg.base import noise
 from pdereg.base.arrays import Floats
-from pdereg.solvers.iterative.paired import Parts, alternating, repeated, separated
-from pdereg.solvers.iterative.petsc_cycle import Cycle
+from pdereg.base.parallel import memory
+from pdereg.base.rows import Rows
+from pdereg.geometry.meshed import cell_kind
+from pdereg.solvers.iterative.paired import PairFactors, Parts, alternating, repeated, separated
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.subproblems import LoneField
+from pdereg.solvers.matrix import Matrix, options
 from pdereg.solvers.system import MixedSystem
 
+_BYTES_PER_BLOCK = 300  # of memory. A block has 36, and the matrix, its copies and GMRES need room too
+_ROW_BLOCKS = 70  # in a row of the factors; more fill costs more than it saves
+_SHIFTS = (0.0, 0.02, 0.08, 0.3, 1.2, 5.0)  # of the penalty's diagonal
+_MOST_GROWTH = 30.0  # of a random residual in one step; GMRES soon removes a few such directions
+_MOST_SHIFTED_GROWTH = 3.0  # shifted factors leave GMRES the smooth directions to find as well
+_SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_ksp_type": "preonly"}
 
-class CoupledMultigrid:
-    """One V-cycle for a field that it `suits`, at its present setting. All of it is collective."""
+
+class MixedCycle:
+    """For a field that it `suits`, at its present setting. Each level corrects what the coarser ones leave."""
 
     def __init__(self, field: LoneField, space: SharedSpace) -> None:
+        operators = field.operators
+        kind = cell_kind(operators.domain)
+        small = (kind.direct_with_time if operators.has_time else kind.direct).single
         self._fixed = field.fixed
+        self._interpolations: list[Matrix] = []
         parts = [Parts.of_field(field)]
-        for interpolation in space.interpolations:
+        for in_space in space.interpolations:
+            interpolation = repeated(in_space, operators.time.size)
             parts.append(parts[-1].coarsened(interpolation))
-        levels = [level.paired() for level in parts]
-        for level in parts:
-            level.destroy()
-        self._interpolations = [repeated(interpolation, 2) for interpolation in space.interpolations]
-        self._cycle = Cycle(levels, self._interpolations)
+            self._interpolations.append(Matrix.of(operators.dofs.comm, interpolation))
+            if parts[-1].mass.getSize()[0] <= small:
+                break
+        self._levels: list[_Level | PairFactors] = [_Level(parts[0])]
+        for coarse in parts[1:]:
+            self._levels.append(PairFactors(coarse) if coarse.mass.getSize()[0] <= small else _Level(coarse))
 
     @staticmethod
     def suits(system: MixedSystem, field: LoneField) -> bool:
-        """Whether H is sparse, and there is neither time nor a transport, under which the relaxation stalls."""
-        return system.has_sparse_gram and field.is_symmetric and not field.operators.has_time
+        """Whether H is sparse, and the matrix itself is no larger than factors may be."""
+        operators = field.operators
+        time = operators.time
+        in_time = np.count_nonzero(np.abs(time.gram) + np.abs(time.drift) + np.abs(time.drift.T))
+        in_space = operators.dofs.sum(np.diff(operators.penalty.mass.indptr))
+        return system.has_sparse_gram and in_space * in_time <= _most_blocks(system.rows.comm)
 
     def __call__(self, residual: Floats) -> Floats:
         """Apply to (2, N, k)."""
-        result = separated(self._cycle(alternating(residual)))
+        result = self._from_level(0, residual)
         result[:, self._fixed] = 0.0
         return result
 
     def destroy(self) -> None:
-        self._cycle.destroy()
-        for interpolation in self._interpolations:
-            interpolation.destroy()
+        for level in self._levels:
+            level.destroy()
+
+    def _from_level(self, depth: int, residual: Floats) -> Floats:
+        level = self._levels[depth]
+        if isinstance(level, PairFactors) or depth == len(self._interpolations):
+            return level(residual)
+        interpolation = self._interpolations[depth]
+        start = interpolation.times(self._from_level(depth + 1, interpolation.transposed(residual)))
+        return start + level(residual - level.product(start))
+
+
+class _Level:
+    """ILU(k) on each rank's rows and an overlap, for `parts` that it destroys.
+
+    A strong transport with few data makes it unstable. H then gets the least shift that cures that.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        gram, penalty, mass = parts.diagonals()
+        self._matrix = parts.paired()
+        parts.destroy()
+        self._source, self._target = self._matrix.createVecs()
+        own = Rows(self._matrix.comm.tompi4py(), len(mass))
+        blocks = self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / 4
+        self._fill = _fill_level(blocks, own)
+        sizes = np.sqrt(np.stack([gram + penalty, mass]))[:, :, None]
+        probe = noise.normal(0, "stability", own.indices, np.arange(2)).T[:, :, None]
+        self._pc = PETSc.PC()
+        self._shifts = np.zeros_like(probe)
+        for shift in _SHIFTS:
+            self._factorise(np.stack([shift * penalty, np.zeros_like(penalty)])[:, :, None])
+            with np.errstate(all="ignore"):
+                left = probe - self.product(self(probe * sizes)) / sizes
+                growth = np.sqrt(own.sum(left.ravel() ** 2) / (2 * own.count))
+            if growth <= (_MOST_SHIFTED_GROWTH if shift else _MOST_GROWTH):
+                break
+
+    def __call__(self, residual: Floats) -> Floats:
+        return self._by_column(self._pc.apply, residual)
+
+    def product(self, vector: Floats) -> Floats:
+        """Without the shift."""
+        return self._by_column(self._matrix.mult, vector) - self._shifts * vector
+
+    def destroy(self) -> None:
+        for owned in (self._pc, self._matrix, self._source, self._target):
+            owned.destroy()
+
+    def _factorise(self, shifts: Floats) -> None:
+        """Add `shifts` (2, N, 1) to the diagonal in place of the last ones: a copy would be large."""
+        self._pc.destroy()
+        self._source.getArray()[:] = alternating(shifts - self._shifts)[:, 0]
+        self._matrix.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
+        self._shifts = shifts
+        self._pc = PETSc.PC().create(self._matrix.comm)
+        self._pc.setOperators(self._matrix)
+        # The mesh's own order of nodes can be much worse.
+        chosen = {"pc_type": "ilu", "pc_factor_levels": self._fill, "pc_factor_mat_ordering_type": "rcm"}
+        if self._matrix.comm.size > 1:
+            chosen = _SCHWARZ | {f"sub_{name}": value for name, value in chosen.items()}
+        with options(chosen) as prefix:
+            self._pc.setOptionsPrefix(prefix)
+            self._pc.setFromOptions()
+            self._pc.setUp()
+            self._pc.setUpOnBlocks()
+
+    def _by_column(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], pair: Floats) -> Floats:
+        block = alternating(pair)
+        result = np.empty_like(block)
+        for column in range(block.shape[1]):
+            self._source.getArray()[:] = block[:, column]
+            apply(self._source, self._target)
+            result[:, column] = self._target.getArray(readonly=True)
+        return separated(result)
+
+
+def _most_blocks(comm: MPI.Comm) -> float:
+    return memory(comm) / _BYTES_PER_BLOCK
+
+
+def _fill_level(blocks: float, rows: Rows) -> int:
+    """The k of ILU(k) for a matrix of that many blocks. Each level about doubles them."""
+    wanted = max(int(np.log2(_ROW_BLOCKS * rows.count / blocks)), 1)
+    return min(wanted, max(int(np.log2(_most_blocks(rows.comm) / blocks)), 0))

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.rows import Rows
+from pdereg.solvers.factors import Factors
 from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.matrix import Matrix, decoupled, from_rows, to_rows
 
@@ -69,6 +70,28 @@ class Parts(NamedTuple):
     def destroy(self) -> None:
         for part in self:
             part.destroy()
+
+
+class PairFactors:
+    """The exact inverse of a mixed system, whose `parts` it destroys."""
+
+    def __init__(self, parts: Parts) -> None:
+        gram, penalty, mass = parts.diagonals()
+        self._scales = alternating(np.stack([gram + penalty, mass])[:, :, None]) ** -0.5
+        matrix = parts.paired()
+        parts.destroy()
+        scales = matrix.createVecLeft()
+        scales.getArray()[:] = self._scales[:, 0]
+        matrix.diagonalScale(scales, scales)
+        scales.destroy()
+        self._factors = Factors.of(matrix, "in the preconditioner")
+
+    def __call__(self, residual: Floats) -> Floats:
+        """Apply to (2, N, k)."""
+        return separated(self._scales * self._factors(self._scales * alternating(residual)))
+
+    def destroy(self) -> None:
+        self._factors.destroy()
 
 
 def cut_loose(own: Rows, rows: csr_array, fixed: Booleans, is_operator: bool = False) -> PETSc.Mat:

@@ -5,10 +5,8 @@ from typing import Protocol
 
 from pdereg.base.arrays import Floats
 from pdereg.geometry.meshed import cell_kind
-from pdereg.solvers.iterative.complete import FEASIBLE_SHARE, PairFactors
-from pdereg.solvers.iterative.coupled import CoupledMultigrid
-from pdereg.solvers.iterative.incomplete import IncompleteFactors
-from pdereg.solvers.iterative.paired import Parts
+from pdereg.solvers.iterative.coupled import MixedCycle
+from pdereg.solvers.iterative.paired import PairFactors, Parts
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.sites import SiteCorrection
 from pdereg.solvers.iterative.subproblems import LoneField
@@ -27,16 +25,15 @@ class Reserve(Protocol):
 
 def reserves(system: MixedSystem, field: LoneField, space: SharedSpace) -> dict[int, Callable[[], Reserve]]:
     """How to make the field's preconditioner, for each tier in which one suits it."""
-    if field.is_symmetric:
-        suits = CoupledMultigrid.suits(system, field)
-        return {COUPLED: lambda: CoupledMultigrid(field, space)} if suits else {}
     makers: dict[int, Callable[[], Reserve]] = {}
-    if IncompleteFactors.suit(system, field):
-        makers[COUPLED] = lambda: IncompleteFactors(field, space)
+    if MixedCycle.suits(system, field):
+        makers[COUPLED] = lambda: MixedCycle(field, space)
+    if field.is_symmetric:
+        return {} if field.operators.has_time else makers
     kind = cell_kind(field.operators.domain)
     limits = kind.direct_with_time if field.operators.has_time else kind.direct
     size = field.term.coefficients.count
-    can_factorise = system.has_sparse_gram and size <= FEASIBLE_SHARE * limits.feasible
+    can_factorise = system.has_sparse_gram and size <= limits.feasible / 2  # GMRES keeps its own arrays
     if SiteCorrection.suits(system, field) and not (can_factorise and size <= limits.repeated):
         makers[EXACT] = lambda: SiteCorrection(system, field, space)
     elif can_factorise:

@@ -16,11 +16,10 @@ from scipy.linalg import eigh
 from scipy.sparse import csr_array, eye_array
 
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import from_root
+from pdereg.base.parallel import from_root, memory
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.factors import Factors
-from pdereg.solvers.iterative.complete import FEASIBLE_SHARE, PairFactors
-from pdereg.solvers.iterative.paired import Parts, cut_loose
+from pdereg.solvers.iterative.paired import PairFactors, Parts, cut_loose
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.subproblems import LoneField
 from pdereg.solvers.system import MixedSystem
@@ -28,6 +27,7 @@ from pdereg.solvers.system import MixedSystem
 _MOST_ROWS = 3000  # each costs a solve with K₀, and every rank holds a matrix of their square
 _BLOCK_ENTRIES = 4e6  # in the right-hand sides that are solved for at once
 _SECOND_ORDER = 4  # times the nodes that factors of the mixed system have, in the same memory
+_FEASIBLE_BYTES = 9e9  # of memory, in which factors of the `feasible` size fit
 _REACTION = 0.01  # of the rate of the longest wave
 _LEAST_REACTION = 1e-3  # of the root of the data's density; c cancels the square of its inverse
 _MOST_PASSES = 3
@@ -63,7 +63,9 @@ class SiteCorrection:
             size = operators.dofs.count * operators.time.size
         else:
             size = operators.dofs.count * len(set(_rates_of_steps(field))) / _SECOND_ORDER
-        fits = size <= FEASIBLE_SHARE * cell_kind(operators.domain).direct.feasible
+        # In a volume the factors grow as the nodes to the power 4/3.
+        room = (memory(system.rows.comm) / _FEASIBLE_BYTES) ** (3 / 4)
+        fits = size <= room * cell_kind(operators.domain).direct.feasible
         return (
             fits and system.rows.count <= _MOST_ROWS and not operators.has_tension and operators.steps is None
         )

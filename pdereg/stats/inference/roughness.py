@@ -1,21 +1,28 @@
 """Whether the field has more detail than its prior expects, where the fit begins to smooth it away. Collective.
 
-REML matches the prior to the waves that the fit resolves, but the map errs by those that it does not. A field with a
-range has more of these than a Laplacian expects. Along an eigenvector of the hat matrix, the residual has the variance
-φ(1 − σ)(1 + (r − 1)σ), with r the field's variance over the prior's. So the residuals tell r where σ is about ½.
+REML matches the prior to the waves that the fit resolves, but the map errs by those that it does not. Along an
+eigenvector of the hat matrix, the prior gives the field v = σ/(1 − σ) times the variance of the noise. Here it may have
+r·vᵖ instead, and the fit's error is averaged over the r and p that the residuals allow.
 """
 
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
+from pdereg.base.arrays import Floats
 from pdereg.stats.search.lam import spectra_at
 from pdereg.stats.search.limits import is_explained_exactly
 from pdereg.stats.search.request import Choice
+from pdereg.stats.traces.spectrum import Rule
 
-_STEPS = 2  # of Lanczos, which make the sums below exact
-_LEAST_SEEN = 1e-14
+_STEPS = 3  # of Lanczos
+_LOG_SIZES, _LOG_POWERS = np.reshape(np.meshgrid(np.linspace(-4, 4, 81), np.linspace(-0.7, 0.9, 33)), (2, -1))
+# r = 0 explains any noisy data fairly well, so the prior must lean away from it.
+_LOG_PRIOR = _LOG_SIZES / 4 - (_LOG_POWERS / 0.4) ** 2 / 2
+_LACKING = 1 / 11  # the σ of the detail that a fit has all but lost
+_LEAST_LEFT = 1e-9
 
 
 class Roughness(NamedTuple):
@@ -33,13 +40,36 @@ class Roughness(NamedTuple):
         if choice.criterion not in ("gcv", "reml") or not is_regular or is_explained_exactly(problem):
             return cls()
         *_, spectrum = islice(spectra_at(state, "gcv"), _STEPS)
-        sigma, counts = np.clip(spectrum.trace[0], 0.0, 1.0), spectrum.trace[1]
-        biases = sigma * (1 - sigma)
-        seen = counts @ (biases * sigma)
-        if not (seen > _LEAST_SEEN and choice.scale > 0):
+        sigma, counts = spectrum.trace
+        unseen = max(spectrum.count - spectrum.unpenalised - counts.sum(), 0.0)
+        sigma, counts = _within(np.append(sigma, 0.0)), np.append(counts, unseen)
+        # With each row left out in turn, the fit keeps a share 1 − `left` of each wave, in signal and in noise.
+        leverage = (spectrum.unpenalised + counts @ sigma) / spectrum.count
+        if not (choice.scale > 0 and _LEAST_LEFT < leverage < 1 - 2 * _LEAST_LEFT):
             return cls()
-        excess = (spectrum.residual[0] @ spectrum.residual[1] / choice.scale - counts @ biases) / seen
-        error = np.sqrt(2 * counts @ biases**2) / seen
-        # r − 1 has grown from 0 to that, and the lacking waves lie as far beyond. Half a standard error is for safety.
-        beyond = max(float(2 * excess + error), 0.0)
-        return cls(1 + beyond, 1 + beyond * float(counts @ biases / (problem.unpenalised + counts @ sigma)))
+        left = (1 - sigma) / (1 - leverage)
+        errors = spectrum.unpenalised + ((1 - left) ** 2 + left**2 * _signals(sigma)) @ counts
+        chances, scales = _posterior((sigma, counts), spectrum.residual, problem.family.free_scale)
+        weights = chances * scales / choice.scale
+        detail = weights @ _signals(np.array([_LACKING]))[:, 0] * (1 - _LACKING) / _LACKING
+        whole = weights @ errors / spectrum.count * (1 - leverage) / leverage
+        return cls(max(float(detail), 1.0), max(float(whole), 1.0))
+
+
+def _within(sigma: Floats) -> Floats:
+    return np.clip(sigma, 0.0, 1 - _LEAST_LEFT)
+
+
+def _signals(sigma: Floats) -> Floats:
+    """r·vᵖ, (models, waves)."""
+    return np.exp(_LOG_SIZES)[:, None] * (sigma / (1 - sigma)) ** np.exp(_LOG_POWERS)[:, None]
+
+
+def _posterior(trace: Rule, residual: Rule, has_free_scale: bool) -> tuple[Floats, Floats]:
+    """Each model's probability and φ. A wave counts by 1 − σ, as the long ones say little of the short."""
+    sigma, counts = trace[0], trace[1] * (1 - trace[0])
+    of_residual = _within(residual[0])
+    misfits = 1 / (1 + _signals(of_residual)) @ (residual[1] / (1 - of_residual))
+    scales = misfits / counts.sum() if has_free_scale else np.ones_like(misfits)
+    deviances = misfits / scales + counts.sum() * np.log(scales) + np.log1p(_signals(sigma)) @ counts
+    return softmax(_LOG_PRIOR - deviances / 2), scales
