@@ -5,13 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from pdereg.base import html
 from pdereg.base.agreement import agreed
 from pdereg.base.arrays import counted
 from pdereg.base.errors import InputError, one_of
+from pdereg.base.parallel import together
+from pdereg.base.spelling import option
 from pdereg.density import Density
 from pdereg.domain import Domain
+from pdereg.estimation.earlier import Earlier
 from pdereg.estimation.fields import plan_fields
 from pdereg.fit import Fit, result_of
 from pdereg.geometry.meshed import describe, domain_lines
@@ -113,6 +117,8 @@ class Model:
         trace: str | int = "auto",
         cascade_rho: Any = None,
         groups: Any = None,
+        start: Fit | None = None,
+        checkpoint: Any = None,
     ) -> Fit | Any:
         """Minimise Σ wᵢ·deviance(zᵢ, offsetᵢ + xᵢᵀβ + f(pᵢ)) + λ∫(Lf − u)². Collective.
 
@@ -141,11 +147,19 @@ class Model:
             groups: (n,) labels of rows that may share an error, such as those of a hole or a track. Tests and
                 intervals allow for that, and cross-validation leaves them out together.
                 Without them they leave out spatial blocks.
+            start: An earlier fit, on any mesh, at whose λ and unknowns the search begins.
+            checkpoint: A file in which the search keeps what it has reached. If the run is killed, the same call
+                goes on from there, on any number of ranks.
         """
         shared = {"intercept": intercept, "outside": outside, "distributed": distributed, "seed": seed}
-        call = FitCall.of(
-            self._specification, lam=lam, rho=rho, trace=trace, cascade_rho=cascade_rho, **shared
-        )
+        of_search = {
+            "lam": lam,
+            "rho": rho,
+            "trace": trace,
+            "cascade_rho": cascade_rho,
+            "checkpoint": checkpoint,
+        }
+        call = FitCall.of(self._specification, start=as_start(self.domain.comm, start), **of_search, **shared)
         vectors = {"z": z, "weights": weights, "offset": offset, "trials": trials}
         measurements = Measurements(call, where, covariates=covariates, times=times, groups=groups, **vectors)
         return self._held(regress(call, self._families, measurements))
@@ -287,6 +301,16 @@ class Model:
 def specification_of(model: Model) -> Specification:
     """For the package's own use: it is not part of the interface."""
     return model._specification
+
+
+def as_start(comm: MPI.Comm, start: Any) -> Earlier | None:
+    """What `start=` says. Collective."""
+    with together(comm):
+        if not isinstance(start, Fit | None):
+            raise InputError(
+                f"{option('start')} must be one earlier Fit, but is a {type(start).__name__}. Load a saved one."
+            )
+    return None if start is None else result_of(start).as_start
 
 
 def _one_or_more[T](name: str, given: Any, kind: type[T], example: str) -> list[T]:

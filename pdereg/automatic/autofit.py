@@ -19,7 +19,7 @@ from pdereg.base.parallel import anywhere, together
 from pdereg.base.spelling import option
 from pdereg.domain import Domain
 from pdereg.fit import Fit
-from pdereg.model import Model
+from pdereg.model import Model, as_start
 from pdereg.stats.families.names import make_family
 
 _OF_MODEL = ("degree", "link", "quantile", "time", "solver", "petsc_options")
@@ -47,6 +47,7 @@ def autofit(
         domain: Used as it is. The default is `Domain.graded` around the rows.
         crs: As for `Domain.graded`. Degrees get a local projection, or the globe if none suits them.
         options: Those of `Model` and of `Model.fit_table`, but for the PDE and λ; and `comm` without a domain.
+            With `start=`, the kind of model is that of the earlier fit, and no other is tried.
     """
     comm = _communicator(domain, options)
     for name in _CHOSEN:
@@ -80,13 +81,15 @@ def autofit(
 
             table = read_sources(table, formula, coords, options, options.get("context"))[0]
 
+    options["start"] = as_start(comm, options.get("start"))
     with progress.showing(comm, "Meshing"):
         arguments = {"table": table, "formula": formula, "coords": coords, **options}
         meshes = Meshes(comm, domain, crs, arguments, of_model)
         of_model["degree"] = meshes.degree
         trials = Trials(meshes, of_model, arguments)
-        verdict = trials.verdict()
-        result, nodes = trials.final(verdict)
+        with trials.call.keeping_checkpoint():
+            verdict = trials.verdict()
+            result, nodes = trials.final(verdict)
     recipe = verdict.best.about.recipe
     domains = meshes.written(nodes, len(recipe.pdes))
     written = written_model(result, domains, of_model | {"family": result.family.name})

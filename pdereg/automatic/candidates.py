@@ -1,6 +1,8 @@
 """The models that `autofit` tries, and where the search for each starts. Functions are collective."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +14,7 @@ from pdereg.geometry.distribution import owned_cells
 from pdereg.geometry.simplices import measures
 from pdereg.models.specification import Specification
 from pdereg.physics.pde import PDE, Unknown
-from pdereg.physics.penalty import Penalty
-from pdereg.smoother import Theta, starting_theta, weight_name
+from pdereg.smoother import Theta, weight_name
 from pdereg.solvers.rates import Rates
 from pdereg.stats.search.request import Start
 
@@ -27,6 +28,11 @@ class Recipe:
     is_anisotropic: bool = False
     has_tension: bool = False
     has_second_scale: bool = False
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any]) -> "Recipe":
+        """The one that has those unknowns."""
+        return cls("diffusion" in parameters, "tension" in parameters, "reaction 2" in parameters)
 
     @property
     def pdes(self) -> list[PDE]:
@@ -58,10 +64,10 @@ def start_from(earlier: Estimation, model: Specification, raised: Start | None =
     elif fields[0].penalty.pde.has_tension and "tension" not in values:
         values["tension"] = between
         values["reaction"] = longest**2 / between
-    if "diffusion" in theta:
-        theta.setdefault("diffusion 2", theta["diffusion"])
+    if "diffusion" in values:
+        values.setdefault("diffusion 2", values["diffusion"])
     for field in fields:
-        theta |= _coordinates(field.penalty, values)
+        theta |= field.penalty.coordinates(values)
     return Start(lam, theta)
 
 
@@ -75,7 +81,7 @@ def ceilings_for(earlier: Estimation, model: Specification) -> Theta:
     for field in model.fields:
         penalty = field.penalty
         rate = 8 / _cell_size(penalty.basis, survey.sampled_points[survey.queried]) ** 2
-        ceilings |= _coordinates(penalty, {f"reaction{penalty.position.suffix}": rate, "tension": rate})
+        ceilings |= penalty.coordinates({f"reaction{penalty.position.suffix}": rate, "tension": rate})
     return ceilings
 
 
@@ -88,10 +94,3 @@ def _cell_size(basis: Basis, points: Floats) -> float:
     sizes = domain.locator.cells.fetch(lambda own: measures(nodes, cells[own]), location.cells)
     typical = np.median(np.concatenate(domain.comm.allgather(sizes)))
     return float((typical * domain.num_cells / basis.dofs.count) ** (1 / domain.cell_dim))
-
-
-def _coordinates(penalty: Penalty, values: dict[str, float]) -> Theta:
-    """θ for the positive unknowns that have `values`."""
-    starts = penalty.parameters(starting_theta(penalty.tunables))
-    names = [one.name for one in penalty.tunables if one.power > 0 and one.name in values]
-    return {name: np.log([values[name] / starts[name]]) for name in names}

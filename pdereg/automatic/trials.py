@@ -44,10 +44,10 @@ class Trials:
         self._reading = TableReading(first, **arguments)
         by_row = self._reading.arguments
         options = {one.name: by_row.pop(one.name) for one in fields(FitCall) if one.name in by_row}
-        self._call = FitCall.of(first, **options)
-        self._measurements = Measurements(self._call, **by_row)
+        self.call = FitCall.of(first, **options)
+        self._measurements = Measurements(self.call, **by_row)
         # Every mesh leaves out the same rows, so only this one warns of those.
-        self._located = {first.domain: self._measurements.observed(self._call, self._asked)[0]}
+        self._located = {first.domain: self._measurements.observed(self.call, self._asked)[0]}
 
     def verdict(self) -> Verdict[Trial]:
         """Add to a plain Matérn field, step by step, what gains more than its parameters cost."""
@@ -56,6 +56,8 @@ class Trials:
         judge = Judge(first, estimation.survey)
         if is_explained_exactly(estimation.state.problem):
             return Verdict(first)
+        if self.call.start:
+            return judge.verdict()
 
         def consider(parent: Contender[Trial], parameters: int, **addition: bool) -> None:
             recipe = replace(parent.about.recipe, **addition)
@@ -104,6 +106,7 @@ class Trials:
         """A plain field. In a thin cloud the likelihood also chooses the cells, as only some fields are as flat."""
         meshes = self._meshes
         plain = Recipe(is_anisotropic=aspect_tensor(meshes.domains(meshes.trial_nodes, 1)[0]) is not None)
+        plain = Recipe.of(self.call.start.parameters) if self.call.start else plain
         best = self._attempt(plain, None, np.inf)
         if not (meshes.is_thin and np.isfinite(score := comparable_score(best.estimation.choice))):
             return best
@@ -142,7 +145,7 @@ class Trials:
             request = replace(request, start=start_from(earlier, model, raised))
         if earlier is not None and not request.is_settled:
             request = replace(request, ceilings=ceilings_for(earlier, model))
-        call = replace(self._call, model=model)
+        call = replace(self.call, model=model)
         if model.domain not in self._located:
             with held_back():
                 self._located[model.domain] = self._measurements.observed(call, self._asked)[0]

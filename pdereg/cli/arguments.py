@@ -119,6 +119,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--groups", metavar="COLUMN", help="rows that cv and auto leave out together, such as holes or tracks"
     )
 
+    add = parser.add_argument_group("long searches").add_argument
+    add("--start", metavar="FILE", help="a saved fit, on any mesh, at which the search begins")
+    add(
+        "--checkpoint", metavar="FILE", help="keeps what the search has reached, so that a killed one goes on"
+    )
+
     add = _physics_and_outputs(parser)
     add(
         "--fitted",

@@ -20,6 +20,7 @@ from pdereg.formulas.files import read_to_fit
 from pdereg.geometry.meshed import term_dim
 from pdereg.geometry.regions import Regions
 from pdereg.io.table_writing import write_frame
+from pdereg.loading import load
 from pdereg.model import Model
 from pdereg.quantiles import Quantiles
 from pdereg.stats.families.names import make_families
@@ -41,7 +42,8 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     quantile = settings.quantile(options)
     family = options.family or ("gaussian" if quantile is None else "quantile")
     make_families(family, options.link, quantile)
-    on_root(comm, lambda: outputs.check_files(options, {"--fitted": (options.fitted, ROW_SUFFIXES)}))
+    files = {"--fitted": (options.fitted, ROW_SUFFIXES), "--checkpoint": (options.checkpoint, ())}
+    on_root(comm, lambda: outputs.check_files(options, files))
 
     source = open_rows(options.data, options)
     coords = coords or from_root(comm, lambda: [] if source.has_shapes() else ["x", "y"])
@@ -57,6 +59,7 @@ def run(comm: MPI.Comm, options: Namespace) -> None:
     of_model = {"degree": options.degree, "family": family, "link": options.link, "quantile": quantile}
     of_model |= {"time": time, "solver": options.solver}
     general = {"regions": options.regions, "outside": options.outside, "seed": options.seed}
+    general |= {"checkpoint": options.checkpoint, "start": options.start and load(options.start, comm=comm)}
     general["covariates"] = settings.rasters(options) or None
     if domain is None or options.auto:
         # The summary writes out every argument of the model, so the defaults are left out.

@@ -69,6 +69,8 @@ class Estimation:
         self.survey = survey_of(observations, plan.penalty.basis, self.stack.first.unseen, plan.labels)
         self.as_observed = self._problem()
         problem = self._with_finite_levels()
+        if plan.journal.is_open:
+            self._sign(problem)
         try:
             choice = choose(problem, plan.request, self.survey)
         except ConvergenceError as error:
@@ -268,6 +270,31 @@ class Estimation:
             trace=plan.trace,
             row_names=observations.names,
             is_rough=plan.request.is_trial,
+            journal=plan.journal,
+        )
+
+    def _sign(self, problem: Problem) -> None:
+        """Put into the journal what tells this search from one of other data, or of another model."""
+        plan, stack = self.plan, self.stack
+        names = [
+            plan.request.label,
+            plan.family,
+            *problem.design.names,
+            *(one.name for one in self.smoother.tunables),
+        ]
+        by_row = np.column_stack(
+            [problem.y, problem.weights, problem.offset, problem.design.covariates, self.survey.points]
+        )
+        of_penalty = stack.coefficients.norms(np.hstack([*stack.sizes(), stack.source, stack.lift]))
+        lams: Any = [] if plan.request.lams is None else plan.request.lams
+        sizes = [
+            problem.rows.count,
+            stack.coefficients.count,
+            plan.seed,
+            *lams,
+        ]
+        plan.journal.step(
+            ", ".join(map(str, names)), [*sizes, *problem.rows.norms(by_row), *of_penalty], 1e-9
         )
 
     def _with_finite_levels(self) -> Problem:

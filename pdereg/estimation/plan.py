@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pdereg.base.arrays import counted
 from pdereg.base.errors import warn
+from pdereg.base.journal import Journal
 from pdereg.effects.effect import Effect
 from pdereg.estimation.fields import FieldPlan
 from pdereg.inputs.observations import Observations
@@ -40,6 +41,7 @@ class Plan:
     trace: str | int
     labels: NDArray[np.str_] | None = None
     varying: Mapping[str, Penalty] = dataclasses.field(default_factory=dict)
+    journal: Journal = dataclasses.field(default_factory=Journal)
 
     @property
     def penalty(self) -> Penalty:

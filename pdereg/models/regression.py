@@ -70,7 +70,7 @@ class Measurements:
 
 def regress(call: FitCall, families: Sequence[Family], measurements: Measurements) -> list[Result]:
     """See `Model.fit`. The `families` differ only in their quantile, and each has a result."""
-    with progress.showing(call.model.domain.comm, "Assembling"):
+    with progress.showing(call.model.domain.comm, "Assembling"), call.keeping_checkpoint():
         observations, request = measurements.observed(call, families[0])
         plans = [measurements.plan(call, observations, request, family) for family in families]
         return [measurements.result(estimate(plan, observations), plan.family) for plan in plans]

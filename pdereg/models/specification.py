@@ -1,6 +1,8 @@
 """What a model and a call say besides their data, and the steps that every kind of model takes with it."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -9,8 +11,10 @@ import numpy as np
 
 from pdereg.base.agreement import agreed
 from pdereg.base.errors import one_of
+from pdereg.base.journal import Journal
 from pdereg.base.noise import checked_seed
 from pdereg.effects.effect import Effect
+from pdereg.estimation.earlier import Earlier
 from pdereg.estimation.fields import FieldPlan
 from pdereg.estimation.plan import Plan
 from pdereg.geometry.basis import Basis
@@ -58,6 +62,9 @@ class FitCall:
     distributed: bool = False
     seed: int = 0
     trace: str | int = "auto"
+    start: Earlier | None = None
+    checkpoint: Any = None
+    journal: Journal = dataclasses.field(default_factory=Journal)
 
     @classmethod
     def of(cls, model: Specification, **options: Any) -> "FitCall":
@@ -70,6 +77,9 @@ class FitCall:
         else:
             one_of("trace (or a number of probes)", trace, ("auto", "exact"))
         return replace(call, seed=checked_seed(call.seed), trace=trace)
+
+    def keeping_checkpoint(self) -> AbstractContextManager[None]:
+        return self.journal.opened(self.model.domain.comm, self.checkpoint)
 
     def read(self, where: Any, covariates: Any, times: Any, **vectors: Any) -> tuple[Layout, Basis, Inputs]:
         """The `vectors` are as for `read_inputs`."""
@@ -127,7 +137,7 @@ class FitCall:
         # A given λ_T can make ∂f/∂t a known term, against which the size of the unknown ones can be told.
         listed = request.weights.get(TIME_WEIGHT)
         rate = 0.0 if listed is None else time.known_rate(np.exp(np.log(listed).mean()))
-        return Plan(
+        plan = Plan(
             fields=[field.during(time, rate) for field in self.model.fields],
             effects=effects,
             family=family,
@@ -139,4 +149,6 @@ class FitCall:
             seed=self.seed,
             trace=self.trace,
             labels=labels,
+            journal=self.journal,
         )
+        return self.start.as_start_of(plan, time) if self.start and not request.start else plan

@@ -20,6 +20,7 @@ from pdereg.geometry.spaces import SharedFunctions, functions_on
 from pdereg.physics.assembly import Assembled, Assembler, Steps, averaged, moves_constants
 from pdereg.physics.boundary import Boundary
 from pdereg.physics.changing import Schedule
+from pdereg.physics.learnt import LearntTerm
 from pdereg.physics.pde import PDE, TERMS, Unknown
 from pdereg.physics.terms import gradient_on, parameters_in
 from pdereg.physics.time_bases import TimeBasis
@@ -207,6 +208,22 @@ class Penalty:
         if f"diffusion size{suffix}" in values:
             values[f"diffusion{suffix}"] *= values.pop(f"diffusion size{suffix}")
         return values
+
+    def coordinates(self, parameters: Mapping[str, Any]) -> Theta:
+        """The inverse of `parameters`, for those that it has in the same shape. Not collective."""
+        values = {
+            name: one.typical if isinstance(one, LearntTerm) else one for name, one in parameters.items()
+        }
+        if np.ndim(tensor := values.get(f"diffusion{self.position.suffix}", 1.0)) == 2:
+            values[f"diffusion size{self.position.suffix}"] = np.linalg.det(tensor) ** (1 / len(tensor))
+        theta = {
+            name: one.coordinates(values[name])
+            for one in self.bindings
+            if (name := one.tunable.name) in values and np.shape(values[name]) == one.constant.ufl_shape
+        }
+        for term in self.varying:
+            theta |= term.coordinates(parameters[term.mean.name]) if term.mean.name in parameters else {}
+        return theta
 
     def leaves_constants_free(self) -> bool:
         """Whether adding a constant to the field leaves the penalty as it is, at the start of the unknowns."""

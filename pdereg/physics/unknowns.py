@@ -34,13 +34,14 @@ _MOST_CELL_PECLET = 10.0  # beyond it, oscillations from node to node go all but
 class Binding:
     """Ties a `Tunable` to a UFL constant, which is `value(θ)`. `slope(θ, k)` is its derivative in θₖ.
 
-    The `chart` gives the same for many θ at once, if the term may vary in space.
+    `coordinates` is the inverse of `value`. The `chart` is `value` for many θ at once, if the term may vary in space.
     """
 
     tunable: Tunable
     constant: fem.Constant
     value: Callable[[Floats], Any]
     slope: Callable[[Floats, int], Any]
+    coordinates: Callable[[Any], Floats]
     chart: Chart | None = None
 
 
@@ -111,6 +112,10 @@ def _bind_tensor(constant: fem.Constant, domain: MeshedDomain) -> Binding:
         tensor = root @ expm(np.tensordot(theta, axes, 1)) @ root.T
         return (tensor + tensor.T) / 2
 
+    def coordinates(tensor: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, tensor).T))
+        return np.tensordot(axes, vectors * np.log(values) @ vectors.T)
+
     def stiffening(theta: Floats, modes: float) -> float:
         """A K that leaves the domain thin has more slow waves than one that makes it round."""
         rate = domain.proportions.rate
@@ -125,9 +130,8 @@ def _bind_tensor(constant: fem.Constant, domain: MeshedDomain) -> Binding:
         stiffening=None if domain.proportions.is_roundish else stiffening,
     )
     with_size = np.concatenate([axes, unit[None] / np.sqrt(dim)])
-    return Binding(
-        tunable, constant, value, slope, Chart("tensor", root, np.append(bound, _FACTOR_RANGE / 2), with_size)
-    )
+    chart = Chart("tensor", root, np.append(bound, _FACTOR_RANGE / 2), with_size)
+    return Binding(tunable, constant, value, slope, coordinates, chart)
 
 
 def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
@@ -153,6 +157,11 @@ def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
         along = (np.cosh(length) if length < most else 0.0) - speed / length
         return unit @ (speed / length * np.eye(dim)[k] + along * theta * theta[k] / length**2)
 
+    def coordinates(vector: Floats) -> Floats:
+        scaled = np.linalg.solve(unit, vector)
+        speed = max(float(np.linalg.norm(scaled)), 1e-8)
+        return np.arcsinh(speed) / speed * scaled
+
     def stiffening(theta: Floats, modes: float) -> float:
         """From the volume of the wavenumbers that pass, which narrows along b and widens across it."""
         peclet = polar(theta)[1] * _WAVES / cell_kind(basis.domain).cutoff(modes)
@@ -168,7 +177,7 @@ def _bind_vector(constant: fem.Constant, basis: Basis, unit: Floats) -> Binding:
         stiffening=stiffening,
         is_vector=True,
     )
-    return Binding(tunable, constant, value, slope, Chart("vector", unit, bound))
+    return Binding(tunable, constant, value, slope, coordinates, Chart("vector", unit, bound))
 
 
 def _size(name: str, lower: float, upper: float) -> Tunable:
@@ -183,8 +192,13 @@ def _bind_positive(tunable: Tunable, constant: fem.Constant, start: float) -> Bi
     def value(theta: Floats) -> float:
         return start * float(np.exp(theta[0]))
 
+    def coordinates(factor: float) -> Floats:
+        return np.log([max(factor / start, np.finfo(float).tiny)])
+
     chart = Chart("factor", np.array(start), np.maximum(-tunable.lower, tunable.upper))
-    return Binding(replace(tunable, power=1.0), constant, value, lambda theta, _: value(theta), chart)
+    return Binding(
+        replace(tunable, power=1.0), constant, value, lambda theta, _: value(theta), coordinates, chart
+    )
 
 
 def bind_parameter(parameter: Parameter) -> Binding:
@@ -196,7 +210,13 @@ def bind_parameter(parameter: Parameter) -> Binding:
         return _bind_positive(tunable, parameter, start)
     unit = (upper - lower) / 8
     tunable = _size(parameter.name, (lower - start) / unit, (upper - start) / unit)
-    return Binding(tunable, parameter, lambda theta: start + unit * theta[0], lambda theta, _: unit)
+    return Binding(
+        tunable,
+        parameter,
+        lambda theta: start + unit * theta[0],
+        lambda theta, _: unit,
+        lambda value: np.array([(value - start) / unit]),
+    )
 
 
 def bind_tension(constant: fem.Constant, basis: Basis, diffusion: Term) -> Binding:
@@ -249,7 +269,9 @@ def make_terms(
             return binding.constant
         assert binding.chart is not None
         count = varying if isinstance(varying, Integral) and not isinstance(varying, bool) else True
-        bindings.append(field := VaryingUnknown(binding.tunable, binding.chart, basis, count))
+        bindings.append(
+            field := VaryingUnknown(binding.tunable, binding.chart, binding.coordinates, basis, count)
+        )
         return field.function
 
     for name, term in unknown.items():

@@ -1,7 +1,8 @@
 """An unknown term that varies in space, held as a linear finite-element function of its values at the nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +27,19 @@ class VaryingUnknown:
     Only the constructor and `gram` are collective.
     """
 
-    def __init__(self, mean: Tunable, chart: Chart, basis: Basis, count: int | bool) -> None:
-        """`count` is the number of cosines, or True for the usual one."""
+    def __init__(
+        self,
+        mean: Tunable,
+        chart: Chart,
+        of_constant: Callable[[Any], Floats],
+        basis: Basis,
+        count: int | bool,
+    ) -> None:
+        """`of_constant` gives the θ of a value. `count` is the number of cosines, or True for the usual one."""
         domain = basis.domain
         self._basis = basis
         self._chart = chart
+        self._of_constant = of_constant
         self._shape = chart(np.zeros((1, len(chart.reach)))).shape[1:]
         self.functions = functions_on(
             domain, ("Lagrange", 1, self._shape) if self._shape else ("Lagrange", 1)
@@ -112,6 +121,14 @@ class VaryingUnknown:
         coefficients = theta[self.field.name].reshape(len(self._chart.reach), -1)
         centre = self._centre(theta[self.mean.name])
         return LearntTerm(self._chart, self._cosines, centre, coefficients, self._basis.geography)
+
+    def coordinates(self, value: Any) -> Theta:
+        """The inverse of `at`, as far as these functions hold it. It takes a constant too."""
+        typical = value.typical if isinstance(value, LearntTerm) else value
+        theta = {self.mean.name: self._of_constant(typical)} if np.shape(typical) == self._shape else {}
+        if theta and isinstance(value, LearntTerm) and value.coefficients.size == len(self.field.start):
+            theta[self.field.name] = value.coefficients.ravel()
+        return theta
 
     def _centre(self, mean: Floats) -> Floats:
         return np.pad(mean, (0, len(self._chart.reach) - len(mean)))

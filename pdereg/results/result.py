@@ -11,6 +11,7 @@ import numpy as np
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError
+from pdereg.estimation.earlier import Earlier
 from pdereg.estimation.estimated import Estimated
 from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.field_values import FieldValues
@@ -21,6 +22,8 @@ from pdereg.inputs.covariates import Encoder, coefficient_names
 from pdereg.inputs.sites import Where
 from pdereg.inputs.typical import Typical
 from pdereg.physics.pde import PDE
+from pdereg.physics.time_bases import TIME_WEIGHT
+from pdereg.smoother import weight_name
 from pdereg.stats.checks.finding import Finding
 from pdereg.stats.families.family import Family
 from pdereg.stats.inference.error_parts import ErrorParts, design_effect
@@ -152,6 +155,15 @@ class Result:
     def weights(self) -> list[float]:
         """That of each term."""
         return term_weights(self.lam, self.field.time.is_steady)
+
+    @property
+    def as_start(self) -> Earlier:
+        lam, *others = self.lam if isinstance(self.lam, tuple) else [self.lam]
+        names = [TIME_WEIGHT] * (not self.field.time.is_steady) + [
+            weight_name(one.name) for one in self.terms[1:]
+        ]
+        of_effects = {name: value for term in self.effects for name, value in term.theta.items()}
+        return Earlier(lam, dict(zip(names, others, strict=True)), self.parameters, of_effects, self.family)
 
     @property
     def names(self) -> list[str]:

@@ -1,12 +1,13 @@
 """Everything that a fit needs but λ and θ, and the fit at given λ and θ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pdereg.base.arrays import Floats
+from pdereg.base.journal import Journal
 from pdereg.base.rows import Rows
 from pdereg.smoother import Setting, Smoother, Theta
 from pdereg.stats.design import Design
@@ -24,6 +25,7 @@ class Problem:
 
     `trace` is "auto", "exact" or a number of probes. `row_names` are what messages call the rows, and `doubt` is
     one that every fit of the problem has. The fits of one that `is_rough` are only scored, so PIRLS stops sooner.
+    Searches keep what they have reached in the `journal`.
     """
 
     smoother: Smoother
@@ -37,6 +39,7 @@ class Problem:
     row_names: Any = None
     doubt: str = ""
     is_rough: bool = False
+    journal: Journal = field(default_factory=Journal)
 
     @property
     def rows(self) -> Rows:

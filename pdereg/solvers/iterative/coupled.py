@@ -10,24 +10,26 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from pdereg.base import noise
 from pdereg.base.arrays import Floats
-from pdereg.base.parallel import memory
+from pdereg.base.parallel import memory, total
 from pdereg.base.rows import Rows
 from pdereg.geometry.meshed import cell_kind
 from pdereg.solvers.iterative.paired import PairFactors, Parts, alternating, repeated, separated
 from pdereg.solvers.iterative.second_order import SharedSpace
 from pdereg.solvers.iterative.subproblems import LoneField
-from pdereg.solvers.matrix import Matrix, options
+from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.system import MixedSystem
 
 _BYTES_PER_BLOCK = 300  # of memory. A block has 36, and the matrix, its copies and GMRES need room too
 _ROW_BLOCKS = 70  # in a row of the factors; more fill costs more than it saves
-_SHIFTS = (0.0, 0.02, 0.08, 0.3, 1.2, 5.0)  # of the penalty's diagonal
+_SHIFTS = (0.0, 0.005, 0.02, 0.08, 0.3, 1.2, 5.0)  # of the penalty's diagonal
 _MOST_GROWTH = 30.0  # of a random residual in one step; GMRES soon removes a few such directions
 _MOST_SHIFTED_GROWTH = 3.0  # shifted factors leave GMRES the smooth directions to find as well
-_SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_ksp_type": "preonly"}
+_OVERLAP = 2  # nodes
+_ANY_WAY = np.array([0.8, 0.5, 0.3])
 
 
 class MixedCycle:
@@ -39,16 +41,21 @@ class MixedCycle:
         small = (kind.direct_with_time if operators.has_time else kind.direct).single
         self._fixed = field.fixed
         self._interpolations: list[Matrix] = []
-        parts = [Parts.of_field(field)]
+        self._levels: list[_Level | PairFactors] = []
+        parts, places = Parts.of_field(field), _against_the_flow(field)
         for in_space in space.interpolations:
             interpolation = repeated(in_space, operators.time.size)
-            parts.append(parts[-1].coarsened(interpolation))
-            self._interpolations.append(Matrix.of(operators.dofs.comm, interpolation))
-            if parts[-1].mass.getSize()[0] <= small:
+            coarse = parts.coarsened(interpolation)
+            self._levels.append(_Level(parts, places))
+            self._interpolations.append(spread := Matrix.of(operators.dofs.comm, interpolation))
+            sums = spread.with_values(np.abs(spread.values)).transposed(
+                np.column_stack([places, 1 + 0 * places])
+            )
+            parts, places = coarse, sums[:, 0] / np.maximum(sums[:, 1], np.finfo(float).tiny)
+            if parts.mass.getSize()[0] <= small:
                 break
-        self._levels: list[_Level | PairFactors] = [_Level(parts[0])]
-        for coarse in parts[1:]:
-            self._levels.append(PairFactors(coarse) if coarse.mass.getSize()[0] <= small else _Level(coarse))
+        is_small = self._levels and parts.mass.getSize()[0] <= small
+        self._levels.append(PairFactors(parts) if is_small else _Level(parts, places))
 
     @staticmethod
     def suits(system: MixedSystem, field: LoneField) -> bool:
@@ -78,20 +85,44 @@ class MixedCycle:
         return start + level(residual - level.product(start))
 
 
+def _against_the_flow(field: LoneField) -> Floats:
+    """(N,) each coefficient's place along the mean transport, from downstream. Without one, any direction serves.
+
+    Where a flow enters freely the pivots have the wrong sign, and factors that begin there are unstable.
+    """
+    operators = field.operators
+    points = np.ascontiguousarray(operators.penalty.basis.points[: operators.dofs.size])
+    moved = operators.stiffness @ points
+    flow = operators.dofs.sum(moved - operators.stiffness.transposed(points))
+    any_way = 1e-6 * operators.dofs.sum(np.abs(moved).ravel()) * _ANY_WAY[: len(flow)]
+    return np.repeat(points @ (any_way - flow), operators.time.size)
+
+
 class _Level:
-    """ILU(k) on each rank's rows and an overlap, for `parts` that it destroys.
+    """ILU(k) on each rank's rows and an overlap, in the order of their `places`, for `parts` that it destroys.
 
     A strong transport with few data makes it unstable. H then gets the least shift that cures that.
     """
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, places: Floats) -> None:
+        own = Rows(parts.mass.comm.tompi4py(), len(places))
+        numbers = parts.overlap(_OVERLAP)
+        numbers = numbers[np.argsort(own.fetch(places.__getitem__, numbers), kind="stable")]
+        picks = csr_array(
+            (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)), (len(numbers), own.count)
+        )
+        self._gather = Matrix(own.comm, picks, own.size)
+        order = np.argsort(numbers)
+        self._own = order[np.searchsorted(numbers[order], own.indices)]
         gram, penalty, mass = parts.diagonals()
-        self._matrix = parts.paired()
+        local = parts.local(numbers)
         parts.destroy()
+        self._matrix = local.paired()
+        local.destroy()
         self._source, self._target = self._matrix.createVecs()
-        own = Rows(self._matrix.comm.tompi4py(), len(mass))
-        blocks = self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / 4
-        self._fill = _fill_level(blocks, own)
+        self._fill = _fill_level(
+            total(own.comm, self._matrix.getInfo()["nz_used"]) / 4, own.comm, len(numbers)
+        )
         sizes = np.sqrt(np.stack([gram + penalty, mass]))[:, :, None]
         probe = noise.normal(0, "stability", own.indices, np.arange(2)).T[:, :, None]
         self._pc = PETSc.PC()
@@ -118,36 +149,30 @@ class _Level:
     def _factorise(self, shifts: Floats) -> None:
         """Add `shifts` (2, N, 1) to the diagonal in place of the last ones: a copy would be large."""
         self._pc.destroy()
-        self._source.getArray()[:] = alternating(shifts - self._shifts)[:, 0]
+        self._source.getArray()[:] = alternating(self._gather @ (shifts - self._shifts))[:, 0]
         self._matrix.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
         self._shifts = shifts
         self._pc = PETSc.PC().create(self._matrix.comm)
         self._pc.setOperators(self._matrix)
-        # The mesh's own order of nodes can be much worse.
-        chosen = {"pc_type": "ilu", "pc_factor_levels": self._fill, "pc_factor_mat_ordering_type": "rcm"}
-        if self._matrix.comm.size > 1:
-            chosen = _SCHWARZ | {f"sub_{name}": value for name, value in chosen.items()}
-        with options(chosen) as prefix:
-            self._pc.setOptionsPrefix(prefix)
-            self._pc.setFromOptions()
-            self._pc.setUp()
-            self._pc.setUpOnBlocks()
+        self._pc.setType("ilu")
+        self._pc.setFactorLevels(self._fill)
+        self._pc.setUp()
 
     def _by_column(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], pair: Floats) -> Floats:
-        block = alternating(pair)
+        block = alternating(self._gather @ pair)
         result = np.empty_like(block)
         for column in range(block.shape[1]):
             self._source.getArray()[:] = block[:, column]
             apply(self._source, self._target)
             result[:, column] = self._target.getArray(readonly=True)
-        return separated(result)
+        return separated(result)[:, self._own]
 
 
 def _most_blocks(comm: MPI.Comm) -> float:
     return memory(comm) / _BYTES_PER_BLOCK
 
 
-def _fill_level(blocks: float, rows: Rows) -> int:
+def _fill_level(blocks: float, comm: MPI.Comm, own_rows: int) -> int:
     """The k of ILU(k) for a matrix of that many blocks. Each level about doubles them."""
-    wanted = max(int(np.log2(_ROW_BLOCKS * rows.count / blocks)), 1)
-    return min(wanted, max(int(np.log2(_most_blocks(rows.comm) / blocks)), 0))
+    wanted = max(int(np.log2(_ROW_BLOCKS * total(comm, own_rows) / blocks)), 1)
+    return min(wanted, max(int(np.log2(_most_blocks(comm) / blocks)), 0))

@@ -39,6 +39,24 @@ class Parts(NamedTuple):
             product.destroy()
         return coarse
 
+    def overlap(self, layers: int) -> Integers:
+        """The numbers of this rank's rows, of all that H joins to them, and of so many `layers` of neighbours."""
+        first, end = self.mass.getOwnershipRange()
+        reached = []
+        for part, depth in ((self.gram, 1), (self.mass, layers)):
+            rows = PETSc.IS().createGeneral(np.arange(first, end, dtype=PETSc.IntType), PETSc.COMM_SELF)
+            part.increaseOverlap(rows, depth)
+            reached.append(rows.getIndices().copy())
+            rows.destroy()
+        return np.union1d(*reached)
+
+    def local(self, numbers: Integers) -> "Parts":
+        """Those rows and columns in that order, on this rank alone."""
+        chosen = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+        local = Parts(*(part.createSubMatrices(chosen)[0] for part in self))
+        chosen.destroy()
+        return local
+
     def paired(self) -> PETSc.Mat:
         flipped = self.operator.transpose(PETSc.Mat())
         entries = [to_rows(part) for part in (self.gram, flipped, self.operator, self.mass)]

@@ -27,7 +27,7 @@ from pdereg.solvers.system import MixedSystem
 _MOST_ROWS = 3000  # each costs a solve with K₀, and every rank holds a matrix of their square
 _BLOCK_ENTRIES = 4e6  # in the right-hand sides that are solved for at once
 _SECOND_ORDER = 4  # times the nodes that factors of the mixed system have, in the same memory
-_FEASIBLE_BYTES = 9e9  # of memory, in which factors of the `feasible` size fit
+_FEASIBLE_BYTES = 20e9  # of memory, in which factors of the `feasible` size fit
 _REACTION = 0.01  # of the rate of the longest wave
 _LEAST_REACTION = 1e-3  # of the root of the data's density; c cancels the square of its inverse
 _MOST_PASSES = 3

@@ -45,6 +45,12 @@ def learn_fields(constant: Choice, request: Request) -> Choice:
         if one.is_vector and one.role != "field" and np.linalg.norm(first.theta[one.name]) > _CALM:
             state = fit_at(first.problem, first.lam, first.theta | {one.name: one.start})
             starts.append(state if request.lams is not None else roughly_best_lam(state))
+    tunables = first.problem.smoother.tunables
+    theta = request.first_theta(tunables)
+    if request.start and any(
+        theta[one.name].any() for one in request.left_open(tunables) if one.role == "field"
+    ):
+        starts = [fit_at(first.problem, request.start.lam, theta)]
     evidence, best = max(
         (_learnt_from(start, constant, request) for start in starts), key=lambda pair: pair[0]
     )

@@ -161,7 +161,9 @@ def best_lam(held_out: HeldOut, problem: Problem, theta: Theta, above: float | N
     losses: dict[float, float] = {}
 
     def scan(lam: float) -> float:
-        losses[lam] = float(problem.rows.sum(by_row(lam)))
+        losses[lam] = problem.journal.remembered(
+            "held-out loss", [lam], lambda: float(problem.rows.sum(by_row(lam)))
+        )
         return losses[lam]
 
     lower, upper = lam_limits(problem, theta)

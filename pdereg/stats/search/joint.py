@@ -75,10 +75,17 @@ def _pilot(problem: Problem, request: Request, theta: Theta) -> State:
     if request.start is not None:
         return fit_at(problem, request.start.lam, theta)
     lam = first_lam(problem, theta) if request.lams is None else float(np.median(request.lams))
+    record = problem.journal.step("pilot", [lam])
+    if record.reached:
+        lam, *coordinates = record.reached
+        return fit_at(
+            replace(problem, family=problem.family.at(problem.sample, np.array(coordinates))), lam, theta
+        )
     state = _with_rough_parameters(fit_at(replace(problem, is_rough=True), lam, theta))
     if request.lams is None:
         state = _with_rough_parameters(roughly_best_lam(state, request.criterion))
     problem = replace(problem, family=state.problem.family)
+    record.keep([state.lam, *problem.family.coordinates(problem.sample)[0]])
     return replace(state, problem=problem) if problem.is_linear else fit_at(problem, state.lam, theta, state)
 
 

@@ -92,6 +92,9 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
     """Minimise "gcv", "reml" or "auto" within `limits`, from `centre`. For a GLM it is the working model's."""
     problem = centre.problem
     traces = problem.traces
+    record = problem.journal.step("spectrum", [centre.lam])
+    if record.reached:
+        centre = rough_fit_at(problem, record.reached, centre.theta, centre)
     for attempt in range(_MOST_CENTRES):
         window = _around(centre.lam, traces.reach, limits)
         # A working model changes with its centre, so late attempts settle for less.
@@ -106,6 +109,7 @@ def _along_spectrum(centre: State, criterion: str, limits: Window) -> Choice:
             if not is_near and step >= 2:
                 break
         centre = rough_fit_at(problem, traces.next_centre(centre.lam, best, trust), centre.theta, centre)
+        record.keep(centre.lam)
     raise ConvergenceError(
         f"The search for λ did not settle; it was last at {centre.lam:.3g}. Pass lam= a list or a number."
     )

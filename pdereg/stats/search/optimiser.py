@@ -65,7 +65,14 @@ class Minimum(NamedTuple):
 
 
 def minimise(objective: Objective, start: State, space: Space) -> Minimum:
-    walk = _Walk(objective, space, start)
+    """A checkpoint spares it the steps that an earlier run took."""
+    record = start.problem.journal.step(f"minimum in {', '.join(dict.fromkeys(space.names))}", [start.lam])
+    reached = record.reached or {"gained": 0.0}
+    if record.reached:
+        start = space.at(start, reached["place"])
+    if "end" in reached:
+        return Minimum(start, *reached["end"])
+    walk = _Walk(objective, space, start, reached["gained"])
     for count in range(objective.most_steps):
         step, gain = walk.best_step(walk.radii)
         if gain < SAMPLED_GAIN and objective.exact_value and not walk.knows_its_error:
@@ -75,7 +82,8 @@ def minimise(objective: Objective, start: State, space: Space) -> Minimum:
         is_hopeless = count > 0 and walk.here.value - _HOPE * gain > objective.to_beat
         if (is_small and walk.is_informed) or is_hopeless or walk.steepness <= objective.least_slope:
             break
-        gained = walk.attempt(step, gain)
+        if (gained := walk.attempt(step, gain)) > 0:
+            record.keep({"place": space.place_of(walk.here.state), "gained": walk.gained})
         # A learnt Hessian may promise too little, so its last step is tried. One that fails has met the noise.
         if (is_small and gained < objective.least_gain) or (
             gained <= 0
@@ -85,7 +93,9 @@ def minimise(objective: Objective, start: State, space: Space) -> Minimum:
     end = walk.here
     sizes = np.diag(end.information)
     felt = [name for name, size in zip(space.names, sizes, strict=False) if name and size > 1e-8]
-    return Minimum(end.state, end.value, end.edf, walk.gained, walk.best_step(0.5)[1], felt)
+    found = Minimum(end.state, end.value, end.edf, walk.gained, walk.best_step(0.5)[1], felt)
+    record.keep({"place": space.place_of(end.state), "end": found[1:]})
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,12 +124,12 @@ class _Point:
 class _Walk:
     """The best point so far, and what the steps have taught about the criterion in its coordinates."""
 
-    def __init__(self, objective: Objective, space: Space, start: State) -> None:
+    def __init__(self, objective: Objective, space: Space, start: State, gained: float) -> None:
         self._objective = objective
         self._space = space
         self.here = self._at(start)
         self.is_informed = bool(self.here.information.any())
-        self.gained = 0.0
+        self.gained = gained
         self.radii = np.full(space.size, _FIRST_RADIUS)
         self._error = np.zeros(space.size)
         self._gained_at_differences = -np.inf

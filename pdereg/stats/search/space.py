@@ -67,16 +67,19 @@ class Space:
 
     def after(self, state: State, change: Floats) -> State:
         """The fit there, solved as well as a step of a search needs."""
-        problem = state.problem
         change = np.clip(self._to_theta @ change, *self.room(state))
-        theta = moved(state.theta, self._tunables, change[self._of_theta])
-        lam = state.lam * float(np.exp(change[0]))
         if self._stiffening:
-            lam *= self._stiffening(state.theta) / self._stiffening(theta)
-        if len(of_family := change[self._of_theta.stop :]):
-            coordinates = problem.family.coordinates(problem.sample)[0] + of_family
-            problem = replace(problem, family=problem.family.at(problem.sample, coordinates))
-        return rough_fit_at(problem, lam, theta, state)
+            theta = moved(state.theta, self._tunables, change[self._of_theta])
+            change[0] += np.log(self._stiffening(state.theta) / self._stiffening(theta))
+        return self._moved(state, change)
+
+    def place_of(self, state: State) -> Floats:
+        """log λ, θ and the family's coordinates."""
+        return self._bounds(state)[0]
+
+    def at(self, state: State, place: Sequence[float]) -> State:
+        """The fit at the `place_of` another."""
+        return self._moved(state, place - self.place_of(state))
 
     def gradient(self, state: State, in_theta: Floats) -> Floats:
         """A criterion's gradient in a change, from that in log λ and θ themselves."""
@@ -99,6 +102,15 @@ class Space:
     def sizes(self, change: Floats) -> Floats:
         """How far each entry moves. Those of a field move as one."""
         return np.sqrt(self.pooled(change**2)) / np.where(self.in_fields, _FIELD_UNIT, 1.0)
+
+    def _moved(self, state: State, change: Floats) -> State:
+        problem = state.problem
+        theta = moved(state.theta, self._tunables, change[self._of_theta])
+        lam = state.lam * float(np.exp(change[0]))
+        if len(of_family := change[self._of_theta.stop :]):
+            coordinates = problem.family.coordinates(problem.sample)[0] + of_family
+            problem = replace(problem, family=problem.family.at(problem.sample, coordinates))
+        return rough_fit_at(problem, lam, theta, state)
 
     def _bounds(self, state: State) -> Floats:
         """(3, size) the entries, and their lower and upper bounds."""
