@@ -44,7 +44,9 @@ def model_of(case, **options):
         options["time"] = pdereg.Parabolic(case["knots"], initial=lambda p: initial[tree.query(p)[1]])
     domain = pdereg.Domain.from_arrays(case["nodes"], case["cells"])
     family = case.get("family", "gaussian")
-    return pdereg.Model(domain, pdereg.PDE(**terms), degree=case.get("degree", 1), family=family, **options)
+    return pdereg.Model(
+        domain, pdereg.PDE(**terms, weight=1), degree=case.get("degree", 1), family=family, **options
+    )
 
 
 def fit_of(case, lam=None, **options):

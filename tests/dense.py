@@ -17,14 +17,17 @@ class Mesh:
         self.cells = self.triangulation.simplices
         self.mass = self.operator(np.zeros((2, 2)), reaction=1.0)
 
-    def operator(self, diffusion=None, transport=(0, 0), reaction=0.0):
+    def operator(self, diffusion=None, transport=(0, 0), reaction=0.0, factors=None):
+        """Each cell's share is multiplied by its entry of the `factors`."""
         diffusion = np.eye(2) if diffusion is None else diffusion
         matrix = np.zeros((len(self.nodes),) * 2)
-        for cell in self.cells:
+        for cell, factor in zip(
+            self.cells, np.ones(len(self.cells)) if factors is None else factors, strict=True
+        ):
             corners = np.column_stack([np.ones(3), self.nodes[cell]])
             area, gradients = abs(np.linalg.det(corners)) / math.factorial(2), np.linalg.inv(corners)[1:]
             local = gradients.T @ diffusion @ gradients + np.asarray(transport) @ gradients / 3
-            matrix[np.ix_(cell, cell)] += area * (local + reaction * (1 + np.eye(3)) / 12)
+            matrix[np.ix_(cell, cell)] += factor * area * (local + reaction * (1 + np.eye(3)) / 12)
         return matrix
 
     def penalty(self, **terms):

@@ -196,6 +196,7 @@ def _physics_and_outputs(parser: argparse.ArgumentParser) -> Any:
     add("--reaction", metavar="TERM", help="c (default: 0)")
     add("--forcing", metavar="TERM", help="u, which cannot be unknown (default: 0)")
     add("--tension", metavar="NUMBER", help="against overshoots in gaps: a number, or unknown (default: 0)")
+    add("--misfit-weight", type=float, metavar="NUMBER", help="w (default: it undoes the local size of K)")
     add("--dirichlet", type=float, metavar="VALUE", help="the field on the boundary (default: no flux)")
     add("--dirichlet-on", metavar="TAG", help="only on the facets with this tag or name in the mesh file")
 

@@ -24,7 +24,7 @@ _UNKNOWN = re.compile(r"(?:unknown|varying)(?::(.+))?", re.IGNORECASE)
 
 def refuse_chosen(options: Namespace) -> None:
     """The options that make no sense beside --auto."""
-    chosen = ("lam", "rho", *TERMS, "tension", "dirichlet", "dirichlet_on")
+    chosen = ("lam", "rho", *TERMS, "tension", "misfit_weight", "dirichlet", "dirichlet_on")
     _refuse(
         options, chosen, "does not go with --auto, which chooses the PDE and λ itself. Leave one of them out"
     )
@@ -97,6 +97,7 @@ def pde(options: Namespace, coords: list[str]) -> PDE:
     terms = {name: _term(name, text, coords, options) for name in TERMS if (text := getattr(options, name))}
     if isinstance(terms.get("forcing"), Unknown):
         raise InputError("--forcing cannot be unknown. Give a number or a table.")
+    terms["weight"] = options.misfit_weight
     if options.tension is not None:
         terms["tension"] = _tension(options.tension)
     if options.dirichlet is None:

@@ -103,6 +103,6 @@ def _is_laplacian(pde: PDE) -> bool:
     """Boundary conditions and other terms give K a meaning of its own."""
     default = PDE()
     terms = {name: getattr(pde, name) for name in TERMS}
-    return not (pde.boundary or pde.has_tension) and all(
+    return not (pde.boundary or pde.has_tension or pde.weight is not None) and all(
         np.isscalar(term) and term == getattr(default, name) for name, term in terms.items()
     )

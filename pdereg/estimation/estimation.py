@@ -111,7 +111,8 @@ class Estimation:
     def misfit(self) -> FieldValues:
         """That of the first field."""
         g = self.state.estimate.fields.g[: self.stack.first.coefficients.size]
-        return self._field(g / np.sqrt(self.state.lam), "g")
+        first = self.stack.first
+        return self._field(g * first.lumped_norm / first.lumped / np.sqrt(self.state.lam), "g")
 
     @cached_property
     def terms(self) -> list[FittedTerm]:

@@ -62,7 +62,7 @@ def field_figures(edf: float, penalty: Penalty, theta: Theta, variance: float | 
     """Far from the boundary. In the coordinates x/√K the diffusion is 1, and volumes are divided by √det K."""
     pde = penalty.pde
     domain = penalty.basis.domain
-    if not (penalty.is_symmetric and _is_constant(pde.diffusion) and _is_constant(pde.reaction)):
+    if not (penalty.is_symmetric and all(map(_is_constant, (pde.diffusion, pde.reaction, pde.weight)))):
         return TermFigures(edf)
     reaction = _reaction(penalty, theta)
     diffusions = np.linalg.eigvalsh(penalty.mean_diffusion(theta))[::-1]
@@ -71,8 +71,13 @@ def field_figures(edf: float, penalty: Penalty, theta: Theta, variance: float | 
     if reaction <= 0 or diffusions[-1] <= 0 or not (is_round or term_dim(domain) == domain.cell_dim):
         return TermFigures(edf)
     lengths = np.sqrt(diffusions[: domain.cell_dim])
-    terms = (domain.cell_dim, reaction, penalty.tension(theta))
-    sd = None if variance is None else float(np.sqrt(variance * stationary_variance(*terms) / lengths.prod()))
+    weight = penalty.weight.typical
+    terms = (domain.cell_dim, reaction, penalty.tension(theta) / weight)
+    sd = (
+        None
+        if variance is None
+        else float(np.sqrt(variance / weight * stationary_variance(*terms) / lengths.prod()))
+    )
     ranges = lengths * stationary_range(*terms)
     return TermFigures(edf, sd, float(ranges[0]) if is_round else ranges)
 

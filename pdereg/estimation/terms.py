@@ -66,4 +66,4 @@ def _pde_of_coefficient(first: Penalty) -> PDE:
     if is_estimated or changes_in_time(diffusion) or isinstance(diffusion, Unknown | Real):
         tensor = aspect_tensor(first.basis.domain)
         return PDE() if tensor is None else PDE(diffusion=tensor)
-    return PDE(diffusion=diffusion)
+    return PDE(diffusion=diffusion, weight=first.pde.weight)

@@ -39,7 +39,11 @@ def unresolved_variances(stack: Stack, state: State, is_areal: bool, roughness: 
         for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
             rates = (lowest / share) ** 2 + operators.mean_reaction
             variances += (
-                factor * weight / share * (lowest / share) ** dim / (rates * (rates + operators.tension))
+                factor
+                * weight
+                / share
+                * (lowest / share) ** dim
+                / (rates * (operators.typical_weight * rates + operators.tension))
             )
     problem = state.problem
     if not problem.is_linear or is_areal:

@@ -31,11 +31,15 @@ class CellNoise:
         # A search asks for the same draws at every step.
         self._kept: dict[tuple[int, str, int], Floats] = {}
 
-    def white(self, seed: int, purpose: str, draws: Integers) -> Floats:
-        """With the covariance M."""
+    def of_misfit(self, seed: int, purpose: str, draws: Integers) -> Floats:
+        """With the penalty's `norm` as their covariance."""
+        return self.white(seed, purpose, draws, self._penalty.weight.inverses)
+
+    def white(self, seed: int, purpose: str, draws: Integers, by_cell: Floats | None = None) -> Floats:
+        """With the covariance M, or the mass matrix of a function that has those values (cells,)."""
         # Basix expands the basis in polynomials that are orthonormal on the reference cell.
         root = self._basis.space.element.basix_element.coefficient_matrix
-        sizes = self._cell_sizes
+        sizes = self._cell_sizes if by_cell is None else self._cell_sizes * np.sqrt(by_cell)[:, None]
         return self._summed((sizes * (self._normals(seed, purpose, j) @ root.T) for j in draws), len(draws))
 
     def independent(self, seed: int, purpose: str, draws: Integers) -> Floats:

@@ -109,6 +109,9 @@ class PDE:
 
     A `tension` τ, a number or `Unknown()`, adds τ∫(K∇f·∇f + cf²) to the penalty. Features longer than about
     √(K/τ) are then stretched like a membrane, which cannot overshoot in a gap as a plate does.
+
+    The penalty is ∫w(Lf − u)², for a positive `weight` w that is given like a term. By default it undoes the local size
+    of K, so that layers of any K are as smooth as each other. `weight=1` is the objective of the papers.
     """
 
     diffusion: Any = 1.0
@@ -117,6 +120,7 @@ class PDE:
     forcing: Any = 0.0
     boundary: Any = ()
     tension: Any = 0.0
+    weight: Any = None
 
     def __post_init__(self) -> None:
         conditions = self.boundary if isinstance(self.boundary, list | tuple) else [self.boundary]
@@ -128,6 +132,8 @@ class PDE:
             raise InputError(
                 "forcing cannot be Unknown. Write it as a UFL expression with a pdereg.Parameter."
             )
+        if isinstance(self.weight, Unknown):
+            raise InputError("weight cannot be Unknown. λ is its unknown factor.")
         is_number = isinstance(self.tension, Real) and 0 <= float(self.tension) < np.inf
         if not (
             is_number
@@ -164,4 +170,5 @@ def _in_words(pde: PDE) -> dict[str, str]:
         )
 
     boundary = ", ".join(type(condition).__name__ for condition in pde.boundary) or "no flux"
-    return {name: described(getattr(pde, name)) for name in (*TERMS, "tension")} | {"boundary": boundary}
+    names = (*TERMS, "tension", *["weight"] * (pde.weight is not None))
+    return {name: described(getattr(pde, name)) for name in names} | {"boundary": boundary}

@@ -1,4 +1,4 @@
-"""The forms of the penalty ∫(Lf − u)², compiled once and assembled for any θ."""
+"""The forms of the penalty ∫w(Lf − u)², compiled once and assembled for any θ."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -26,6 +26,7 @@ from pdereg.physics.terms import gradient_on, parameters_in
 from pdereg.physics.time_bases import TimeBasis
 from pdereg.physics.unknowns import Binding, bind_parameter, bind_tension, make_terms
 from pdereg.physics.varying import VaryingUnknown
+from pdereg.physics.weight import Weight
 from pdereg.smoother import Theta, require_distinct_names, starting_theta
 
 
@@ -124,10 +125,17 @@ class Penalty:
         self.tunables = [one for term in self.varying for one in term.tunables]
         self.tunables += [binding.tunable for binding in self.bindings]
         require_distinct_names(self.tunables)
+        self.set(starting_theta(self.tunables))
+        self.weight = Weight.of(basis, pde.weight, typical.diffusion, diffusion)
 
     @property
     def mass(self) -> csr_array:
         return self._assembler.mass
+
+    @cached_property
+    def norm(self) -> csr_array:
+        """The mass matrix of 1/w, whose inverse measures the misfit."""
+        return self.mass if self.weight.inverses is None else self._assembler.matrix(self.weight.mass_form())
 
     def assemble(self, theta: Theta) -> Assembled:
         """The rows of A are the test functions."""

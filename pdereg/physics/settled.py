@@ -10,6 +10,7 @@ from pdereg.geometry.basis import Basis
 from pdereg.physics.assembly import Assembled, Steps, averaged
 from pdereg.physics.pde import PDE, TERMS, Unknown, as_constant
 from pdereg.physics.penalty import Penalty, Position
+from pdereg.physics.weight import Weight
 from pdereg.smoother import Theta
 
 
@@ -20,6 +21,7 @@ class PenaltyArrays(NamedTuple):
         operator, energy: The entries of A, and of E if that is another matrix, in the pattern of the mass matrix.
         source, fixed, values: At each dof uₕ, whether a Dirichlet condition holds, and its value.
         cell_energies: (cells, w, w), if there is a tension.
+        inverse_weights: (cells,) 1/w, unless w is 1.
 
     If the PDE changes in time, `operator`, `source` and `values` have a column for each step.
     """
@@ -30,6 +32,7 @@ class PenaltyArrays(NamedTuple):
     fixed: Booleans
     values: Floats
     cell_energies: Floats | None
+    inverse_weights: Floats | None
 
 
 class AssembledPenalty(Penalty):
@@ -46,6 +49,7 @@ class AssembledPenalty(Penalty):
 
     def take(self, arrays: PenaltyArrays) -> None:
         self._arrays = arrays
+        self.weight = Weight(self.basis, arrays.inverse_weights)
         self.boundary.fixed = arrays.fixed
         self.boundary_values = arrays.values if arrays.values.ndim > 1 else arrays.values[:, None]
 
@@ -66,8 +70,8 @@ class AssembledPenalty(Penalty):
 
 
 def constants_of(penalty: Penalty, theta: Theta) -> dict[str, Any] | None:
-    """The arguments of the `PDE` at θ, if they are all constants and it has no boundary condition. Not collective."""
-    if penalty.varying:
+    """The arguments of the `PDE` at θ, if they are constants, with no boundary condition or weight. Not collective."""
+    if penalty.varying or penalty.weight.inverses is not None:
         return None
     estimates = penalty.parameters(theta)
     terms = {}
@@ -88,7 +92,15 @@ def arrays_of(penalty: Penalty, theta: Theta) -> PenaltyArrays:
     operator, source, energy, steps = penalty.assemble(theta)
     if steps is not None:
         values = np.broadcast_to(penalty.boundary_values, steps.sources.shape)
-        return PenaltyArrays(steps.operators, None, steps.sources, penalty.boundary.fixed, values, None)
+        return PenaltyArrays(
+            steps.operators,
+            None,
+            steps.sources,
+            penalty.boundary.fixed,
+            values,
+            None,
+            penalty.weight.inverses,
+        )
     return PenaltyArrays(
         operator=operator.data,
         energy=energy.data if energy is not None and penalty.has_own_energy else None,
@@ -96,4 +108,5 @@ def arrays_of(penalty: Penalty, theta: Theta) -> PenaltyArrays:
         fixed=penalty.boundary.fixed,
         values=penalty.boundary.values,
         cell_energies=penalty.cell_energies(theta) if penalty.pde.has_tension else None,
+        inverse_weights=penalty.weight.inverses,
     )

@@ -20,10 +20,11 @@ from pdereg.solvers.matrix import Matrix
 
 
 class Operators:
-    """𝒜 = A⊗G + M⊗E, ℳ = M⊗G, ℛ = N⊗R and the load, as in `physics.time_bases`, at the θ last set.
+    """𝒜 = A⊗G + M⊗E, ℳ = `norm`⊗G, ℛ = N⊗R and the load, as in `physics.time_bases`, at the θ last set.
 
     A tension adds τ·`energy`⊗G to ℛ. If the PDE changes in time, A⊗G has a block for each of its `steps`, and
-    `stiffness`, which the preconditioners use, is their mean. Products are collective.
+    `stiffness`, which the preconditioners use, is their mean. `heft` (N,) is about 1/w at each dof, for
+    the weight w of the misfit. Products are collective.
     """
 
     def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
@@ -37,6 +38,9 @@ class Operators:
         # Row sums vanish at the vertices of quadratic elements, so lump by the diagonal.
         diagonal = self.mass.diagonal()
         self.lumped = diagonal * self.domain.measure / self.dofs.sum(diagonal)
+        self.norm = self.mass.with_values(penalty.norm.data)
+        self.heft = self.norm.diagonal() / diagonal
+        self.typical_weight = penalty.weight.typical
         self.has_time = not time.is_steady
         self.time_factor = 1.0
         self.has_tension = penalty.pde.has_tension
@@ -152,7 +156,7 @@ class Operators:
         return product
 
     def apply_mass(self, block: Floats) -> Floats:
-        return self.kron(self.mass, self.time.gram, block)
+        return self.kron(self.norm, self.time.gram, block)
 
     def apply_curvature(self, block: Floats) -> Floats:
         return self.kron(None if self.time.on_coefficients else self.mass, self.roughness, block)

@@ -22,6 +22,7 @@ from pdereg.solvers.iterative.gmres import IterativeSolver
 from pdereg.solvers.iterative.second_order import Hierarchies, SharedSpace
 from pdereg.solvers.matrix import Matrix, decoupled
 from pdereg.solvers.nullspace import anchors
+from pdereg.solvers.operators import Operators
 from pdereg.solvers.rates import Rates
 from pdereg.solvers.system import MixedSystem
 from pdereg.solvers.terms.blocks import BlockTerm
@@ -133,7 +134,7 @@ class _SecondOrderPrior:
         self._fixed = term.fixed
         self._pinned = term.fixed.copy()
         self._pinned[anchors(operators.dofs, term.free)] = True
-        self._part_sizes = total(operators.dofs.comm, self._parts.T @ operators.penalty.mass.sum(axis=1))
+        self._part_sizes = total(operators.dofs.comm, self._parts.T @ operators.norm.rows.sum(axis=1))
         self._theta: Theta | None = None
         self._plain = make_solver()
         self._shifted = make_solver() if operators.has_tension else None
@@ -156,9 +157,9 @@ class _SecondOrderPrior:
         if operators.dofs.sum(load[0].any(axis=1)):
             y = self._plain.solve(load[0] * ~self._pinned[:, None]) / root
         # On a free part y is known only up to a constant, which must balance the second equation.
-        excess = total(operators.dofs.comm, self._parts.T @ (load[1] + operators.mass @ y))
+        excess = total(operators.dofs.comm, self._parts.T @ (load[1] + operators.norm @ y))
         y -= self._parts @ (excess / self._part_sizes[:, None])
-        right = (load[1] + operators.mass @ y) / root
+        right = (load[1] + operators.norm @ y) / root
         if self._shifted is None:
             return np.stack([self._plain.solve(right * ~self._pinned[:, None]), y])
         f = self._shifted.solve(right * ~self._fixed[:, None])
@@ -175,14 +176,18 @@ class _SecondOrderPrior:
         self._theta = operators.theta
 
     def _fill(self, solver: SymmetricSolver, shift: float, held: Booleans) -> None:
-        mass = self._operators.mass
+        mass = self._operators.norm
         shifted = mass.with_values(self._operators.stiffness.values + shift * mass.values)
         solver.update(decoupled(shifted, held, 1.0))
 
 
+def _slowest_stiffness(operators: Operators) -> float:
+    return operators.typical_weight * Rates(operators).slowest ** 2
+
+
 class _Unobserved(MixedSystem):
     def densities(self) -> Floats:
-        return np.full_like(self.stack.lumped, self.lam * Rates(self.operators).slowest ** 2)
+        return np.full_like(self.stack.lumped, self.lam * _slowest_stiffness(self.operators))
 
 
 class _MixedPrior:
@@ -214,7 +219,7 @@ class _MixedPrior:
     def _set(self, lam: float, theta: Theta) -> None:
         """Springs as stiff as the longest wave keep the system well scaled."""
         operators = self._term.operators
-        strength = lam * Rates(operators).slowest ** 2 * operators.domain.measure * operators.time.gram.mean()
+        strength = lam * _slowest_stiffness(operators) * operators.domain.measure * operators.time.gram.mean()
         if strength != self._strength:
             self._strength = strength
             self._weights = np.full(self._system.rows.size, strength)

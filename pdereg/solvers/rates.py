@@ -32,6 +32,7 @@ class Rates:
         # A term in UFL may have no diffusion in some direction, and then there is no box.
         self._sides = self._proportions.sides(self._diffusion) if least > 0 else None
         self.is_cube = self._sides is None or (self._proportions.is_roundish and most < _MILD_RATIO * least)
+        self._weight = operators.typical_weight
         self._tension = operators.tension
         self.reaction = operators.mean_reaction
 
@@ -41,7 +42,7 @@ class Rates:
 
     def stiffness(self, rate: float) -> float:
         """The penalty on a wave of that rate."""
-        return rate * (rate + self._tension)
+        return rate * (self._weight * rate + self._tension)
 
     def at(self, modes: float) -> float:
         """The rate at which a smoother with `modes` degrees of freedom cuts off."""

@@ -172,8 +172,7 @@ class MixedSystem:
 
     def scales(self, density: Floats | float) -> Floats:
         """Factors (2, N, 1) that give both residuals the units of √w·z, for data of the given density."""
-        mass = self.stack.lumped
-        return np.stack([mass * density, mass]) ** -0.5
+        return np.stack([self.stack.lumped * density, self.stack.lumped_norm]) ** -0.5
 
     def norms(self, vector: Floats, scales: Floats) -> Floats:
         """The scaled norm of each column."""
@@ -184,7 +183,7 @@ class MixedSystem:
         of_operator, of_roughness = self.stack.sizes()
         terms = np.abs(solution[::-1]) * (self.root * of_operator)
         terms += np.abs(solution) * np.stack(
-            [self.counts[:, None] + self.lam * of_roughness, self.stack.lumped]
+            [self.counts[:, None] + self.lam * of_roughness, self.stack.lumped_norm]
         )
         size = self.norms(right, scales)
         return np.clip(_ROUNDING * self.norms(terms, scales), tolerance * size, max(tolerance, 1e-5) * size)

@@ -15,7 +15,7 @@ from pdereg.physics.pde import TERMS
 FORMAT = "pdereg fit"
 VERSION = 3
 ROW_FIGURES = ("fitted", "residuals", "deviance_residuals", "pearson_residuals")
-PDE_ENTRIES = (*TERMS, "tension")
+PDE_ENTRIES = (*TERMS, "tension", "weight")
 _DOCUMENT = "fit.json"
 _MARKS = ({"$array"}, {"$float"}, {"$items"})
 

@@ -116,8 +116,6 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     document["terms"] = [{"name": "field", "theta": {}, "edf": edf, "sd": None, "range": None}]
     document["field"]["unresolved"] = None
     document["figures"] |= {"chosen": "", "likelihood": None}
-    if document["pde"]:
-        document["pde"]["tension"] = None
     return document
 
 
@@ -302,7 +300,7 @@ def _finding(saved: dict[str, Any]) -> Finding:
 
 
 def _pde(saved: dict[str, Any]) -> PDE:
-    terms = {name: term for name in PDE_ENTRIES if (term := saved[name]) is not None}
+    terms = {name: term for name in PDE_ENTRIES if (term := saved.get(name)) is not None}
     for term in terms.values():
         as_floats(term["value"], "a term of its PDE")
     return PDE(**{name: Unknown(x["value"]) if x["unknown"] else x["value"] for name, x in terms.items()})

@@ -49,6 +49,7 @@ def restored_penalty(entry: Any, basis: Basis, suffix: str, steps: int) -> Penal
     orders = _orders(penalty)
     width = basis.cell_dofs.shape[1]
     is_needed = {"energy": penalty.has_own_energy, "cell_energies": penalty.pde.has_tension}
+    is_needed["inverse_weights"] = from_root(comm, lambda: entry.get("inverse_weights") is not None)
 
     @reporting_damage()
     def checked(name: str) -> Any:
@@ -59,6 +60,8 @@ def restored_penalty(entry: Any, basis: Basis, suffix: str, steps: int) -> Penal
             and not penalty.pde.has_tension
         ):
             shape = (*shape, steps)
+        if name == "inverse_weights" and (finite_array(entry, name, *shape) <= 0).any():
+            raise ValueError("a weight is not positive")
         return saved_array(entry, name, "b", *shape) if name == "fixed" else finite_array(entry, name, *shape)
 
     def share(name: str) -> Any:
@@ -77,5 +80,5 @@ def _orders(penalty: Penalty) -> dict[str, SavedOrder]:
     dofs = SavedOrder.of_dofs(penalty.basis)
     orders = dict.fromkeys(PenaltyArrays._fields, dofs)
     orders["operator"] = orders["energy"] = dofs.of_entries(penalty.mass)
-    orders["cell_energies"] = SavedOrder.of_cells(penalty.basis)
+    orders["cell_energies"] = orders["inverse_weights"] = SavedOrder.of_cells(penalty.basis)
     return orders

@@ -147,14 +147,15 @@ class _Blend(Operators):
         self.dofs = guest.dofs
         self.domain = guest.domain
         self.has_time = guest.has_time
+        self.heft, self.typical_weight = guest.heft, guest.typical_weight
         self.has_tension = host.has_tension or guest.has_tension
         self._duration = host.time.gram.sum() / guest.time.gram.sum()
 
     def carry(self, carrier: Matrix) -> None:
         """Take up T in space."""
         self._carrier = carrier
-        self._host_mass = self._carried(self._host.mass)
-        self._cover = self._host_mass.diagonal() / self._guest.mass.diagonal()
+        self._host_mass = self._carried(self._host.norm)
+        self._cover = self._host_mass.diagonal() / self._guest.norm.diagonal()
 
     def mix(self, host_root: float, guest_root: float) -> None:
         host, guest = pair = self._host, self._guest
@@ -166,7 +167,7 @@ class _Blend(Operators):
         root = np.sqrt(self.lam)
         self.along = along = slopes / root
 
-        self.mass = self._sum(along**2, self._host_mass, guest.mass)
+        self.mass = self.norm = self._sum(along**2, self._host_mass, guest.norm)
         self.stiffness = self._sum(along * roots / root, self._carried(host.stiffness), guest.stiffness)
         self.stiffness_rows = self.stiffness.rows
         self.row_sizes = abs(self.stiffness_rows).sum(axis=1) / 2
@@ -190,7 +191,7 @@ class _Blend(Operators):
         tensions = roots * [one.tension for one in pair]
         self.tension = (sizes * along) @ tensions / root
         stretch = np.maximum(tensions @ (covers * across), 0.0)
-        self.springs = guest.lumped * (np.sum(covers * across**2, axis=0) + stretch)
+        self.springs = guest.lumped * guest.heft * (np.sum(covers * across**2, axis=0) + stretch)
 
     @property
     def diffusivity(self) -> float:

@@ -1,7 +1,7 @@
 """A block preconditioner that needs only multigrid cycles on second-order operators in space.
 
-Let ω² be the density of the data and D the mass matrix weighted by ω. Then H + λAᵀM⁻¹A is within a factor
-of about 2 of BᵀM⁻¹B with B = sA + D, which for a residual (r₁, r₂) gives
+Let M be the mass matrix of 1/w, ω² the density of the data times w, and D that M weighted by ω. Then H + λAᵀM⁻¹A is
+within a factor of about 2 of BᵀM⁻¹B with B = sA + D, which for a residual (r₁, r₂) gives
 
     y = B⁻ᵀ(r₁ − ω∘r₂),   f = B⁻¹(My + r₂),   g = y − ω∘f.
 
@@ -51,7 +51,9 @@ class BlockPreconditioner:
         counts = problem.counts.reshape(-1, operators.time.size)
         if not operators.has_time:
             self._main.update(np.ones((1, 1)), counts.T)
-            return (self._main.omega * (self._main.omega + problem.root * operators.tension)).T
+            return (
+                operators.heft * self._main.omega * (self._main.omega + problem.root * operators.tension)
+            ).T
 
         seen = problem.seen
         if operators.has_drift:
@@ -142,7 +144,7 @@ class _Splitting:
         least = self._space.least_omega(root)
         self._vectors = vectors
         self._drift = root * vectors.T @ self._operators.drift @ vectors
-        self.omega = np.full(counts.shape, least)
+        self.omega = np.zeros(counts.shape)
         for modes, factors in self._factors.items():
             factors.update(root, counts[modes], least, np.diag(self._drift)[modes])
             self.omega[modes] = factors.omega
@@ -153,7 +155,7 @@ class _Splitting:
         first, second = self._by_mode(residual)
         right = self.omega[:, :, None] * second
         y = self._sweep(np.subtract(first, right, out=right), backward=True)
-        f = self._sweep(self._operators.mass.times(y, base=second, out=right), backward=False)
+        f = self._sweep(self._operators.norm.times(y, base=second, out=right), backward=False)
         result = np.empty((2, *f.shape))
         result[0] = f
         f *= self._stretched[:, :, None]
@@ -193,7 +195,9 @@ class _Splitting:
                 # Start from the last step, or the cycles' errors would damp what lasts many steps.
                 solution[modes] = start = solution[last]
                 coupling = self._drift[max(modes.start, last.start), min(modes.start, last.start)]
-                change -= coupling * (self._operators.mass @ start) + factors.product(start, backward)
+                scales = self._operators.heft[None] ** -0.5  # M as B has it
+                carried = self._operators.norm.times(scales[:, :, None] * start, scales=scales)
+                change -= coupling * carried + factors.product(start, backward)
                 change[:, fixed] = 0.0
             solution[modes] += (factors.backward if backward else factors.forward)(change)
             solution[modes, fixed] = 0.0

@@ -68,7 +68,7 @@ class Hierarchies:
         )
         size = interpolations[-1].getSize()[1] if interpolations else operators.dofs.count
         if size > fewest_rows(modes) or is_flat:
-            screened = space.diffusive.values + space.least_omega(1.0) * space.mass.values
+            screened = space.diffusive.values + space.least_omega(1.0) * space.weighted(operators.heft**-0.5)
             matrix = space.mass.with_values(screened).to_petsc()
             for interpolation in interpolations:
                 fine, matrix = matrix, matrix.ptap(interpolation)
@@ -98,7 +98,7 @@ class SharedSpace:
         self.is_symmetric = is_symmetric
         self.fixed = fixed.reshape(-1, operators.time.size)[:, -1]
         self._has_fixed = operators.dofs.sum(self.fixed) > 0
-        self.mass = self.cut_loose(operators.mass, 0.0)
+        self.mass = self.cut_loose(operators.norm, 0.0)
         self.interpolations = hierarchies.interpolations(self)
         self.grids = Grids(self.mass, self.interpolations)
         self._coarsened: tuple[Matrix, Coarsened] | None = None
@@ -129,9 +129,16 @@ class SharedSpace:
         """A V-cycle for s times one of the `coarsened`, plus the D of each row of ω (groups, N)."""
         return multigrid(self.grids, stiffness, root, omega)
 
+    def weighted(self, omega: Floats) -> Floats:
+        """The values of D for one ω (N,)."""
+        scales = np.sqrt(omega)
+        return scales[self.mass.pattern.row_numbers()] * self.mass.values * self.mass.at_columns(scales)
+
     def least_omega(self, root: float) -> float:
-        """The ω that matches sA on a wave as long as the domain; a smaller one changes nothing."""
-        return root * Rates(self.operators).slowest / cell_kind(self.operators.domain).cutoff(1.0) ** 2
+        """The root of the density that matches the penalty on a wave as long as the domain. Less changes nothing."""
+        operators = self.operators
+        rate = Rates(operators).slowest / cell_kind(operators.domain).cutoff(1.0) ** 2
+        return root * np.sqrt(operators.typical_weight) * rate
 
     def cut_loose(self, matrix: Matrix, root: float) -> Matrix:
         """With only a diagonal entry at the fixed nodes, of the size of those of s·A."""
@@ -156,7 +163,7 @@ class SpatialFactors:
         """Rebuild B = sA + D + shift·M, for each mode's `shift` and its data's weight `counts` on each node."""
         space = self._space
         self._smooth_density(root, counts, least)
-        self._of_backward = self.omega + shift[:, None]
+        self._of_backward = self.omega + shift[:, None] / space.operators.heft
         self._of_forward = self._of_backward + root * space.operators.tension
         self.forward = self.backward = space.cycle(space.coarsened.forward, root, self._of_forward)
         if space.operators.has_tension or not space.is_symmetric:
@@ -166,7 +173,7 @@ class SpatialFactors:
         """What either cycle inverts, times a block that is 0 at the fixed nodes."""
         operators = self._space.operators
         scales = np.sqrt(self._of_backward if backward else self._of_forward)
-        weighted = operators.mass.times(scales[:, :, None] * block, scales=scales)
+        weighted = operators.norm.times(scales[:, :, None] * block, scales=scales)
         stiffness = operators.stiffness
         is_flipped = backward and not self._space.is_symmetric
         return weighted + self._root * (stiffness.transposed(block) if is_flipped else stiffness @ block)
@@ -182,20 +189,23 @@ class SpatialFactors:
         operators = space.operators
         dofs = operators.dofs
         lumped = operators.lumped
-        most = root * operators.row_sizes / (0.4 * operators.domain.cell_dim * lumped)
+        floor = least / np.sqrt(operators.heft)
+        most = root * operators.row_sizes / (0.4 * operators.domain.cell_dim * lumped * operators.heft)
         rounds = 1 if 0.3 < root / self._root < 3 else 2
         self._root = root
         tension = root * operators.tension
         if rounds > 1:
-            self.omega = _omega(dofs.sum(counts.T)[:, None] / dofs.sum(lumped), tension, least)
+            self.omega = _omega(
+                dofs.sum(counts.T)[:, None] / dofs.sum(lumped) / operators.heft, tension, floor
+            )
         loads = np.where(space.fixed, 0.0, counts)[:, :, None]
         for _ in range(rounds):
             screening = np.minimum(self.omega, most)
             density = screening * space.cycle(space.coarsened.diffusive, root, screening)(loads)[:, :, 0]
-            self.omega = _omega(density, tension, least)
+            self.omega = _omega(density, tension, floor)
 
 
-def _omega(density: Floats, tension: float, least: float) -> Floats:
-    """The ω ≥ `least` with ω(ω + sτ) = ϱ, for the `tension` sτ."""
+def _omega(density: Floats, tension: float, least: Floats) -> Floats:
+    """The ω ≥ `least` with ω(ω + sτ) = the `density` ϱw, for the `tension` sτ."""
     density = np.maximum(density, least * (least + tension))
     return density / (np.sqrt(density + tension**2 / 4) + tension / 2)

@@ -13,7 +13,7 @@ that the last pass found, until VᵀCV = I can be trusted, and c is refined unti
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from pdereg.base.arrays import Floats
 from pdereg.base.parallel import from_root, memory
@@ -124,8 +124,8 @@ class _Steps:
         self._rates = _rates_of_steps(field)
         self._factors = {}
         for rate in sorted({self._rates[step] for step in self._steps}):
-            shift = reaction + field.root * rate
-            rows = field.root * operators.stiffness_rows + shift * operators.penalty.mass
+            shifts = reaction * np.sqrt(operators.heft) + field.root * rate
+            rows = field.root * operators.stiffness_rows + diags_array(shifts) @ operators.penalty.mass
             self._factors[rate] = Factors.of(
                 cut_loose(operators.dofs, rows, space.fixed, is_operator=True), "in the preconditioner"
             )
@@ -171,7 +171,7 @@ class _Modes:
             parts = Parts(
                 cut_loose(dofs, field.lam * value * weighing + reaction**2 * mass, space.fixed),
                 cut_loose(dofs, field.root * operators.stiffness_rows, space.fixed, is_operator=True),
-                cut_loose(dofs, mass, space.fixed),
+                cut_loose(dofs, operators.norm.rows, space.fixed),
             )
             self._factors.append(PairFactors(parts))
 

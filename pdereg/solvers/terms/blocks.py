@@ -36,7 +36,7 @@ class BlockTerm(PenalisedTerm):
         size = self.coefficients.size
         self.fixed = np.zeros(size, dtype=bool)
         self.lift = np.zeros((size, 1))
-        self.lumped = np.ones((size, 1))
+        self.lumped = self.lumped_norm = np.ones((size, 1))
         free = kron(eye_array(effect.blocks), eye_array(effect.width, effect.free), format="csr")
         self.free = csr_array(free)[self.coefficients.indices]
 

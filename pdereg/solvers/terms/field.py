@@ -58,6 +58,7 @@ class FieldTerm(PenalisedTerm):
         self.operators = operators = Operators(penalty, time)
         self.coefficients = Rows(operators.dofs.comm, operators.dofs.size * time.size)
         self.lumped = operators.spread(operators.lumped)
+        self.lumped_norm = operators.spread(operators.lumped * operators.heft)
         self.has_roughness = operators.has_curvature or operators.has_tension
         self._noise = CellNoise(penalty)
         self._known_changes: tuple[Theta | None, dict[str, list[Change]]] = (None, {})
@@ -125,7 +126,7 @@ class FieldTerm(PenalisedTerm):
         if operators.steps is not None:
             in_space = in_space._replace(values=(operators.steps.operators * np.diag(time.gram)).ravel())
         yield in_space
-        yield self._kron("mass", mass, time.gram)
+        yield self._kron("mass", operators.norm.rows, time.gram)
         if operators.has_drift:
             yield self._kron("operator", mass, operators.drift)
         if operators.has_curvature:
@@ -187,7 +188,7 @@ class FieldTerm(PenalisedTerm):
             root = vectors * np.sqrt(np.where(values > 1e-14 * values.max(), values, 0.0)) @ vectors.T
             return operators.kron(None, root, in_space.reshape(self.coefficients.size, len(draws)))
 
-        misfit = coloured(self._noise.white(seed, f"misfit{suffix}", columns), time.gram)
+        misfit = coloured(self._noise.of_misfit(seed, f"misfit{suffix}", columns), time.gram)
         rough = np.zeros_like(misfit)
         if operators.has_curvature:
             draw = self._noise.independent if time.on_coefficients else self._noise.white

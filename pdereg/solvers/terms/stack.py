@@ -45,6 +45,7 @@ class Stack:
         self.fixed = np.concatenate([term.fixed for term in terms])
         self.lift = np.concatenate([term.lift for term in terms])
         self.lumped = np.concatenate([term.lumped for term in terms])
+        self.lumped_norm = np.concatenate([term.lumped_norm for term in terms])
         self.free = csr_array(block_diag([term.free for term in terms], format="csr"))
         self.has_roughness = any(term.has_roughness for term in terms)
 

@@ -41,7 +41,7 @@ class PenalisedTerm(ABC):
         tunables: Those of its own, which its weight is not.
         fixed, lift: (N,) where f is given, and (N, 1) an f that has those values.
         free: (N, m) what costs nothing. Each column is 1 at an entry where the others are 0.
-        lumped: (N, 1) ℳ's diagonal stand-in.
+        lumped, lumped_norm: (N, 1) the measure that each coefficient stands for, and ℳ's diagonal stand-in.
     """
 
     name: str
@@ -53,6 +53,7 @@ class PenalisedTerm(ABC):
     lift: Floats
     free: csr_array
     lumped: Floats
+    lumped_norm: Floats
     has_roughness: bool
 
     @abstractmethod
