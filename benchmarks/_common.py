@@ -44,12 +44,10 @@ def sample(count, dim=3, covariates=0, seed=0):
 
 
 def ridges(points):
-    """A field whose lengths along the axes `TURN` are as 4 : 2 : 1, plus noise 0.5."""
+    """A field whose lengths along the axes `TURN` are as 4 : 2 : 1."""
     rng = np.random.default_rng(0)
     waves = 3 * rng.normal(size=(200, 3)) / [2, 1, 0.5] @ TURN.T
-    return np.cos(points @ waves.T + rng.uniform(0, 7, 200)).sum(axis=1) / 10 + 0.5 * rng.normal(
-        size=len(points)
-    )
+    return np.cos(points @ waves.T + rng.uniform(0, 7, 200)).sum(axis=1) / 10
 
 
 def timed(work):

@@ -6,7 +6,7 @@ python benchmarks/searches.py [words that pick cases]
 import sys
 import warnings
 
-from _common import TURN, box, header, ridges, row, sample, timed, warm_up
+from _common import TURN, box, field, header, ridges, row, sample, timed, warm_up
 
 # isort: split
 import numpy as np
@@ -27,7 +27,7 @@ CASES = {
 def measure(name, cells, count, covariates, pde, lam):
     mesh = box(cells).mesh
     points, z, x = sample(count, covariates=covariates)
-    z = z if covariates else ridges(points)
+    z = z if covariates else ridges(points) + 2.5 * (z - field(points))
 
     def unit():
         return timed(lambda: Model(Domain(mesh)).fit(points, z, lam=0.01))[1]

@@ -17,6 +17,7 @@ from pdereg.estimation.field_values import FieldValues
 from pdereg.estimation.fitted_terms import FittedTerm, levels_covariance
 from pdereg.estimation.plan import Plan, smoother_for
 from pdereg.estimation.surveying import survey_of
+from pdereg.estimation.term_edf import edf_by_term
 from pdereg.estimation.term_figures import TermFigures, figures_by_term
 from pdereg.estimation.terms import terms_of
 from pdereg.estimation.unresolved import unresolved_variances
@@ -46,6 +47,7 @@ from pdereg.stats.search.choose import choose
 from pdereg.stats.search.lam import curve_over
 from pdereg.stats.search.request import Choice, Curve
 from pdereg.stats.span import Span
+from pdereg.stats.traces.probes import ProbeTraces
 
 
 class Estimation:
@@ -138,11 +140,11 @@ class Estimation:
 
     @property
     def edf(self) -> float:
-        return float(self.choice.edf)
+        return float(self._counted.edf)
 
     @cached_property
     def sigma2(self) -> float:
-        return self.choice.scale
+        return self._counted.scale
 
     @cached_property
     def beta_covariance(self) -> Floats:
@@ -204,7 +206,10 @@ class Estimation:
 
     @cached_property
     def term_figures(self) -> list[TermFigures]:
-        return figures_by_term(self.stack, self.state, self.edf, self.sigma2)
+        counted = self.pilot or self
+        return figures_by_term(
+            self.stack, self.state, edf_by_term(counted.stack, counted.state, self.edf), self.sigma2
+        )
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -219,7 +224,8 @@ class Estimation:
 
     def examined(self, *, frugal: bool) -> list[Finding]:
         """See `examine`."""
-        findings = examine(self.choice, self.plan.request, self.survey, frugal=frugal)
+        choice = replace(self.choice, known_edf=self.pilot.edf) if self.pilot else self.choice
+        findings = examine(choice, self.plan.request, self.survey, frugal=frugal)
         if self.pilot:
             of_search = convergence_findings(self.pilot.choice, self.pilot.plan.request)
             findings += [finding for finding in of_search if finding.name == "search"]
@@ -247,6 +253,24 @@ class Estimation:
         for term, values in zip(self.terms[len(self.plan.fields) :], by_effect, strict=True):
             eta += term.values(term.sampler(field.domain, observations.sites, values))
         return eta + with_intercept(covariates, self.has_intercept) @ self.beta
+
+    @property
+    def probes(self) -> int:
+        """How many the edf comes from, or 0 if it is exact."""
+        return 1 if self._counts_from_pilot else self.state.problem.traces.probe_count
+
+    @property
+    def _counts_from_pilot(self) -> bool:
+        return bool(self.pilot) and self.plan.trace == "auto" and not self.plan.family.has_kink
+
+    @property
+    def _counted(self) -> Choice:
+        """The choice with its edf. One probe tells what the finer waves add to the pilot's, as its noise cancels."""
+        if self.pilot and self._counts_from_pilot and np.isnan(self.choice.known_edf):
+            probe = ProbeTraces(1, self.plan.seed)
+            fine, coarse = (probe.trace(one.state.regression, None).value for one in (self, self.pilot))
+            self.choice = replace(self.choice, known_edf=self.pilot.edf + fine - coarse)
+        return self.choice
 
     @cached_property
     def _roughness(self) -> Roughness:

@@ -22,7 +22,7 @@ from pdereg.inputs.observations import Observations, kept_during
 from pdereg.inputs.sites import find_sites
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import holds_ufl
-from pdereg.smoother import usual_modes
+from pdereg.smoother import MOST_EXACT_TRACE, usual_modes
 from pdereg.stats.checks.of_neighbours import has_correlated_residuals
 from pdereg.stats.search.request import Start, TooCoarseError
 
@@ -30,6 +30,7 @@ type Estimator = Callable[[Plan, Observations], Estimation]
 
 WORTH_LEVELS = 25_000  # nodes; a search on fewer is quick as it is
 _FEWEST_NODES = 2000
+_PROBES = 4  # their noise adds a quarter to the variance that λ and θ have from the data
 _SPARE = 4.0  # coefficients around the rows, for each degree of freedom
 
 
@@ -51,14 +52,15 @@ def through_levels(
     domain = basis.domain
     if not _suits(plan, observations):
         return search(plan, observations)
-    modes = modes or usual_modes(
-        observations.inputs.rows.sum(observations.kept), basis.dofs.count, domain.cell_dim
-    )
+    count = observations.inputs.rows.sum(observations.kept)
+    modes = modes or usual_modes(count, basis.dofs.count, domain.cell_dim)
     others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
+    request = plan.request
+    trace = _PROBES if plan.trace == "auto" and count > MOST_EXACT_TRACE else plan.trace
     for level in coarser_levels(domain, max([_SPARE * modes / basis.degree**domain.cell_dim, *others])):
         coarse = Basis(level, basis.degree)
-        request = replace(plan.request, most_modes=coarse.dofs.count * observations.time.size / _SPARE)
-        on_level = replace(plan, fields=_fields_on(coarse, plan.fields), request=request)
+        request = replace(request, most_modes=coarse.dofs.count * observations.time.size / _SPARE)
+        on_level = replace(plan, fields=_fields_on(coarse, plan.fields), request=request, trace=trace)
         pilot = None
         # The fine fit repeats the warnings, and any error that is not the level's own.
         with (
@@ -69,7 +71,9 @@ def through_levels(
             pilot = search(on_level, _located_in(coarse, observations))
         if pilot and _holds_its_detail(pilot):
             return _finished(pilot, plan, observations)
-    return search(plan, observations)
+        if pilot and not pilot.chosen_terms and pilot.choice.criterion == "reml":
+            request = replace(request, start=Start(pilot.state.lam, pilot.state.theta))
+    return search(replace(plan, request=replace(request, most_modes=np.inf)), observations)
 
 
 def _suits(plan: Plan, observations: Observations) -> bool:

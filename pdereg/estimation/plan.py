@@ -88,6 +88,8 @@ def smoother_for(plan: Plan, stack: Stack, observations: Observations) -> Smooth
 
 
 def _job(request: Request, terms: Sequence[PenalisedTerm]) -> Job:
+    if request.is_pilot:
+        return "pilot"
     if any(tunable.role == "field" for term in terms for tunable in request.left_open(term.tunables)):
         return "likelihood"
     has_more = len(terms) > 1 or bool(request.left_open(terms[0].tunables))

@@ -7,7 +7,6 @@ import ufl
 
 from pdereg.base.arrays import Floats
 from pdereg.effects.grouped import Grouped
-from pdereg.estimation.term_edf import edf_by_term
 from pdereg.geometry.meshed import term_dim
 from pdereg.physics.pde import Unknown
 from pdereg.physics.penalty import Penalty
@@ -35,12 +34,11 @@ class TermFigures(NamedTuple):
     correlation: Floats | None = None
 
 
-def figures_by_term(stack: Stack, state: State, edf: float, scale: float) -> list[TermFigures]:
+def figures_by_term(stack: Stack, state: State, shares: Floats, scale: float) -> list[TermFigures]:
     """The prior covariance of a term is `scale` times the inverse of its weighted penalty."""
-    shares = edf_by_term(stack, state, edf).tolist()
     stack.set(state.theta)
     figures = []
-    for (term, _, ratio), share in zip(stack, shares, strict=True):
+    for (term, _, ratio), share in zip(stack, shares.tolist(), strict=True):
         variance = scale / (state.lam * ratio)
         if isinstance(term, BlockTerm) and isinstance(term.effect, Grouped):
             figures.append(_of_levels(share, variance * term.effect.covariance(state.theta)))

@@ -304,7 +304,7 @@ def finished(estimation: Estimation, encoder: Encoder, coordinates: list[str] | 
         path=list(estimation.choice.path),
         solver=estimation.smoother.solver.name,
         iterations=estimation.choice.iterations,
-        probes=state.problem.traces.probe_count,
+        probes=estimation.probes,
         source=estimation,
         inflation=estimation.choice.inflation,
         design_effect=1.0 if labels is None else design_effect(state, estimation.sigma2, labels),

@@ -22,8 +22,8 @@ _QUICK_FRONT = 2500  # unknowns that the factors couple all with all
 _FEASIBLE_FRONT = 12_000
 
 
-type Job = Literal["fit", "search", "likelihood"]
-"""One fit, many solves, or a search by REML for more than λ."""
+type Job = Literal["fit", "search", "likelihood", "pilot"]
+"""One fit, many solves, a search by REML for more than λ, or any search on a coarser level of the mesh."""
 
 
 class Crossover:
@@ -78,7 +78,8 @@ class Crossover:
             return limits.single
         is_plain = len(terms) == 1 and self._system.operators.penalty.is_symmetric
         needs_probes = self._system.rows.count > MOST_EXACT_TRACE
-        return limits.probed if job == "search" and is_plain and needs_probes else limits.repeated
+        is_probed = job == "pilot" or (job == "search" and is_plain)
+        return limits.probed if is_probed and needs_probes else limits.repeated
 
     def _may_factorise(self, size: int, front: int) -> bool:
         return self._may_switch and self._size <= size and self._front <= front

@@ -32,6 +32,7 @@ class Operators:
         self.penalty = penalty
         self.assembler: Expansion | Penalty = Expansion(penalty) if penalty.is_linear else penalty
         self.time = time
+        self.basis = penalty.basis
         self.dofs = penalty.basis.dofs
         self.domain = penalty.basis.domain
         self.mass = self.matrix(penalty.mass)

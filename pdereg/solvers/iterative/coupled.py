@@ -91,7 +91,7 @@ def _against_the_flow(field: LoneField) -> Floats:
     Where a flow enters freely the pivots have the wrong sign, and factors that begin there are unstable.
     """
     operators = field.operators
-    points = np.ascontiguousarray(operators.penalty.basis.points[: operators.dofs.size])
+    points = np.ascontiguousarray(operators.basis.points[: operators.dofs.size])
     moved = operators.stiffness @ points
     flow = operators.dofs.sum(moved - operators.stiffness.transposed(points))
     any_way = 1e-6 * operators.dofs.sum(np.abs(moved).ravel()) * _ANY_WAY[: len(flow)]

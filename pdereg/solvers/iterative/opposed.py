@@ -144,6 +144,7 @@ class _Blend(Operators):
         self._host = host
         self._guest = guest
         self.time = guest.time
+        self.basis = guest.basis
         self.dofs = guest.dofs
         self.domain = guest.domain
         self.has_time = guest.has_time

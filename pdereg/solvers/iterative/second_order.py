@@ -62,9 +62,7 @@ class Hierarchies:
         # The mesh's own levels are as coarse in every direction, which suits only an operator that is round.
         is_round = space.is_symmetric and not (is_directed or starting_with(self.user_options, "pc_gamg"))
         interpolations = (
-            nested_interpolations(operators.penalty.basis, space.fixed, fewest_rows(modes))
-            if is_round
-            else []
+            nested_interpolations(operators.basis, space.fixed, fewest_rows(modes)) if is_round else []
         )
         size = interpolations[-1].getSize()[1] if interpolations else operators.dofs.count
         if size > fewest_rows(modes) or is_flat:

@@ -55,9 +55,7 @@ def _of_reml(start: State, request: Request, tunables: Sequence[Tunable], size: 
         or not smoother.solver.has_determinant
         or (is_small and has_slopes_in_leverages(start.regression, tunables))
     )
-    takes_differences = (
-        smoother.solver.has_determinant and is_small and not (is_dense or request.is_automatic)
-    )
+    takes_differences = smoother.solver.has_determinant and is_small and not (is_dense or request.is_hasty)
     if is_dense:
         draws = 0
     elif smoother.solver.factorised and problem.trace == "auto":
@@ -68,7 +66,7 @@ def _of_reml(start: State, request: Request, tunables: Sequence[Tunable], size: 
     is_exact = (
         is_dense
         or takes_differences
-        or (smoother.solver.has_determinant and size == 1 and not request.is_automatic)
+        or (smoother.solver.has_determinant and size == 1 and not request.is_hasty)
     )
     reml = Reml(tunables, request.has_priors, draws)
     return Objective(

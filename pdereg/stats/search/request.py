@@ -34,8 +34,8 @@ class Request:
         levels: The cascade's grid of λ, or None for the default.
         start: Where REML begins, if an earlier fit says.
         is_settled: Whether that start is the estimate itself, so that only the family's parameters are left.
-        is_automatic: Whether the model is one of several that `autofit` tries. The search then stops within a fraction
-            of a unit of log-likelihood, and an unknown at its bound is no concern of the user's.
+        is_automatic: Whether the model is one of several that `autofit` tries. An unknown at its bound is then no
+            concern of the user's.
         may_widen: Whether the default takes the family's `wider` one for overdispersed data.
         ceilings: Upper bounds on some of θ, under their own.
         most_modes: A search for more than λ gives up at once if its start has more degrees of freedom.
@@ -94,6 +94,16 @@ class Request:
     @property
     def is_trial(self) -> bool:
         return self.to_beat is not None
+
+    @property
+    def is_pilot(self) -> bool:
+        """Whether the search is on a coarser level of the mesh."""
+        return bool(np.isfinite(self.most_modes))
+
+    @property
+    def is_hasty(self) -> bool:
+        """Whether the search may end a fraction of a unit of log-likelihood short."""
+        return self.is_automatic or self.is_pilot
 
     def left_open(self, tunables: Sequence[Tunable]) -> list[Tunable]:
         """Those that are to be estimated."""

@@ -37,7 +37,7 @@ class ProbeTraces(Traces):
 
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         total = SpectralSum.zero(regression, wanted)
-        tolerance = PROBE_TOLERANCE if wanted is None else SLOPE_TOLERANCE
+        tolerance = _of_forms(regression) if wanted is None else SLOPE_TOLERANCE
         total.add(regression, self._probes(regression), wanted, tolerance=tolerance)
         return total
 
@@ -93,6 +93,11 @@ class ProbeTraces(Traces):
         return signs / self.probe_count**0.5
 
 
+def _of_forms(regression: Regression) -> float:
+    """After few iterations the error is as small as the residual, and a quadratic form's far smaller."""
+    return SLOPE_TOLERANCE if regression.smoother.solver.iterations <= _QUICK else PROBE_TOLERANCE
+
+
 def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule, Rule]]]:
     """After each step, two rules for vᵀφ(Ŝ)v for every column v of `starts`. The second is the better."""
     rows = regression.rows
@@ -101,8 +106,7 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     previous = np.zeros_like(starts)
     diagonals = []
     couplings = [np.zeros_like(sizes)]
-    # After few iterations the error is as small as the residual, and a quadratic form's far smaller.
-    tolerance = SLOPE_TOLERANCE if regression.smoother.solver.iterations <= _QUICK else PROBE_TOLERANCE
+    tolerance = _of_forms(regression)
     roughest = _MOST_RELAXED * tolerance
     while True:
         following = -couplings[-1] * previous
