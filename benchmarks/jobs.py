@@ -3,7 +3,7 @@
     mpiexec -n 2 python benchmarks/jobs.py CELLS [--holes] [words that pick jobs]
 
 There is a row for every five nodes, spread evenly or along drill holes of 200 samples. Every job starts from a new
-Domain. Its error is that of the field at 5,000 new places, and for standard errors their largest relative one.
+Domain. Its error is that of the field at 5,000 new places, and for standard errors their relative one.
 """
 
 import sys
@@ -20,6 +20,7 @@ from pdereg import PDE, Domain, Model, Unknown
 
 NEW = np.random.default_rng(9).random((100_000, 3))
 NOISE = 0.2
+CHECKED = 32  # standard errors, each by a solve of its own
 
 
 def survey(count):
@@ -72,7 +73,7 @@ def automatic(mesh, points):
 def standard_errors(mesh, points):
     fit = Model(Domain(mesh)).fit(points, noisy(field, points))
     errors, seconds = timed(lambda: fit.standard_error(NEW))
-    return seconds, np.abs(errors[:24] / fit.standard_error(NEW[:24]) - 1).max()
+    return seconds, np.sqrt(np.mean((errors[:CHECKED] / fit.standard_error(NEW[:CHECKED]) - 1) ** 2))
 
 
 def refit(mesh, points):

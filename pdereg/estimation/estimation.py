@@ -65,7 +65,8 @@ class Estimation:
         self.plan = plan
         self.pilot = pilot
         self.observations = observations
-        self.stack = Stack(terms_of(plan.fields, plan.effects, observations, plan.varying))
+        settled = plan.request.start.theta if plan.request.is_final and plan.request.start else None
+        self.stack = Stack(terms_of(plan.fields, plan.effects, observations, plan.varying, settled))
         self.smoother = smoother_for(plan, self.stack, observations)
         self.has_intercept = plan.intercept and not _absorbs_constants(self.smoother)
         self.survey = survey_of(observations, plan.penalty.basis, self.stack.first.unseen, plan.labels)

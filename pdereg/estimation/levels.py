@@ -50,17 +50,17 @@ def through_levels(
     """What the `search` would give on the plan's own mesh. `modes` is about the edf, if that is known."""
     basis = plan.penalty.basis
     domain = basis.domain
-    if not _suits(plan, observations):
+    # Named criteria keep to their own mesh.
+    if not plan.request.has_priors or plan.request.is_settled or not has_levels(plan, observations):
         return search(plan, observations)
     count = observations.inputs.rows.sum(observations.kept)
     modes = modes or usual_modes(count, basis.dofs.count, domain.cell_dim)
-    others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
     request = plan.request
     trace = _PROBES if plan.trace == "auto" and count > MOST_EXACT_TRACE else plan.trace
-    for level in coarser_levels(domain, max([_SPARE * modes / basis.degree**domain.cell_dim, *others])):
+    for level in levels_of(plan, _SPARE * modes / basis.degree**domain.cell_dim):
         coarse = Basis(level, basis.degree)
         request = replace(request, most_modes=coarse.dofs.count * observations.time.size / _SPARE)
-        on_level = replace(plan, fields=_fields_on(coarse, plan.fields), request=request, trace=trace)
+        on_level = replace(plan, fields=fields_on(coarse, plan.fields), request=request, trace=trace)
         pilot = None
         # The fine fit repeats the warnings, and any error that is not the level's own.
         with (
@@ -68,7 +68,7 @@ def through_levels(
             suppress(TooCoarseError, ConvergenceError),
             progress.during(f"On {level.num_nodes:,} nodes"),
         ):
-            pilot = search(on_level, _located_in(coarse, observations))
+            pilot = search(on_level, located_in(coarse, observations))
         if pilot and _holds_its_detail(pilot):
             return _finished(pilot, plan, observations)
         if pilot and not pilot.chosen_terms and pilot.choice.criterion == "reml":
@@ -76,14 +76,16 @@ def through_levels(
     return search(replace(plan, request=replace(request, most_modes=np.inf)), observations)
 
 
-def _suits(plan: Plan, observations: Observations) -> bool:
-    """Named criteria keep to their own mesh. So does whatever is tied to it, or acts otherwise on larger cells."""
-    request, time = plan.request, observations.time
-    if (
-        not request.has_priors
-        or request.is_settled
-        or plan.penalty.basis.dofs.count * time.size < WORTH_LEVELS
-    ):
+def levels_of(plan: Plan, fewest: float) -> list[MeshedDomain]:
+    """The `coarser_levels` of its mesh that are no coarser than any field's own."""
+    others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
+    return coarser_levels(plan.penalty.basis.domain, max([fewest, *others]))
+
+
+def has_levels(plan: Plan, observations: Observations) -> bool:
+    """Whether they are worth trying. Nothing may be tied to the mesh, or act otherwise on larger cells."""
+    time = observations.time
+    if plan.penalty.basis.dofs.count * time.size < WORTH_LEVELS:
         return False
     is_tied = (
         time.initial is not None or time.on_coefficients or isinstance(observations.inputs.where, Regions)
@@ -93,7 +95,7 @@ def _suits(plan: Plan, observations: Observations) -> bool:
     )
 
 
-def _fields_on(first: Basis, fields: list[FieldPlan]) -> list[FieldPlan]:
+def fields_on(first: Basis, fields: list[FieldPlan]) -> list[FieldPlan]:
     """Those with a mesh of their own keep it."""
     moved = []
     for number, field in enumerate(fields, start=1):
@@ -107,7 +109,7 @@ def _fields_on(first: Basis, fields: list[FieldPlan]) -> list[FieldPlan]:
     return moved
 
 
-def _located_in(basis: Basis, observations: Observations) -> Observations:
+def located_in(basis: Basis, observations: Observations) -> Observations:
     inputs = observations.inputs
     sites = find_sites(basis, inputs.rows, inputs.where, snap=True)
     return replace(
@@ -132,7 +134,7 @@ def _holds_its_detail(pilot: Estimation) -> bool:
 def _finished(pilot: Estimation, plan: Plan, observations: Observations) -> Estimation:
     """One fit on the plan's own mesh, at all that the `pilot` chose."""
     state = pilot.state
-    fields = _fields_on(plan.penalty.basis, pilot.plan.fields) if pilot.chosen_terms else plan.fields
+    fields = fields_on(plan.penalty.basis, pilot.plan.fields) if pilot.chosen_terms else plan.fields
     request = replace(
         plan.request, start=Start(state.lam, state.theta), is_settled=True, is_final=True, ceilings={}
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import ufl
 from scipy.sparse import csr_array, eye_array, kron
@@ -16,6 +17,7 @@ from pdereg.physics.pde import PDE, Unknown
 from pdereg.physics.penalty import Penalty, Position
 from pdereg.physics.terms import parameters_in
 from pdereg.physics.time_bases import Steady
+from pdereg.smoother import Theta
 from pdereg.solvers.matrix import Matrix
 from pdereg.solvers.terms.blocks import BlockTerm
 from pdereg.solvers.terms.field import FieldTerm
@@ -27,8 +29,9 @@ def terms_of(
     effects: Sequence[Effect],
     observations: Observations,
     varying: Mapping[str, Penalty],
+    settled: Theta | None,
 ) -> list[PenalisedTerm]:
-    """The fields, and then the effects, at the kept rows."""
+    """The fields, and then the effects, at the kept rows. See `FieldTerm` for `settled`."""
     kept = observations.kept
     sites = observations.sites
     first = fields[0].penalty
@@ -41,9 +44,12 @@ def terms_of(
         if field.transfer is not None:
             rows = csr_array(kron(field.transfer, eye_array(time.size), format="csr"))
             transfer = Matrix(comm, rows, field.penalty.basis.dofs.size * time.size)
-        terms.append(
-            FieldTerm(field.name, field.penalty, time, psi, curved=sites.nodes is not None, transfer=transfer)
-        )
+        options: dict[str, Any] = {
+            "curved": sites.nodes is not None,
+            "transfer": transfer,
+            "settled": settled,
+        }
+        terms.append(FieldTerm(field.name, field.penalty, time, psi, **options))
         if time.initial is not None:  # the first field holds all of it
             time = replace(time, initial=0.0)
     for effect, values in zip(effects, split_columns(observations.covariates[kept], effects)[1], strict=True):

@@ -1,25 +1,17 @@
 """From arrays to a distributed DOLFINx mesh, and back."""
 
-from typing import Any
-
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from pdereg.base.arrays import Floats, Integers
-from pdereg.base.communicators import make_room
 from pdereg.base.parallel import collected
 from pdereg.base.rows import Rows
-from pdereg.geometry.cell_kinds import kind_of
 from pdereg.geometry.pieces import Piece, Roll, deal_cells, join_pieces
 from pdereg.geometry.simplices import UNTAGGED, MeshArrays
 
 type TaggedMesh = tuple[Mesh, MeshTags | None, MeshTags | None]
-
-_MANY_CELLS = 200_000  # Below this, DOLFINx's own builder takes under a second.
 
 
 def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers) -> Mesh:
@@ -27,18 +19,7 @@ def build_mesh(comm: MPI.Comm, nodes: Floats, cells: Integers, owners: Integers)
 
     Each rank passes consecutive rows of the nodes and of the cells, in the order of the ranks.
     """
-    if comm.allreduce(len(cells)) >= _MANY_CELLS:
-        return join_pieces(comm, deal_cells(comm, nodes, cells, owners))
-    make_room(comm)
-
-    def partition(*_: Any) -> Any:
-        return dolfinx.graph.adjacencylist(owners.astype(np.int32).reshape(-1, 1))._cpp_object
-
-    kind = kind_of(cells)
-    element = basix.ufl.element("Lagrange", kind.name, 1, shape=(nodes.shape[1],), dtype=np.float64)
-    partitioner = partition if comm.size > 1 else None
-    neighbours = kind.most_neighbours(nodes.shape[1])
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes, partitioner, neighbours)
+    return join_pieces(comm, deal_cells(comm, nodes, cells, owners))
 
 
 def scatter_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> TaggedMesh:

@@ -103,11 +103,12 @@ def curve_keys(comm: MPI.Comm, points: Floats) -> Integers:
     """The position (n,) of points on a Z-curve through the points of all ranks. Collective."""
     lower = total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     upper = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
-    steps = ((points - lower) / (upper - lower).max() * (2**_CURVE_BITS - 1)).astype(np.int64)
+    bits = min(int(total(comm, len(points))).bit_length(), _CURVE_BITS)
+    steps = ((points - lower) / (upper - lower).max() * (2**bits - 1)).astype(np.int64)
     dim = points.shape[1]
     # A table spreads the bits of every step at once, leaving room for those of the other axes.
     spread = np.zeros(1, dtype=np.int64)
-    for bit in range(_CURVE_BITS):
+    for bit in range(bits):
         spread = np.concatenate([spread, spread + (1 << dim * bit)])
     return spread[steps] @ 2 ** np.arange(dim)
 

@@ -119,7 +119,8 @@ def sampled_corners(mesh: Mesh) -> Floats:
     """The corners (m, k, d) of this rank's share of a sample of cells that any ranks would pick. Collective."""
     share = _SAMPLED_CELLS / mesh.topology.index_map(mesh.topology.dim).size_global
     # Multiples of the golden ratio fall into step with no grid.
-    chosen = cell_numbers(mesh) * (5**0.5 - 1) / 2 % 1 < share
+    multiples = cell_numbers(mesh) * ((5**0.5 - 1) / 2)
+    chosen = multiples - np.floor(multiples) < share
     return mesh.geometry.x[owned_cells(mesh)[chosen], : mesh.geometry.dim]
 
 

@@ -71,10 +71,11 @@ class Term:
         form = fem.form(ufl.inner(self.expression, selector) * self.dx)
 
         def mean() -> Floats:
+            packed = fem.pack_coefficients(form)
             integrals = []
             for entry in np.eye(selector.value.size):
                 selector.value = entry.reshape(shape)
-                integrals.append(fem.assemble_scalar(form))
+                integrals.append(fem.assemble_scalar(form, coeffs=packed))
             return total(basis.domain.comm, np.reshape(integrals, shape)) / basis.domain.measure
 
         return mean

@@ -57,7 +57,7 @@ class Options:
     through: Floats | None = None
     levels: Floats | None = None
     camera: Any = (-55.0, 25.0)
-    draws: int = 100
+    draws: int | None = None
     seed: int = 0
     geography: Geography = Geography()  # noqa: RUF009  (frozen)
     is_world: bool = False

@@ -44,6 +44,8 @@ from pdereg.results.prediction import linear_predictor
 from pdereg.results.result import Result
 from pdereg.smoother import weight_name
 
+_USUAL_DRAWS = 100
+
 
 def plot_fit(result: Result, path: Any, kind: str, given: Mapping[str, Any]) -> Figure | None:
     """See `Fit.plot`."""
@@ -230,19 +232,31 @@ def _mean_label(result: Result) -> str:
 
 
 def _standard_error(result: Result, options: Options, covariates: Any) -> Figure | None:
-    for name, value, least in (("draws", options.draws, 1), ("seed", options.seed, 0)):
+    count = _USUAL_DRAWS if options.draws is None else options.draws
+    for name, value, least in (("draws", count, 1), ("seed", options.seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     shown, _, caption = _as_shown(result, options, covariates)
-    drawn = draw(Posterior(result), options.draws, options.seed)
-    note = f"From {options.draws:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(options.draws):.2g}%."
+    posterior, is_link = Posterior(result), options.scale == "link"
+    drawn = None
+    note = "From a coarser level of the mesh."
+    if options.draws is not None or not posterior.has_coarser_level(whole=not is_link):
+        drawn = draw(posterior, count, options.seed)
+        note = f"From {count:,} draws, with a Monte Carlo error of {100 * monte_carlo_error(count):.2g}%."
 
     def errors(inputs: Inputs, sampler: Sampler) -> Floats:
-        eta = linear_predictor(result, inputs, sampler, announce=False)
-        return carried_errors(result.family.mean, eta, drawn.errors(inputs, sampler, whole=True))
+        found = (drawn.errors if drawn else posterior.standard_errors)(inputs, sampler, whole=not is_link)
+        if is_link:
+            return found
+        return carried_errors(
+            result.family.mean, linear_predictor(result, inputs, sampler, announce=False), found
+        )
 
-    is_link = options.scale == "link"
-    shown = FieldsMap({"f": drawn.error_map()}) if is_link else RowsMap(shown.rows, {"errors": ""}, errors)
+    shown = (
+        FieldsMap({"f": drawn.error_map()})
+        if drawn and is_link
+        else RowsMap(shown.rows, {"errors": ""}, errors)
+    )
     return _field(
         shown,
         options,

@@ -20,6 +20,7 @@ from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError, one_of, positive_count, warn
 from pdereg.effects.effect import Blocked
 from pdereg.effects.grouped import Grouped
+from pdereg.estimation.coarse_variances import CoarseVariances
 from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.field_values import Sampler
 from pdereg.estimation.fitted_terms import TermsObserver
@@ -33,6 +34,7 @@ from pdereg.stats.inference import uncertainty
 from pdereg.stats.inference.uncertainty import Targets
 from pdereg.stats.regression import LinearFit, batches
 from pdereg.stats.traces.budget import affords
+from pdereg.stats.variances import of_covariates
 
 _DEFAULT_DRAWS = 200
 _MOST_COVARIANCE_ROWS = 5000
@@ -85,7 +87,11 @@ class Posterior:
         Calls that differ only in their rows may share a list, in which their draws are `kept` if they are small.
         """
         targets, valid = self._targets(inputs, sampler, whole, terms)
-        variances = self.given_parameters(targets, draws, seed, kept)
+        is_many = inputs.rows.count > _DEFAULT_DRAWS and not isinstance(inputs.where, Regions)
+        if draws is None and is_many and self._is_sum(terms) and self.has_coarser_level(whole):
+            variances = self._from_coarser_level(targets, sampler)
+        else:
+            variances = self.given_parameters(targets, draws, seed, kept)
         for directions in self.directions():
             variances += np.sum(directions.at(targets) ** 2, axis=1)
         if self._is_sum(terms):
@@ -147,6 +153,13 @@ class Posterior:
         self.estimation.smoother.solver.forget()
         return self.scale * variances
 
+    def has_coarser_level(self, whole: bool) -> bool:
+        """Whether one gives the first part at any number of points, for f or for the `whole` predictor."""
+        if not self.is_bayesian or (whole and self.result.effects):
+            return False
+        with progress.showing(self.result.domain.comm, "Standard errors"):
+            return CoarseVariances.of(self.estimation) is not None
+
     def directions(self) -> Iterator[Directions]:
         """The second part, a few at a time."""
         if self.is_unconditional:
@@ -180,6 +193,14 @@ class Posterior:
         """The factor on the solver's variances."""
         result = self.result
         return max(result.inflation, result.design_effect) * self.widening * result.sigma2
+
+    def _from_coarser_level(self, targets: Targets, sampler: Sampler) -> Floats:
+        coarse = CoarseVariances.of(self.estimation)
+        assert coarse is not None
+        regression = self.estimation.state.regression
+        return self.scale * (
+            coarse(sampler.observer) + of_covariates(regression, targets.observer, targets.covariates)
+        )
 
     def _by_solves(
         self, targets: Targets, draws: int | None, seed: int, kept: list[LinearFit] | None

@@ -27,10 +27,12 @@ class Operators:
     the weight w of the misfit. Products are collective.
     """
 
-    def __init__(self, penalty: Penalty, time: TimeBasis) -> None:
+    def __init__(self, penalty: Penalty, time: TimeBasis, is_searched: bool) -> None:
         load_kernels(penalty.basis.dofs.comm)
         self.penalty = penalty
-        self.assembler: Expansion | Penalty = Expansion(penalty) if penalty.is_linear else penalty
+        self.assembler: Expansion | Penalty = (
+            Expansion(penalty) if penalty.is_linear and is_searched else penalty
+        )
         self.time = time
         self.basis = penalty.basis
         self.dofs = penalty.basis.dofs

@@ -151,7 +151,7 @@ class MixedSystem:
         np.multiply(stack.apply(f), self.root, out=result[1])
         result[1] -= stack.apply_mass(g)
         is_plain = len(stack.terms) == 1 and not self.operators.has_time
-        if is_plain and self.has_sparse_gram and self.rows.count > self.coefficients.count / 8:
+        if is_plain and self.has_sparse_gram and self.rows.count > self.coefficients.count / 2:
             result[0] += self.gram @ f
         else:
             result[0] += self.psi.transposed(self.weights[:, None] * (self.psi @ f))

@@ -8,10 +8,19 @@ import numpy as np
 
 from pdereg.base.arrays import Floats, Integers
 from pdereg.base.errors import ConvergenceError
-from pdereg.smoother import PROBE_TOLERANCE, TOLERANCE, Setting, Smoother, Solution, block_width
+from pdereg.smoother import (
+    PROBE_TOLERANCE,
+    SLOPE_TOLERANCE,
+    TOLERANCE,
+    Setting,
+    Smoother,
+    Solution,
+    block_width,
+)
 from pdereg.stats.design import Design
 from pdereg.stats.span import Span, scaled_rows
 
+_QUICK = 30  # iterations
 _BLOCK_ENTRIES = 150_000  # small enough for the cache, and so that no block is dense in two large sizes
 
 
@@ -117,6 +126,11 @@ class Regression:
         weighted = self.setting.weights[:, None] * self.design.columns
         gamma = -self.inverse_information @ self.rows.dot(weighted, plain.fitted)
         return LinearFit(gamma, plain + self.smoothed @ -gamma, plain.fitted + self.rough @ gamma)
+
+    @property
+    def guiding_tolerance(self) -> float:
+        """For traces and slopes. After few iterations the error is as small as the residual, and theirs smaller."""
+        return SLOPE_TOLERANCE if self.smoother.solver.iterations <= _QUICK else PROBE_TOLERANCE
 
     @cached_property
     def unpenalised(self) -> Span:

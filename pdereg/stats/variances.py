@@ -7,7 +7,7 @@ fit X) and I = XᵀW(I − S)X. Its estimate is aᵀWz with a = ΨB⁻¹oᵀ + (
 import numpy as np
 
 from pdereg.base.arrays import Floats
-from pdereg.smoother import SparseObserver
+from pdereg.smoother import Observer, SparseObserver
 from pdereg.stats.regression import Regression
 
 
@@ -26,15 +26,20 @@ def selected_variances(
     if found is None or not regression.design.names:
         return found
     at_targets = observer or smoother.observation
-    gap = covariates - at_targets @ regression.smoothed.f
-    mix = gap @ regression.inverse_information
-    found[:, 0] += np.sum(mix * gap, axis=1)
+    found[:, 0] += of_covariates(regression, at_targets, covariates)
     if sampling:
+        mix = (covariates - at_targets @ regression.smoothed.f) @ regression.inverse_information
         rough = regression.rough
         across = at_targets @ smoother.smooth(setting, rough).f
         gram = regression.rows.dot(setting.weights[:, None] * rough, rough)
         found[:, 1] += np.sum(mix * (2 * across + mix @ gram), axis=1)
     return found
+
+
+def of_covariates(regression: Regression, observer: Observer, covariates: Floats) -> Floats:
+    """dI⁻¹dᵀ, (p,)."""
+    gap = covariates - observer @ regression.smoothed.f
+    return np.sum(gap @ regression.inverse_information * gap, axis=1)
 
 
 def hat_diagonals(regression: Regression, *, squared: bool, solves: int) -> Floats | None:

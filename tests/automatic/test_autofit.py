@@ -90,7 +90,16 @@ def test_a_plain_field_gets_a_plain_model_and_its_range():
     assert list(fit.parameters) == ["reaction"]
     assert fit.effect("field").range == pytest.approx(0.2, rel=0.35)
     assert fit.sigma2 == pytest.approx(0.04, rel=0.4)
-    assert 0.91 < coverage(fit.interval(table[500:]), table["mean"][500:]) < 0.99
+
+
+def test_intervals_cover_plain_fields_at_their_level():
+    covered = []
+    for seed in range(4):  # one field's coverage varies by over two points
+        points = np.random.default_rng(seed).random((900, 2))
+        table = table_of(points, matern(points, 0.1, seed=seed + 1))
+        fit = autofit(table[:500], "z ~ 1", XY)
+        covered.append(coverage(fit.interval(table[500:]), table["mean"][500:]))
+    assert 0.93 < np.mean(covered) < 0.97 and min(covered) > 0.91
 
 
 @pytest.mark.accuracy

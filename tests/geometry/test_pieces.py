@@ -1,5 +1,6 @@
 """Meshes that are joined from the ranks' pieces are the meshes that DOLFINx would have built."""
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -10,11 +11,21 @@ from test_domains import HALVES, SQUARE, tagged_box, whole
 import pdereg
 from pdereg import Domain
 from pdereg.geometry import distribution
+from pdereg.geometry.cell_kinds import kind_of
+from pdereg.geometry.meshing import box
 
 
 @pytest.fixture
-def join_all(monkeypatch):
-    return lambda: monkeypatch.setattr(distribution, "_MANY_CELLS", 0)
+def leave_to_dolfinx(monkeypatch):
+    def by_dolfinx(comm, nodes, cells, owners):
+        element = basix.ufl.element("Lagrange", kind_of(cells).name, 1, shape=(nodes.shape[1],))
+        return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes)
+
+    def leave():
+        monkeypatch.setattr(distribution, "build_mesh", by_dolfinx)
+        monkeypatch.setattr(box, "build_mesh", by_dolfinx)
+
+    return leave
 
 
 def figures(domain):
@@ -28,16 +39,16 @@ def figures(domain):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_same_cells_tags_and_topology(join_all, dim):
-    expected = tagged_box(dim)
-    join_all()
+def test_same_cells_tags_and_topology(leave_to_dolfinx, dim):
     domain = tagged_box(dim)
+    leave_to_dolfinx()
+    expected = tagged_box(dim)
     np.testing.assert_equal(whole(domain), whole(expected))
     assert figures(domain) == pytest.approx(figures(expected))
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_same_fit(join_all, degree):
+def test_same_fit(leave_to_dolfinx, degree):
     points = np.random.default_rng(0).random((200, 3))
     z = points[:, 0] + np.random.default_rng(1).normal(size=200)
 
@@ -46,13 +57,12 @@ def test_same_fit(join_all, degree):
             pdereg.Model(Domain.box([0] * 3, [1] * 3, 3), degree=degree).fit(points, z, lam=0.1).field(points)
         )
 
-    expected = fitted()
-    join_all()
-    assert fitted() == pytest.approx(expected, abs=1e-9)
+    found = fitted()
+    leave_to_dolfinx()
+    assert found == pytest.approx(fitted(), abs=1e-9)
 
 
-def test_ranks_without_cells(join_all):
-    join_all()
+def test_ranks_without_cells():
     domain = Domain.from_arrays(SQUARE[:3], HALVES[:1], cell_tags=[4])
     assert figures(domain) == pytest.approx([3, 3, 1, 3 + 5**0.5])
     assert whole(domain.refine())["cell_tags"].tolist() == [4] * 4

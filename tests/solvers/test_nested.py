@@ -106,3 +106,13 @@ def test_autofit_tries_its_models_on_a_coarse_level_of_a_given_mesh(monkeypatch)
     table, domain = {"x": points[:, 0], "y": points[:, 1], "z": hills(points) + 0.2 * x[:, 0]}, unit_box(90)
     fit = pdereg.autofit(table, "z ~ 1", ("x", "y"), domain=domain)
     assert fit.domain is domain and np.std(fit.predict(NEW[:, :2]) - hills(NEW[:, :2])) < 0.12
+
+
+def test_two_anisotropic_fields_whose_blend_is_round_share_the_levels():
+    pdes = [PDE([30, 1, 1], reaction=30.0), PDE([1, 30, 30], reaction=3.0)]
+    points, z, _ = sample(2000, 3)
+    direct, iterative = (
+        Model(unit_box(13, 3), pdes, solver=solver).fit(points, z, lam=(0.01, 0.01))
+        for solver in ("direct", "iterative")
+    )
+    assert_allclose(iterative.fitted, direct.fitted, atol=1e-5)

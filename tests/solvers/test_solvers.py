@@ -152,7 +152,7 @@ def test_auto_falls_back_to_the_direct_solver():
 @pytest.mark.filterwarnings("ignore:Where there are no data")
 def test_auto_leaves_a_slow_iteration_for_the_direct_solver():
     points, z, _ = sample(300, 3)
-    fit = Model(unit_box(17, 3), family="gamma").fit(points, np.exp(z), lam=1e-8)
+    fit = Model(unit_box(17, 3), family="gamma").fit(points, np.exp(z), lam=1e-10)
     assert fit.solver == "direct"
 
 

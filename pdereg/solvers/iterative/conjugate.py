@@ -44,8 +44,10 @@ class ConjugateGradients:
             solution += length * direction
             residual -= length * product
             smoothed = self._smoothed(residual)
-            before, energy = energy, self._dot(residual, smoothed)
-            direction *= np.divide(energy, before, out=np.zeros_like(energy), where=is_open)
+            # Polak and Ribière's step, as the cycle is not symmetric.
+            turn = -length * self._dot(product, smoothed)
+            direction *= np.divide(turn, energy, out=np.zeros_like(energy), where=is_open)
+            energy = self._dot(residual, smoothed)
             direction += smoothed
             steps += 1
         residual = right - self._matrix @ solution

@@ -24,7 +24,7 @@ def multigrid(
 
 
 class _Relaxation:
-    """Symmetric Gauss–Seidel for B = L + E + U, with E diagonal. Other ranks' values stand still during a sweep."""
+    """Gauss–Seidel for B = L + E + U, with E diagonal. Other ranks' values stand still during a sweep."""
 
     def __init__(self, operator: Screened) -> None:
         self._grid = grid = operator.grid
@@ -35,7 +35,7 @@ class _Relaxation:
         self._negated = -self._inverse
 
     def from_zero(self, right: Floats) -> tuple[Floats, Floats]:
-        """The relaxed solution x, and its residual. That is L(y − x), for the y that the first half found."""
+        """The x after a sweep each way, and its residual. That is L(y − x), for the y that the first sweep found."""
         lower = self._grid.lower.pattern
         halfway = np.empty_like(right)
         lower.times(
@@ -46,14 +46,10 @@ class _Relaxation:
         return solution, self._less_foreign(lower.times(self._lower, halfway), solution)
 
     def improved(self, right: Floats, solution: Floats) -> Floats:
-        """The `solution`, which is overwritten, relaxed once more."""
-        lower, upper = self._grid.lower.pattern, self._grid.upper.pattern
+        """The `solution`, which is overwritten, after one sweep upwards. A second would not pay."""
         right = self._less_foreign(right, solution)
-        rest = upper.times(self._upper, solution, scales=self._negated, base_scales=self._inverse, base=right)
-        lower.times(self._lower, solution, scales=self._negated, base=rest, out=solution)
-        lower.times(
-            self._lower, solution, scales=self._negated, base_scales=self._inverse, base=right, out=rest
-        )
+        lower = self._grid.lower.pattern
+        rest = lower.times(self._lower, solution, scales=self._negated, base_scales=self._inverse, base=right)
         return self._upwards(rest, solution)
 
     def _upwards(self, scaled: Floats, out: Floats) -> Floats:

@@ -13,6 +13,7 @@ from pdereg.base.arrays import Booleans, Floats, Integers
 from pdereg.base.errors import InputError
 from pdereg.base.parallel import anywhere, total
 from pdereg.base.rows import Rows
+from pdereg.physics.assembly import moves_constants
 from pdereg.physics.cell_noise import CellNoise
 from pdereg.physics.penalty import Penalty
 from pdereg.physics.terms import values_at_dofs
@@ -49,21 +50,27 @@ class FieldTerm(PenalisedTerm):
         curved: bool = False,
         by: Floats | None = None,
         transfer: Matrix | None = None,
+        settled: Theta | None = None,
     ) -> None:
-        """`psi` is in the basis of the first domain. The field multiplies the covariate `by` (n,), if given."""
+        """`psi` is in the basis of the first domain. The field multiplies the covariate `by` (n,), if given.
+
+        A θ that is `settled` spares it all that only a search needs.
+        """
         require_indexable(2 * penalty.basis.dofs.count * time.size, "unknowns")
         self.name = name
         self.is_summed = by is None
         self.transfer = transfer
-        self.operators = operators = Operators(penalty, time)
+        self.operators = operators = Operators(penalty, time, is_searched=settled is None)
         self.coefficients = Rows(operators.dofs.comm, operators.dofs.size * time.size)
         self.lumped = operators.spread(operators.lumped)
         self.lumped_norm = operators.spread(operators.lumped * operators.heft)
         self.has_roughness = operators.has_curvature or operators.has_tension
         self._noise = CellNoise(penalty)
         self._known_changes: tuple[Theta | None, dict[str, list[Change]]] = (None, {})
-        operators.set(starting_theta(penalty.tunables))
-        reactive = require_identifiable(operators)
+        operators.set(starting_theta(penalty.tunables) | (settled or {}))
+        reactive = (
+            require_identifiable(operators) if settled is None else moves_constants(operators.stiffness_rows)
+        )
         self.tunables = [*penalty.tunables, *self._time_weights(psi.shape[0])]
 
         labels, count = connected_parts(operators.dofs, penalty.mass)

@@ -104,7 +104,10 @@ def _leverages(state: State) -> Floats:
     if not problem.traces.probe_count:
         return problem.traces.leverages(regression)
     signs = noise.signs(problem.seed, "trace", problem.rows.indices, np.arange(1))
-    return regression.unpenalised.leverages() + (signs * regression.hat(signs, PROBE_TOLERANCE)[0])[:, 0]
+    return (
+        regression.unpenalised.leverages()
+        + (signs * regression.hat(signs, regression.guiding_tolerance)[0])[:, 0]
+    )
 
 
 def _left_in_groups(state: State, influence: Floats, group: Integers) -> Floats:

@@ -20,7 +20,8 @@ from pdereg.stats.traces.spectrum import Rule
 _STEPS = 3  # of Lanczos
 _LOG_SIZES, _LOG_POWERS = np.reshape(np.meshgrid(np.linspace(-4, 4, 81), np.linspace(-0.7, 0.9, 33)), (2, -1))
 # r = 0 explains any noisy data fairly well, so the prior must lean away from it.
-_LOG_PRIOR = _LOG_SIZES / 4 - (_LOG_POWERS / 0.4) ** 2 / 2
+_LEAN = _LOG_SIZES / 4
+_SPREAD = 0.4  # of log p. A range that was estimated has taken up half of it
 _LACKING = 1 / 11  # the σ of the detail that a fit has all but lost
 _LEAST_LEFT = 1e-9
 
@@ -49,11 +50,15 @@ class Roughness(NamedTuple):
             return cls()
         left = (1 - sigma) / (1 - leverage)
         errors = spectrum.unpenalised + ((1 - left) ** 2 + left**2 * _signals(sigma)) @ counts
-        chances, scales = _posterior((sigma, counts), spectrum.residual, problem.family.free_scale)
-        weights = chances * scales / choice.scale
-        detail = weights @ _signals(np.array([_LACKING]))[:, 0] * (1 - _LACKING) / _LACKING
-        whole = weights @ errors / spectrum.count * (1 - leverage) / leverage
-        return cls(max(float(detail), 1.0), max(float(whole), 1.0))
+        spread = _SPREAD / (1 + any(one.role == "size" for one in problem.smoother.tunables))
+        log_likelihoods, scales = _likelihoods((sigma, counts), spectrum.residual, problem.family.free_scale)
+        chances = softmax(log_likelihoods + _LEAN - (_LOG_POWERS / spread) ** 2 / 2)
+        # So far from what the rows show, a few wild models would decide a plain mean.
+        lacking = scales / choice.scale * _signals(np.array([_LACKING]))[:, 0] * (1 - _LACKING) / _LACKING
+        detail = np.exp(chances @ np.log(lacking))
+        whole = (chances * scales) @ errors / choice.scale / spectrum.count * (1 - leverage) / leverage
+        # At most, all the noise is the field's.
+        return cls(max(float(detail), 1.0), float(np.clip(whole, 1.0, 1 / leverage)))
 
 
 def _within(sigma: Floats) -> Floats:
@@ -65,11 +70,11 @@ def _signals(sigma: Floats) -> Floats:
     return np.exp(_LOG_SIZES)[:, None] * (sigma / (1 - sigma)) ** np.exp(_LOG_POWERS)[:, None]
 
 
-def _posterior(trace: Rule, residual: Rule, has_free_scale: bool) -> tuple[Floats, Floats]:
-    """Each model's probability and φ. A wave counts by 1 − σ, as the long ones say little of the short."""
+def _likelihoods(trace: Rule, residual: Rule, has_free_scale: bool) -> tuple[Floats, Floats]:
+    """Each model's log-likelihood and φ. A wave counts by 1 − σ, as the long ones say little of the short."""
     sigma, counts = trace[0], trace[1] * (1 - trace[0])
     of_residual = _within(residual[0])
     misfits = 1 / (1 + _signals(of_residual)) @ (residual[1] / (1 - of_residual))
     scales = misfits / counts.sum() if has_free_scale else np.ones_like(misfits)
     deviances = misfits / scales + counts.sum() * np.log(scales) + np.log1p(_signals(sigma)) @ counts
-    return softmax(_LOG_PRIOR - deviances / 2), scales
+    return -deviances / 2, scales

@@ -15,7 +15,7 @@ from pdereg.base.rows import Rows
 from pdereg.smoother import SparseObserver
 from pdereg.stats.families.family import Family
 from pdereg.stats.regression import LinearFit, Regression, batches
-from pdereg.stats.variances import selected_variances
+from pdereg.stats.variances import of_covariates, selected_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +79,7 @@ def variances(regression: Regression, targets: Targets, bayesian: bool) -> Float
                 regression.setting, np.zeros((rows.size, len(batch))), load=(load, 0 * load)
             )
             result += np.sum((targets.observer @ response.f) * (targets.observer @ load), axis=1)
-        gap = targets.covariates - targets.observer @ regression.smoothed.f
-        result += np.sum(gap @ regression.inverse_information * gap, axis=1)
+        result += of_covariates(regression, targets.observer, targets.covariates)
     else:
         for batch in batches(smoother, rows.count, targets.rows.count):
             result += np.sum(

@@ -87,6 +87,7 @@ class _Search:
         limits = joint_limits(problem, start.theta) if request.lams is None else (start.lam, start.lam)
         self._space = Space(start, tunables, limits, moves_family=True)
         draws = next((draws for size, draws in _DRAWS if smoother.coefficients.count <= size), _FEWEST_DRAWS)
+        draws = _FEWEST_DRAWS if request.is_pilot else draws
         self.reml = Reml(tunables, request.has_priors, draws)
         self._known: WeakKeyDictionary[State, Evaluation] = WeakKeyDictionary()
         self._plain = [one for one in tunables if one.role != "field"]

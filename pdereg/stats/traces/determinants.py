@@ -74,7 +74,9 @@ def _slopes_by_draws(regression: Regression, wanted: Sequence[Tunable], count: i
     for batch in batches(smoother, count):
         errors = noise.normal(seed, "data", rows.indices, batch)
         load = smoother.prior.noise(setting, seed, batch)
-        drawn = regression.fit(errors / regression.root_weights, load=load, tolerance=PROBE_TOLERANCE)
+        drawn = regression.fit(
+            errors / regression.root_weights, load=load, tolerance=regression.guiding_tolerance
+        )
         simulated = drawn.fields + smoother.solver.prior_response(setting, load) * -1.0
         found.gradient -= smoother.prior.sensitivity(setting, simulated, simulated, wanted) / count
         at_data = regression.root_weights * drawn.fitted

@@ -16,7 +16,6 @@ from pdereg.stats.traces.strategy import SpectralSum, Traces, Wanted
 
 _LADDER = 6  # nodes of the quadrature over λ for the log-determinant
 _LEVERAGE_DRAWS = 64
-_QUICK = 30  # iterations
 _MOST_RELAXED = 30.0  # times the first step's tolerance
 
 
@@ -37,7 +36,7 @@ class ProbeTraces(Traces):
 
     def trace(self, regression: Regression, wanted: Wanted) -> SpectralSum:
         total = SpectralSum.zero(regression, wanted)
-        tolerance = _of_forms(regression) if wanted is None else SLOPE_TOLERANCE
+        tolerance = regression.guiding_tolerance if wanted is None else SLOPE_TOLERANCE
         total.add(regression, self._probes(regression), wanted, tolerance=tolerance)
         return total
 
@@ -93,11 +92,6 @@ class ProbeTraces(Traces):
         return signs / self.probe_count**0.5
 
 
-def _of_forms(regression: Regression) -> float:
-    """After few iterations the error is as small as the residual, and a quadratic form's far smaller."""
-    return SLOPE_TOLERANCE if regression.smoother.solver.iterations <= _QUICK else PROBE_TOLERANCE
-
-
 def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule, Rule]]]:
     """After each step, two rules for vᵀφ(Ŝ)v for every column v of `starts`. The second is the better."""
     rows = regression.rows
@@ -106,7 +100,7 @@ def _lanczos(regression: Regression, starts: Floats) -> Iterator[list[tuple[Rule
     previous = np.zeros_like(starts)
     diagonals = []
     couplings = [np.zeros_like(sizes)]
-    tolerance = _of_forms(regression)
+    tolerance = regression.guiding_tolerance
     roughest = _MOST_RELAXED * tolerance
     while True:
         following = -couplings[-1] * previous
