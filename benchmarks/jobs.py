@@ -1,19 +1,24 @@
 """What users run on a large cube, in units of one Poisson solve on the same mesh and ranks.
 
-    mpiexec -n 2 python benchmarks/jobs.py CELLS [--holes] [words that pick jobs]
+    mpiexec -n 2 python benchmarks/jobs.py CELLS [--holes] [--file] [words that pick jobs]
 
 There is a row for every five nodes, spread evenly or along drill holes of 200 samples. Every job starts from a new
-Domain. Its error is that of the field at 5,000 new places, and for standard errors their relative one.
+Domain. With --file the cube is gmsh's, read from a file. A job's error is that of the field at 5,000 new places, and
+for standard errors their relative one.
 """
 
+import itertools
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
-from _common import box, field, header, peaks, poisson, ridges, row, sample, timed
+from _common import WORLD, box, field, header, peaks, poisson, ridges, row, sample, timed
 
 # isort: split
 import numpy as np
 import pandas as pd
+from scipy.spatial import ConvexHull
 
 import pdereg
 from pdereg import PDE, Domain, Model, Unknown
@@ -21,6 +26,19 @@ from pdereg import PDE, Domain, Model, Unknown
 NEW = np.random.default_rng(9).random((100_000, 3))
 NOISE = 0.2
 CHECKED = 32  # standard errors, each by a solve of its own
+
+
+def cube(cells):
+    if "--file" not in sys.argv:
+        return box(cells)
+    hull = ConvexHull(list(itertools.product([0.0, 1.0], repeat=3)))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(WORLD.bcast(folder)) / "cube.xdmf"
+        made = Domain.from_surface(hull.points, hull.simplices, h=1 / cells)
+        Model(made).fit(*sample(1000)[:2], lam=1.0).write(path)
+        read = Domain.read(path)
+        WORLD.barrier()
+    return read
 
 
 def survey(count):
@@ -96,12 +114,12 @@ JOBS = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pdereg.FitWarning)
-    cells, *words = (word for word in sys.argv[1:] if word != "--holes")
+    cells, *words = (word for word in sys.argv[1:] if not word.startswith("--"))
     picked = {name: job for name, job in JOBS.items() if not words or any(word in name for word in words)}
     poisson(box(2))
     for job in picked.values():  # so that no timing includes the compiler
         job(box(3).mesh, sample(100)[0])
-    mesh, points = box(int(cells)).mesh, survey(int(cells) ** 3 // 5)
+    mesh, points = cube(int(cells)).mesh, survey(int(cells) ** 3 // 5)
     unit = min(timed(lambda: poisson(Domain(mesh)))[1] for _ in range(2))
     pdereg.echo(f"{Domain(mesh).num_nodes:,} nodes and {len(points):,} rows. One solve takes {unit:.2f} s.\n")
     header("Job", "Time", "Solves", "Error", "Peak memory so far")

@@ -1,4 +1,4 @@
-"""REML with a tension and with two fields, in a plane by factors and in a cube by multigrid.
+"""REML with a tension and with two fields, in a plane.
 
     mpiexec -n 2 python benchmarks/likelihood.py
 
@@ -29,21 +29,20 @@ def two_scales(count, dim):
     return points, z + np.cos(points @ frequencies.T + rng.uniform(0, 2 * np.pi, 200)).sum(axis=1) / 25
 
 
-def measure(dim, cells, count, solver, names):
-    warm_up(dim)
-    domain = box(cells, dim)
-    points, z = two_scales(count, dim)
-    unit = timed(lambda: Model(domain, solver=solver).fit(points, z, lam=0.01))[1]
-    for name in names:
-        model = Model(domain, MODELS[name], solver=solver)
+def measure(cells, count):
+    warm_up(2)
+    domain = box(cells, 2)
+    points, z = two_scales(count, 2)
+    unit = timed(lambda: Model(domain, solver="direct").fit(points, z, lam=0.01))[1]
+    for name in MODELS:
+        model = Model(domain, MODELS[name], solver="direct")
         with mock.patch.object(Reml, "__call__", autospec=True, side_effect=Reml.__call__) as steps:
-            fit, seconds = timed(lambda model=model: model.fit(points, z, intercept=True))
+            seconds = timed(lambda model=model: model.fit(points, z, intercept=True))[1]
             evaluations = steps.call_count
             steps.reset_mock()
-        figures = (evaluations, fit.iterations or "Direct", f"{seconds:.0f} s", f"{seconds / unit:.0f}")
-        row(name, f"{dim}D, {domain.num_nodes:,}", f"{count:,}", *figures, f"{sum(peaks()):.1f} GB")
+        figures = (evaluations, f"{seconds:.0f} s", f"{seconds / unit:.0f}")
+        row(name, f"{domain.num_nodes:,}", f"{count:,}", *figures, f"{sum(peaks()):.1f} GB")
 
 
-header("Model", "Nodes", "Rows", "Likelihoods", "Iterations", "Time", "Fixed fits", "Peak memory so far")
-measure(2, 200, 60_000, "direct", MODELS)
-measure(3, 62, 100_000, "iterative", list(MODELS)[:2])
+header("Model", "Nodes", "Rows", "Likelihoods", "Time", "Fixed fits", "Peak memory so far")
+measure(200, 60_000)

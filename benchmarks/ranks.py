@@ -39,6 +39,13 @@ def steps(nodes, folder):
     yield f"Fit at a given λ: {fit.iterations} iterations"
     fit.predict(points, distributed=True)
     yield "Predict"
+    searched = pdereg.Model(solid).fit(points, z, distributed=True)
+    yield f"Fit with the default search: {searched.iterations} iterations"
+    searched.standard_error(points, distributed=True)
+    yield "Standard errors at the rows"
+    searched.write(folder / "errors.xdmf")
+    del searched
+    yield "Write XDMF after that search"
     points[:, 2] = np.where(np.arange(nodes) % 10, points[:, 2], -0.01)
     fit = pdereg.Model(solid).fit(points, z, lam=0.01, outside="snap", distributed=True)
     yield f"Fit with a tenth of the rows snapped: {fit.iterations} iterations"

@@ -1,4 +1,4 @@
-"""Searches and covariates on a cube, in units of one fit at a fixed λ on the same mesh and rows.
+"""Named criteria and covariates on a cube, in units of one fit at a fixed λ on the same mesh and rows.
 
 python benchmarks/searches.py [words that pick cases]
 """
@@ -20,7 +20,6 @@ CASES = {
     "A fixed λ with 10 covariates": (46, 50_000, 10, PDE(), 0.01),
     "The cascade for a tensor": (36, 20_000, 0, PDE(Unknown()), "gcv"),
     "REML for a tensor": (36, 20_000, 0, PDE(Unknown()), "reml"),
-    "The default for a tensor": (36, 20_000, 0, PDE(Unknown()), "auto"),
 }
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from pdereg.base.arrays import Floats
 from pdereg.base.errors import InputError, one_of
-from pdereg.base.parallel import collected, from_root, together
+from pdereg.base.parallel import collected, from_root, memory, together
 from pdereg.base.systems import WGS84, Places, as_crs
 from pdereg.domain import Domain
 from pdereg.estimation.levels import WORTH_LEVELS, coarser_levels
@@ -22,7 +22,7 @@ _MOST_FOR_TRIALS = {2: 12_000, 3: 4000}
 _MOST_FOR_QUADRATICS = 1000  # sites
 _TRIALS_WITH_TIME = (200, 800)
 _MOST_SHARED = 1000  # dofs, up to which the second field has the mesh of the first
-_MOST_DOFS = {2: 250_000, 3: 100_000}
+_BYTES_FOR_A_DOF = 20_000  # of memory, in a search for two anisotropic fields
 _COARSER = 6
 _FINER = 3
 
@@ -104,10 +104,10 @@ class Meshes:
         return calls[0] if len(calls) == 1 else f"[{', '.join(calls)}]"
 
     def finer(self, nodes: int) -> int | None:
-        """The next size, if there is one."""
+        """The next size, if memory holds one."""
         if self._given is not None:
             return None
-        most = self._nodes_for(_MOST_DOFS[self._cell_dim])
+        most = self._nodes_for(memory(self._comm) / _BYTES_FOR_A_DOF)
         return min(_FINER * nodes, most) if 1.5 * nodes < most else None
 
     def _nodes_for(self, dofs: float) -> int:
