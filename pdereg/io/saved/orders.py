@@ -66,8 +66,10 @@ def _dof_order(basis: Basis) -> Integers | None:
     for dim in range(basis.degree):
         for corners, dofs in zip(topology[dim], element.entity_dofs[dim], strict=True):
             ends[dofs] = corners[0], corners[-1]
-    dofs, first = np.unique(basis.global_dofs[basis.cell_dofs], return_index=True)
-    cells, slots = np.divmod(first, element.dim)
+    found_at = np.full(len(basis.global_dofs), -1)
+    found_at[basis.cell_dofs.ravel()] = np.arange(basis.cell_dofs.size)
+    dofs = basis.global_dofs[found_at >= 0]
+    cells, slots = np.divmod(found_at[found_at >= 0], element.dim)
     numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
     nodes = np.sort(numbers[owned_cells(mesh)[cells[:, None], ends[slots]]], axis=1)
     shares = collected(mesh.comm, (dofs, nodes))

@@ -1,6 +1,7 @@
 """The meshes, the regions and the coordinate systems of a saved fit, on their way into the file and out of it."""
 
 import hashlib
+from itertools import combinations
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -88,9 +89,9 @@ def checked_saved_mesh(saved: dict[str, Any]) -> MeshArrays:
         if simplices is not None and ((simplices < 0) | (simplices >= count)).any():
             raise ValueError("the mesh refers to nodes that it lacks")
     # DOLFINx trusts its input: a cell with a node twice corrupts its memory.
-    if (np.diff(np.sort(mesh.cells, axis=1)) == 0).any():
+    if any((one == other).any() for one, other in combinations(mesh.cells.T, 2)):
         raise ValueError("a cell has a node twice")
-    if len(np.unique(fingerprints(mesh.cells, count))) < cells:
+    if not np.diff(np.sort(fingerprints(mesh.cells, count))).all():
         raise ValueError("a cell comes twice")
     if not np.bincount(mesh.cells.ravel(), minlength=count).all():
         raise ValueError("the mesh has nodes that no cell uses")
