@@ -17,7 +17,7 @@ from pdereg.base.errors import held_back
 from pdereg.base.rows import Rows
 from pdereg.estimation.estimation import Estimation
 from pdereg.estimation.fitted_terms import TermsObserver
-from pdereg.estimation.levels import fields_on, has_levels, levels_of, located_in
+from pdereg.estimation.levels import fields_on, has_levels, located_in, usable_levels
 from pdereg.estimation.plan import smoother_for
 from pdereg.estimation.terms import terms_of
 from pdereg.geometry.basis import Basis
@@ -125,7 +125,7 @@ class CoarseVariances:
             power = 3 - 3 / basis.domain.cell_dim
             levels = [
                 level
-                for level in (levels_of(plan, 0) if suits else [])
+                for level in (usable_levels(plan, 0) if suits else [])
                 if level.num_nodes**power <= _AFFORDABLE * basis.dofs.count
             ]
             found = (_calibrated(estimation, Basis(level, 1)) for level in reversed(levels))

@@ -57,7 +57,7 @@ def through_levels(
     modes = modes or usual_modes(count, basis.dofs.count, domain.cell_dim)
     request = plan.request
     trace = _PROBES if plan.trace == "auto" and count > MOST_EXACT_TRACE else plan.trace
-    for level in levels_of(plan, _SPARE * modes / basis.degree**domain.cell_dim):
+    for level in usable_levels(plan, _SPARE * modes / basis.degree**domain.cell_dim):
         coarse = Basis(level, basis.degree)
         request = replace(request, most_modes=coarse.dofs.count * observations.time.size / _SPARE)
         on_level = replace(plan, fields=fields_on(coarse, plan.fields), request=request, trace=trace)
@@ -76,7 +76,7 @@ def through_levels(
     return search(replace(plan, request=replace(request, most_modes=np.inf)), observations)
 
 
-def levels_of(plan: Plan, fewest: float) -> list[MeshedDomain]:
+def usable_levels(plan: Plan, fewest: float) -> list[MeshedDomain]:
     """The `coarser_levels` of its mesh that are no coarser than any field's own."""
     others = [field.penalty.basis.domain.num_nodes for field in plan.fields if field.transfer is not None]
     return coarser_levels(plan.penalty.basis.domain, max([fewest, *others]))
