@@ -37,6 +37,7 @@ class MixedCycle:
 
     def __init__(self, field: LoneField, space: SharedSpace) -> None:
         operators = field.operators
+        comm = operators.dofs.comm
         kind = cell_kind(operators.domain)
         small = (kind.direct_with_time if operators.has_time else kind.direct).single
         self._fixed = field.fixed
@@ -46,8 +47,8 @@ class MixedCycle:
         for in_space in space.interpolations:
             interpolation = repeated(in_space, operators.time.size)
             coarse = parts.coarsened(interpolation)
-            self._levels.append(_Level(parts, places))
-            self._interpolations.append(spread := Matrix.of(operators.dofs.comm, interpolation))
+            self._levels.append(_Level(comm, parts, places))
+            self._interpolations.append(spread := Matrix.of(comm, interpolation))
             sums = spread.with_values(np.abs(spread.values)).transposed(
                 np.column_stack([places, 1 + 0 * places])
             )
@@ -55,7 +56,7 @@ class MixedCycle:
             if parts.mass.getSize()[0] <= small:
                 break
         is_small = self._levels and parts.mass.getSize()[0] <= small
-        self._levels.append(PairFactors(parts) if is_small else _Level(parts, places))
+        self._levels.append(PairFactors(parts) if is_small else _Level(comm, parts, places))
 
     @staticmethod
     def suits(system: MixedSystem, field: LoneField) -> bool:
@@ -104,8 +105,8 @@ class _Level:
     A strong transport with few data makes it unstable. H then gets the least shift that cures that.
     """
 
-    def __init__(self, parts: Parts, places: Floats) -> None:
-        own = Rows(parts.mass.comm.tompi4py(), len(places))
+    def __init__(self, comm: MPI.Comm, parts: Parts, places: Floats) -> None:
+        own = Rows(comm, len(places))
         numbers = parts.overlap(_OVERLAP)
         numbers = numbers[np.argsort(own.fetch(places.__getitem__, numbers), kind="stable")]
         picks = csr_array(
