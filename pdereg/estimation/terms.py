@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import ufl
 from scipy.sparse import csr_array, eye_array, kron
@@ -44,12 +43,10 @@ def terms_of(
         if field.transfer is not None:
             rows = csr_array(kron(field.transfer, eye_array(time.size), format="csr"))
             transfer = Matrix(comm, rows, field.penalty.basis.dofs.size * time.size)
-        options: dict[str, Any] = {
-            "curved": sites.nodes is not None,
-            "transfer": transfer,
-            "settled": settled,
-        }
-        terms.append(FieldTerm(field.name, field.penalty, time, psi, **options))
+        curved = sites.nodes is not None
+        terms.append(
+            FieldTerm(field.name, field.penalty, time, psi, curved=curved, transfer=transfer, settled=settled)
+        )
         if time.initial is not None:  # the first field holds all of it
             time = replace(time, initial=0.0)
     for effect, values in zip(effects, split_columns(observations.covariates[kept], effects)[1], strict=True):

@@ -50,7 +50,7 @@ class MixedCycle:
             self._levels.append(_Level(comm, parts, places))
             self._interpolations.append(spread := Matrix.of(comm, interpolation))
             sums = spread.with_values(np.abs(spread.values)).transposed(
-                np.column_stack([places, 1 + 0 * places])
+                np.column_stack([places, np.ones_like(places)])
             )
             parts, places = coarse, sums[:, 0] / np.maximum(sums[:, 1], np.finfo(float).tiny)
             if parts.mass.getSize()[0] <= small:
@@ -112,7 +112,7 @@ class _Level:
         picks = csr_array(
             (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)), (len(numbers), own.count)
         )
-        self._gather = Matrix(own.comm, picks, own.size)
+        self._gather = Matrix(comm, picks, own.size)
         order = np.argsort(numbers)
         self._own = order[np.searchsorted(numbers[order], own.indices)]
         gram, penalty, mass = parts.diagonals()
@@ -121,9 +121,7 @@ class _Level:
         self._matrix = local.paired()
         local.destroy()
         self._source, self._target = self._matrix.createVecs()
-        self._fill = _fill_level(
-            total(own.comm, self._matrix.getInfo()["nz_used"]) / 4, own.comm, len(numbers)
-        )
+        self._fill = _fill_level(total(comm, self._matrix.getInfo()["nz_used"]) / 4, comm, len(numbers))
         sizes = np.sqrt(np.stack([gram + penalty, mass]))[:, :, None]
         probe = noise.normal(0, "stability", own.indices, np.arange(2)).T[:, :, None]
         self._pc = PETSc.PC()
